@@ -1,0 +1,1 @@
+"""Speaks to inverters and meters, and knows nothing of optimisation."""

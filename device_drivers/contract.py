@@ -1,0 +1,151 @@
+"""What every driver promises to the code that uses it.
+
+Positive P is produced. Positive Q is injected and raises the voltage.
+Times are on the running event loop's clock, which is monotonic.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Protocol
+
+
+class DeviceError(Exception):
+    """A device or its link failed. Anything else that a driver raises is a bug."""
+
+
+class DeviceRefusedError(DeviceError):
+    """The device answered and declined the request, so its link and description still hold."""
+
+
+class OperatingState(Enum):
+    RUNNING = "running"
+    ASLEEP = "asleep"
+    FAULT = "fault"
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One sample. A value that the device does not give is None, never a sentinel or NaN."""
+
+    sampled_at_s: float
+    """When this sample arrived. A driver that has nothing newer repeats the old time."""
+    phase_voltages_v: tuple[float, ...]
+    """Line to neutral, for the phases that exist. Empty without data; 0 V is no data."""
+    p_kw: float | None = None
+    q_kvar: float | None = None
+    p_available_kw: float | None = None
+    state: OperatingState = OperatingState.RUNNING
+    """RUNNING also stands for a device that reports no state at all."""
+    frequency_hz: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Setpoint:
+    """None hands that quantity back to the inverter's own settings."""
+
+    p_limit_kw: float | None = None
+    q_kvar: float | None = None
+
+
+RELEASE = Setpoint()
+
+
+@dataclass(frozen=True, slots=True)
+class Lease:
+    """How long a command stays in force unless it is sent again, and what follows it."""
+
+    duration_s: float
+    afterwards: Setpoint = RELEASE
+    """Honoured only by a device that stores a revert value; any other releases."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ratings:
+    """Magnitudes. None is unknown."""
+
+    rated_kw: float | None = None
+    rated_kva: float | None = None
+    q_inject_kvar: float | None = None
+    q_absorb_kvar: float | None = None
+    p_floor_kw: float | None = None
+    """The lowest limit at which the inverter keeps running."""
+
+
+@dataclass(frozen=True, slots=True)
+class Control:
+    """How a device takes commands for one quantity."""
+
+    has_revert_timer: bool
+    stores_revert_value: bool = False
+    resolution: float = 0.0
+    """The smallest step, in kW or kvar."""
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    """What a device is, and what it can be told to do."""
+
+    ratings: Ratings
+    """The device's own, completed and cross-checked with those given to the driver."""
+    p_control: Control | None = None
+    q_control: Control | None = None
+    manufacturer: str | None = None
+    model: str | None = None
+    serial: str | None = None
+    firmware: str | None = None
+    profile: str | None = None
+    warnings: tuple[str, ...] = ()
+    """Sentences for the operator, such as a rating that contradicts the one given."""
+
+
+@dataclass(frozen=True, slots=True)
+class InForce:
+    """What a device says it is obeying. Fields stay None where its read-back means nothing."""
+
+    p_limit_kw: float | None = None
+    """An enabled limit below the rating."""
+    p_limit_timer_s: float | None = None
+    """The revert time set for that limit; 0 is never."""
+    local_curve_on: bool | None = None
+    """Whether the inverter's own Volt-VAR curve is enabled."""
+
+
+class Device(Protocol):
+    """One inverter or meter.
+
+    Building one touches nothing. The caller makes one call at a time, and may cancel it.
+    Each call ends by itself within the driver's timeouts. After a DeviceError other than
+    DeviceRefusedError, the caller backs off and calls `connect` again.
+    Only `command` and `set_local_curve` ever write.
+    """
+
+    async def connect(self) -> Description:
+        """Reach the device and discover it afresh, forgetting what was set up on it."""
+        ...
+
+    async def read(self) -> Reading:
+        """Take a sample, in one request where the protocol allows."""
+        ...
+
+    async def read_in_force(self) -> InForce:
+        """Ask which limit and curve are in force."""
+        ...
+
+    async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
+        """Apply `setpoint`, and restart the revert timer of each quantity that has a value.
+
+        `previous` is what the caller may have in force. A quantity is released only when
+        it has a value there and none in `setpoint`. With none in both it is not touched,
+        since it may be someone else's. With none in `previous`, or after a lapsed lease
+        or a new `connect`, the driver sets that quantity up again before it commands it.
+        A value that is not finite or leaves the ratings raises ValueError before any write.
+        """
+        ...
+
+    async def set_local_curve(self, *, on: bool) -> None:
+        """Switch the inverter's own Volt-VAR curve, which commanding Q displaces."""
+        ...
+
+    async def close(self) -> None:
+        """Let go of the link without writing. Never raises, and `connect` may follow."""
+        ...

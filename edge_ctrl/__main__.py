@@ -1,0 +1,3 @@
+from edge_ctrl.cli.main import main
+
+main()

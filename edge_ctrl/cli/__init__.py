@@ -1,0 +1,1 @@
+"""The command line, which alone assembles the parts."""

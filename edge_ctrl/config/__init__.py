@@ -1,0 +1,1 @@
+"""The site file, and the reader that every TOML file goes through."""

@@ -1,0 +1,38 @@
+"""The base of every TOML table's model."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo
+
+
+class Conflict(NamedTuple):
+    """Keys that are valid one by one, but not together."""
+
+    key: str
+    cause: str
+    mend: str
+
+
+class Section(BaseModel):
+    """Strict, so that `true` or "5" never passes for a number."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+    def conflicts(self) -> Iterator[Conflict]:
+        """Rules across keys. Unlike a model validator, they may report several problems."""
+        yield from ()
+
+
+def _beside_the_file(value: object, info: ValidationInfo) -> object:
+    if isinstance(value, Path):
+        return value
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise ValueError("must be a path in quotes")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / value.strip()
+
+
+FilePath = Annotated[Path, BeforeValidator(_beside_the_file)]
+"""A path that starts, when relative, at the file that names it."""

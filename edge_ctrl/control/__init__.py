@@ -1,0 +1,1 @@
+"""The control law, as pure functions: no I/O, clock or logging."""

@@ -1,0 +1,1 @@
+"""Demo, bench and study: the only code that imports the simulators."""

@@ -1,0 +1,1 @@
+"""The service: polling, the one gate that writes, and the watchdog."""
