@@ -1,0 +1,70 @@
+"""Reads a TOML file into a Section, and reports every problem at once."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from edge_ctrl.config.section import Section
+from edge_ctrl.config.toml_messages import explain, without_secrets
+from edge_ctrl.config.toml_shape import Layout, Location, field_keys, place_of
+from edge_ctrl.config.toml_syntax import parse_toml
+from edge_ctrl.problems import InputError, Problem
+
+S = TypeVar("S", bound=Section)
+
+_MOST_PROBLEMS = 50
+
+
+def read_toml(path: Path, model: type[S]) -> S:
+    """Validate the file, and call `conflicts()` of every table in it that is valid by itself."""
+    return validate_toml(parse_toml(path), model, path)
+
+
+def validate_toml(data: dict[str, Any], model: type[S], path: Path, at: Location = ()) -> S:
+    """As `read_toml`, for the table that stands at `at` in the file, such as ("compare", "ridge")."""
+    layout = Layout(model, data, at)
+    context = {"folder": path.parent}
+    found = list(layout.repeats)
+    try:
+        section = model.model_validate(layout.data, context=context)
+    except ValidationError as error:
+        found += explain(error.errors(include_url=False), layout)
+        found += _conflicts_of_valid_tables(layout, context)
+    else:
+        found += _conflicts(section, at, place_of(at, None))
+        if not found:
+            return section
+    problems = [Problem(path, *map(without_secrets, texts)) for texts in dict.fromkeys(found)]
+    if len(problems) > _MOST_PROBLEMS:
+        cause = f"has {len(problems) - _MOST_PROBLEMS} more problems"
+        problems[_MOST_PROBLEMS:] = [Problem(path, "", cause, "Mend those above to see them.")]
+    raise InputError(*problems)
+
+
+def _conflicts_of_valid_tables(layout: Layout, context: dict[str, Path]) -> Iterator[tuple[str, str, str]]:
+    for location, table in layout.tables.items():
+        try:
+            section = table.model.model_validate(table.data, context=context)
+        except ValidationError:
+            continue
+        yield from _conflicts(section, location, table.place)
+
+
+def _conflicts(section: Section, location: Location, place: str) -> Iterator[tuple[str, str, str]]:
+    for key, cause, mend in section.conflicts():
+        # A cause that names its key needs no more than the table for a place.
+        yield (place if key in cause else ": ".join(filter(None, (place, key)))), cause, mend
+    for key, name in field_keys(type(section)).items():
+        for inner_location, inner in _sections_in(getattr(section, name), (*location, key)):
+            inner_place = place_of(inner_location, getattr(inner, "name", None), within=(location, place))
+            yield from _conflicts(inner, inner_location, inner_place)
+
+
+def _sections_in(value: object, location: Location) -> Iterator[tuple[Location, Section]]:
+    if isinstance(value, Section):
+        yield location, value
+    elif isinstance(value, list | tuple | dict):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _sections_in(item, (*location, key))
