@@ -1,6 +1,6 @@
 """The `[[inverter]]` and `[[meter]]` tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
@@ -81,3 +81,18 @@ _ORDERED_KEYS = (
     ("fallback_p_kw", "rated_kw"),
     ("fallback_q_kvar", "q_max_kvar"),
 )
+
+
+def repeated_devices(devices: Sequence[DeviceConfig]) -> Iterator[Conflict]:
+    """Tables match names whatever their letter case, so names must differ by more."""
+    names: set[str] = set()
+    by_address: dict[str, DeviceConfig] = {}
+    for device in devices:
+        table = "inverter" if isinstance(device, InverterConfig) else "meter"
+        if device.name.casefold() in names:
+            yield Conflict(table, f'the name "{device.name}" is used twice', "Give each device its own name.")
+        names.add(device.name.casefold())
+        first = by_address.setdefault(device.address(), device)
+        if first is not device and type(first) is type(device):
+            cause = f'"{device.name}" and "{first.name}" are the same device, {device.address()}'
+            yield Conflict(table, cause, "Correct the address of one, or remove it.")

@@ -1,0 +1,88 @@
+"""The site file."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.devices import DeviceConfig, InverterConfig, repeated_devices
+from edge_ctrl.config.http import HttpConfig
+from edge_ctrl.config.section import Conflict, FilePath, Section
+from edge_ctrl.config.toml_file import read_toml
+from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
+
+MOST_DEVICES = 2000
+
+
+class Installation(Section):
+    """The devices behind one gateway, and the rules for writing to them."""
+
+    mode: Literal["active", "shadow"] = "shadow"
+    state_dir: FilePath | None = None
+    watchdog: WatchdogConfig = Field(default_factory=WatchdogConfig)
+    inverters: list[InverterConfig] = Field(default_factory=list, alias="inverter", max_length=MOST_DEVICES)
+    meters: list[DeviceConfig] = Field(default_factory=list, alias="meter", max_length=MOST_DEVICES)
+
+    @property
+    def devices(self) -> list[DeviceConfig]:
+        """In the order of every array "per voltage"."""
+        return [*self.inverters, *self.meters]
+
+    def is_active(self, inverter: InverterConfig) -> bool:
+        return self.mode == "active" and inverter.mode != "shadow"
+
+    def conflicts(self) -> Iterator[Conflict]:
+        if self.mode == "active" and self.state_dir is None:
+            mend = 'Add state_dir = "state" at the top: it holds the lock and the journal.'
+            yield Conflict("state_dir", 'mode = "active" needs a state_dir', mend)
+        yield from repeated_devices(self.devices)
+        yield from self._fallback_conflicts()
+
+    def _fallback_conflicts(self) -> Iterator[Conflict]:
+        own = [i for i in self.inverters if i.fallback_p_kw is not None or i.fallback_q_kvar is not None]
+        if self.watchdog.fallback == "release":
+            for inverter in own:
+                cause = f'inverter "{inverter.name}" has a fallback value, but the fallback is "release"'
+                yield Conflict(
+                    "inverter", cause, 'Set fallback = "fixed" under [watchdog], or remove the value.'
+                )
+        elif not own and self.watchdog.fallback_p_pct is None and self.watchdog.fallback_q_pct is None:
+            mend = (
+                "Give fallback_p_pct or fallback_q_pct under [watchdog], or fallback_p_kw for each inverter."
+            )
+            yield Conflict("watchdog", 'fallback = "fixed" has no setpoint to fall back to', mend)
+
+
+class Site(Installation):
+    control: ControlConfig = Field(default_factory=ControlConfig)
+    http: HttpConfig = Field(default_factory=HttpConfig)
+
+    @property
+    def timeouts(self) -> Timeouts:
+        return self.watchdog.timeouts(self.control)
+
+    def conflicts(self) -> Iterator[Conflict]:
+        yield from super().conflicts()
+        if not self.inverters:
+            mend = "Add an [[inverter]] table; `edge-ctrl scan URL` drafts one."
+            yield Conflict("inverter", "the site has no inverter", mend)
+        yield from self._timing_conflicts()
+
+    def _timing_conflicts(self) -> Iterator[Conflict]:
+        period_s, timeouts = self.control.period_s, self.timeouts
+        for key, periods, otherwise in (
+            ("revert_after_s", 2, "a lease could end before it is renewed"),
+            ("stale_after_s", 1, "a reading could be stale before the next is due"),
+            ("hang_after_s", 2, "a healthy loop could count as hung"),
+        ):
+            given_s = getattr(timeouts, key)
+            if given_s < periods * period_s:
+                cause = f"{key} is {given_s:g} and period_s is {period_s:g}, so {otherwise}"
+                yield Conflict("watchdog", cause, f"Raise {key} to at least {periods * period_s:g}.")
+
+
+def load_site(path: Path) -> Site:
+    """Read the site file alone, without the files that it names."""
+    return read_toml(path, Site)

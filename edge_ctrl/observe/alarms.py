@@ -1,0 +1,100 @@
+"""Standing alarms and passing events, each logged once and never in a flood."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from dataclasses import dataclass
+from typing import Literal
+
+log = logging.getLogger("edge_ctrl")
+
+# Something that flaps gets this many lines in each window, and then a count.
+_LINES_PER_WINDOW = 6
+_WINDOW_S = 600.0
+_MOST_UNCOLLECTED_EVENTS = 10_000
+
+Change = Literal["raised", "cleared", "noted"]
+_Key = tuple[str, str | None]
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    wall_time_s: float
+    change: Change
+    kind: str
+    """A stable word for programs, such as "unreachable"."""
+    device: str | None
+    text: str
+    """A sentence for people. It may quote a device or a file, so it is never markup."""
+
+
+@dataclass(slots=True)
+class _Window:
+    ends_at_s: float
+    changes: int = 0
+
+
+class AlarmBoard:
+    """Used on the event loop only."""
+
+    def __init__(self) -> None:
+        self._standing: dict[_Key, Event] = {}
+        self._events: deque[Event] = deque(maxlen=_MOST_UNCOLLECTED_EVENTS)
+        self._windows: dict[_Key, _Window] = {}
+        self._muted: dict[_Key, Event] = {}
+
+    @property
+    def standing(self) -> tuple[Event, ...]:
+        return tuple(self._standing.values())
+
+    def set(self, kind: str, text: str, device: str | None = None) -> None:
+        """Raise an alarm, unless it stands already."""
+        if (kind, device) not in self._standing:
+            self._standing[kind, device] = self._record("raised", kind, text, device)
+
+    def clear(self, kind: str, text: str, device: str | None = None) -> None:
+        """End an alarm, if it stands."""
+        if self._standing.pop((kind, device), None):
+            self._record("cleared", kind, text, device)
+
+    def note(self, kind: str, text: str, device: str | None = None) -> None:
+        """Record something that happened and needs no action."""
+        self._record("noted", kind, text, device)
+
+    def forget(self, device: str) -> None:
+        for kind, _ in [key for key in self._standing if key[1] == device]:
+            self.clear(kind, "is no longer in the site file", device)
+
+    def collect_events(self) -> tuple[Event, ...]:
+        """The events since the last call."""
+        if self._muted:
+            self._unmute(asyncio.get_running_loop().time())
+        events = tuple(self._events)
+        self._events.clear()
+        return events
+
+    def _record(self, change: Change, kind: str, text: str, device: str | None) -> Event:
+        event = Event(time.time(), change, kind, device, text)
+        now_s = asyncio.get_running_loop().time()
+        self._unmute(now_s)
+        window = self._windows.get((kind, device))
+        if window is None or now_s >= window.ends_at_s:
+            window = self._windows[kind, device] = _Window(now_s + _WINDOW_S)
+        window.changes += 1
+        if window.changes > _LINES_PER_WINDOW:
+            self._muted[kind, device] = event
+        else:
+            last = window.changes == _LINES_PER_WINDOW
+            self._publish(event, " (keeps changing, so further changes are summed up)" if last else "")
+        return event
+
+    def _unmute(self, now_s: float) -> None:
+        for key in [key for key in self._muted if now_s >= self._windows[key].ends_at_s]:
+            unlogged = self._windows.pop(key).changes - _LINES_PER_WINDOW
+            self._publish(self._muted.pop(key), f" (the last of {unlogged} more changes)")
+
+    def _publish(self, event: Event, remark: str) -> None:
+        self._events.append(event)
+        level = logging.WARNING if event.change == "raised" else logging.INFO
+        log.log(level, "%s%s%s", f"{event.device}: " if event.device else "", event.text, remark)

@@ -1,0 +1,52 @@
+"""What the service hands to its observers after each cycle."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from device_drivers.contract import RELEASE, Description, Reading, Setpoint
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.signals import Decision, Snapshot
+from edge_ctrl.observe.alarms import Event
+
+
+@dataclass(slots=True)
+class DeviceStatus:
+    """A live view of one device. Only the runtime changes it, and only the event loop reads it."""
+
+    name: str
+    online: bool = False
+    description: Description | None = None
+    """Kept while the device is away, like the next."""
+    reading: Reading | None = None
+    commanded: Setpoint = RELEASE
+    """What the device last acknowledged."""
+    reads: int = 0
+    writes: int = 0
+    """Commands sent, lease renewals included."""
+    errors: int = 0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class CycleRecord:
+    site: Site
+    """A new object after a reload, which may also change the list of devices."""
+    cycle: int
+    """Finished cycles, this one included."""
+    missed_cycles: int
+    wall_time_s: float
+    """Unix time, which may jump. `snapshot.now_s` is monotonic."""
+    duration_s: float
+    released: bool
+    """Whether an operator's `release` is in force."""
+    snapshot: Snapshot
+    decision: Decision
+    """In shadow mode, what would have been commanded."""
+    devices: tuple[DeviceStatus, ...]
+    """The inverters and then the meters."""
+    alarms: tuple[Event, ...]
+    events: tuple[Event, ...]
+    """Since the previous record."""
+
+
+Observer = Callable[[CycleRecord], None]
+"""Called inside the cycle, so it must return at once and do its I/O elsewhere."""
