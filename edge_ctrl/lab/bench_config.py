@@ -1,0 +1,131 @@
+"""A scenario's `[bench]` and `[[fault]]` tables."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Annotated, Literal, get_args
+
+from pydantic import BeforeValidator, Field
+
+from edge_ctrl.config.section import Conflict, FilePath, Section
+from simulators.devices.faults import DEFAULTS, Fault, FaultKind
+
+InverterKind = Literal[
+    "sunspec",
+    "sunspec_1xx",
+    "sunspec_7xx",
+    "sunspec_float",
+    "sma",
+    "fronius",
+    "kaco",
+    "sma_native",
+    "mqtt",
+    "opendtu",
+    "ahoydtu",
+]
+MeterKind = Literal["sunspec", "mqtt", "shelly", "tasmota"]
+Transport = Literal["tcp", "rtu+tcp", "rtu"]
+Chain = Literal[
+    "whole", "lone_zero", "no_end", "short_common", "wrong_length", "unreadable_model", "with_meter"
+]
+
+INVERTER_KINDS: tuple[str, ...] = get_args(InverterKind)
+METER_KINDS: tuple[str, ...] = get_args(MeterKind)
+MQTT_KINDS = ("mqtt", "opendtu", "ahoydtu", "shelly", "tasmota")
+HIGHEST_UNIT = 247
+_BROKER_URL = re.compile(r"mqtts?://(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?/?", re.ASCII)
+
+_OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+
+
+class DeviceOptions(Section):
+    """What `[bench]` sets for all devices and `[[bench.device]]` for one. None leaves it to the kind."""
+
+    transport: Transport | None = None
+    base_address: Literal[0, 40000, 50000] | None = None
+    phases: int | None = Field(None, ge=1, le=3)
+    percent_scale_factor: int | None = Field(None, ge=-2, le=0)
+    revert_timer: bool | None = None
+    chain: Chain | None = None
+    max_read_registers: int | None = Field(None, ge=16, le=125)
+
+
+class BenchDeviceConfig(DeviceOptions):
+    name: str
+    kind: Literal[InverterKind, MeterKind] | None = None
+    link: str | None = None
+    """Devices that name the same link share one port or serial line."""
+    unit: int | None = Field(None, ge=1, le=HIGHEST_UNIT)
+
+
+class BenchConfig(DeviceOptions):
+    inverter_kinds: Annotated[list[InverterKind], _OneOrMore] = Field(["sunspec"], min_length=1)
+    """Dealt out in turn, like the next."""
+    meter_kinds: Annotated[list[MeterKind], _OneOrMore] = Field(["sunspec"], min_length=1)
+    units_per_link: int = Field(1, ge=1, le=HIGHEST_UNIT)
+    baud: int = Field(115200, ge=1200, le=921600)
+
+    broker: str | None = None
+    topic_prefix: str = Field("bench", pattern=r"^[\w-]+(/[\w-]+)*$")
+    publish_period_s: float | None = Field(None, ge=0.02, le=3600)
+    username: str | None = None
+    password_file: FilePath | None = None
+    ca_file: FilePath | None = None
+
+    device: list[BenchDeviceConfig] = []
+
+    def broker_address(self) -> tuple[str, int, bool] | None:
+        """The host, the port and whether TLS is used."""
+        match = _BROKER_URL.fullmatch(self.broker or "")
+        if match is None:
+            return None
+        tls = match[0].startswith("mqtts")
+        port = int(match[2] or (8883 if tls else 1883))
+        return (match[1].strip("[]"), port, tls) if 0 < port < 65536 else None
+
+    def conflicts(self) -> Iterator[Conflict]:
+        yield from self._broker_conflicts()
+        for name, count in Counter(device.name for device in self.device).items():
+            if count > 1:
+                yield Conflict("device", f'"{name}" has {count} entries', "Merge them into one.")
+
+    def _broker_conflicts(self) -> Iterator[Conflict]:
+        kinds = [*self.inverter_kinds, *self.meter_kinds, *(device.kind for device in self.device)]
+        example = 'Write it as broker = "mqtt://HOST:PORT", or mqtts:// for TLS.'
+        address = self.broker_address()
+        if self.broker is None and any(kind in MQTT_KINDS for kind in kinds):
+            yield Conflict("broker", "MQTT devices need a broker", example)
+        elif self.broker is not None and address is None:
+            yield Conflict("broker", "broker is not an MQTT address", example)
+        elif self.ca_file and not (address and address[2]):
+            yield Conflict("ca_file", "ca_file has no effect without TLS", "Use an mqtts:// broker.")
+        if self.password_file and self.username is None:
+            yield Conflict("password_file", "a password needs a user", "Add username.")
+
+
+class FaultConfig(Section):
+    kind: FaultKind
+    devices: Annotated[list[str], _OneOrMore] | None = Field(None, min_length=1)
+    """By default, every device that can have this fault."""
+    at_s: float = Field(0.0, ge=0)
+    duration_s: float | None = Field(None, gt=0)
+    """By default a reboot takes 30 s, and any other fault stays."""
+
+    delay_s: float | None = Field(None, ge=0, le=86400)
+    probability: float | None = Field(None, ge=0, le=1)
+    factor: float | None = Field(None, ge=-1000, le=1000)
+    limit_pct: float | None = Field(None, ge=0, le=100)
+    above_pu: float | None = Field(None, ge=0.5, le=2)
+
+    def fault(self) -> Fault:
+        return Fault.of(self.kind, **self._numbers())
+
+    def _numbers(self) -> dict[str, float]:
+        return self.model_dump(exclude={"kind", "devices", "at_s", "duration_s"}, exclude_none=True)
+
+    def conflicts(self) -> Iterator[Conflict]:
+        usual = DEFAULTS.get(self.kind, {})
+        mend = f"Remove it; this fault takes {' and '.join(usual) or 'no number'}."
+        for key in self._numbers():
+            if key not in usual:
+                yield Conflict(key, f'{key} has no effect on a "{self.kind}" fault', mend)
