@@ -1,0 +1,33 @@
+"""Named quantities over time."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+class Series:
+    """Linear between its times, which must rise, and constant before the first and after the last."""
+
+    def __init__(self, times_s: ArrayLike, columns: Mapping[str, ArrayLike]) -> None:
+        self.times_s: list[float] = np.asarray(times_s, dtype=float).tolist()
+        self.names = tuple(columns)
+        # The last column is all ones, for whatever follows no series.
+        self._values = np.column_stack([*map(np.asarray, columns.values()), np.ones(len(self.times_s))])
+
+    def positions(self, names: Sequence[str | None]) -> NDArray[np.intp]:
+        """Where `at` puts each of `names`. None stands for a constant 1."""
+        position = {name: index for index, name in enumerate((*self.names, None))}
+        return np.array([position[name] for name in names], dtype=np.intp)
+
+    def at(self, time_s: float) -> NDArray[np.float64]:
+        after = bisect_right(self.times_s, time_s)
+        row: NDArray[np.float64] = self._values[max(after - 1, 0)]
+        if 0 < after < len(self.times_s):
+            start_s, end_s = self.times_s[after - 1], self.times_s[after]
+            row = row + (self._values[after] - row) * ((time_s - start_s) / (end_s - start_s))
+        return row
+
+
+CONSTANT = Series([0.0], {})
