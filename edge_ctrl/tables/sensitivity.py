@@ -1,9 +1,24 @@
 """The sensitivity file: how each voltage moves with each inverter's P and Q."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+
+from edge_ctrl.problems import InputError, Problem
+from edge_ctrl.tables.names import NameIndex, to_cell
+from edge_ctrl.tables.reader import Limits, read_blocks
+from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
+from edge_ctrl.textfile import MIB, write_output
+
+LIMITS = Limits(bytes=256 * MIB, rows=10_000)
+UNCERTAINTY_ROW = "(uncertainty)"
+_NAME_COLUMN = "voltage"
+# One watt would move the voltage by a tenth.
+_LARGEST_ENTRY = 1e5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -15,3 +30,74 @@ class Sensitivity:
     """A row per voltage. The P columns, in p.u. per MW, come before the Q columns, in p.u. per Mvar."""
     uncertainty: NDArray[np.float64] | None = None
     """Per column: the 2-norm radius within which the true column is thought to lie."""
+
+
+def column_names(inverter_names: Sequence[str]) -> list[str]:
+    """The name of each column of the matrix."""
+    return [f"{name}.{quantity}" for quantity in "pq" for name in inverter_names]
+
+
+def read_sensitivity(
+    path: Path, inverter_names: Sequence[str], meter_names: Sequence[str] = ()
+) -> Sensitivity:
+    """Rows and columns are matched by name. Those of other devices are passed over."""
+    voltage_names = (*inverter_names, *meter_names)
+    wanted = (*voltage_names, UNCERTAINTY_ROW)
+    columns = column_names(inverter_names)
+    index = NameIndex(wanted)
+    values = np.zeros((len(wanted), len(columns)))
+    row_numbers: dict[int, int] = {}
+    problems: list[Problem] = []
+    with closing(read_blocks(path, columns, [_NAME_COLUMN], LIMITS)) as blocks:
+        for block in blocks:
+            label = _label_column(block)
+            rows: dict[int, int] = {}
+            for row, name in enumerate(block.texts(label)):
+                for target in index.find(name)[:1]:
+                    if target in row_numbers:
+                        cause = f'"{name}" already has row {row_numbers[target]}'
+                        problems.append(block.problem(row, label, cause, "Remove one of the two."))
+                    row_numbers[target], rows[target] = block.row_numbers[row], row
+            part = block.only(rows.values())
+            values[list(rows)] = numbers = part.matrix(columns)
+            problems += _out_of_range(part, columns, numbers, [wanted[target] for target in rows])
+    mend = "Add it, or run edge-ctrl identify again."
+    absent = [name for target, name in enumerate(voltage_names) if target not in row_numbers]
+    refuse(problems + [Problem(path, "", f'has no row for "{name}"', mend) for name in absent])
+    if columns and not values[:-1].any():
+        raise InputError(Problem(path, "", "holds only zeros", "Run edge-ctrl identify."))
+    uncertainty = values[-1] if len(voltage_names) in row_numbers else None
+    return Sensitivity(voltage_names, tuple(inverter_names), values[:-1], uncertainty)
+
+
+def _label_column(block: Table) -> str:
+    """The column of voltage names. A data frame's export leaves its heading empty."""
+    unnamed = ("",) if not block.header.names[0] else ()
+    return block.column_among((_NAME_COLUMN, "name", *unnamed))
+
+
+def _out_of_range(
+    part: Table, columns: list[str], numbers: NDArray[np.float64], names: list[str]
+) -> Iterator[Problem]:
+    is_radius = np.array([name == UNCERTAINTY_ROW for name in names], dtype=bool)[:, None]
+    wrong = (np.abs(numbers) > _LARGEST_ENTRY) | (is_radius & (numbers < 0))
+    for row, column in np.argwhere(wrong)[: MOST_PROBLEMS + 1].tolist():
+        value = numbers[row, column]
+        cause = f"{value:g} is beyond any feeder" if abs(value) > _LARGEST_ENTRY else "a radius is negative"
+        yield part.problem(row, columns[column], cause, "Give it in p.u. per MW or per Mvar.")
+
+
+def write_sensitivity(path: Path, sensitivity: Sensitivity) -> None:
+    write_output(path, _lines(sensitivity))
+
+
+def _lines(sensitivity: Sensitivity) -> Iterator[str]:
+    count = len(sensitivity.inverter_names)
+    order = np.arange(2 * count).reshape(2, count).T.ravel()
+    columns = column_names(sensitivity.inverter_names)
+    yield ",".join([_NAME_COLUMN, *(to_cell(columns[at]) for at in order)]) + "\n"
+    rows = list(zip(sensitivity.voltage_names, sensitivity.matrix, strict=True))
+    if sensitivity.uncertainty is not None:
+        rows.append((UNCERTAINTY_ROW, sensitivity.uncertainty))
+    for name, row in rows:
+        yield ",".join([to_cell(name), *(f"{value:.6g}" for value in row[order].tolist())]) + "\n"
