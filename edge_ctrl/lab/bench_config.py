@@ -72,7 +72,7 @@ class BenchConfig(DeviceOptions):
     password_file: FilePath | None = None
     ca_file: FilePath | None = None
 
-    device: list[BenchDeviceConfig] = []
+    device: list[BenchDeviceConfig] = Field(default_factory=list)
 
     def broker_address(self) -> tuple[str, int, bool] | None:
         """The host, the port and whether TLS is used."""
