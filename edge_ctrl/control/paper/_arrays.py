@@ -39,6 +39,27 @@ def non_negative(name: str, values: ArrayLike) -> Array:
     return array
 
 
+def amount(name: str, value: float) -> float:
+    array = non_negative(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number")
+    return float(array)
+
+
+def amounts(name: str, values: ArrayLike, size: int) -> Array:
+    return vector(name, non_negative(name, values), size)
+
+
+def box(names: str, lower: ArrayLike, upper: ArrayLike, size: int) -> tuple[Array, Array]:
+    limits = [np.array(limit, dtype=np.float64) for limit in (lower, upper)]
+    if any(limit.shape not in ((), (size,)) for limit in limits):
+        raise ValueError(f"{names} must each be a number or {size} numbers")
+    low, high = (np.broadcast_to(limit, size) for limit in limits)
+    if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        raise ValueError(f"{names} must leave room between them")
+    return low, high
+
+
 def weight(name: str, values: ArrayLike, size: int) -> Array:
     """A positive semidefinite matrix, given as a number, as its diagonal or in full."""
     array = finite(name, values)

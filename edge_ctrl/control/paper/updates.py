@@ -37,9 +37,11 @@ class Objective:
         outputs, inputs = self.sensitivity.shape
         self.input_cost = _arrays.weight("input_cost", input_cost, inputs)
         self.output_cost = _arrays.weight("output_cost", output_cost, outputs)
-        self.output_weight = float(_arrays.non_negative("output_weight", output_weight))
-        self.limit_weight = float(_arrays.non_negative("limit_weight", limit_weight))
-        self.output_min, self.output_max = _checked_limits(output_min, output_max, outputs)
+        self.output_weight = _arrays.amount("output_weight", output_weight)
+        self.limit_weight = _arrays.amount("limit_weight", limit_weight)
+        self.output_min, self.output_max = _arrays.box(
+            "output_min and output_max", output_min, output_max, outputs
+        )
         if not self.limit_weight and np.isfinite([self.output_min, self.output_max]).any():
             raise ValueError("output_min and output_max have no effect without a positive limit_weight")
 
@@ -57,6 +59,12 @@ class Objective:
         if self.limit_weight:
             pull = pull + self.limit_weight * self._beyond_limits(y)
         return 2.0 * (_arrays.weigh(self.input_cost, u) + pull @ self.sensitivity)
+
+    def _curvature(self) -> tuple[Array, Array]:
+        """Without the output limits: the gradient's slope in y, and its slope in u when y = Ĥ u + d."""
+        outputs, inputs = self.sensitivity.shape
+        feedback = 2 * self.output_weight * self.sensitivity.T @ _arrays.in_full(self.output_cost, outputs)
+        return feedback, 2 * _arrays.in_full(self.input_cost, inputs) + feedback @ self.sensitivity
 
     def _beyond_limits(self, y: Array) -> Array:
         return y - _project(y, self.output_min, self.output_max)
@@ -105,13 +113,3 @@ def lasso_update(
 def _project(values: Array, lower: Array | float, upper: Array | float) -> Array:
     # Several times quicker than np.clip on short vectors.
     return np.minimum(np.maximum(values, lower), upper)
-
-
-def _checked_limits(output_min: ArrayLike, output_max: ArrayLike, outputs: int) -> tuple[Array, Array]:
-    limits = [np.array(limit, dtype=np.float64) for limit in (output_min, output_max)]
-    if any(limit.shape not in ((), (outputs,)) for limit in limits):
-        raise ValueError(f"output_min and output_max must each be a number or {outputs} numbers")
-    low, high = (np.broadcast_to(limit, outputs) for limit in limits)
-    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
-        raise ValueError("output_min and output_max must leave room between them")
-    return low, high
