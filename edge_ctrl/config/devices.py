@@ -60,6 +60,8 @@ class InverterConfig(DeviceConfig):
 
     def conflicts(self) -> Iterator[Conflict]:
         yield from super().conflicts()
+        if self.driver == "mqtt":
+            yield from self.mqtt_inverter_conflicts(self.rated_kw)
         for lower, upper in _ORDERED_KEYS:
             low, high = getattr(self, lower), getattr(self, upper)
             if low is not None and high is not None and low > high:
@@ -83,16 +85,19 @@ _ORDERED_KEYS = (
 )
 
 
-def repeated_devices(devices: Sequence[DeviceConfig]) -> Iterator[Conflict]:
+def repeated_names(names: Sequence[str]) -> Iterator[Conflict]:
     """Tables match names whatever their letter case, so names must differ by more."""
-    names: set[str] = set()
+    seen: set[str] = set()
+    for name in names:
+        if name.casefold() in seen:
+            yield Conflict("name", f'the name "{name}" is used twice', "Give each device its own.")
+        seen.add(name.casefold())
+
+
+def repeated_addresses(devices: Sequence[DeviceConfig]) -> Iterator[Conflict]:
     by_address: dict[str, DeviceConfig] = {}
     for device in devices:
-        table = "inverter" if isinstance(device, InverterConfig) else "meter"
-        if device.name.casefold() in names:
-            yield Conflict(table, f'the name "{device.name}" is used twice', "Give each device its own name.")
-        names.add(device.name.casefold())
         first = by_address.setdefault(device.address(), device)
-        if first is not device and type(first) is type(device):
+        if first is not device:
             cause = f'"{device.name}" and "{first.name}" are the same device, {device.address()}'
-            yield Conflict(table, cause, "Correct the address of one, or remove it.")
+            yield Conflict("url", cause, "Correct the address of one, or remove it.")

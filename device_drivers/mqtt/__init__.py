@@ -1,0 +1,1 @@
+"""Inverters and meters that publish to an MQTT broker."""

@@ -1,0 +1,139 @@
+"""What one device has published lately, and when that last amounted to a new sample."""
+
+import math
+from dataclasses import fields
+
+from device_drivers.contract import OperatingState, Ratings, Reading
+from device_drivers.mqtt.layout import Flag, Layout, Source
+from device_drivers.mqtt.payloads import ABSENT, decode, number, pick, word
+
+_RATINGS = tuple(rating.name for rating in fields(Ratings))
+_LARGEST_RATING = 1e6
+# A value that has missed more samples than this has stopped coming.
+_SAMPLES_MISSED = 3
+# How long before its `updated` stamp a voltage may arrive and still belong to it.
+_STAMP_WINDOW_S = 1.0
+
+
+class Inbox:
+    """Holds one value per source, so that no flood of messages can make it grow."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._voltages = layout.voltages()
+        self._sources: dict[str, list[Source]] = {}
+        for source in (*layout.phases, *layout.values.values()):
+            self._sources.setdefault(source.topic, []).append(source)
+        self._numbers: dict[Source, float | None] = {}
+        self._heard_in_sample: dict[str, int] = {}
+        self._samples = 0
+        self._voltage_at_s: dict[str, float] = {}
+        self._raised: set[Flag] = set()
+        self._limit_pct: float | None = None
+        self._stamp: float | None = None
+        self._stamp_at_s = -math.inf
+        self.sampled_at_s = -math.inf
+        self.ratings = Ratings()
+        """Those that the device announces."""
+
+    def topics(self) -> set[str]:
+        return {*self._sources, *(flag.source.topic for flag in self._layout.flags())}
+
+    def forget_states(self) -> None:
+        """For when messages may have been missed. Retained states come again with the subscription."""
+        self._raised.clear()
+        self._limit_pct = None
+
+    def take(self, topic: str, payload: bytes, *, retained: bool, now_s: float) -> None:
+        document = decode(payload)
+        self._take_states(topic, document)
+        self._take_stamp(topic, document, -math.inf if retained else now_s)
+        if not retained:
+            self._take_measurements(topic, document, now_s)
+        voltage_at_s = min(self._voltage_at_s.values(), default=-math.inf)
+        if "updated" not in self._layout.values:
+            self.sampled_at_s = max(self.sampled_at_s, voltage_at_s)
+        elif voltage_at_s >= self._stamp_at_s - _STAMP_WINDOW_S:
+            self.sampled_at_s = self._stamp_at_s
+
+    def is_offline(self) -> bool:
+        return not self._raised.isdisjoint(self._layout.offline)
+
+    def limit_pct(self) -> float | None:
+        return self._limit_pct
+
+    def reading(self) -> Reading:
+        if self.sampled_at_s == -math.inf:
+            return Reading(self.sampled_at_s, (), state=self._state())
+        phases = [self._number(source) for source in self._layout.phases]
+        voltages = tuple(v for v in phases if v and v > 0)
+        if not voltages and (v_v := self._value("v_v")) and v_v > 0:
+            voltages = (v_v,)
+        return Reading(
+            self.sampled_at_s,
+            voltages,
+            p_kw=self._value("p_kw"),
+            q_kvar=self._value("q_kvar"),
+            p_available_kw=self._value("p_available_kw"),
+            state=self._state(),
+            frequency_hz=self._value("frequency_hz") or None,
+        )
+
+    def _state(self) -> OperatingState:
+        if not self._raised.isdisjoint(self._layout.fault):
+            return OperatingState.FAULT
+        if not self._raised.isdisjoint(self._layout.asleep):
+            return OperatingState.ASLEEP
+        return OperatingState.RUNNING
+
+    def _value(self, name: str) -> float | None:
+        source = self._layout.values.get(name)
+        return None if source is None else self._number(source)
+
+    def _number(self, source: Source) -> float | None:
+        missed = self._samples - self._heard_in_sample.get(source.topic, 0)
+        return self._numbers.get(source) if missed <= _SAMPLES_MISSED else None
+
+    def _take_states(self, topic: str, document: object) -> None:
+        for flag in self._layout.flags():
+            if flag.source.topic == topic:
+                if word(pick(document, flag.source.path)) in flag.words:
+                    self._raised.add(flag)
+                else:
+                    self._raised.discard(flag)
+        if (source := self._layout.values.get("p_limit_pct")) and source.topic == topic:
+            self._limit_pct = number(pick(document, source.path), source.scale)
+
+    def _take_stamp(self, topic: str, document: object, at_s: float) -> None:
+        source = self._layout.values.get("updated")
+        if source is None or source.topic != topic:
+            return
+        stamp = number(pick(document, source.path))
+        # OpenDTU works its stamp out anew for each message, so a frozen one wavers by a second.
+        if stamp is None or (self._stamp is not None and self._stamp - 1 <= stamp <= self._stamp):
+            return
+        if self._stamp is not None and stamp != 0:
+            self._stamp_at_s = max(self._stamp_at_s, at_s)
+        self._stamp = stamp
+
+    def _take_measurements(self, topic: str, document: object, now_s: float) -> None:
+        found = {source: pick(document, source.path) for source in self._sources.get(topic, ())}
+        if voltages := [found[source] for source in self._voltages if source.topic == topic]:
+            if all(voltage is ABSENT for voltage in voltages):
+                return
+            self._voltage_at_s[topic] = now_s
+            if topic == next(iter(self._voltage_at_s)):
+                self._samples += 1
+        self._heard_in_sample[topic] = self._samples
+        for source, value in found.items():
+            self._numbers[source] = number(value, source.scale)
+        self._take_ratings()
+
+    def _take_ratings(self) -> None:
+        announced = {
+            name: abs(value)
+            for name in _RATINGS
+            if (value := self._value(name)) is not None and abs(value) <= _LARGEST_RATING
+        }
+        if announced.get("rated_kw"):
+            self.ratings = Ratings(**announced)

@@ -1,0 +1,65 @@
+"""Where one device publishes its values, and which messages command it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from string import Template
+
+P_VARIABLES = frozenset({"p_limit_kw", "p_limit_w", "p_limit_pct"})
+Q_VARIABLES = frozenset({"q_kvar", "q_var", "q_pct"})
+LEASE_VARIABLE = "valid_for_s"
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    topic: str
+    path: tuple[str, ...] = ()
+    """Keys and list indices into a JSON payload. Empty for a bare value."""
+    scale: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class Flag:
+    """Raised while its source holds one of `words`."""
+
+    source: Source
+    words: frozenset[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    topic: str
+    payload: str
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """A message whose payload is a template. What it names tells what the device can do."""
+
+    template: Message
+    release: Message | None = None
+    """Without one, the template is sent with null."""
+
+    def variables(self) -> frozenset[str]:
+        return frozenset(Template(self.template.payload).get_identifiers())
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    name: str
+    values: Mapping[str, Source]
+    """By the names of a topic map's `[read]` table."""
+    phases: tuple[Source, ...] = ()
+    offline: tuple[Flag, ...] = ()
+    asleep: tuple[Flag, ...] = ()
+    fault: tuple[Flag, ...] = ()
+    commands: tuple[Command, ...] = ()
+    keepalive: Message | None = None
+    keepalive_every_s: float = 30.0
+    p_floor_kw: float = 0.0
+    p_floor_pct: float = 0.0
+
+    def voltages(self) -> tuple[Source, ...]:
+        return (*self.phases, self.values["v_v"]) if "v_v" in self.values else self.phases
+
+    def flags(self) -> tuple[Flag, ...]:
+        return (*self.offline, *self.asleep, *self.fault)
