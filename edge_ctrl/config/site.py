@@ -7,13 +7,19 @@ from typing import Literal
 from pydantic import Field
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.config.devices import DeviceConfig, InverterConfig, repeated_devices
+from edge_ctrl.config.devices import DeviceConfig, InverterConfig, repeated_addresses, repeated_names
+from edge_ctrl.config.history import HistoryConfig
 from edge_ctrl.config.http import HttpConfig
 from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.toml_file import read_toml
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 
 MOST_DEVICES = 2000
+NEEDS_STATE_DIR = Conflict(
+    "state_dir",
+    'mode = "active" needs a state_dir',
+    'Add state_dir = "state" at the top, for the lock and the journal.',
+)
 
 
 class Installation(Section):
@@ -35,9 +41,10 @@ class Installation(Section):
 
     def conflicts(self) -> Iterator[Conflict]:
         if self.mode == "active" and self.state_dir is None:
-            mend = 'Add state_dir = "state" at the top: it holds the lock and the journal.'
-            yield Conflict("state_dir", 'mode = "active" needs a state_dir', mend)
-        yield from repeated_devices(self.devices)
+            yield NEEDS_STATE_DIR
+        yield from repeated_names([device.name for device in self.devices])
+        yield from repeated_addresses(self.inverters)
+        yield from repeated_addresses(self.meters)
         yield from self._fallback_conflicts()
 
     def _fallback_conflicts(self) -> Iterator[Conflict]:
@@ -58,6 +65,7 @@ class Installation(Section):
 class Site(Installation):
     control: ControlConfig = Field(default_factory=ControlConfig)
     http: HttpConfig = Field(default_factory=HttpConfig)
+    history: HistoryConfig = Field(default_factory=HistoryConfig)
 
     @property
     def timeouts(self) -> Timeouts:
