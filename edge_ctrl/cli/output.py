@@ -1,14 +1,10 @@
 """Results go to standard output; logs and progress go to standard error."""
 
 import json
-import logging
 import math
-import os
 from pathlib import Path
 
 import click
-
-from edge_ctrl.problems import printable
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -28,19 +24,3 @@ def _without_nan(value: object) -> object:
     if isinstance(value, list | tuple):
         return [_without_nan(item) for item in value]
     return value
-
-
-class _OneLineFormatter(logging.Formatter):
-    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
-        return printable(super().formatMessage(record))
-
-
-def log_to_stderr(level: int = logging.INFO) -> None:
-    # The journal adds its own time.
-    time = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLineFormatter(f"{time}%(levelname)s %(message)s"))
-    logging.basicConfig(level=level, handlers=[handler], force=True)
-    # These log every failed attempt; the service logs a loss once, and the return once.
-    for library in ("pymodbus", "mqtt"):
-        logging.getLogger(library).setLevel(logging.CRITICAL + 1)

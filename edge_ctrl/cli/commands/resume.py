@@ -1,0 +1,21 @@
+from pathlib import Path
+
+import click
+
+from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
+
+
+@click.command()
+@click.argument("site_path", metavar="SITE", type=ANY_PATH)
+@json_option
+def command(site_path: Path, as_json: bool) -> None:
+    """End a `release`, so that the service may command the inverters again."""
+    from edge_ctrl.runtime.hand_back import state_dir_of
+
+    state = state_dir_of(site_path)
+    was_released = state.is_released()
+    state.set_released(released=False)
+    if as_json:
+        print_json({"released": False, "was_released": was_released})
+    else:
+        click.echo("Resumed." if was_released else "No release was in force.")

@@ -1,0 +1,80 @@
+"""Log lines for a terminal or for journald, written where a stalled reader cannot block control."""
+
+import logging
+import os
+import queue
+import threading
+from contextlib import suppress
+
+from edge_ctrl.problems import printable
+
+_MOST_WAITING_LINES = 5000
+_LONGEST_FLUSH_S = 0.5
+_SYSLOG_PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4}
+_SYSLOG_INFO = 6
+
+
+class _OneLineFormatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        return printable(super().formatMessage(record))
+
+
+class _JournalFormatter(_OneLineFormatter):
+    """The journal adds its own time, and reads the level from a prefix."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        return f"<{_SYSLOG_PRIORITIES.get(record.levelno, _SYSLOG_INFO)}>{super().formatMessage(record)}"
+
+
+class _BackgroundHandler(logging.Handler):
+    """Drops lines when standard error has long stopped taking them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: queue.Queue[str | threading.Event] = queue.Queue(_MOST_WAITING_LINES)
+        threading.Thread(target=self._drain, name="log writer", daemon=True).start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(queue.Full):
+            self._lines.put_nowait(self.format(record))
+
+    def flush(self) -> None:
+        written = threading.Event()
+        with suppress(queue.Full):
+            self._lines.put_nowait(written)
+            written.wait(_LONGEST_FLUSH_S)
+
+    def _drain(self) -> None:
+        while True:
+            line = self._lines.get()
+            if isinstance(line, threading.Event):
+                line.set()
+            else:
+                # Not through sys.stderr, whose lock a blocked write would hold at exit.
+                with suppress(OSError):
+                    os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+
+
+def log_to_stderr(level: int = logging.INFO) -> None:
+    handler = _BackgroundHandler()
+    handler.setFormatter(
+        _JournalFormatter()
+        if _writes_to_journal()
+        else _OneLineFormatter("%(asctime)s %(levelname)s %(message)s")
+    )
+    logging.basicConfig(level=level, handlers=[handler], force=True)
+    # These log every failed attempt; the service logs a loss once, and the return once.
+    for library in ("pymodbus", "mqtt"):
+        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+
+
+def flush_logs() -> None:
+    for handler in logging.getLogger().handlers:
+        handler.flush()
+
+
+def _writes_to_journal() -> bool:
+    with suppress(OSError):
+        stream = os.fstat(2)
+        return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+    return False

@@ -1,0 +1,42 @@
+"""Which quantities of an inverter we may command."""
+
+from device_drivers.contract import Control, Description
+from edge_ctrl.config.devices import InverterConfig
+from edge_ctrl.control.fleet import Ability
+
+
+def ability_of(
+    config: InverterConfig, description: Description | None, *, is_available: bool, has_foreign_limit: bool
+) -> Ability | None:
+    if description is None:
+        return None
+    ratings = description.ratings
+    return Ability(
+        rated_kw=ratings.rated_kw,
+        rated_kva=ratings.rated_kva,
+        q_inject_kvar=ratings.q_inject_kvar,
+        q_absorb_kvar=ratings.q_absorb_kvar,
+        p_floor_kw=ratings.p_floor_kw,
+        controls_p=is_available and not has_foreign_limit and _is_usable(description.p_control, config),
+        controls_q=is_available and _is_usable(description.q_control, config),
+    )
+
+
+def obstacle(config: InverterConfig, description: Description) -> str | None:
+    """Why an inverter cannot be used as the site file expects, and the mend."""
+    offered = {"P": description.p_control, "Q": description.q_control}
+    untimed = [name for name, control in offered.items() if control and not _is_usable(control, config)]
+    if untimed:
+        return (
+            f"has no revert timer for {' or '.join(untimed)}, so that is not commanded. "
+            "Set allow_no_revert = true to accept that a command outlives the controller"
+        )
+    if not description.ratings.rated_kw:
+        return "gives no power rating, so it is only read. Set rated_kw"
+    if not any(offered.values()):
+        return "offers no control of P or Q, so it is only read"
+    return None
+
+
+def _is_usable(control: Control | None, config: InverterConfig) -> bool:
+    return control is not None and (control.has_revert_timer or config.allow_no_revert)

@@ -1,0 +1,48 @@
+"""Everything that the service needs from disk, read and checked before a device is touched."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from edge_ctrl.config.site import Site, load_site
+from edge_ctrl.config.site_draft import SiteDraft
+from edge_ctrl.problems import InputError, Problem, Problems
+from edge_ctrl.runtime.crew import Crew
+from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Plan:
+    site: Site
+    sensitivity: Sensitivity
+
+
+def load_plan(path: Path) -> Plan:
+    try:
+        site = load_site(path)
+    except InputError as error:
+        raise InputError(*dict.fromkeys([*error.problems, *_hidden_problems(SiteDraft(path))])) from None
+    problems = Problems()
+    with problems.gathering():
+        Crew(site.devices)
+    with problems.gathering():
+        if site.control.sensitivity is None:
+            mend = 'Make one with `edge-ctrl identify`, and add sensitivity = "sensitivity.csv".'
+            problems.add(path, "[control]", "no sensitivity file is named", mend)
+        else:
+            inverter_names = [inverter.name for inverter in site.inverters]
+            sensitivity = read_sensitivity(
+                site.control.sensitivity, inverter_names, [m.name for m in site.meters]
+            )
+    problems.raise_any()
+    return Plan(site, sensitivity)
+
+
+def _hidden_problems(draft: SiteDraft) -> list[Problem]:
+    """Those that would otherwise show only once the first ones are mended."""
+    problems = Problems()
+    problems.found += draft.problems_across_tables()
+    names_are_usable = draft.inverter_names and not problems.found
+    if draft.sensitivity and (names_are_usable or not draft.sensitivity.exists()):
+        with problems.gathering():
+            read_sensitivity(draft.sensitivity, draft.inverter_names, draft.meter_names)
+    return problems.found

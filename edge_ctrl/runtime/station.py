@@ -1,0 +1,261 @@
+"""A site's devices as one whole: read them all, command them all, and always let go."""
+
+import asyncio
+import math
+from contextlib import AsyncExitStack
+from typing import Self
+
+import numpy as np
+
+from device_drivers.contract import Lease, Setpoint
+from edge_ctrl.config.devices import DeviceConfig, InverterConfig
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.fleet import build_fleet
+from edge_ctrl.control.signals import Fleet, Floats, Mask, Snapshot
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.runtime.abilities import ability_of, obstacle
+from edge_ctrl.runtime.channel import Channel
+from edge_ctrl.runtime.crew import Crew
+from edge_ctrl.runtime.custody import Custody
+from edge_ctrl.runtime.gate import WriteGate
+from edge_ctrl.runtime.settling import hurry, settle, wait_until
+
+# The rest of a period is for the step and the writes.
+_READ_SHARE_OF_PERIOD = 0.6
+_LONGEST_BACK_OFF_S = 30.0
+
+
+class Station:
+    """The only way to the inverters, for the service, the relay and commissioning alike.
+
+        async with Station(site, AlarmBoard()) as station:
+            await station.wait_for_devices(timeout_s=10)
+            while ...:
+                snapshot = await station.read()
+                station.command(p_limit_kw, q_kvar)
+
+    Entering takes the site's lock (SiteBusyError if it is held) and starts connecting.
+    Call `command` every period: that is what renews the leases. Leaving hands every inverter
+    back, also after an error, and puts those that it could not reach in `unreturned`.
+    Nothing is written in shadow mode, nor while an operator's `release` is in force.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        alarms: AlarmBoard,
+        *,
+        leaves_fallback: bool = False,
+        patience_s: float | None = None,
+    ) -> None:
+        """With `leaves_fallback`, a `fixed` fallback is left behind instead of a release.
+
+        Handing back gives up on the remaining inverters when none has answered for `patience_s`.
+        """
+        self._patience_s = patience_s or min(max(2 * site.control.period_s, 1.5), 10.0)
+        self.site = site
+        self.statuses: tuple[DeviceStatus, ...] = ()
+        self.unreturned: list[str] = []
+        self._alarms = alarms
+        self._leaves_fallback = leaves_fallback
+        self._crew = Crew(site.devices)
+        self._custody = Custody(site, alarms, on_latch=self._follow_latch)
+        self._channels: list[Channel] = []
+        self._gated: list[tuple[Channel, WriteGate]] = []
+        self._leaving: set[str] = set()
+        self._fleet: Fleet | None = None
+        self._fleet_basis: object = None
+        self._has_handed_back = False
+        self._exits = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as exits:
+            await exits.enter_async_context(self._custody.held())
+            self._staff()
+            exits.push_async_callback(lambda: self._crew.close())
+            exits.push_async_callback(self.hand_back)
+            self._exits = exits.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._exits.aclose()
+
+    @property
+    def is_released(self) -> bool:
+        return self._custody.is_released
+
+    @property
+    def fleet(self) -> Fleet:
+        """What may be commanded now. In shadow mode, what could be if the site were active."""
+        basis = [(channel.status.description, gate.has_foreign_limit) for channel, gate in self._gated]
+        if self._fleet is None or basis != self._fleet_basis:
+            self._fleet_basis = basis
+            self._fleet = self._survey()
+        return self._fleet
+
+    async def wait_for_devices(self, timeout_s: float) -> None:
+        """Until each device has been discovered or has failed once."""
+        await wait_until(lambda: all(channel.has_tried for channel in self._channels), timeout_s)
+
+    async def read(self) -> Snapshot:
+        """Ask every device, and wait a part of the period for those that usually answer in time."""
+        self._crew.raise_any_bug()
+        self._custody.raise_any_bug()
+        loop = asyncio.get_running_loop()
+        now_s, budget_s = loop.time(), _READ_SHARE_OF_PERIOD * self.site.control.period_s
+        answered: asyncio.Future[None] = loop.create_future()
+
+        def count_answer() -> None:
+            nonlocal awaited
+            awaited -= 1
+            if not awaited:
+                answered.set_result(None)
+
+        awaited = sum([channel.ask_to_read(now_s, budget_s, count_answer) for channel in self._channels])
+        if awaited:
+            await asyncio.wait([answered], timeout=budget_s)
+        return self._freeze(loop.time())
+
+    def command(self, p_limit_kw: Floats, q_kvar: Floats, idle: Mask | None = None) -> None:
+        """Offer a setpoint to each inverter, without waiting. NaN releases.
+
+        Values are clipped to the ratings and caps. `idle` marks inverters that may be needed
+        again soon, whose own Volt-VAR curve is therefore not switched back on at once.
+        """
+        fleet, now_s = self.fleet, asyncio.get_running_loop().time()
+        p_limits = np.where(fleet.controls_p, np.clip(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
+        q_values = np.where(fleet.controls_q, np.clip(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
+        idles = fleet.controls_q & (False if idle is None else idle)
+        for (channel, gate), p, q, is_idle in zip(
+            self._gated, p_limits.tolist(), q_values.tolist(), idles.tolist(), strict=True
+        ):
+            if gate.offer(_value(p), _value(q), now_s, is_idle=is_idle):
+                channel.ask_to_write()
+
+    async def reconfigure(self, site: Site) -> None:
+        """Move to another site file while cycles go on. Inverters that stay keep their setpoints.
+
+        `self.site` changes in the same instant as the return. InputError changes nothing.
+        """
+        crew = self._crew if site.devices == self.site.devices else Crew(site.devices)
+        await self._custody.prepare_for(site)
+        staying = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
+        self._leaving = {inverter.address() for inverter in self.site.inverters} - staying
+        self._fleet = None
+        leavers = [
+            (channel, gate) for channel, gate in self._gated if channel.config.address() in self._leaving
+        ]
+        await settle(leavers, self._release_unavailable, self._patience_s)
+        if crew is not self._crew:
+            await self._crew.close()
+        self.site, self._crew, self._leaving = site, crew, set()
+        self._staff()
+
+    def _staff(self) -> None:
+        known = {(type(channel.config), channel.config.address()): channel for channel in self._channels}
+        for name in {status.name for status in self.statuses} - {device.name for device in self.site.devices}:
+            self._alarms.forget(name)
+        self._channels = [
+            known.get((type(config), config.address())) or self._open_channel(config)
+            for config in self.site.devices
+        ]
+        for channel, config in zip(self._channels, self.site.devices, strict=True):
+            channel.config, channel.status.name = config, config.name
+            channel.longest_back_off_s = min(self.site.timeouts.stale_after_s, _LONGEST_BACK_OFF_S)
+        self._gated = [(channel, channel.gate) for channel in self._channels if channel.gate]
+        self.statuses = tuple(channel.status for channel in self._channels)
+        self._fleet = self._survey()
+        self._custody.report_orphans(self.site)
+        self._crew.start(self._channels)
+
+    def _open_channel(self, config: DeviceConfig) -> Channel:
+        status, gate = DeviceStatus(config.name), None
+        if isinstance(config, InverterConfig):
+            gate = WriteGate(status, config.address(), self._custody.journal, self._alarms)
+        return Channel(config, status, gate, self._alarms)
+
+    def _survey(self) -> Fleet:
+        site, abilities = self.site, []
+        for config, (channel, gate) in zip(site.inverters, self._gated, strict=True):
+            description = channel.status.description
+            is_available = config.mode != "shadow" and not self.is_released
+            if self._leaving and config.address() in self._leaving:
+                is_available = False
+            abilities.append(
+                ability_of(
+                    config, description, is_available=is_available, has_foreign_limit=gate.has_foreign_limit
+                )
+            )
+            if description and config.mode != "shadow" and (text := obstacle(config, description)):
+                self._alarms.set("not_controllable", text, config.name)
+            else:
+                self._alarms.clear(
+                    "not_controllable", "nothing keeps it from being commanded now", config.name
+                )
+        fleet = build_fleet(site.inverters, abilities, site.watchdog)
+        lease_s = site.timeouts.revert_after_s
+        for config, (_, gate), p_kw, q_kvar in zip(
+            site.inverters,
+            self._gated,
+            fleet.fallback_p_kw.tolist(),
+            fleet.fallback_q_kvar.tolist(),
+            strict=True,
+        ):
+            afterwards = Setpoint(_value(p_kw), _value(q_kvar)) if self._leaves_fallback else Setpoint()
+            gate.configure(Lease(lease_s, afterwards), may_write=site.is_active(config))
+        return fleet
+
+    def _freeze(self, now_s: float) -> Snapshot:
+        samples = np.array([channel.sample for channel in self._channels]).T.copy()
+        sampled_at_s, v_high_pu, v_low_pu, frequency_hz = samples[:4]
+        p_kw, q_kvar, p_available_kw = samples[4:, : len(self._gated)]
+        applied = None if self.site.mode == "active" else np.zeros(len(self._gated), dtype=np.bool_)
+        return Snapshot(
+            now_s,
+            self.fleet,
+            sampled_at_s,
+            v_high_pu,
+            v_low_pu,
+            p_kw,
+            q_kvar,
+            p_available_kw,
+            frequency_hz,
+            applied,
+        )
+
+    def _follow_latch(self) -> None:
+        self._fleet = None
+        if self.is_released and self._gated:
+            hurry(self._gated)
+            self._release_unavailable()
+
+    def _release_unavailable(self) -> None:
+        fleet, now_s = self.fleet, asyncio.get_running_loop().time()
+        for (channel, gate), is_controlled in zip(
+            self._gated, fleet.controls_p | fleet.controls_q, strict=True
+        ):
+            if not is_controlled and gate.offer(None, None, now_s, is_idle=False):
+                channel.ask_to_write()
+
+    async def hand_back(self) -> None:
+        """What leaving does, for a caller that has more to do under the lock. It acts once."""
+        if self._has_handed_back:
+            return
+        self._has_handed_back = True
+
+        def offer() -> None:
+            fleet = self.fleet
+            released = np.full(len(self._gated), np.nan)
+            self.command(
+                *((fleet.fallback_p_kw, fleet.fallback_q_kvar) if self._leaves_fallback else (released,) * 2)
+            )
+
+        self._crew.start(self._channels)
+        self.unreturned = await settle(self._gated, offer, self._patience_s)
+        for name in self.unreturned:
+            self._alarms.note("unreturned", "could not be handed back, so its last command may stand", name)
+
+
+def _value(number: float) -> float | None:
+    return None if math.isnan(number) else number
