@@ -105,6 +105,7 @@ class Station:
         loop = asyncio.get_running_loop()
         now_s, budget_s = loop.time(), _READ_SHARE_OF_PERIOD * self.site.control.period_s
         answered: asyncio.Future[None] = loop.create_future()
+        awaited = 0
 
         def count_answer() -> None:
             nonlocal awaited
