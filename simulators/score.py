@@ -10,7 +10,7 @@ _SECONDS_PER_HOUR = 3600.0
 
 
 class Score:
-    """Judges the inverters' true voltages, with no tolerance. One that is cut off has none to judge."""
+    """Judges the inverters' and meters' true voltages, with no tolerance. One cut off has none to judge."""
 
     def __init__(self, count: int, v_min_pu: float, v_max_pu: float) -> None:
         self._band_pu = (v_min_pu, v_max_pu)
@@ -23,8 +23,7 @@ class Score:
         self._reactive_kvars = np.zeros(count)
 
     def add(self, dt_s: float, v_pu: Floats, p_kw: Floats, q_kvar: Floats, p_available_kw: Floats) -> None:
-        """Count one state as lasting `dt_s`. Voltages beyond the inverters' are ignored."""
-        v_pu = v_pu[: len(p_kw)]
+        """Count one state as lasting `dt_s`."""
         lowest, highest = float(v_pu.min()), float(v_pu.max())
         if lowest == 0:
             lowest = float(v_pu.min(where=v_pu > 0, initial=math.inf))
@@ -38,7 +37,7 @@ class Score:
 
     @property
     def outside_pct(self) -> float:
-        """The share of the time in which any inverter's voltage is out of the band."""
+        """The share of the time in which any voltage is out of the band."""
         return 100 * self.outside_s / self.duration_s if self.duration_s else 0.0
 
     @property
