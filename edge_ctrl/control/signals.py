@@ -59,6 +59,13 @@ class Snapshot:
     p_available_kw: Floats
     frequency_hz: Floats | None = None
     """Per voltage. Only tells a steady device from a frozen one."""
+    applied: Mask | None = None
+    """Whose setpoints are written; None is all. With none at all, the controller runs in shadow."""
+    p_limit_in_force_kw: Floats | None = None
+    """Limits left by an earlier run, NaN for none. Read once for each inverter, to take over without a jump.
+
+    With None, the controller guesses from the first readings.
+    """
 
 
 class Quality(IntEnum):
@@ -69,6 +76,8 @@ class Quality(IntEnum):
     STALE = 2
     IMPLAUSIBLE = 3
     FROZEN = 4
+    ASLEEP = 5
+    """It answers, but has no voltage and produces nothing, as at night. Not a fault."""
 
 
 class Reason(IntEnum):

@@ -1,0 +1,114 @@
+"""Projects a step onto the inputs' box and the linearised band.
+
+    minimise   Σ (x - wanted)² / (2 mobility)  +  Σ max(excess + A x, 0)² / (2 softness)
+    such that  lower ≤ x ≤ upper
+
+A is the sensitivity above its negative: a row for each upper limit, then one for each lower limit.
+Newton's method runs on the dual, whose variables are the rows' prices. Few are positive and they change
+little from step to step, so one small linear system usually does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control.limits import clamp
+from edge_ctrl.control.signals import Floats
+
+_TOLERANCE_PU = 1e-5
+_MOST_ITERATIONS = 10
+
+
+class Projection(NamedTuple):
+    matrix: Floats
+    mobility: Floats
+    wanted: Floats
+    lower: Floats
+    upper: Floats
+    excess: Floats
+    """Per row of A, at x = 0."""
+    softness: Floats
+
+
+def project(problem: Projection, price: Floats) -> tuple[Floats, Floats, Floats]:
+    """Start from `price`; return x, the prices, and their pull Aᵀ price on each input.
+
+    x is always in the box. If the iterations run out, the next step carries on from these prices.
+    """
+    matrix, voltages = problem.matrix, len(problem.matrix)
+    pull = (price[:voltages] - price[voltages:]).dot(matrix)
+    for iteration in range(_MOST_ITERATIONS + 1):
+        unclipped = problem.wanted - problem.mobility * pull
+        x = clamp(unclipped, problem.lower, problem.upper)
+        shift = matrix.dot(x)
+        slope = problem.excess + np.concatenate((shift, -shift)) - problem.softness * price
+        rows = price.nonzero()[0]
+        is_unsettled = slope > _TOLERANCE_PU
+        is_unsettled[rows] = np.abs(slope[rows]) > _TOLERANCE_PU
+        if iteration == _MOST_ITERATIONS or not np.count_nonzero(is_unsettled):
+            break
+        is_unsettled[rows] = False
+        rows = _with_worst(rows, is_unsettled.nonzero()[0], slope)
+
+        block = matrix.take(rows, axis=0, mode="wrap")
+        if rows.max() >= voltages:
+            block[rows >= voltages] *= -1.0
+        old, softness, slope = price[rows], problem.softness[rows], slope[rows]
+        hessian = (block * (problem.mobility * (x == unclipped))).dot(block.T)
+        hessian.flat[:: len(rows) + 1] += softness
+        move = _newton_move(hessian, slope, old)
+        push = move.dot(block)
+        length = _step_length(problem, unclipped, x, push, float(slope.dot(move)), softness.dot(move * move))
+        price = price.copy()
+        price[rows] = old + length * move
+        pull = pull + length * push
+    return x, price, pull
+
+
+Rows = np.typing.NDArray[np.intp]
+
+
+def _with_worst(rows: Rows, violated: Rows, slope: Floats) -> Rows:
+    """Neighbours are violated together and cured together, so only the worst join at first."""
+    if not len(violated):
+        return rows
+    places = len(rows) + 2
+    if len(violated) > places:
+        violated = violated[np.argpartition(slope[violated], -places)[-places:]]
+    return np.concatenate((rows, violated))
+
+
+def _newton_move(hessian: Floats, slope: Floats, price: Floats) -> Floats:
+    """Go towards the top of the local quadratic, dropping each price that reaches zero on the way."""
+    if len(price) == 1:
+        return np.maximum(slope / hessian[0], -price)
+    drive = slope + hessian.dot(price)
+    kept, reached = np.arange(len(price)), price
+    goal = np.linalg.solve(hessian, drive)
+    while np.count_nonzero(falls := goal < 0):
+        share = np.where(falls, reached, 1.0) / np.where(falls, reached - goal, 1.0)
+        first = share.min()
+        stays = ~falls | (share > first)
+        kept, reached = kept[stays], np.maximum(reached + first * (goal - reached), 0.0)[stays]
+        goal = np.linalg.solve(hessian[kept][:, kept], drive[kept])
+    move = -price
+    move[kept] += goal
+    return move
+
+
+def _step_length(
+    problem: Projection, unclipped: Floats, x: Floats, push: Floats, rise: float, stiffness: float
+) -> float:
+    """Where the dual is highest along a move. Its slope bends wherever an input meets or leaves a bound."""
+    speed = problem.mobility * push
+    x_after = clamp(unclipped - speed, problem.lower, problem.upper)
+    if rise + push.dot(x_after - x) - stiffness >= -1e-6 * abs(rise):
+        return 1.0
+    moves = (x_after != x).nonzero()[0]
+    speed, unclipped = speed[moves], unclipped[moves]
+    times = np.concatenate(((unclipped - x[moves]) / speed, (unclipped - x_after[moves]) / speed, (0.0, 1.0)))
+    bend = push[moves] * speed
+    order = times.argsort()
+    times, curvature = times[order], np.concatenate((bend, -bend, (0.0, 0.0)))[order].cumsum()
+    fall = np.concatenate(((0.0,), (np.maximum(curvature[:-1], 0.0) * (times[1:] - times[:-1])).cumsum()))
+    return min(max(float(np.interp(rise, fall + stiffness * times, times)), 0.0), 1.0)
