@@ -1,0 +1,1 @@
+"""The history file: what was read, what was commanded and why."""

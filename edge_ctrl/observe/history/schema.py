@@ -1,0 +1,99 @@
+"""The history file's name, tables and version."""
+
+import json
+import sqlite3
+from dataclasses import asdict
+from pathlib import Path
+
+from edge_ctrl.observe.roster import Roster
+
+FILE_NAME = "history.sqlite"
+VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"EDGC")
+
+THINNED_STEP_S = 900.0
+"""Old blocks that start in the same step of this length are merged into one."""
+
+# Ids, not times, give the order: the wall clock may jump.
+_TABLES = f"""
+PRAGMA auto_vacuum = INCREMENTAL;
+BEGIN IMMEDIATE;
+CREATE TABLE rosters (id INTEGER PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE blocks (
+    id INTEGER PRIMARY KEY,
+    roster INTEGER NOT NULL REFERENCES rosters,
+    start_s REAL NOT NULL,
+    end_s REAL NOT NULL,
+    thinned INTEGER NOT NULL,
+    bytes INTEGER NOT NULL
+);
+CREATE TABLE block_data (id INTEGER PRIMARY KEY REFERENCES blocks, data BLOB NOT NULL);
+CREATE TABLE events (
+    id INTEGER PRIMARY KEY,
+    wall_time_s REAL NOT NULL,
+    change TEXT NOT NULL,
+    kind TEXT NOT NULL,
+    device TEXT,
+    text TEXT NOT NULL
+);
+CREATE TABLE last_status (id INTEGER PRIMARY KEY CHECK (id = 1), data BLOB NOT NULL);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class DamagedHistoryError(Exception):
+    """The file is not a history, or no longer a sound one."""
+
+
+class NewerHistoryError(Exception):
+    """The file was written by a later edge-ctrl."""
+
+
+def history_path(state_dir: Path) -> Path:
+    return state_dir / FILE_NAME
+
+
+def has_tables(db: sqlite3.Connection) -> bool:
+    """False for a new file. Raises for one that this version must not use."""
+    application_id, version, tables = db.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if application_id == tables == 0:
+        return False
+    if application_id != _APPLICATION_ID or version < VERSION:
+        raise DamagedHistoryError("it is not an edge-ctrl history")
+    if version > VERSION:
+        raise NewerHistoryError(f"it has format {version}, and this edge-ctrl knows format {VERSION}")
+    return True
+
+
+def create_tables(db: sqlite3.Connection) -> None:
+    db.executescript(_TABLES)
+
+
+def is_damage(error: Exception) -> bool:
+    """As opposed to a disk that is full, busy or read-only, which may pass."""
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    # With fixed statements, SQLITE_ERROR means a missing table or an unknown file format.
+    damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
+    return isinstance(error, DamagedHistoryError | UnicodeDecodeError) or code in damage
+
+
+def roster_to_json(roster: Roster) -> str:
+    return json.dumps(asdict(roster), separators=(",", ":"))
+
+
+def roster_from_json(text: str) -> Roster:
+    try:
+        fields = json.loads(text)
+        lists = {key: tuple(fields[key]) for key in ("inverters", "meters", "active")}
+        return Roster(**lists, v_min_pu=fields["v_min_pu"], v_max_pu=fields["v_max_pu"])
+    except (ValueError, TypeError, KeyError):
+        raise DamagedHistoryError("a list of devices cannot be read") from None
+
+
+def thinning_group(roster_id: int, start_s: float) -> tuple[int, float]:
+    """Neighbouring blocks with the same value are thinned together."""
+    return roster_id, start_s // THINNED_STEP_S

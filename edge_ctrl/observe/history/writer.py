@@ -1,0 +1,98 @@
+"""The thread that owns the disk, so that the control loop never waits for it."""
+
+import threading
+from collections import deque
+from dataclasses import replace
+from pathlib import Path
+
+from edge_ctrl.observe.history.schema import NewerHistoryError, is_damage
+from edge_ctrl.observe.history.store import MOST_DAMAGED_FILES, Batch, Store
+from edge_ctrl.textfile import MIB
+
+_MOST_WAITING_BYTES = 4 * MIB
+_ARRAY_BYTES = 200
+_EVENT_BYTES = 400
+_STUCK = "the disk does not keep up, so the oldest unsaved history is being dropped"
+
+
+class Writer:
+    """Batches wait in memory while they cannot be saved; past a bound, the oldest are dropped."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self.trouble: str | None = None
+        """Why the history is not being saved."""
+        self.damaged: tuple[Path, ...] = ()
+        """Damaged files that were set aside, and are still there."""
+        self._store = Store(state_dir)
+        self._waiting: deque[Batch] = deque()
+        self._waiting_bytes = 0
+        self._work = threading.Condition()
+        self._due = self._closing = False
+        # A daemon, so that a disk that hangs cannot keep the service from exiting.
+        self._thread = threading.Thread(target=self._run, name="history", daemon=True)
+        self._thread.start()
+
+    def submit(self, batch: Batch) -> None:
+        with self._work:
+            if self._waiting and batch.status:
+                self._waiting[-1] = replace(self._waiting[-1], status=None)
+            self._waiting.append(batch)
+            self._waiting_bytes += _bytes_of(batch)
+            while self._waiting_bytes > _MOST_WAITING_BYTES and len(self._waiting) > 1:
+                self._waiting_bytes -= _bytes_of(self._waiting.popleft())
+                self.trouble = self.trouble or _STUCK
+            self._due = True
+            self._work.notify()
+
+    def close(self, within_s: float) -> bool:
+        """Whether all was saved. It blocks."""
+        with self._work:
+            self._due = self._closing = True
+            self._work.notify()
+        self._thread.join(within_s)
+        return not self._thread.is_alive() and not self._waiting
+
+    def _run(self) -> None:
+        closing = False
+        while not closing:
+            with self._work:
+                self._work.wait_for(lambda: self._due)
+                self._due, closing = False, self._closing
+            self._save_waiting()
+
+    def _save_waiting(self) -> None:
+        while batch := self._take():
+            try:
+                self._store.save(batch)
+                self.damaged = tuple(self._store.damaged_files())
+            except Exception as error:  # Whatever it is, control goes on and an alarm names it.
+                self.trouble = _explain(self._store.path, error)
+                self._put_back(batch)
+                return
+            self.trouble = None
+
+    def _take(self) -> Batch | None:
+        with self._work:
+            if not self._waiting:
+                return None
+            self._waiting_bytes -= _bytes_of(self._waiting[0])
+            return self._waiting.popleft()
+
+    def _put_back(self, batch: Batch) -> None:
+        with self._work:
+            self._waiting.appendleft(replace(batch, status=None) if self._waiting else batch)
+            self._waiting_bytes += _bytes_of(batch)
+
+
+def _bytes_of(batch: Batch) -> int:
+    arrays = sum(_ARRAY_BYTES + column.nbytes for _, table in batch.blocks for column in table.values())
+    return arrays + _EVENT_BYTES * (1 + len(batch.events))
+
+
+def _explain(path: Path, error: Exception) -> str:
+    if isinstance(error, NewerHistoryError):
+        return f"{path} is left alone: {error}. Upgrade edge-ctrl, or move the file away"
+    if is_damage(error):
+        return f"{path} is damaged, like {MOST_DAMAGED_FILES} before it. Check the disk, and move them away"
+    cause = getattr(error, "strerror", None) or error
+    return f"{path} cannot be written ({cause}). Check the disk's free space and the folder's permissions"

@@ -1,0 +1,62 @@
+"""Starts and stops all that watches the service: the history, the page and the metrics."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.history.recorder import Recorder
+from edge_ctrl.observe.live import Live
+from edge_ctrl.observe.recent import Recent
+from edge_ctrl.observe.record import CycleRecord, Observer
+from edge_ctrl.observe.tally import Consumer, Tally
+from edge_ctrl.observe.web.listeners import Listeners
+from edge_ctrl.observe.web.routes import Routes
+
+
+class Observing:
+    def __init__(self, observers: list[Observer], listeners: Listeners) -> None:
+        self.observers = observers
+        self._listeners = listeners
+
+    @property
+    def page_url(self) -> str | None:
+        """None while the page is switched off, or its port is taken."""
+        return self._listeners.page_url
+
+
+@asynccontextmanager
+async def open_observers(site: Site, alarms: AlarmBoard) -> AsyncIterator[Observing]:
+    """Enter while holding the site's lock. A reload reaches the observers through their records.
+
+    A taken port or a bad disk raises an alarm, never an exception.
+    Leaving saves the rest of the history, and gives the disk a few seconds at most.
+    """
+    recent = Recent()
+    consumers: list[Consumer] = [lambda cycles, _, roster: recent.add_cycles(cycles, roster)]
+    tally = Tally(consumers)
+    live = Live(site, recent, tally.catch_up)
+    listeners = Listeners(site, Routes(live), alarms)
+
+    def observe(record: CycleRecord) -> None:
+        tally.add(record)
+        live.add(record)
+        listeners.follow(record.site)
+
+    observers: list[Observer] = [observe]
+    async with AsyncExitStack() as stack:
+        if site.state_dir is not None:
+            recorder = Recorder(site.state_dir, alarms, tally.catch_up)
+            stack.push_async_callback(recorder.close)
+            consumers.append(recorder.add_cycles)
+            observers.append(recorder.add)
+        stack.push_async_callback(listeners.close)
+        await listeners.open()
+        stack.push_async_callback(_end, asyncio.create_task(listeners.keep_open(), name="listeners"))
+        yield Observing(observers, listeners)
+
+
+async def _end(task: asyncio.Task[None]) -> None:
+    task.cancel()
+    await asyncio.wait([task])

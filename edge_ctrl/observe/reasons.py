@@ -1,0 +1,24 @@
+"""Why an inverter has its setpoint: a stable word for programs, and a phrase for people."""
+
+from edge_ctrl.control.signals import Reason
+
+RELEASED = "released"
+REASON_WORDS = {reason.value: reason.name.lower() for reason in Reason}
+
+_PHRASES = {
+    "free": "No action needed",
+    "overvoltage": "Voltage too high",
+    "undervoltage": "Voltage too low",
+    "returning": "Returning to normal",
+    "reference": "Following the reference voltage",
+    "capped": "Capped by the site file",
+    "holding": "No good reading: holding",
+    "lost_fallback": "No good reading: fallback",
+    "site_fallback": "Too few good voltages: fallback",
+    "not_controlled": "Not controllable",
+    RELEASED: "Released by an operator",
+}
+
+
+def phrase_for(reason: str) -> str:
+    return _PHRASES.get(reason, reason.replace("_", " ").capitalize())

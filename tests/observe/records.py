@@ -1,0 +1,127 @@
+"""Sites and cycle records with chosen values, and a plain HTTP client."""
+
+import asyncio
+import json
+from contextlib import asynccontextmanager
+from urllib.parse import urlsplit
+
+import numpy as np
+
+from edge_ctrl.config.site import load_site
+from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.observers import open_observers
+from edge_ctrl.observe.record import CycleRecord, DeviceStatus
+
+NOON_S = 1_781_870_400.0  # 2026-06-19T12:00:00Z
+MARKUP = '=<img src=x onerror=alert(1)>"\\\'); DROP TABLE events;--'
+
+
+def write_site(folder, inverters=("pv1", "pv2"), meters=(), *, mode="active", listen="off", **options):
+    """The devices' addresses are never dialled."""
+    state_dir = options.pop("state_dir", "state")
+    period_s = options.pop("period_s", 1.0)
+    lines = [f'mode = "{mode}"', f'state_dir = "{state_dir}"' if state_dir else ""]
+    lines += ["[control]", f"period_s = {period_s}", "[http]", f'listen = "{listen}"']
+    lines += ["[watchdog]", f"hang_after_s = {options.pop('hang_after_s', 600)}"]
+    lines += ["[history]", *(f"{key} = {json.dumps(value)}" for key, value in options.items())]
+    tables = [("inverter", name) for name in inverters] + [("meter", name) for name in meters]
+    for port, (table, name) in enumerate(tables, 1):
+        lines += [f"[[{table}]]", f"name = {json.dumps(name)}", f'url = "tcp://192.0.2.1:{port}"']
+        lines += ["v_nominal_v = 230"]
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "site.toml").write_text("\n".join(lines))
+    return load_site(folder / "site.toml")
+
+
+class Cycles:
+    """Plays the service's part: each call makes records and hands them to the observers."""
+
+    def __init__(self, site, alarms, observing, wall_time_s):
+        self.alarms, self.observing, self.wall_time_s = alarms, observing, wall_time_s
+        self.now_s, self.count, self.devices, self.record = 1000.0, 0, (), None
+        self.reload(site)
+
+    def reload(self, site):
+        kept = {device.name: device for device in self.devices}
+        self.site = site
+        self.devices = tuple(kept.get(d.name) or DeviceStatus(d.name, online=True) for d in site.devices)
+
+    def run(self, count=1, **values):
+        for _ in range(count):
+            self.count += 1
+            self.record = self._record(**values)
+            for observe in self.observing.observers:
+                observe(self.record)
+            self.now_s += self.site.control.period_s
+            self.wall_time_s += self.site.control.period_s
+        return self.record
+
+    def alarm(self, kind):
+        return next((alarm for alarm in self.alarms.standing if alarm.kind == kind), None)
+
+    def _record(self, *, released=False, duration_s=0.004, **given):
+        def each(key, usual, devices=self.site.inverters, kind=float):
+            return np.broadcast_to(np.asarray(given.get(key, usual), kind), len(devices)).copy()
+
+        v_pu = each("v_pu", 1.02, self.devices)
+        snapshot = Snapshot(
+            now_s=self.now_s,
+            fleet=None,
+            sampled_at_s=self.now_s - each("age_s", 0, self.devices),
+            v_high_pu=v_pu,
+            v_low_pu=v_pu - each("unbalance_pu", 0, self.devices),
+            p_kw=each("p_kw", 8),
+            q_kvar=each("q_kvar", 0),
+            p_available_kw=each("p_available_kw", 8),
+        )
+        decision = Decision(
+            p_limit_kw=each("p_limit_kw", np.nan),
+            q_kvar=each("q_set_kvar", np.nan),
+            reason=each("reason", Reason.FREE, kind=np.int8),
+            quality=each("quality", Quality.GOOD, self.devices, np.int8),
+            deaf=each("deaf", False, kind=bool),
+            p_available_kw=snapshot.p_available_kw,
+            alarms=Alarm(0),
+        )
+        return CycleRecord(
+            site=self.site,
+            cycle=self.count,
+            missed_cycles=0,
+            wall_time_s=self.wall_time_s,
+            duration_s=duration_s,
+            released=released,
+            snapshot=snapshot,
+            decision=decision,
+            devices=self.devices,
+            events=self.alarms.collect_events(),
+            alarms=self.alarms.standing,
+        )
+
+
+@asynccontextmanager
+async def observed(site, wall_time_s=NOON_S):
+    alarms = AlarmBoard()
+    async with open_observers(site, alarms) as observing:
+        yield Cycles(site, alarms, observing, wall_time_s)
+
+
+async def connect(url):
+    parts = urlsplit(url)
+    return await asyncio.open_connection(parts.hostname, parts.port)
+
+
+async def send(url, request):
+    """The status code, the headers and the body."""
+    reader, writer = await connect(url)
+    try:
+        writer.write(request)
+        head, _, body = (await reader.read()).partition(b"\r\n\r\n")
+    finally:
+        writer.close()
+    first, *lines = head.decode().split("\r\n")
+    return int(first.split()[1]), dict(line.split(": ", 1) for line in lines), body
+
+
+async def get(url, path, method="GET"):
+    return await send(url, f"{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
