@@ -15,6 +15,7 @@ from device_drivers.mqtt.session import Session
 _SHORTEST_PAUSE_S = 0.2
 _LONGEST_PAUSE_S = 5.0
 _TOPICS_PER_REQUEST = 100
+_NOT_CONNECTED = "not connected"
 
 
 class Listener(Protocol):
@@ -33,16 +34,22 @@ class Link:
     def __init__(self, broker: Broker, farewell: Farewell | None = None) -> None:
         self.broker = broker
         self.logins = 0
+        self.failure: str | None = None
+        """Why there is no connection, whenever there is none. None during the first attempt."""
         self._farewell = farewell
         self._users: dict[object, tuple[Listener | None, Collection[str]]] = {}
         self._listeners: dict[str, list[Listener]] = {}
         self._unsubscribed: set[str] = set()
         self._refused: set[str] = set()
         self._session: Session | None = None
-        self._failure = "not connected"
         self._task: asyncio.Task[None] | None = None
         self._wanted = asyncio.Event()
         self._waiters: list[asyncio.Future[str | None]] = []
+
+    @property
+    def is_connected(self) -> bool:
+        self._raise_bug()
+        return self._session is not None and not self._session.is_lost
 
     def join(self, user: object, listener: Listener | None = None, topics: Collection[str] = ()) -> None:
         """Start connecting, if nobody has. Joining again asks for the retained messages again."""
@@ -74,7 +81,7 @@ class Link:
         Without a connection, this waits for the outcome of the next attempt.
         """
         self._raise_bug()
-        failure = await self._next_turn() if self._users else self._failure
+        failure = await self._next_turn() if self._users else _NOT_CONNECTED
         self._raise_bug()
         if failure is None and (refused := self._refused.intersection(topics)):
             failure = f"the subscription to {min(refused)} was refused"
@@ -93,9 +100,8 @@ class Link:
             raise self._error(str(error)) from None
 
     def _live_session(self) -> Session:
-        self._raise_bug()
-        if self._session is None or self._session.is_lost:
-            raise self._error(self._failure)
+        if not self.is_connected or self._session is None:
+            raise self._error(self.failure or _NOT_CONNECTED)
         return self._session
 
     def _error(self, failure: str) -> DeviceError:
@@ -136,14 +142,13 @@ class Link:
                 try:
                     await self._connect_once()
                 except DeviceError as error:
-                    self._failure = str(error)
-                    self._end_turn(self._failure)
+                    self.failure = str(error)
+                    self._end_turn(self.failure)
                     lasted = loop.time() - began_s > 2 * _LONGEST_PAUSE_S
                     pause_s = _SHORTEST_PAUSE_S if lasted else min(2 * pause_s, _LONGEST_PAUSE_S)
                     await self._pause(pause_s * random.uniform(0.5, 1))
         finally:
-            self._failure = "not connected"
-            self._end_turn(self._failure)
+            self._end_turn(_NOT_CONNECTED)
 
     async def _pause(self, pause_s: float) -> None:
         """Someone who waits for the connection shortens the pause, but never to nothing."""
@@ -161,7 +166,7 @@ class Link:
         try:
             await session.log_in()
             self.logins += 1
-            self._session, self._failure = session, "the connection was lost"
+            self._session, self.failure = session, "the connection was lost"
             self._unsubscribed = {topic for topic, listeners in self._listeners.items() if listeners}
             while self._users:
                 await self._take_turn(session)

@@ -92,18 +92,15 @@ class BrokerKeys(Section):
             yield Conflict("username", "a password needs a username", "Add the username.")
 
 
-class BrokerConfig(BrokerKeys):
+class StatusConfig(BrokerKeys):
     """The `[mqtt]` table: a broker, and the topic under which this process speaks for itself."""
 
     url: str
     topic: Topic
+    every_s: float = Field(5.0, ge=0.05, le=3600)
 
     def conflicts(self) -> Iterator[Conflict]:
         yield from list(login_in_url(self.url)) or self.broker_conflicts(self.url)
-
-
-class StatusConfig(BrokerConfig):
-    every_s: float = Field(5.0, ge=0.05, le=3600)
 
 
 class MqttKeys(BrokerKeys):

@@ -10,6 +10,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig, repeated_addresses, repeated_names
 from edge_ctrl.config.history import HistoryConfig
 from edge_ctrl.config.http import HttpConfig
+from edge_ctrl.config.mqtt import StatusConfig
 from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.toml_file import read_toml
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
@@ -66,6 +67,7 @@ class Site(Installation):
     control: ControlConfig = Field(default_factory=ControlConfig)
     http: HttpConfig = Field(default_factory=HttpConfig)
     history: HistoryConfig = Field(default_factory=HistoryConfig)
+    mqtt: StatusConfig | None = None
 
     @property
     def timeouts(self) -> Timeouts:

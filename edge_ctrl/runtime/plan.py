@@ -24,6 +24,11 @@ def load_plan(path: Path) -> Plan:
     problems = Problems()
     with problems.gathering():
         Crew(site.devices)
+    if site.mqtt:
+        from edge_ctrl.runtime.brokers import load_broker
+
+        with problems.gathering():
+            load_broker(site.mqtt.url, site.mqtt)
     with problems.gathering():
         if site.control.sensitivity is None:
             mend = 'Make one with `edge-ctrl identify`, and add sensitivity = "sensitivity.csv".'

@@ -1,14 +1,11 @@
-import logging
-import os
-import sys
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import click
 
-from edge_ctrl.cli.logs import flush_logs, log_to_stderr
+from edge_ctrl.cli.abandon import abandon
+from edge_ctrl.cli.logs import log_to_stderr
 from edge_ctrl.cli.output import ANY_PATH
-
-log = logging.getLogger("edge_ctrl")
 
 
 @click.command()
@@ -35,16 +32,15 @@ async def _serve(site_path: Path) -> None:
     service = Service(plan, alarms)
     supervisor = Supervisor(service, site_path, alarms)
     with supervisor.handling_signals():
-        async with service.station, open_observers(plan.site, alarms) as observing:
-            await supervisor.run(observing.observers, lambda stack: _abandon(site_path, stack))
+        async with (
+            service.station,
+            open_observers(plan.site, alarms) as observing,
+            AsyncExitStack() as extras,
+        ):
+            observers = list(observing.observers)
+            if plan.site.mqtt:
+                from edge_ctrl.runtime.status_topic import StatusTopic
 
-
-def _abandon(site_path: Path, stack: str) -> None:
-    """Become a fresh process that applies the fallback: that frees the lock and every connection."""
-    log.critical("the control loop has hung, so the service applies the fallback and exits. It was at:")
-    for line in stack.splitlines():
-        log.critical("%s", line)
-    flush_logs()
-    os.execv(
-        sys.executable, [sys.executable, "-m", "edge_ctrl", "fallback", "--after-hang", "--", str(site_path)]
-    )
+                status_topic = await extras.enter_async_context(StatusTopic(plan.site.mqtt, alarms))
+                observers.append(status_topic.observe)
+            await supervisor.run(observers, lambda stack: abandon(site_path, stack))
