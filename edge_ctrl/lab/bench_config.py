@@ -1,14 +1,15 @@
 """A scenario's `[bench]` and `[[fault]]` tables."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
-from edge_ctrl.config.section import Conflict, FilePath, Section
+from edge_ctrl.config.mqtt import BrokerKeys, Topic, login_in_url
+from edge_ctrl.config.section import Conflict, Section
 from simulators.devices.faults import DEFAULTS, Fault, FaultKind
+from simulators.sunspec.makes import Chain
 
 InverterKind = Literal[
     "sunspec",
@@ -25,15 +26,11 @@ InverterKind = Literal[
 ]
 MeterKind = Literal["sunspec", "mqtt", "shelly", "tasmota"]
 Transport = Literal["tcp", "rtu+tcp", "rtu"]
-Chain = Literal[
-    "whole", "lone_zero", "no_end", "short_common", "wrong_length", "unreadable_model", "with_meter"
-]
 
 INVERTER_KINDS: tuple[str, ...] = get_args(InverterKind)
 METER_KINDS: tuple[str, ...] = get_args(MeterKind)
 MQTT_KINDS = ("mqtt", "opendtu", "ahoydtu", "shelly", "tasmota")
 HIGHEST_UNIT = 247
-_BROKER_URL = re.compile(r"mqtts?://(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?/?", re.ASCII)
 
 _OneOrMore = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 
@@ -58,7 +55,7 @@ class BenchDeviceConfig(DeviceOptions):
     unit: int | None = Field(None, ge=1, le=HIGHEST_UNIT)
 
 
-class BenchConfig(DeviceOptions):
+class BenchConfig(DeviceOptions, BrokerKeys):
     inverter_kinds: Annotated[list[InverterKind], _OneOrMore] = Field(["sunspec"], min_length=1)
     """Dealt out in turn, like the next."""
     meter_kinds: Annotated[list[MeterKind], _OneOrMore] = Field(["sunspec"], min_length=1)
@@ -66,22 +63,10 @@ class BenchConfig(DeviceOptions):
     baud: int = Field(115200, ge=1200, le=921600)
 
     broker: str | None = None
-    topic_prefix: str = Field("bench", pattern=r"^[\w-]+(/[\w-]+)*$")
+    topic_prefix: Topic = "bench"
     publish_period_s: float | None = Field(None, ge=0.02, le=3600)
-    username: str | None = None
-    password_file: FilePath | None = None
-    ca_file: FilePath | None = None
 
     device: list[BenchDeviceConfig] = Field(default_factory=list)
-
-    def broker_address(self) -> tuple[str, int, bool] | None:
-        """The host, the port and whether TLS is used."""
-        match = _BROKER_URL.fullmatch(self.broker or "")
-        if match is None:
-            return None
-        tls = match[0].startswith("mqtts")
-        port = int(match[2] or (8883 if tls else 1883))
-        return (match[1].strip("[]"), port, tls) if 0 < port < 65536 else None
 
     def conflicts(self) -> Iterator[Conflict]:
         yield from self._broker_conflicts()
@@ -91,16 +76,11 @@ class BenchConfig(DeviceOptions):
 
     def _broker_conflicts(self) -> Iterator[Conflict]:
         kinds = [*self.inverter_kinds, *self.meter_kinds, *(device.kind for device in self.device)]
-        example = 'Write it as broker = "mqtt://HOST:PORT", or mqtts:// for TLS.'
-        address = self.broker_address()
-        if self.broker is None and any(kind in MQTT_KINDS for kind in kinds):
-            yield Conflict("broker", "MQTT devices need a broker", example)
-        elif self.broker is not None and address is None:
-            yield Conflict("broker", "broker is not an MQTT address", example)
-        elif self.ca_file and not (address and address[2]):
-            yield Conflict("ca_file", "ca_file has no effect without TLS", "Use an mqtts:// broker.")
-        if self.password_file and self.username is None:
-            yield Conflict("password_file", "a password needs a user", "Add username.")
+        if self.broker is not None:
+            for key, cause, mend in list(login_in_url(self.broker)) or self.broker_conflicts(self.broker):
+                yield Conflict("broker" if key == "url" else key, cause.replace("url", "broker", 1), mend)
+        elif any(kind in MQTT_KINDS for kind in kinds):
+            yield Conflict("broker", "MQTT devices need a broker", 'Add broker = "mqtt://HOST:PORT".')
 
 
 class FaultConfig(Section):

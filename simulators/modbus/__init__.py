@@ -1,0 +1,1 @@
+"""The server side of Modbus: TCP, RTU over TCP, and RTU on a pseudo-terminal."""

@@ -1,0 +1,1 @@
+"""Inverters and meters that speak MQTT through a broker."""

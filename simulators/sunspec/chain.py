@@ -1,0 +1,110 @@
+"""Lays a device's models out as a SunSpec chain."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from simulators.devices.device import Device
+from simulators.devices.inverter import Inverter, PowerStage
+from simulators.modbus.bank import Bank, Block, Point
+from simulators.modbus.link import Unit
+from simulators.sunspec import ratings, status
+from simulators.sunspec.controls_123 import ImmediateControls
+from simulators.sunspec.controls_704 import DerControls
+from simulators.sunspec.makes import Make
+from simulators.sunspec.measurements import DerMeasurements, InverterMeasurements, MeterMeasurements
+from simulators.sunspec.models import VENDOR_MODEL, new_model
+
+_METER_RANGE_KVA = 1000.0
+_MARKER = (0x5375, 0x6E53)
+_ENDS = {"lone_zero": (0,), "no_end": ()}
+
+
+def sunspec_inverter(inverter: Inverter, make: Make, curve: Sequence[tuple[float, float]]) -> Unit:
+    power_factor = make.lowest_power_factor
+    inverter.stage = PowerStage(
+        floor_kw=inverter.rated_kw * make.floor_pct / 100,
+        restart_s=make.restart_s,
+        most_q_per_p=math.tan(math.acos(power_factor)) if power_factor else math.inf,
+    )
+    second_family = 704 in make.models
+    settings = (ratings.capacity if second_family else ratings.settings)(inverter, make)
+    bases = ratings.Bases(inverter, settings)
+    controls = (
+        DerControls(inverter, make, bases) if second_family else ImmediateControls(inverter, make, bases)
+    )
+    inverter.firmware = controls
+
+    def model(model_id: int) -> Block:
+        match model_id:
+            case 103 | 113:
+                return InverterMeasurements(
+                    model_id - 3 + make.phases, inverter, make, inverter.rated_kva
+                ).block
+            case 701:
+                return DerMeasurements(model_id, inverter, make, inverter.rated_kva).block
+            case 120:
+                return ratings.nameplate(inverter, make)
+            case 122:
+                return status.status(inverter, make)
+            case 126 | 705:
+                return status.volt_var(model_id, inverter, curve)
+        return {settings.label: settings, controls.block.label: controls.block}.get(
+            str(model_id)
+        ) or new_model(model_id)
+
+    return _chain(inverter, make, [model(model_id) for model_id in make.models])
+
+
+def sunspec_meter(device: Device, make: Make) -> Unit:
+    return _chain(device, make, [_meter_model(device, make, delta=make.models == (204,))])
+
+
+def _meter_model(device: Device, make: Make, *, delta: bool = False) -> Block:
+    model_id = 204 if delta and make.phases == 3 else 200 + make.phases
+    return MeterMeasurements(model_id, device, make, _METER_RANGE_KVA).block
+
+
+def _chain(device: Device, make: Make, models: list[Block]) -> Unit:
+    blocks, address = {}, make.base_address
+    for block in _in_order(device, make, models):
+        blocks[address] = block
+        address += block.size
+    bank = Bank(blocks, make.rules, device.counts)
+    return Unit(device, bank, make.answers_any_id, make.one_connection)
+
+
+def _in_order(device: Device, make: Make, models: list[Block]) -> Iterator[Block]:
+    yield _constant(_MARKER)
+    yield _common(device, make)
+    if make.chain == "unreadable_model":
+        unreadable = new_model(VENDOR_MODEL)
+        unreadable.write_only = dict.fromkeys(unreadable.points.keys() - {"ID", "L"})
+        yield unreadable
+    yield from models
+    if make.chain == "wrong_length":
+        derailing = new_model(VENDOR_MODEL)
+        derailing.put("L", 1)
+        derailing.put_all(Private2=VENDOR_MODEL, Private3=5000)
+        yield derailing
+    if make.chain == "with_meter":
+        yield _common(device, replace(make, model="Simulated meter"), serial_suffix="M")
+        yield _meter_model(device, make)
+    if end := _ENDS.get(make.chain, (0xFFFF, 0)):
+        yield _constant(end)
+
+
+def _common(device: Device, make: Make, serial_suffix: str = "") -> Block:
+    block = new_model(1, padded=make.chain != "short_common")
+    block.put_text("Mn", make.manufacturer)
+    block.put_text("Md", make.model)
+    block.put_text("Vr", "1.0")
+    block.put_text("SN", f"SIM{device.index + 1:05}{serial_suffix}")
+    block.put("DA", make.unit)
+    return block
+
+
+def _constant(words: tuple[int, ...]) -> Block:
+    block = Block("", {str(offset): Point(str(offset), "uint16", offset, 1) for offset in range(len(words))})
+    block.words[:] = b"".join(word.to_bytes(2) for word in words)
+    return block

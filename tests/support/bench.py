@@ -1,0 +1,49 @@
+"""A bench of inverters, pv01 onwards, on a feeder that the sun drives to 1.10 p.u.
+
+async with make_bench(25) as bench:
+    site = bench.write_site(tmp_path, watchdog={"revert_after_s": 2})
+    bench.start_fault("pv03", "hang")
+    await until(lambda: in_band(bench), "the band")
+
+The bench runs on the test's loop, so run other processes with asyncio, or through `asyncio.to_thread`.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+from edge_ctrl.lab.bench import Bench
+from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
+from simulators.plant import Plant
+from simulators.plant_setup import Meter
+from simulators.radial import radial_feeder
+
+_feeder = cache(radial_feeder)
+
+
+def make_plant(count=3, *, meters=0, level="mv", v_peak_pu=1.10, **changes):
+    """`changes` are fields of PlantSetup. Readings show 90 % of a step within 0.4 s."""
+    setup = _feeder(count, level, v_peak_pu=v_peak_pu)
+    buses = [setup.inverters[-1 - index % count].bus for index in range(meters)]
+    usual = {
+        "meters": tuple(Meter(f"meter{index + 1}", bus) for index, bus in enumerate(buses)),
+        "response_time_constant_s": 0.15,
+        "voltage_noise_pu": 0.0002,
+    }
+    return Plant(replace(setup, **{**usual, **changes}))
+
+
+def make_bench(count=3, *, plant=None, faults=(), speed=1.0, **bench_keys):
+    """`bench_keys` are those of a scenario's [bench] table, and each fault is a [[fault]] as a dict."""
+    scheduled = [FaultConfig(**fault) for fault in faults]
+    return Bench(plant or make_plant(count), BenchConfig(**bench_keys), scheduled, speed=speed)
+
+
+def in_band(bench):
+    setup, v_pu = bench.plant.setup, bench.plant.true.v_pu
+    return setup.v_min_pu <= v_pu.min() and v_pu.max() <= setup.v_max_pu
+
+
+def is_unrestricted(inverter):
+    """Also for a make that has no "off". Released is stricter: `inverter.in_force == InForce()`."""
+    p_limit_kw, q_kvar, _ = inverter.in_force
+    return (p_limit_kw is None or p_limit_kw >= 0.999 * inverter.rated_kw) and not q_kvar
