@@ -29,6 +29,8 @@ _USUAL_NOMINAL_V = 230.0
 @dataclass(frozen=True, slots=True)
 class Scenario:
     path: Path
+    files: tuple[Path, ...]
+    """Itself, and every file that it names for a study."""
     setup: PlantSetup
     duration_s: float | None
     """None when the file gives none."""
@@ -71,14 +73,17 @@ def load_scenario(path: Path) -> Scenario:
     file = read_toml(path, ScenarioFile)
     notes: list[str] = []
     setup, rows = _read_plant(path, file, notes)
+    comparisons = file.comparisons()
+    models = [each.sensitivity for each in (file.control, *comparisons.values())]
     return Scenario(
         path=path,
+        files=tuple(filter(None, (path, file.feeder, file.inverters, file.pv, file.load, *models))),
         setup=setup,
         duration_s=file.duration_s,
         reports_available_power=file.reports_available_power,
         control=file.control,
         watchdog=file.watchdog,
-        comparisons=file.comparisons(),
+        comparisons=comparisons,
         site_keys=tuple({key: row.numbers[key] for key in SITE_KEYS if key in row.numbers} for row in rows),
         bench=file.bench,
         faults=file.fault,

@@ -1,0 +1,1 @@
+"""Compares controllers on a simulated feeder, in simulated time."""

@@ -1,0 +1,51 @@
+"""The service's controller, joined to a simulated plant in place of real devices."""
+
+import math
+
+import numpy as np
+
+from edge_ctrl.config.devices import InverterConfig
+from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.signals import Decision, Fleet, Snapshot
+from edge_ctrl.lab.scenario import Scenario
+from simulators.plant import Sample
+
+
+class Feedback:
+    """Sees only measurements and nameplates, as in the field."""
+
+    def __init__(self, scenario: Scenario, controller: Controller) -> None:
+        self._controller = controller
+        self._state = controller.initial_state()
+        self._fleet = _fleet(scenario)
+        hidden_kw = np.full(len(scenario.setup.inverters), np.nan)
+        self._hidden_kw = None if scenario.reports_available_power else hidden_kw
+
+    def step(self, now_s: float, measured: Sample) -> Decision:
+        v_pu = np.where(measured.v_pu > 0, measured.v_pu, np.nan)
+        snapshot = Snapshot(
+            now_s=now_s,
+            fleet=self._fleet,
+            # A device does not say how late its figures are.
+            sampled_at_s=np.full(len(v_pu), now_s),
+            v_high_pu=v_pu,
+            v_low_pu=v_pu,
+            p_kw=measured.p_kw,
+            q_kvar=measured.q_kvar,
+            p_available_kw=measured.p_available_kw if self._hidden_kw is None else self._hidden_kw,
+            # A real grid's frequency wanders; without that, a calm simulation would pass for frozen devices.
+            frequency_hz=np.full(len(v_pu), 50 + 0.02 * math.sin(now_s)),
+        )
+        self._state, decision = self._controller.step(self._state, snapshot)
+        return decision
+
+
+def _fleet(scenario: Scenario) -> Fleet:
+    inverters = scenario.setup.inverters
+    # There is no connection to configure, and the table's numbers have been checked.
+    configs = [InverterConfig.model_construct(None, **keys) for keys in scenario.site_keys]
+    abilities = [
+        Ability(each.rated_kw, each.rated_kva, each.q_max_kvar, each.q_max_kvar) for each in inverters
+    ]
+    return build_fleet(configs, abilities, scenario.watchdog)

@@ -1,0 +1,115 @@
+"""Runs one of a scenario's comparisons from start to end."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from edge_ctrl.control.controller import Controller
+from edge_ctrl.lab.scenario import Scenario
+from edge_ctrl.lab.study.feedback import Feedback
+from edge_ctrl.lab.study.trace import Trace
+from simulators.grid import TIME_TOLERANCE_S
+from simulators.plant import Plant, Sample
+from simulators.powerflow import PowerFlowError
+from simulators.score import Score
+
+# The optimum has no memory, so evenly spread instants estimate it well.
+_FEWEST_OPTIMA = 1440
+_LONGEST_OPTIMUM_STEP_S = 60.0
+_MOVED_SHARE_OF_RATING = 0.001
+_STEPS_BETWEEN_REPORTS = 20
+
+
+class Run:
+    """`controller` is None for a baseline. The results fill in while it is `advancing`."""
+
+    def __init__(
+        self, scenario: Scenario, name: str, controller: Controller | None, duration_s: float
+    ) -> None:
+        self.name = name
+        self.comparison = comparison = scenario.comparisons[name]
+        self.duration_s = duration_s
+        self.score = Score(len(scenario.setup.inverters), comparison.v_min_pu, comparison.v_max_pu)
+        self.alarms_s: dict[str, float] = defaultdict(float)
+        self.trace: Trace | None = None
+        self._scenario, self._controller = scenario, controller
+        self._setup = replace(
+            scenario.setup,
+            curves=comparison.curves(),
+            v_min_pu=comparison.v_min_pu,
+            v_max_pu=comparison.v_max_pu,
+        )
+        self._moved_inverter_s = 0.0
+
+    @property
+    def step_s(self) -> float:
+        period_s = self.comparison.period_s
+        if self.comparison.method != "optimum":
+            return period_s
+        return max(period_s, min(self.duration_s / _FEWEST_OPTIMA, _LONGEST_OPTIMUM_STEP_S))
+
+    def advancing(self) -> Iterator[float]:
+        """Does the work, and now and then yields the simulated time reached."""
+        threshold_kw = _MOVED_SHARE_OF_RATING * np.array([each.rated_kw for each in self._setup.inverters])
+        steps = self._optima() if self.comparison.method == "optimum" else self._simulation()
+        try:
+            for count, (dt_s, sample) in enumerate(steps):
+                effort_kw = np.maximum(sample.p_available_kw - sample.p_kw, np.abs(sample.q_kvar))
+                self._moved_inverter_s += dt_s * int(np.count_nonzero(effort_kw > threshold_kw))
+                if self.trace is not None:
+                    self.trace.add(sample)
+                if count % _STEPS_BETWEEN_REPORTS == 0:
+                    yield sample.time_s
+        except PowerFlowError as error:
+            raise self._scenario.collapse(error, f'with "{self.name}"') from None
+        yield self.duration_s
+
+    @property
+    def moved_inverters(self) -> float:
+        """How many are curtailed or give reactive power, on average over the time."""
+        return self._moved_inverter_s / self.score.duration_s
+
+    def summary(self) -> dict[str, object]:
+        return {
+            "method": self.comparison.method,
+            "outside_pct": self.score.outside_pct,
+            "curtailed_pct": self.score.curtailed_pct,
+            "reactive_mvarh": self.score.reactive_mvarh,
+            "v_min_pu": self.score.v_min_pu,
+            "v_max_pu": self.score.v_max_pu,
+            "moved_inverters": self.moved_inverters,
+            "alarms_s": dict(self.alarms_s),
+        }
+
+    def _simulation(self) -> Iterator[tuple[float, Sample]]:
+        plant = Plant(self._setup)
+        self.score = plant.score
+        plant.local_curve_on[:] = plant.volt_watt_on[:] = self.comparison.method == "ieee1547"
+        feedback = Feedback(self._scenario, self._controller) if self._controller else None
+        for start_s, dt_s in self._intervals():
+            if feedback is not None:
+                decision = feedback.step(start_s, plant.measured)
+                plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
+                for alarm in decision.alarms:
+                    self.alarms_s[str(alarm.name).lower()] += dt_s
+            plant.advance(start_s + dt_s - plant.time_s)
+            yield dt_s, plant.true
+
+    def _optima(self) -> Iterator[tuple[float, Sample]]:
+        from edge_ctrl.lab.study.optimum import Optimum
+
+        optimum = Optimum(self._setup)
+        for start_s, dt_s in self._intervals():
+            # Amid the control steps that this instant stands for; those are scored at their ends.
+            sample = optimum.at(start_s + (dt_s + min(self.comparison.period_s, dt_s)) / 2)
+            self.score.add(dt_s, sample.v_pu, sample.p_kw, sample.q_kvar, sample.p_available_kw)
+            yield dt_s, sample
+
+    def _intervals(self) -> Iterator[tuple[float, float]]:
+        """Each step's start and length. The last may be short."""
+        step_s = self.step_s
+        for step in range(max(math.ceil((self.duration_s - TIME_TOLERANCE_S) / step_s), 1)):
+            yield step * step_s, min(step_s, self.duration_s - step * step_s)
