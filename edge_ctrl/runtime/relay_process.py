@@ -8,7 +8,7 @@ from collections.abc import Callable
 from edge_ctrl.config.relay import RelayFile
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.runtime.hang import HangWatcher
-from edge_ctrl.runtime.notify import notify
+from edge_ctrl.runtime.notify import notify, notify_ready
 from edge_ctrl.runtime.relay import Relay
 
 log = logging.getLogger("edge_ctrl")
@@ -35,12 +35,15 @@ async def _relay_until(stopping: asyncio.Event, relay: Relay, on_hang: Callable[
     file = relay.file
     summary = f"{file.mode} mode, relaying {len(file.devices)} devices under {file.mqtt.topic}"
     log.info("started: %s", summary)
-    first_news = ["READY=1", f"STATUS={summary}"]
+    is_ready = False
 
     def feed() -> None:
+        nonlocal is_ready
         watcher.feed()
-        notify(*first_news, "WATCHDOG=1")
-        first_news.clear()
+        if not is_ready:
+            notify_ready(summary, file.control.period_s)
+            is_ready = True
+        notify("WATCHDOG=1")
 
     with HangWatcher(file.timeouts.hang_after_s, on_hang) as watcher:
         relaying = asyncio.create_task(relay.run(feed))

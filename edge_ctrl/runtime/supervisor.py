@@ -13,7 +13,7 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.runtime.hang import HangWatcher
-from edge_ctrl.runtime.notify import notify
+from edge_ctrl.runtime.notify import notify, notify_ready
 from edge_ctrl.runtime.plan import load_plan
 from edge_ctrl.runtime.service import Service
 
@@ -79,7 +79,7 @@ class Supervisor:
     def _feed(self, watcher: HangWatcher, record: CycleRecord) -> None:
         watcher.feed()
         if self._notified_at_s is None:
-            notify("READY=1", f"STATUS={_summary(record.site)}")
+            notify_ready(_summary(record.site), record.site.control.period_s)
         elif record.snapshot.now_s - self._notified_at_s < _NOTIFY_INTERVAL_S:
             return
         self._notified_at_s = record.snapshot.now_s
@@ -101,7 +101,7 @@ class Supervisor:
             watcher.set_timeout(plan.site.timeouts.hang_after_s)
             self._alarms.clear("reload", "the site file is good again")
             self._alarms.note("reloaded", f"reloaded: {_summary(plan.site)}")
-        notify("READY=1", f"STATUS={_summary(self._service.plan.site)}")
+        notify_ready(_summary(self._service.plan.site), self._service.plan.site.control.period_s)
 
     def _refuse_start_up_changes(self, site: Site) -> None:
         running = self._service.plan.site
