@@ -74,11 +74,13 @@ class StateDir:
 
 
 def open_as_owner(path: Path, flags: int) -> int:
-    """Open or create a file. One made by root goes to the folder's owner, the service's user."""
+    """Open or create a file that the service can use, whoever makes it and under whatever umask."""
     # Root must not follow a link that the service's user has planted.
     descriptor = os.open(path, flags | os.O_CREAT | os.O_NOFOLLOW, 0o664)
-    if os.geteuid() == 0 and os.fstat(descriptor).st_nlink == 1:
-        folder = path.parent.stat()
-        if folder.st_uid != 0:
+    file, folder = os.fstat(descriptor), path.parent.stat()
+    if file.st_nlink == 1 and os.geteuid() in (0, file.st_uid):
+        if os.geteuid() == 0 and folder.st_uid != 0:
             os.fchown(descriptor, folder.st_uid, folder.st_gid)
+        if lacking := folder.st_mode & ~file.st_mode & 0o060:
+            os.fchmod(descriptor, file.st_mode & 0o777 | lacking)
     return descriptor
