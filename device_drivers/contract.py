@@ -96,6 +96,8 @@ class Description:
     profile: str | None = None
     warnings: tuple[str, ...] = ()
     """Sentences for the operator, such as a rating that contradicts the one given."""
+    v_nominal_v: float | None = None
+    """Line to neutral, if the device states one."""
 
 
 @dataclass(frozen=True, slots=True)

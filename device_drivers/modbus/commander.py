@@ -1,0 +1,149 @@
+"""Carries out a command on a device's P and Q channels."""
+
+import asyncio
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from device_drivers.contract import (
+    Control,
+    DeviceError,
+    DeviceRefusedError,
+    InForce,
+    Lease,
+    Ratings,
+    Setpoint,
+)
+from device_drivers.modbus.channel import Channel, Held
+from device_drivers.modbus.knob import Knob, p_range, q_range
+from device_drivers.modbus.reader import Reader
+from device_drivers.modbus.registers import Number
+from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.writer import Writer
+from device_drivers.profiles import Profile
+
+_FRESH_LOOK_S = 0.5
+
+
+class Knobs(NamedTuple):
+    p: Sequence[Knob] = ()
+    q: Sequence[Knob] = ()
+    curve: Number | None = None
+    """Its lowest bit switches the inverter's own Volt-VAR curve."""
+    constants: Mapping[Number, float] = {}
+    """A model's header and scale factors. If one changes, the knobs no longer describe the device."""
+
+
+class Commander:
+    """Lasts from one discovery to the next."""
+
+    def __init__(self, unit: Unit, writer: Writer, knobs: Knobs, ratings: Ratings, profile: Profile) -> None:
+        writer.function = profile.write_function
+        self._read_back = profile.read_back
+        self._writer, self._curve, self._constants = writer, knobs.curve, knobs.constants
+        self._registers = [*knobs.constants, *filter(None, [knobs.curve])]
+        for knob in (*knobs.p, *knobs.q):
+            self._registers += knob.registers()
+        if profile.read_back:
+            self._registers += [knob.value for knob in knobs.p]
+        self._reader = Reader(unit, self._registers)
+        self._explored = False
+        self._last_look: tuple[float, Held] | None = None
+        self._p = self._q = None
+        if knobs.p and ratings.rated_kw:
+            self._p = Channel(knobs.p, p_range(ratings), profile, writer, self._look, may_stay_enabled=True)
+        if knobs.q and (ratings.q_inject_kvar is not None or ratings.q_absorb_kvar is not None):
+            self._q = Channel(knobs.q, q_range(ratings), profile, writer, self._look, may_stay_enabled=False)
+
+    @property
+    def p_control(self) -> Control | None:
+        return self._p.knob.control() if self._p else None
+
+    @property
+    def q_control(self) -> Control | None:
+        return self._q.knob.control() if self._q else None
+
+    def forget(self) -> None:
+        """Set both quantities up again before the next command."""
+        for channel in (self._p, self._q):
+            if channel:
+                channel.forget()
+
+    async def read_in_force(self) -> InForce:
+        shows_limit = self._p is not None and self._read_back
+        if not shows_limit and self._curve is None:
+            return InForce()
+        held = await self._look()
+        self._last_look = asyncio.get_running_loop().time(), held
+        limit = _limit(self._p.knob, held) if self._p and shows_limit else (None, None)
+        return InForce(*limit, local_curve_on=self._curve_is_on(held))
+
+    async def set_local_curve(self, *, on: bool) -> None:
+        if self._curve and self._curve_is_on(await self._look()) is not on:
+            write = self._writer.write if on else self._writer.write_setting
+            await write(self._curve, int(on))
+
+    def _curve_is_on(self, held: Held) -> bool | None:
+        raw = held.get(self._curve) if self._curve else None
+        return None if raw is None else bool(int(raw) & 1)
+
+    async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
+        duration_s, then = lease.duration_s, lease.afterwards
+        if not 0 < duration_s < math.inf:
+            raise ValueError(f"a lease cannot last {duration_s} s")
+        jobs = [
+            *_job("p_limit_kw", self._p, setpoint.p_limit_kw, then.p_limit_kw, previous.p_limit_kw),
+            *_job("q_kvar", self._q, setpoint.q_kvar, then.q_kvar, previous.q_kvar),
+        ]
+        now_s = asyncio.get_running_loop().time()
+        # The caller often asks what is in force just before it commands, which saves a read here.
+        last, self._last_look = self._last_look, None
+        held = last[1] if last and now_s - last[0] < _FRESH_LOOK_S else None
+        refusal = None
+        for channel, value, afterwards, before in jobs:
+            # One quantity's refusal must not keep the other from being renewed or released.
+            try:
+                if value is None:
+                    await channel.release()
+                    continue
+                if before is None:
+                    channel.forget()
+                if channel.needs_look(duration_s, afterwards, now_s) and held is None:
+                    held = await self._look()
+                await channel.apply(value, duration_s, afterwards, held)
+            except DeviceRefusedError as error:
+                refusal = refusal or error
+        if refusal:
+            raise refusal
+
+    async def _look(self) -> Held:
+        contents = await (self._reader.read() if self._explored else self._reader.explore())
+        held = {each: each.decode(contents[each]) for each in self._registers if each in contents}
+        if any(held.get(register) != raw for register, raw in self._constants.items()):
+            raise DeviceError("the control registers have moved or changed their scale")
+        self._explored = True
+        return held
+
+
+def _limit(knob: Knob, held: Held) -> tuple[float | None, float | None]:
+    """An enabled limit below 100 %, and its revert time."""
+    raw = held.get(knob.value)
+    enabled = knob.enable is None or held.get(knob.enable.register) == knob.enable.on
+    if raw is None or not enabled or not 0 <= raw < knob.raw_neutral():
+        return None, None
+    raw_time = held.get(knob.timer) if knob.timer else None
+    return raw * knob.step_up, None if raw_time is None else raw_time / knob.timer_raw_per_s
+
+
+def _job(
+    name: str, channel: Channel | None, value: float | None, afterwards: float | None, before: float | None
+) -> list[tuple[Channel, float | None, float | None, float | None]]:
+    """What there is to do for one quantity, checked before anything is written."""
+    if value is None:
+        return [(channel, None, None, before)] if channel and before is not None else []
+    if channel is None:
+        raise ValueError(f"the device takes no {name}")
+    channel.allowed.check(value, name)
+    if afterwards is not None:
+        channel.allowed.check(afterwards, f"{name} after the lease")
+    return [(channel, value, afterwards, before)]

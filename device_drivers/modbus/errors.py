@@ -1,0 +1,19 @@
+"""The failures that the Modbus drivers tell apart."""
+
+from device_drivers.contract import DeviceError, DeviceRefusedError
+
+
+class UnreachableError(DeviceError):
+    """The endpoint could not be opened, so no unit behind it can be reached."""
+
+
+class NoReplyError(DeviceError):
+    """The unit did not answer, or its gateway said so."""
+
+
+class RejectedError(DeviceRefusedError):
+    """An exception reply that asking again would not change."""
+
+    def __init__(self, message: str, code: int) -> None:
+        super().__init__(message)
+        self.code = code

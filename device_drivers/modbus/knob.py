@@ -1,0 +1,117 @@
+"""The registers through which a device takes one quantity, and the encoder for its values."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from device_drivers.contract import Control, Ratings
+from device_drivers.modbus.registers import FORMATS, Number
+
+Settings = dict[Number, float]
+
+# Forgives the arithmetic that brought a value to a bound, or to a whole number of steps.
+_SLACK = 1e-6
+# A float register is moved in steps that float32 holds exactly, so that rounding cannot leave the range.
+_FLOAT_STEPS_PER_RAW = 1024
+
+
+class Switch(NamedTuple):
+    register: Number
+    on: float = 1
+    off: float = 0
+
+
+class Range(NamedTuple):
+    """In kW or kvar."""
+
+    low: float
+    high: float
+
+    def check(self, value: float, name: str) -> None:
+        if not self.low - _SLACK <= value <= self.high + _SLACK:
+            raise ValueError(f"{name} = {value} is outside {self.low:g} to {self.high:g}")
+
+
+def p_range(ratings: Ratings) -> Range:
+    return Range(ratings.p_floor_kw or 0.0, ratings.rated_kw or 0.0)
+
+
+def q_range(ratings: Ratings) -> Range:
+    return Range(-(ratings.q_absorb_kvar or 0.0), ratings.q_inject_kvar or 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Knob:
+    value: Number
+    step_up: float
+    """The kW or kvar of one raw unit, for positive values."""
+    step_down: float
+    """The same for negative values, which may be a percentage of another rating."""
+    neutral: float
+    """The raw value that restricts nothing."""
+    inverted: bool = False
+    enable: Switch | None = None
+    settings: tuple[tuple[Number, float], ...] = ()
+    """Must hold before a value is written."""
+    on_release: tuple[tuple[Number, float], ...] = ()
+    timer: Number | None = None
+    timer_raw_per_s: float = 1
+    revert_value: Number | None = None
+    revert_raw_per_raw: float = 1
+    """For a revert value with another gain than the value."""
+    revert_enable: Switch | None = None
+
+    def control(self) -> Control:
+        stores = self.timer is not None and self.revert_value is not None
+        return Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
+
+    def registers(self) -> list[Number]:
+        switches = (switch.register for switch in (self.enable, self.revert_enable) if switch)
+        optional = (register for register in (self.timer, self.revert_value) if register)
+        return [*switches, *optional, *(register for register, _ in self.settings)]
+
+    def raw(self, value: float, allowed: Range, register: Number, gain: float = 1) -> float:
+        """Rounds towards zero, and so stays inside any cap on the magnitude, but never under a floor."""
+        grain = _grain(register)
+        step = (self.step_up if value >= 0 else self.step_down) / gain / grain
+        steps = math.floor(abs(value) / step + _SLACK)
+        if allowed.low > 0:
+            floor_steps = math.ceil(allowed.low / step - _SLACK)
+            steps = min(max(steps, floor_steps), math.floor(allowed.high / step + _SLACK))
+        return _within(register, (-steps if (value < 0) != self.inverted else steps) / grain)
+
+    def lease_settings(self, duration_s: float, afterwards: float | None, allowed: Range) -> Settings:
+        """What follows a lease comes before its timer, so that no timer runs towards an old value."""
+        if self.timer is None:
+            return dict(self.settings)
+        raw_time = _within(self.timer, max(math.floor(duration_s * self.timer_raw_per_s + _SLACK), 1))
+        return dict(self.settings) | self.revert_settings(afterwards, allowed) | {self.timer: raw_time}
+
+    def revert_settings(self, afterwards: float | None, allowed: Range) -> Settings:
+        settings: Settings = {}
+        if (register := self.revert_value) is None:
+            afterwards = None
+        elif afterwards is None:
+            settings[register] = _rounded_down(register, self.neutral * self.revert_raw_per_raw)
+        else:
+            settings[register] = self.raw(afterwards, allowed, register, self.revert_raw_per_raw)
+        if switch := self.revert_enable:
+            settings[switch.register] = switch.off if afterwards is None else switch.on
+        return settings
+
+    def raw_neutral(self) -> float:
+        return _rounded_down(self.value, self.neutral)
+
+
+def _grain(register: Number) -> int:
+    return _FLOAT_STEPS_PER_RAW if register.type == "float32" else 1
+
+
+def _rounded_down(register: Number, raw: float) -> float:
+    grain = _grain(register)
+    return _within(register, math.floor(raw * grain + _SLACK) / grain)
+
+
+def _within(register: Number, raw: float) -> float:
+    form = FORMATS[register.type]
+    return min(max(raw, form.lowest), form.highest)

@@ -1,0 +1,1 @@
+"""Devices without SunSpec, described by a register map."""

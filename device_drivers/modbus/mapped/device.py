@@ -1,0 +1,124 @@
+"""The register-map driver."""
+
+import asyncio
+
+from device_drivers.contract import (
+    Description,
+    DeviceError,
+    InForce,
+    Lease,
+    OperatingState,
+    Ratings,
+    Reading,
+    Setpoint,
+)
+from device_drivers.modbus.commander import Commander, Knobs
+from device_drivers.modbus.mapped.layout import RegisterMap, Scaled
+from device_drivers.modbus.ratings import complete, merge, missing_ratings
+from device_drivers.modbus.reader import Contents, Reader
+from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.writer import Writer
+
+# No inverter comes near this. A wrong word order or gain does.
+_IMPLAUSIBLE_KW = 1e5
+
+
+class MappedDevice:
+    """Fulfils `contract.Device`."""
+
+    def __init__(self, unit: Unit, layout: RegisterMap, given: Ratings) -> None:
+        self._unit, self._map, self._given = unit, layout, given
+        self._writer = Writer(unit)
+        self._reader = Reader(unit, layout.polled())
+        self._commander: Commander | None = None
+
+    async def connect(self) -> Description:
+        self._commander = None
+        await self._unit.open()
+        layout, profile = self._map, self._map.profile
+        contents = await self._reader.explore()
+        if not any(voltage.register in contents for voltage in layout.voltages):
+            raise DeviceError(f"unit {self._unit.id} rejects the map's voltage registers; check map and unit")
+        own, warnings = await self._read_ratings() if profile.trust_ratings else (Ratings(), [])
+        ratings, contradictions = merge(own, self._given, profile.p_floor_pct)
+        bases, p, q = complete(own, self._given), layout.p_command, layout.q_command
+        knobs = Knobs(
+            p.knobs(bases, is_limit=True) if p else (),
+            q.knobs(bases, is_limit=False, inverted=profile.invert_q_setpoint) if q else (),
+        )
+        commander = self._commander = Commander(self._unit, self._writer, knobs, ratings, profile)
+        warnings += contradictions
+        warnings += missing_ratings(ratings, commander.q_control, has_p=bool(p), has_q=bool(q))
+        if unread := [str(each.address) for each in layout.polled() if each not in contents]:
+            warnings.append(f"The device rejects reads of the map's registers at {', '.join(unread)}.")
+        return Description(
+            ratings,
+            commander.p_control,
+            commander.q_control,
+            manufacturer=layout.manufacturer,
+            model=layout.model,
+            profile=profile.name,
+            warnings=tuple(warnings),
+        )
+
+    async def _read_ratings(self) -> tuple[Ratings, list[str]]:
+        points = self._map.ratings
+        contents = await Reader(self._unit, (point.register for point in points.values())).explore()
+        found, warnings = {}, []
+        for name, point in points.items():
+            value = abs(_kilo(point, contents) or 0)
+            if value > _IMPLAUSIBLE_KW:
+                warnings.append(f"{name} reads as {value:g}, so it is ignored. Check word_order and gain.")
+            elif value:
+                found[name] = value
+        return Ratings(**found), warnings
+
+    async def read(self) -> Reading:
+        commander, layout = self._connected(), self._map
+        contents = await self._reader.read()
+        volts = tuple(value for point in layout.voltages if (value := point.value(contents) or 0) > 0)
+        state = self._state(contents, volts)
+        if state is not OperatingState.RUNNING:
+            commander.forget()
+        reading = Reading(
+            asyncio.get_running_loop().time(),
+            volts,
+            _kilo(layout.p, contents),
+            _kilo(layout.q, contents),
+            _kilo(layout.p_available, contents),
+            state,
+            (layout.frequency.value(contents) or None) if layout.frequency else None,
+        )
+        return layout.profile.with_signs(reading)
+
+    def _state(self, contents: Contents, volts: tuple[float, ...]) -> OperatingState:
+        states = self._map.states
+        code = states.point.value(contents) if states else None
+        if states is None or code is None:
+            return OperatingState.RUNNING if volts else OperatingState.ASLEEP
+        if code in states.running:
+            return OperatingState.RUNNING
+        return OperatingState.FAULT if code in states.fault else OperatingState.ASLEEP
+
+    async def read_in_force(self) -> InForce:
+        return await self._connected().read_in_force()
+
+    async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
+        await self._connected().command(setpoint, lease, previous)
+
+    async def set_local_curve(self, *, on: bool) -> None:
+        """A map names no curve; its `setup` and `release` writes choose the Q mode."""
+
+    async def close(self) -> None:
+        self._commander = None
+        await self._unit.close()
+
+    def _connected(self) -> Commander:
+        if self._commander is None:
+            raise DeviceError("not connected")
+        return self._commander
+
+
+def _kilo(point: Scaled | None, contents: Contents) -> float | None:
+    value = point.value(contents) if point else None
+    return None if value is None else value / 1000

@@ -1,0 +1,62 @@
+"""Joins the ratings that a device reports with those given for it."""
+
+from device_drivers.contract import Control, Ratings
+from device_drivers.profiles import QBase
+
+_ROUNDING = 1.02
+# A given power this far below the device's looks less like a cap than like a wrong scale factor.
+_SUSPICIOUS_SHARE = 0.2
+_NAMES = {
+    "rated_kw": ("rated power", "kW"),
+    "rated_kva": ("apparent power", "kVA"),
+    "q_inject_kvar": ("reactive injection", "kvar"),
+    "q_absorb_kvar": ("reactive absorption", "kvar"),
+}
+
+
+def complete(own: Ratings, other: Ratings) -> Ratings:
+    """`own`, with its gaps filled from `other`. This is what percentages refer to."""
+    return Ratings(**{name: getattr(own, name) or getattr(other, name) for name in _NAMES})
+
+
+def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, list[str]]:
+    """The smaller of each pair, and a warning for each contradiction."""
+    merged: dict[str, float | None] = {}
+    warnings = []
+    for name, (label, unit) in _NAMES.items():
+        reported, wanted = getattr(own, name), getattr(given, name)
+        merged[name] = min((value for value in (reported, wanted) if value is not None), default=None)
+        if reported is None or wanted is None:
+            continue
+        both = f"The {label} is given as {wanted:g} {unit}, but the device reports {reported:g} {unit}"
+        if wanted > reported * _ROUNDING:
+            warnings.append(f"{both}, which is used.")
+        elif name == "rated_kw" and wanted < reported * _SUSPICIOUS_SHARE:
+            warnings.append(
+                f"{both}, which percentages refer to. If it is wrong, set quirks.trust_ratings = false."
+            )
+    base_kw = own.rated_kw or given.rated_kw or 0.0
+    floor_kw = min(max(base_kw * p_floor_pct / 100, given.p_floor_kw or 0.0), merged["rated_kw"] or 0.0)
+    return Ratings(**merged, p_floor_kw=floor_kw or None), warnings
+
+
+def bases_of(base: QBase, ratings: Ratings) -> tuple[float | None, float | None]:
+    """The kW or kvar at 100 and at -100. Plain watts or vars count as percentages of 0.1 kW or kvar."""
+    inject, absorb = ratings.q_inject_kvar, ratings.q_absorb_kvar
+    return {
+        "var": (0.1, 0.1),
+        "w_max": (ratings.rated_kw, ratings.rated_kw),
+        "va_max": (ratings.rated_kva, ratings.rated_kva),
+        "var_max": (inject or absorb, absorb or inject),
+    }[base]
+
+
+def missing_ratings(ratings: Ratings, q_control: Control | None, *, has_p: bool, has_q: bool) -> list[str]:
+    """Warnings for controls that exist, but cannot be used for want of a rating."""
+    warnings = []
+    if has_p and ratings.rated_kw is None:
+        warnings.append("The device reports no rated power, so it cannot be limited. Give rated_kw.")
+    if has_q and q_control is None:
+        keys = "q_max_kvar" if ratings.q_inject_kvar is None else "rated_kw and rated_kva"
+        warnings.append(f"Reactive power cannot be commanded without its rating. Give {keys}.")
+    return warnings

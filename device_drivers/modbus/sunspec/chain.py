@@ -1,0 +1,77 @@
+"""Finds the SunSpec marker, and walks the chain of model headers behind it."""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from device_drivers.contract import DeviceError
+from device_drivers.modbus.errors import NoReplyError, RejectedError
+from device_drivers.modbus.registers import LAST_ADDRESS
+from device_drivers.modbus.sunspec.models import COMMON
+from device_drivers.modbus.unit import Unit
+
+BASES = (40000, 0, 50000)
+MOST_MODELS = 200
+_MARKER = b"SunS"
+_END_IDS = (0xFFFF, 0)
+_HEADER = struct.Struct(">HH")
+
+
+class NotSunSpecError(DeviceError):
+    """The unit answers, but has no SunSpec model that this driver can use."""
+
+
+class Model(NamedTuple):
+    id: int
+    address: int
+    """Of its ID register."""
+    length: int
+    has_header: bool = True
+    """False for a model placed by hand, whose header is not to be believed."""
+
+
+Models = dict[int, Model]
+"""One device's models, by id."""
+
+
+async def find_base(unit: Unit, bases: Sequence[int]) -> tuple[int, bytes]:
+    """The base address, and the first header."""
+    for base in bases:
+        try:
+            # Longer than a header, so that on RTU a late reply to either cannot pass for the other.
+            data = await unit.read(base, 4)
+        except RejectedError:
+            continue
+        if data.startswith(_MARKER):
+            return base, data[len(_MARKER) :]
+    raise NotSunSpecError(f"unit {unit.id} has no SunSpec marker at 40000, 0 or 50000")
+
+
+async def walk(unit: Unit, base: int, header: bytes | None) -> list[Models]:
+    """The devices in the chain: each model 1 starts another. A broken end keeps what came before."""
+    devices: list[Models] = []
+    address = base + 2
+    for _ in range(MOST_MODELS):
+        if header is None:
+            break
+        model_id, length = _HEADER.unpack(header)
+        if model_id in _END_IDS:
+            break
+        if model_id == COMMON or not devices:
+            devices.append({})
+        devices[-1].setdefault(model_id, Model(model_id, address, min(length, LAST_ADDRESS - address - 1)))
+        address += 2 + length
+        header = await _read_header(unit, base, address) if address < LAST_ADDRESS else None
+    return devices
+
+
+async def _read_header(unit: Unit, base: int, address: int) -> bytes | None:
+    """Silence ends the chain only if it repeats while the marker still reads, unlike a lost packet."""
+    for _ in range(2):
+        try:
+            return await unit.read(address, 2)
+        except RejectedError:
+            return None
+        except NoReplyError:
+            await unit.read(base, 4)
+    return None

@@ -1,0 +1,95 @@
+"""The SunSpec driver."""
+
+from collections import deque
+
+from device_drivers.contract import (
+    Description,
+    DeviceError,
+    InForce,
+    Lease,
+    OperatingState,
+    Reading,
+    Setpoint,
+)
+from device_drivers.modbus.errors import NoReplyError, RejectedError
+from device_drivers.modbus.sunspec.chain import BASES, Models, find_base, walk
+from device_drivers.modbus.sunspec.discovery import Discovery, SunSpecOptions, choose_device, discover
+from device_drivers.modbus.unit import ILLEGAL_ADDRESS, Unit
+from device_drivers.modbus.writer import Writer
+
+_GLITCHES_BEFORE_FAULT = 2
+
+
+class SunSpecDevice:
+    """Fulfils `contract.Device`."""
+
+    def __init__(self, unit: Unit, options: SunSpecOptions) -> None:
+        self._unit, self._options = unit, options
+        self._writer = Writer(unit)
+        self._bases = deque(BASES)
+        self._base_is_known = False
+        self._found: Discovery | None = None
+        self._last_good: Reading | None = None
+        self._glitches = 0
+
+    async def read_chain(self) -> list[Models]:
+        """The models of every device at this unit id."""
+        await self._unit.open()
+        try:
+            base, header = await find_base(self._unit, tuple(self._bases))
+        except NoReplyError:
+            # Some devices ignore a read at the wrong base. Taking turns costs a dead unit no extra wait.
+            if not self._base_is_known:
+                self._bases.rotate(-1)
+            raise
+        self._bases.rotate(-self._bases.index(base))
+        self._base_is_known = True
+        return await walk(self._unit, base, header)
+
+    async def connect(self) -> Description:
+        self._found = self._last_good = None
+        models = choose_device(await self.read_chain(), self._options)
+        self._found = await discover(self._unit, self._writer, models, self._options)
+        return self._found.description
+
+    async def read(self) -> Reading:
+        found = self._discovered()
+        try:
+            reading = await found.sampler.sample()
+        except RejectedError as error:
+            if error.code == ILLEGAL_ADDRESS:
+                raise DeviceError(f"{error}, so its models may have moved") from error
+            raise
+        reading = found.profile.with_signs(reading)
+        if reading.state is not OperatingState.RUNNING:
+            return self._while_down(found, reading)
+        self._last_good, self._glitches = reading, 0
+        return reading
+
+    def _while_down(self, found: Discovery, reading: Reading) -> Reading:
+        """A producing Fronius now and then sends one block of zeros with the state "fault"."""
+        glitch = reading.state is OperatingState.FAULT and not reading.phase_voltages_v
+        if glitch and self._last_good and self._glitches < _GLITCHES_BEFORE_FAULT:
+            self._glitches += 1
+            return self._last_good
+        self._last_good = None
+        found.commander.forget()
+        return reading
+
+    async def read_in_force(self) -> InForce:
+        return await self._discovered().commander.read_in_force()
+
+    async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
+        await self._discovered().commander.command(setpoint, lease, previous)
+
+    async def set_local_curve(self, *, on: bool) -> None:
+        await self._discovered().commander.set_local_curve(on=on)
+
+    async def close(self) -> None:
+        self._found = None
+        await self._unit.close()
+
+    def _discovered(self) -> Discovery:
+        if self._found is None:
+            raise DeviceError("not connected")
+        return self._found

@@ -1,0 +1,148 @@
+"""Describes one device of a SunSpec chain: its make, ratings and controls. Only reads."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from device_drivers.contract import Description, Ratings, Reading
+from device_drivers.modbus.commander import Commander, Knobs
+from device_drivers.modbus.ratings import complete, merge, missing_ratings
+from device_drivers.modbus.sunspec.block import read_block, read_identity
+from device_drivers.modbus.sunspec.chain import Model, Models, NotSunSpecError
+from device_drivers.modbus.sunspec.controls import Offer, offer_of
+from device_drivers.modbus.sunspec.models import COMMON, INVERTER_MODELS, METER_MODELS
+from device_drivers.modbus.sunspec.nameplate import Nameplate, read_der_nameplate, read_legacy_nameplate
+from device_drivers.modbus.sunspec.sampler import Sampler
+from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.writer import Writer
+from device_drivers.profiles import Profile, profile_for, profiles
+
+_IMPOSSIBLE_OVERLOAD = 1.5
+_CURVE_SWITCHES = {126: "ModEna", 705: "Ena"}
+
+
+@dataclass(frozen=True, slots=True)
+class SunSpecOptions:
+    given: Ratings = field(default_factory=Ratings)
+    is_meter: bool = False
+    profile: str | None = None
+    """By default it is chosen from the make."""
+    quirks: Mapping[str, Any] = field(default_factory=dict)
+    """Fields of the profile to override."""
+    subdevice: int | None = None
+    """The device's place in the chain, from 1. By default, the first of the right kind."""
+    model_addresses: Mapping[int, int] = field(default_factory=dict)
+
+
+class Discovery(NamedTuple):
+    description: Description
+    profile: Profile
+    sampler: Sampler
+    commander: Commander
+
+
+def choose_device(devices: list[Models], options: SunSpecOptions) -> Models:
+    placed = {
+        model_id: Model(model_id, address, 0xFFFF - address - 1, has_header=False)
+        for model_id, address in options.model_addresses.items()
+    }
+    candidates = devices or [{}]
+    if options.subdevice is not None:
+        if options.subdevice > len(devices):
+            raise NotSunSpecError(f"subdevice is {options.subdevice}, but the chain holds {len(devices)}")
+        candidates = [devices[options.subdevice - 1]]
+    for kind in _kinds(options):
+        for models in candidates:
+            if (models | placed).keys() & kind:
+                return models | placed
+    found = ", ".join(str(model_id) for models in candidates for model_id in models) or "none"
+    wanted = "an inverter's or a meter's" if options.is_meter else "an inverter's"
+    raise NotSunSpecError(f"no SunSpec model holds {wanted} measurements (models found: {found})")
+
+
+def _kinds(options: SunSpecOptions) -> tuple[tuple[int, ...], ...]:
+    """An inverter may stand in for a meter, but not the reverse."""
+    return (METER_MODELS, INVERTER_MODELS) if options.is_meter else (INVERTER_MODELS,)
+
+
+async def discover(unit: Unit, writer: Writer, models: Models, options: SunSpecOptions) -> Discovery:
+    identity = await read_identity(unit, models.get(COMMON))
+    profile = profiles()[options.profile] if options.profile else profile_for(identity.get("Mn"))
+    profile = replace(profile, **options.quirks)
+    sampler, reading = await _start_sampling(unit, models, options)
+    control_id, nameplate, offer = await _best_family(unit, models, options, profile, reading)
+    ratings, warnings = merge(nameplate.ratings, options.given, profile.p_floor_pct)
+    knobs = offer.knobs if options.is_meter else await _with_curve(unit, models, control_id, offer.knobs)
+    commander = Commander(unit, writer, knobs, ratings, profile)
+    description = Description(
+        ratings,
+        commander.p_control,
+        commander.q_control,
+        manufacturer=identity.get("Mn"),
+        model=identity.get("Md"),
+        serial=identity.get("SN"),
+        firmware=identity.get("Vr"),
+        profile=profile.name,
+        v_nominal_v=nameplate.v_nominal_v,
+    )
+    if not options.is_meter:
+        warnings += _warnings(description, profile, offer, nameplate.ratings, reading)
+    return Discovery(replace(description, warnings=tuple(warnings)), profile, sampler, commander)
+
+
+async def _with_curve(unit: Unit, models: Models, control_id: int, knobs: Knobs) -> Knobs:
+    """A device with both curve models shows one function twice, so the control's own family is enough."""
+    for model_id in (705, 126) if control_id == 704 else (126, 705):
+        block = await read_block(unit, models.get(model_id))
+        if switch := block.implemented(_CURVE_SWITCHES[model_id]):
+            header = {block.registers["ID"]: model_id} if block.implemented("ID") else {}
+            return knobs._replace(curve=switch, constants={**knobs.constants, **header})
+    return knobs
+
+
+async def _start_sampling(unit: Unit, models: Models, options: SunSpecOptions) -> tuple[Sampler, Reading]:
+    """The first model that gives a voltage, since a device may list one that it leaves empty."""
+    tried = []
+    for model in (models[each] for kind in _kinds(options) for each in kind if each in models):
+        sampler = Sampler(unit, model)
+        tried.append((sampler, await sampler.start()))
+        if tried[-1][1].phase_voltages_v:
+            return tried[-1]
+    return tried[0]
+
+
+async def _best_family(
+    unit: Unit, models: Models, options: SunSpecOptions, profile: Profile, reading: Reading
+) -> tuple[int, Nameplate, Offer]:
+    """The control model with the most revert timers; 704 if they tie, for its revert values."""
+    der = await read_der_nameplate(unit, models, len(reading.phase_voltages_v))
+    legacy = await read_legacy_nameplate(unit, models)
+    families = []
+    for control_id, own, other in ((704, der, legacy), (123, legacy, der)):
+        ratings = complete(own.ratings, other.ratings) if profile.trust_ratings else Ratings()
+        nameplate = own._replace(ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v)
+        offer = Offer(Knobs())
+        if control_id in models and profile.controllable and not options.is_meter:
+            block = await read_block(unit, models[control_id])
+            offer = offer_of(control_id, block, complete(ratings, options.given), profile)
+        if not own.offers_p:
+            offer = offer._replace(knobs=offer.knobs._replace(p=()), has_p=False)
+        if not own.offers_q:
+            offer = offer._replace(knobs=offer.knobs._replace(q=()), has_q=False)
+        families.append((control_id, nameplate, offer))
+    return max(families, key=lambda family: family[2].merit())
+
+
+def _warnings(
+    found: Description, profile: Profile, offer: Offer, own: Ratings, reading: Reading
+) -> Iterator[str]:
+    if profile.warning:
+        yield profile.warning
+    yield from missing_ratings(found.ratings, found.q_control, has_p=offer.has_p, has_q=offer.has_q)
+    if offer.fixed_pf_on and found.q_control:
+        yield "A fixed power factor is enabled on the device, and may override reactive power commands."
+    if own.rated_kw and (reading.p_kw or 0) > _IMPOSSIBLE_OVERLOAD * max(own.rated_kw, own.rated_kva or 0):
+        yield (
+            f"The device produces far more than the {own.rated_kw:g} kW that it reports as its rating. "
+            "If that is wrong, give rated_kw and set quirks.trust_ratings = false."
+        )

@@ -1,0 +1,51 @@
+"""Ratings from models 120 and 121, or 702. A setting comes before the rating that it defaults to."""
+
+from typing import NamedTuple
+
+from device_drivers.contract import Ratings
+from device_drivers.modbus.sunspec.block import Block, read_block
+from device_drivers.modbus.sunspec.chain import Models
+from device_drivers.modbus.sunspec.decoding import LINE_TO_NEUTRAL
+from device_drivers.modbus.unit import Unit
+
+_MAX_W_BIT, _FIXED_VAR_BIT = 1, 4
+
+
+class Nameplate(NamedTuple):
+    ratings: Ratings
+    v_nominal_v: float | None
+    offers_p: bool = True
+    offers_q: bool = True
+
+
+async def read_legacy_nameplate(unit: Unit, models: Models) -> Nameplate:
+    rating, setting = await read_block(unit, models.get(120)), await read_block(unit, models.get(121))
+    ratings = Ratings(
+        _kilo(setting, "WMax", "WMax_SF") or _kilo(rating, "WRtg", "WRtg_SF"),
+        _kilo(setting, "VAMax", "VAMax_SF") or _kilo(rating, "VARtg", "VARtg_SF"),
+        _kilo(setting, "VArMaxQ1", "VArMax_SF") or _kilo(rating, "VArRtgQ1", "VArRtg_SF"),
+        _kilo(setting, "VArMaxQ4", "VArMax_SF") or _kilo(rating, "VArRtgQ4", "VArRtg_SF"),
+    )
+    return Nameplate(ratings, _magnitude(setting, "VRef", "VRef_SF"))
+
+
+async def read_der_nameplate(unit: Unit, models: Models, phases: int) -> Nameplate:
+    block = await read_block(unit, models.get(702))
+    points = (("WMax", "W_SF"), ("VAMax", "VA_SF"), ("VarMaxInj", "Var_SF"), ("VarMaxAbs", "Var_SF"))
+    ratings = Ratings(*(_kilo(block, name, sf) or _kilo(block, f"{name}Rtg", sf) for name, sf in points))
+    line_v = _magnitude(block, "VNom", "V_SF") or _magnitude(block, "VNomRtg", "V_SF")
+    nominal_v = line_v * LINE_TO_NEUTRAL[phases] if line_v and phases else None
+    # A device that lists no mode at all has not filled the point in.
+    modes = int(block.raw("CtrlModes") or _MAX_W_BIT | _FIXED_VAR_BIT)
+    return Nameplate(ratings, nominal_v, bool(modes & _MAX_W_BIT), bool(modes & _FIXED_VAR_BIT))
+
+
+def _magnitude(block: Block, name: str, scale_factor: str) -> float | None:
+    """Makes disagree on the sign of absorption. 0 is missing, and -1 the mark for the wrong type."""
+    raw, factor = block.raw(name), block.factor(scale_factor)
+    return None if raw is None or raw in (0, -1) or factor is None else abs(raw) * factor
+
+
+def _kilo(block: Block, name: str, scale_factor: str) -> float | None:
+    magnitude = _magnitude(block, name, scale_factor)
+    return None if magnitude is None else float(f"{magnitude / 1000:.9g}")

@@ -1,0 +1,47 @@
+"""Writes registers, and rations the writes that may land in flash."""
+
+import asyncio
+
+from device_drivers.contract import DeviceRefusedError
+from device_drivers.modbus.registers import Number
+from device_drivers.modbus.unit import Unit
+
+SETTING_WRITES_PER_DAY = 200
+_DAY_S = 86_400
+
+
+class Writer:
+    """Outlives reconnects, since a flapping link is one way to wear a setting out."""
+
+    def __init__(self, unit: Unit) -> None:
+        self._unit = unit
+        self.function = 16
+        self._spent: dict[int, tuple[float, float]] = {}
+        """By address: the writes not yet forgiven, and the time of the last."""
+
+    async def write(self, register: Number, raw: float) -> None:
+        """For what is made to be cycled, and for letting go, which is never refused."""
+        await self._unit.write(register.address, register.encode(raw), self.function)
+
+    async def write_both(self, first: Number, first_raw: float, second: Number, second_raw: float) -> None:
+        """In that order, or in one request where the two are neighbours."""
+        data, more = first.encode(first_raw), second.encode(second_raw)
+        if self.function == 16 and first.address + first.size == second.address:
+            await self._unit.write(first.address, data + more)
+        elif self.function == 16 and second.address + second.size == first.address:
+            await self._unit.write(second.address, more + data)
+        else:
+            await self._unit.write(first.address, data, self.function)
+            await self._unit.write(second.address, more, self.function)
+
+    async def write_setting(self, register: Number, raw: float) -> None:
+        now_s = asyncio.get_running_loop().time()
+        spent, then_s = self._spent.get(register.address, (0.0, now_s))
+        spent = max(spent - (now_s - then_s) * SETTING_WRITES_PER_DAY / _DAY_S, 0.0) + 1
+        if spent > SETTING_WRITES_PER_DAY:
+            raise DeviceRefusedError(
+                f"the setting at {register.address} has had its {SETTING_WRITES_PER_DAY} writes a day, "
+                "and more could wear out the device's flash"
+            )
+        self._spent[register.address] = spent, now_s
+        await self.write(register, raw)

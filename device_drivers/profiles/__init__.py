@@ -1,0 +1,59 @@
+"""What differs between makes, as data: `sunspec.toml`, and the register maps in `maps/`."""
+
+import re
+import tomllib
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Literal
+
+from device_drivers.contract import Reading
+
+_FOLDER = Path(__file__).parent
+
+Enable = Literal["each_write", "once", "toggle"]
+QBase = Literal["var", "w_max", "var_max", "va_max"]
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    """The defaults are the generic profile. docs/modbus.md explains each field."""
+
+    name: str = "generic"
+    makes: tuple[str, ...] = ()
+    """Whole words of the manufacturer's name, in lower case."""
+    warning: str | None = None
+    controllable: bool = True
+    enable: Enable = "each_write"
+    write_function: int = 16
+    read_back: bool = True
+    p_floor_pct: float = 0.0
+    q_base: QBase | None = None
+    trust_ratings: bool = True
+    invert_p_reading: bool = False
+    invert_q_reading: bool = False
+    invert_q_setpoint: bool = False
+
+    def with_signs(self, reading: Reading) -> Reading:
+        if self.invert_p_reading and reading.p_kw:
+            reading = replace(reading, p_kw=-reading.p_kw)
+        if self.invert_q_reading and reading.q_kvar:
+            reading = replace(reading, q_kvar=-reading.q_kvar)
+        return reading
+
+
+@cache
+def profiles() -> dict[str, Profile]:
+    tables = tomllib.loads((_FOLDER / "sunspec.toml").read_text(encoding="utf-8"))
+    return {name: Profile(name, tuple(table.pop("makes", ())), **table) for name, table in tables.items()}
+
+
+def profile_for(manufacturer: str | None) -> Profile:
+    words = set(re.findall(r"[a-z]+", (manufacturer or "").lower()))
+    return next(
+        (each for each in profiles().values() if words.intersection(each.makes)), profiles()["generic"]
+    )
+
+
+def shipped_maps() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((_FOLDER / "maps").glob("*.toml"))}
