@@ -65,6 +65,10 @@ class WriteGate:
         self._lease = lease
         self._may_write = may_write and self._journal is not None
 
+    @property
+    def may_hold_limit(self) -> bool:
+        return self._in_force.p_limit_kw is not None
+
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
         ratings, p_control, q_control = description.ratings, description.p_control, description.q_control

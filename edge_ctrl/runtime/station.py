@@ -66,6 +66,7 @@ class Station:
         self._leaving: set[str] = set()
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
+        self._was_limited = np.zeros(0, dtype=np.bool_)
         self._has_handed_back = False
         self._exits = AsyncExitStack()
 
@@ -194,6 +195,7 @@ class Station:
                 self._alarms.clear(
                     "not_controllable", "nothing keeps it from being commanded now", config.name
                 )
+        self._was_limited = np.array([gate.may_hold_limit for _, gate in self._gated], dtype=np.bool_)
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
         lease_s = site.timeouts.revert_after_s
         for config, (_, gate), p_kw, q_kvar in zip(
@@ -213,16 +215,18 @@ class Station:
         p_kw, q_kvar, p_available_kw = samples[4:, : len(self._gated)]
         applied = None if self.site.mode == "active" else np.zeros(len(self._gated), dtype=np.bool_)
         return Snapshot(
-            now_s,
-            self.fleet,
-            sampled_at_s,
-            v_high_pu,
-            v_low_pu,
-            p_kw,
-            q_kvar,
-            p_available_kw,
-            frequency_hz,
-            applied,
+            now_s=now_s,
+            fleet=self.fleet,
+            sampled_at_s=sampled_at_s,
+            v_high_pu=v_high_pu,
+            v_low_pu=v_low_pu,
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            p_available_kw=p_available_kw,
+            frequency_hz=frequency_hz,
+            applied=applied,
+            # The output stands in for a limit from an earlier run, since not every make reads one back.
+            p_limit_in_force_kw=np.where(self._was_limited, p_kw, np.nan),
         )
 
     def _follow_latch(self) -> None:
