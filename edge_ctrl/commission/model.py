@@ -1,0 +1,71 @@
+"""What the three ways of identifying a feeder return, and the checks that measured models share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge_ctrl.commission.estimate import Estimate, unconstrained
+from edge_ctrl.commission.moments import Moments
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.tables.sensitivity import Sensitivity, column_names
+
+# At 1, a column could point anywhere. The radius is cautious: the error is usually a third of it.
+LARGEST_UNCERTAINTY_SHARE = 0.75
+_SURE_STANDARD_ERRORS = 4.5
+_MOST_NAMES = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Identified:
+    sensitivity: Sensitivity
+    basis: str
+    """What it was found from, such as "600 rows of history.csv"."""
+    uncertainty_share: float
+    """The uncertainty of the columns that can be commanded, over their size."""
+    warnings: tuple[str, ...] = ()
+
+
+def names_of(site: Site) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Of the voltages, and of the inverters."""
+    return tuple(device.name for device in site.devices), tuple(each.name for each in site.inverters)
+
+
+def uncertainty_share(matrix: Floats, radius: Floats, needed: Mask) -> float:
+    size = float(np.linalg.norm(matrix[:, needed]))
+    return float(np.linalg.norm(radius[needed])) / size if size else np.inf
+
+
+def worst_block_share(found: Estimate, needed: Mask) -> float:
+    """A well-known Q block must not hide an unknown P block, or the reverse."""
+    is_p = np.arange(len(needed)) < len(needed) // 2
+    blocks = [block for block in (needed & is_p, needed & ~is_p) if block.any()]
+    return max((uncertainty_share(found.matrix, found.radius(), block) for block in blocks), default=np.inf)
+
+
+def reversed_inputs(moments: Moments) -> Mask:
+    """The inputs whose own voltage surely fell when they rose."""
+    free = unconstrained(moments)
+    columns = np.arange(free.matrix.shape[1])
+    own = columns % (len(columns) // 2), columns
+    return free.matrix[own] < -_SURE_STANDARD_ERRORS * np.sqrt(free.variance[own])
+
+
+def conclude(
+    site: Site, found: Estimate, needed: Mask, basis: str, warnings: Sequence[str] = ()
+) -> Identified:
+    voltage_names, inverter_names = names_of(site)
+    radius = found.radius()
+    vague = needed & (radius > np.linalg.norm(found.matrix, axis=0))
+    if vague.any():
+        names = listed(column_names(inverter_names), vague)
+        warnings = [*warnings, f"The uncertainty of {names} is larger than the sensitivity itself."]
+    sensitivity = Sensitivity(voltage_names, inverter_names, found.matrix, radius)
+    return Identified(sensitivity, basis, uncertainty_share(found.matrix, radius, needed), tuple(warnings))
+
+
+def listed(names: Sequence[str], chosen: Mask) -> str:
+    picked = [names[at] for at in np.flatnonzero(chosen).tolist()]
+    more = f" and {len(picked) - _MOST_NAMES} more" if len(picked) > _MOST_NAMES else ""
+    return ", ".join(picked[:_MOST_NAMES]) + more

@@ -1,0 +1,230 @@
+"""`identify --probe`: the sensitivity from small, simultaneous, orthogonal moves on the live feeder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from edge_ctrl.commission import model
+from edge_ctrl.commission.estimate import estimate
+from edge_ctrl.commission.model import Identified, listed
+from edge_ctrl.commission.moments import WINDOW_ROWS, MomentSums
+from edge_ctrl.commission.probe_moves import Moves
+from edge_ctrl.commission.rig import (
+    PLAUSIBLE_PU,
+    Reading,
+    Rig,
+    borrowed,
+    orthogonal_signs,
+    pattern_length,
+    periods_in,
+)
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.problems import RunError
+from edge_ctrl.tables.sensitivity import column_names
+
+_USUAL_RESPONSE_TIMES = 320
+_MOST_STEERING_STEPS = 20
+_SPARE_STEPS = 24
+_GOOD_ENOUGH_SHARE = 0.08
+_STEPS_BEYOND_A_LIMIT = 3
+_FAR_BEYOND_A_LIMIT_PU = 0.02
+_STEPS_WITHOUT_A_DEVICE = 10
+_LEAST_SUN_SHARE = 0.01
+_RELEASED = "The inverters are released, and no file was written."
+
+
+@dataclass(frozen=True, slots=True)
+class ProbePlan:
+    steps: int
+    periods_to_settle: int
+    periods_to_read: int
+    period_s: float
+    largest_move: float
+    """As a share of each inverter's rated power."""
+
+    @property
+    def step_s(self) -> float:
+        return (self.periods_to_settle + self.periods_to_read) * self.period_s
+
+    @property
+    def longest_s(self) -> float:
+        return (1 + _MOST_STEERING_STEPS + self.steps) * self.step_s
+
+
+def plan_probe(
+    site: Site, response_time_s: float, largest_move: float, duration_s: float | None
+) -> ProbePlan:
+    """Never shorter than the number of inverters demands, whatever `duration_s`."""
+    period_s = site.control.period_s
+    response_time_s = max(response_time_s, period_s)
+    periods = max(periods_in(1.5 * response_time_s, period_s), 2)
+    to_settle = periods_in(response_time_s, period_s) - 1
+    inputs = 2 * sum(map(site.is_active, site.inverters))
+    step_s = periods * period_s
+    if duration_s is None:
+        steps = int(_USUAL_RESPONSE_TIMES * response_time_s / step_s)
+        steps -= steps % pattern_length(inputs)
+    else:
+        steps = int(duration_s / step_s) - _MOST_STEERING_STEPS - 1
+    steps = max(steps, _least_steps(site))
+    return ProbePlan(steps, to_settle, periods - to_settle, period_s, largest_move)
+
+
+def _least_steps(site: Site) -> int:
+    return int(2.4 * len(site.inverters)) + _SPARE_STEPS
+
+
+async def probe(site: Site, plan: ProbePlan, on_step: Callable[[int], None] = lambda _: None) -> Identified:
+    async with borrowed(site) as rig:
+        found = await rig.look(plan.periods_to_settle + plan.periods_to_read)
+        run = _Run(rig, plan, found)
+        await run.find_centre()
+        await run.move(on_step)
+    return run.conclude()
+
+
+class _Run:
+    def __init__(self, rig: Rig, plan: ProbePlan, found: Reading) -> None:
+        self._rig, self._plan, self._site = rig, plan, rig.site
+        self._voltage_names, inverter_names = model.names_of(rig.site)
+        self._columns = column_names(inverter_names)
+        band_pu = rig.site.control.v_min_pu, rig.site.control.v_max_pu
+        self._moves = Moves(rig.station.fleet, band_pu, found, plan.largest_move)
+        self._inputs = self._moves.inputs
+        self._check_start(found)
+        self._unmetered = np.isnan(np.concatenate([found.p_kw, found.q_kvar]))
+        self._sums = MomentSums(len(self._voltage_names), len(self._columns), int(self._inputs.sum()))
+        self._steps = self._steps_beyond = 0
+        self._steps_absent = np.zeros(len(self._voltage_names), dtype=int)
+        self._asked = np.zeros(len(self._columns))
+        self._obeyed = np.zeros(len(self._columns))
+        self._last_step: tuple[Floats, Floats] | None = None
+
+    def _check_start(self, found: Reading) -> None:
+        fleet = self._rig.station.fleet
+        absent = np.isnan(found.v_pu)
+        implausible = (found.v_low_pu < PLAUSIBLE_PU[0]) | (found.v_high_pu > PLAUSIBLE_PU[1])
+        spare_kw = (
+            np.where(np.isnan(found.p_kw), fleet.rated_kw, found.p_kw) - fleet.p_min_kw
+        ) @ fleet.controls_p
+        if absent.any():
+            cause = (
+                f"{listed(self._voltage_names, absent)} gave no voltage. Every device must be "
+                "awake and answer."
+            )
+        elif implausible.any():
+            cause = f"{listed(self._voltage_names, implausible)} read far from 1 p.u. Check v_nominal_v."
+        elif not self._inputs.any():
+            cause = "no inverter can be commanded. `edge-ctrl verify` says why."
+        elif spare_kw < _LEAST_SUN_SHARE * (fleet.rated_kw @ fleet.controls_p):
+            cause = "the inverters produce too little for P to be moved. Probe when the sun is up."
+        else:
+            return
+        raise RunError(f"The probe cannot start: {cause}")
+
+    async def find_centre(self) -> None:
+        for _ in range(_MOST_STEERING_STEPS):
+            if self._moves.steer(await self._step(np.zeros(len(self._columns)))):
+                return
+
+    async def move(self, on_step: Callable[[int], None]) -> None:
+        count = int(self._inputs.sum())
+        length = pattern_length(count)
+        for chosen in islice(orthogonal_signs(count, length), self._plan.steps):
+            signs = np.zeros(len(self._columns))
+            signs[self._inputs] = chosen
+            planned = signs * self._moves.sizes()
+            reading = await self._step(signs)
+            self._record(reading, planned)
+            self._moves.steer(reading)
+            self._moves.resize(reading)
+            self._steps += 1
+            on_step(self._steps)
+            # A large site's estimate would take longer than a lease allows, and is not done early anyway.
+            if length <= 2 * WINDOW_ROWS and self._steps % (2 * WINDOW_ROWS) == 0 and self._is_good_enough():
+                return
+
+    async def _step(self, signs: Floats) -> Reading:
+        rig, plan = self._rig, self._plan
+        rig.p_limit_kw, rig.q_kvar = self._moves.setpoints(signs)
+        samples = []
+        was_far = False
+        for _ in range(plan.periods_to_settle + plan.periods_to_read):
+            samples.append(await rig.cycle())
+            now = rig.reading(samples[-1:])
+            is_far = bool(self._moves.room_pu(now).min() < -_FAR_BEYOND_A_LIMIT_PU)
+            if is_far and was_far:
+                raise self._stopped_at_a_limit(now)
+            was_far = is_far
+        reading = rig.reading(samples[plan.periods_to_settle :])
+        self._steps_beyond = self._steps_beyond + 1 if self._moves.room_pu(reading).min() < 0 else 0
+        if self._steps_beyond >= _STEPS_BEYOND_A_LIMIT:
+            raise self._stopped_at_a_limit(reading)
+        self._steps_absent = np.where(np.isnan(reading.v_pu), self._steps_absent + 1, 0)
+        if (lost := self._steps_absent >= _STEPS_WITHOUT_A_DEVICE).any():
+            names = listed(self._voltage_names, lost)
+            raise RunError(f"The probe stopped: {names} no longer gave a voltage. {_RELEASED}")
+        return reading
+
+    def _stopped_at_a_limit(self, reading: Reading) -> RunError:
+        at = int(self._moves.room_pu(reading).argmin())
+        is_high = reading.v_high_pu[at] > self._moves.ceiling_pu[at]
+        v_pu = (reading.v_high_pu if is_high else reading.v_low_pu)[at]
+        limit_pu = (self._moves.ceiling_pu if is_high else self._moves.floor_pu)[at]
+        return RunError(
+            f"The probe stopped: the voltage at {self._voltage_names[at]} reached {v_pu:.3f} "
+            "p.u., beyond its "
+            f"limit of {limit_pu:.3f}, and could not be steered back. {_RELEASED} "
+            "Run `edge-ctrl verify`, and probe at a time with more room."
+        )
+
+    def _record(self, reading: Reading, planned: Floats) -> None:
+        commanded = np.nan_to_num(np.concatenate([self._rig.p_limit_kw, self._rig.q_kvar]))
+        inputs = np.where(self._unmetered, commanded, np.concatenate([reading.p_kw, reading.q_kvar]))
+        row = np.concatenate([reading.v_pu, inputs / 1000, planned[self._inputs] / 1000])
+        if (
+            np.isfinite(row).all()
+            and PLAUSIBLE_PU[0] < reading.v_pu.min() <= reading.v_pu.max() < PLAUSIBLE_PU[1]
+        ):
+            self._sums.add(row[None])
+            if self._last_step:
+                change = planned - self._last_step[0]
+                self._asked += change**2
+                self._obeyed += change * (inputs - self._last_step[1])
+            self._last_step = planned, inputs
+
+    def _is_good_enough(self) -> bool:
+        if self._sums.rows < _least_steps(self._site):
+            return False
+        return model.worst_block_share(estimate(self._sums.moments()), self._inputs) < _GOOD_ENOUGH_SHARE
+
+    def conclude(self) -> Identified:
+        self._sums.end_stretch()
+        if self._sums.rows < len(self._columns) + _SPARE_STEPS // 2:
+            cause = f"only {self._sums.rows} of {self._steps} steps had a reading from every device"
+            raise RunError(
+                f"The probe found no model: {cause}. {_RELEASED} Mend the links, or raise --duration."
+            )
+        moments = self._sums.moments()
+        if (backwards := model.reversed_inputs(moments) & self._inputs).any():
+            raise RunError(
+                "The probe found no model: the voltage fell when "
+                f"{listed(self._columns, backwards)} rose, so the "
+                f"sign is reversed. {_RELEASED} Correct the sign in the device's profile or register map."
+            )
+        found = estimate(moments)
+        warnings = self._disobedience(self._obeyed < 0.5 * self._asked)
+        if model.worst_block_share(found, self._inputs) > model.LARGEST_UNCERTAINTY_SHARE:
+            mend = (
+                warnings[0] if warnings else "Probe in steadier, stronger sun, or raise --duration or --move."
+            )
+            raise RunError(f"The probe found no model: the moves were lost in the noise. {_RELEASED} {mend}")
+        basis = f"{self._steps} steps of {self._plan.step_s:g} s"
+        return model.conclude(self._site, found, self._inputs, basis, warnings)
+
+    def _disobedience(self, deaf: Mask) -> list[str]:
+        names = listed(self._columns, deaf)
+        return [f"{names} did not follow the moves; `edge-ctrl verify` says why."] if names else []

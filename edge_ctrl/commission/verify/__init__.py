@@ -1,0 +1,1 @@
+"""`verify`: a step test of each inverter."""

@@ -1,0 +1,86 @@
+"""What `verify` found, and the record that keeps it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.problems import InputError
+from edge_ctrl.textfile import MIB, read_bytes, write_output
+
+Verdict = Literal["passed", "failed", "incomplete"]
+_RECORD_VERSION = 1
+
+
+@dataclass(slots=True)
+class Result:
+    """One inverter's. A measurement that was not made is None."""
+
+    name: str
+    address: str
+    serial: str | None = None
+    tested_at: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+    verdict: Verdict = "passed"
+    reasons: list[str] = field(default_factory=list)
+    """Why it did not pass."""
+    notes: list[str] = field(default_factory=list)
+    p_gain: float | None = None
+    """The measured step over the commanded one, like the next."""
+    q_gain: float | None = None
+    q_raises_voltage: bool | None = None
+    response_time_s: float | None = None
+    reverted_after_s: float | None = None
+
+    def fail(self, reason: str) -> None:
+        self.verdict = "failed"
+        self.reasons.append(reason)
+
+    def leave_open(self, reason: str) -> None:
+        if self.verdict == "passed":
+            self.verdict = "incomplete"
+        self.reasons.append(reason)
+
+
+class _Record(BaseModel):
+    version: Literal[1]
+    inverters: list[Result]
+
+
+def record_path(site: Site) -> Path | None:
+    return site.state_dir / "verify.json" if site.state_dir else None
+
+
+def load_record(site: Site) -> list[Result]:
+    """The latest results of the inverters that the site still has. A damaged record counts as none."""
+    if (path := record_path(site)) is None:
+        return []
+    try:
+        record = _Record.model_validate_json(read_bytes(path, max_bytes=16 * MIB))
+    except (InputError, ValidationError):
+        return []
+    present = {(inverter.name, inverter.address()) for inverter in site.inverters}
+    return [result for result in record.inverters if (result.name, result.address) in present]
+
+
+def save_record(site: Site, results: Sequence[Result]) -> None:
+    """Earlier results of the other inverters stay."""
+    path = record_path(site)
+    assert path is not None
+    latest = {result.name: asdict(result) for result in (*load_record(site), *results)}
+    inverters = [latest[inverter.name] for inverter in site.inverters if inverter.name in latest]
+    write_output(path, json.dumps({"version": _RECORD_VERSION, "inverters": inverters}, indent=2) + "\n")
+
+
+def measured_response_time_s(results: Sequence[Result]) -> float | None:
+    """That of the slowest inverter, which is the one that the loop has to wait for."""
+    return max((result.response_time_s for result in results if result.response_time_s), default=None)
+
+
+def safe_response_time_s(site: Site) -> float:
+    """The site file's, unless `verify` measured a longer one."""
+    return max(site.control.response_time_s, measured_response_time_s(load_record(site)) or 0.0)

@@ -1,0 +1,97 @@
+"""Proves the revert timers: stop renewing the leases, and watch the inverters let go by themselves."""
+
+import asyncio
+from collections.abc import Callable
+
+import numpy as np
+
+from edge_ctrl.commission.verify.judge import TOLERANCE
+from edge_ctrl.commission.verify.result import Result
+from edge_ctrl.commission.verify.stepper import PATIENCE_IN_RESPONSE_TIMES, Stepper, inputs_of
+from edge_ctrl.control.signals import Floats, Mask
+
+# The service renews after a third of a lease.
+_EARLIEST_SHARE_OF_LEASE = 0.4
+_LATEST_SHARE_OF_LEASE = 1.1
+
+
+async def check_revert_timers(
+    stepper: Stepper,
+    working: Mask,
+    levels: Floats,
+    results: dict[int, Result],
+    retry: Callable[[int, str], None],
+) -> None:
+    """`levels` are the two steps of each input. The second is held, and their distance is the yardstick."""
+    count, lease_s = len(stepper.rig.site.inverters), stepper.rig.site.timeouts.revert_after_s
+    timed = working & _has_timer(stepper, results)
+    if not timed.any():
+        return
+    stepper.set(working, levels[1])
+    slowest_s = max(result.response_time_s or 0 for result in results.values())
+    periods = 2 * max(stepper.rig.periods(slowest_s), stepper.response_periods)
+    written_at_s = await _settle(stepper, periods)
+    held, step = inputs_of(stepper.latest), np.abs(levels[1] - levels[0])
+    left_at_s, last = await _watch(stepper, timed, held, step)
+    for column in np.flatnonzero(timed).tolist():
+        at, quantity = column % count, "PQ"[column // count]
+        after_s = left_at_s[column] - written_at_s[at]
+        if after_s < _EARLIEST_SHARE_OF_LEASE * lease_s or (
+            quantity == "Q" and _is_off(held, levels, column)
+        ):
+            results[at].fail(f"Its {quantity} command lapses too early: the lease is {lease_s:g} s")
+        elif np.isfinite(after_s):
+            results[at].reverted_after_s = max(round(float(after_s), 2), results[at].reverted_after_s or 0)
+        elif abs(last[column] - levels[1, column]) <= 2 * TOLERANCE * step[column]:
+            waited_s = asyncio.get_running_loop().time() - written_at_s[at]
+            results[at].fail(
+                f"The revert timer did not fire: {quantity} was still held {waited_s:.3g} s into a lease of "
+                f"{lease_s:g} s. If the gateway dies, its last command stays"
+            )
+        else:
+            retry(at, f"The revert timer for {quantity} could not be judged: the sun or the link was lost")
+
+
+def _is_off(held: Floats, levels: Floats, column: int) -> bool:
+    return bool(abs(held[column] - levels[1, column]) > 2 * TOLERANCE * abs(levels[1, column]))
+
+
+def _has_timer(stepper: Stepper, results: dict[int, Result]) -> Mask:
+    count = len(stepper.rig.site.inverters)
+    has_timer = np.zeros(2 * count, dtype=bool)
+    for at, result in results.items():
+        if description := stepper.rig.station.statuses[at].description:
+            controls = description.p_control, description.q_control
+            has_timer[[at, at + count]] = [bool(each and each.has_revert_timer) for each in controls]
+            if any(each and not each.has_revert_timer for each in controls):
+                result.notes.append("It has no revert timer, so a command outlives the controller")
+    return has_timer
+
+
+async def _settle(stepper: Stepper, periods: int) -> Floats:
+    """Hold the setpoints, and return when each inverter's lease was last renewed."""
+    rig, loop = stepper.rig, asyncio.get_running_loop()
+    # Had no write been due, a lease would be at most a third old.
+    written_at_s = np.full(len(rig.site.devices), loop.time() - rig.site.timeouts.revert_after_s / 3)
+    for _ in range(periods):
+        now_s, writes = loop.time(), [status.writes for status in rig.station.statuses]
+        stepper.latest = rig.reading([await rig.cycle()])
+        written_at_s[np.not_equal(writes, [status.writes for status in rig.station.statuses])] = now_s
+    return written_at_s
+
+
+async def _watch(stepper: Stepper, timed: Mask, held: Floats, step: Floats) -> tuple[Floats, Floats]:
+    """When each input left its setpoint, or infinity, and the last readings."""
+    rig, loop = stepper.rig, asyncio.get_running_loop()
+    is_p = np.arange(len(timed)) < len(timed) // 2
+    periods = rig.periods(_LATEST_SHARE_OF_LEASE * rig.site.timeouts.revert_after_s)
+    left_at_s, since_s = np.full(len(timed), np.inf), np.full(len(timed), np.inf)
+    for _ in range(periods + PATIENCE_IN_RESPONSE_TIMES * stepper.response_periods):
+        now = inputs_of(rig.reading([await rig.cycle(renew=False)]))
+        # Only a rise shows that a limit has ended, and only two readings in a row are believed.
+        is_away = np.where(is_p, now - held, np.abs(now - held)) > 1.3 * TOLERANCE * step
+        left_at_s = np.minimum(left_at_s, np.where(is_away, since_s, np.inf))
+        since_s = np.where(is_away, loop.time(), np.inf)
+        if np.isfinite(left_at_s[timed]).all():
+            break
+    return left_at_s, now
