@@ -109,7 +109,8 @@ class Plant:
         # A falling limit starts at the output, not at some idle height above it.
         start_kw = np.minimum(self._ceiling_kw, np.maximum(self.true.p_kw, limit_kw))
         self._ceiling_kw = limit_kw + (start_kw - limit_kw) * left
-        return np.minimum(self._ceiling_kw, self._grid.p_available_kw)
+        p_kw: Floats = np.minimum(self._ceiling_kw, self._grid.p_available_kw)
+        return p_kw
 
     def _follow_q_setpoint(self, left: float) -> Floats:
         target_kvar = self._within_q_range(np.where(np.isnan(self.q_set_kvar), 0.0, self.q_set_kvar))
@@ -128,7 +129,8 @@ class Plant:
         return np.minimum(p_kw, self._volt_watt_kw), np.where(uses_curve, curve_kvar, q_kvar)
 
     def _within_q_range(self, q_kvar: Floats) -> Floats:
-        return np.minimum(np.maximum(q_kvar, -self._q_max_kvar), self._q_max_kvar)
+        clipped: Floats = np.minimum(np.maximum(q_kvar, -self._q_max_kvar), self._q_max_kvar)
+        return clipped
 
     def _settle(self, p_kw: Floats, q_kvar: Floats) -> None:
         grid = self._grid

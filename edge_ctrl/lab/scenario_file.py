@@ -69,10 +69,8 @@ class Comparison(ControlConfig):
 
     def over(self, control: ControlConfig, name: str) -> "Comparison":
         """Completed from `[control]`. A table named after a method need not repeat it."""
-        layers = [_given(control), {"method": name} if name in METHODS else {}, _given(self)]
-        return Comparison().model_copy(
-            update={key: value for layer in layers for key, value in layer.items()}
-        )
+        named: dict[str, object] = {"method": name} if name in METHODS else {}
+        return Comparison().model_copy(update=_given(control) | named | _given(self))
 
     def control(self) -> ControlConfig:
         """For the service's own methods."""

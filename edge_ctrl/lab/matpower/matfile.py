@@ -38,7 +38,7 @@ def _load(path: Path) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return dict(loadmat(io.BytesIO(content)))
+            return dict(loadmat(io.BytesIO(content)))  # type: ignore[arg-type]  # The stubs omit streams.
     # scipy has no error type of its own for a damaged file: it raises whatever it trips over.
     except Exception:
         raise InputError(Problem(path, "", "is damaged, or not a MATLAB file", _SAVE_AGAIN)) from None

@@ -49,7 +49,7 @@ class Chart:
             np.flatnonzero(np.diff(flagged, prepend=False, append=False))
         ]
         spans = np.rint(self._x(edges) * _FINE).astype(int).reshape(-1, 2).tolist()
-        path = "".join(f"M{start} {(_TOP - 5) * _FINE}H{max(end, start + _FINE)}" for start, end in spans)
+        path = "".join(f"M{start} {(_TOP - 5) * _FINE}H{max(end, start + 2 * _FINE)}" for start, end in spans)
         self._marks.append(f'<path class="outside" d="{path}"><title>Outside the band</title></path>')
 
     def svg(self) -> str:

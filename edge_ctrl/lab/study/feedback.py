@@ -44,7 +44,8 @@ class Feedback:
 def _fleet(scenario: Scenario) -> Fleet:
     inverters = scenario.setup.inverters
     # There is no connection to configure, and the table's numbers have been checked.
-    configs = [InverterConfig.model_construct(None, **keys) for keys in scenario.site_keys]
+    blank = InverterConfig.model_construct(name="", url="", driver="sunspec", v_nominal_v=0.0)
+    configs = [blank.model_copy(update=keys) for keys in scenario.site_keys]
     abilities = [
         Ability(each.rated_kw, each.rated_kva, each.q_max_kvar, each.q_max_kvar) for each in inverters
     ]

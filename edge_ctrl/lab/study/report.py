@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 
@@ -33,7 +34,7 @@ _LEGEND = {
 
 
 def report_html(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
-    title = escape(printable(f"Study of {scenario.path.name}"))
+    title = escape(printable(f"Study of {Path(*scenario.path.resolve().parts[-2:])}"))
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     yield (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
@@ -125,4 +126,5 @@ def _table_start(headings: Sequence[str]) -> str:
 
 def _bar_cell(text: str, value: float, most: float, colour: str) -> str:
     width_pct = 100 * value / most if most > 0 else 0.0
-    return f'<td class="bar" style="--bar:var(--{colour});--width:{width_pct:.1f}%">{escape(text)}</td>'
+    style = f"--bar:var(--{colour});--width:{width_pct:.1f}%"
+    return f'<td class="bar"><span style="{style}">{escape(text)}</span></td>'
