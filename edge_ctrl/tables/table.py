@@ -1,7 +1,6 @@
 """A table's cells as texts, numbers and times. Every error names the file, row, column and cause."""
 
 import math
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex, fold, from_cell
 from edge_ctrl.tables.numbers import CellError, NumberStyle
-from edge_ctrl.tables.times import TimeStyle
+from edge_ctrl.tables.times import TimeStyle, is_stamp
 
 MOST_PROBLEMS = 20
 
@@ -120,7 +119,7 @@ class Table:
     def times(self, column: str) -> NDArray[np.float64]:
         """In seconds: plain seconds as they are, and every other spelling from the first row."""
         cells, style = self._cells([column]), self.header.time_style
-        if not re.search(r":|\w[-/]\w+[-/]|\.\d+\.|[a-zA-Z]{3}.*\d|\dT\d", cells[0][:100]):
+        if not is_stamp(cells[0]):
             return style.from_numbers(self.numbers(column), in_seconds=fold(column) == "times")
         style.learn(cells)
         seconds = np.empty(len(cells))

@@ -58,7 +58,11 @@ class TimeStyle:
             if len(near) != 1:
                 raise CellError(cell, "could have the day or the month first", _SPELLING)
             self._orders = near
-        self._last_s = elapsed[self._orders[0]]
+        time_s = elapsed[self._orders[0]]
+        if len(cell.strip()) <= len("12:00:00.000 PM") and _CLOCK.match(cell.strip()):
+            # A time of day alone that falls back by hours has passed midnight.
+            time_s += round((self._last_s - time_s) / _DAY_S + 0.25) * _DAY_S
+        self._last_s = time_s
         return self._last_s
 
     def _elapsed_s(self, cell: str, order: str) -> float:
@@ -75,9 +79,14 @@ class TimeStyle:
         return (moment - first).total_seconds()
 
 
+def is_stamp(cell: str) -> bool:
+    """Whether a cell is a date or a time of day, and not a count of seconds."""
+    return bool(re.search(r":|\w[-/]\w+[-/]|\.\d+\.|[a-zA-Z]{3}.*\d|\dT\d|^\s*20\d{12}\s*$", cell[:100]))
+
+
 def _parse(text: str, *, day_first: bool) -> datetime:
     try:
-        return datetime.fromisoformat(text)
+        return datetime.fromisoformat(f"{text[:8]}T{text[8:]}" if text[:14].isdigit() and text[8:] else text)
     except ValueError:
         clock = _CLOCK.search(text)
     if clock is None:
