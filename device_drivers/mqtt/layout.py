@@ -9,7 +9,7 @@ Q_VARIABLES = frozenset({"q_kvar", "q_var", "q_pct"})
 LEASE_VARIABLE = "valid_for_s"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Source:
     topic: str
     path: tuple[str, ...] = ()
@@ -17,7 +17,7 @@ class Source:
     scale: float = 1.0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Flag:
     """Raised while its source holds one of `words`."""
 

@@ -1,0 +1,79 @@
+"""Real edge-ctrl processes around a bench."""
+
+import asyncio
+import contextlib
+import signal
+import time
+
+from edge_ctrl.config.site import load_site
+from edge_ctrl.lab.bench_site import site_text
+from edge_ctrl.observe.client import ask_service
+from simulators.devices.inverter import InForce
+from tests.support.bench import in_band
+from tests.support.programs import EDGE_CTRL
+from tests.support.waiting import until
+
+
+class Running:
+    def __init__(self, process, file):
+        self.process, self.file = process, file
+
+    @property
+    def log(self):
+        return self.file.with_suffix(".log").read_text()
+
+    async def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        return await asyncio.wait_for(self.process.wait(), 40)
+
+    async def status(self):
+        return await asyncio.to_thread(ask_service, load_site(self.file))
+
+
+@contextlib.asynccontextmanager
+async def running(command, file, program=EDGE_CTRL, **options):
+    with file.with_suffix(".log").open("wb") as log:
+        process = await asyncio.create_subprocess_exec(*program, command, file, stderr=log, **options)
+    started = Running(process, file)
+    try:
+        yield started
+        assert "Traceback" not in started.log
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+        print(f"--- {file.name}\n{started.log}")
+
+
+def write_relay(folder, name, bench, devices, broker, caps=None, **keys):
+    """A relay that offers `devices` under the topic `name`."""
+    entries = {each: bench.entry(each) | (caps or {}) for each in devices}
+    usual = {
+        "mode": "active",
+        "state_dir": f"{name}-state",
+        "control": {"period_s": 0.1},
+        "mqtt": {"url": broker.url, "topic": name},
+        "inverter": [entry for each, entry in entries.items() if each.startswith("pv")],
+        "meter": [bench.entry(each) for each in devices if each.startswith("meter")],
+    }
+    file = folder / f"{name}.toml"
+    file.write_text(site_text(usual | keys))
+    return file
+
+
+def are_released(inverters):
+    return all(inverter.in_force == InForce() for inverter in inverters)
+
+
+async def band_is_held(bench, for_s=1.0):
+    """The plant's true voltages stay in the band that long, and not by switching the sun off."""
+    outside_at_s = time.monotonic()
+
+    def has_held():
+        nonlocal outside_at_s
+        if not in_band(bench):
+            outside_at_s = time.monotonic()
+        return time.monotonic() - outside_at_s >= for_s
+
+    await until(has_held, "the band to hold", timeout_s=60)
+    assert bench.plant.true.v_pu.max() > bench.plant.setup.v_max_pu - 0.02
