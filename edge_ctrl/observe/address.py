@@ -19,7 +19,7 @@ def site_id(site: Site) -> str:
     if site.state_dir is not None:
         identity: object = os.path.realpath(site.state_dir)
     else:
-        identity = sorted((device.name, device.address()) for device in site.devices)
+        identity = site.http.listen, sorted((device.name, device.address()) for device in site.devices)
     return hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
 
 

@@ -11,6 +11,8 @@ from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.observe.roster import Roster
 
 HOUR_S = 3600.0
+ABSURD = 1e12
+"""No reading is this large. One that is counts as unknown, so that no sum can overflow."""
 SECONDS_FOR = "reason_s."
 LOST_FOR = "lost_kwh."
 _RELEASED_CODE = -1
@@ -39,7 +41,7 @@ def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
 
     def where_good(rows: list[Floats]) -> Floats:
         values = np.array(rows)
-        return np.where(good[:, : values.shape[1]] & np.isfinite(values), values, np.nan)
+        return np.where(good[:, : values.shape[1]] & (np.abs(values) < ABSURD), values, np.nan)
 
     v_high_pu = where_good([snapshot.v_high_pu for snapshot in snapshots])
     v_low_pu = where_good([snapshot.v_low_pu for snapshot in snapshots])

@@ -7,8 +7,8 @@ REASON_WORDS = {reason.value: reason.name.lower() for reason in Reason}
 
 _PHRASES = {
     "free": "No action needed",
-    "overvoltage": "Voltage too high",
-    "undervoltage": "Voltage too low",
+    "overvoltage": "Keeping the voltage down",
+    "undervoltage": "Keeping the voltage up",
     "returning": "Returning to normal",
     "reference": "Following the reference voltage",
     "capped": "Capped by the site file",

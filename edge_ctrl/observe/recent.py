@@ -30,7 +30,7 @@ class Recent:
     @property
     def lost_kwh(self) -> list[float]:
         """Per inverter, since it joined the site or changed its mode."""
-        return self._lost_kwh.tolist()
+        return list(self._lost_kwh.tolist())
 
     def add_events(self, events: Iterable[Event]) -> None:
         self._events.extend(events)

@@ -8,7 +8,7 @@ import numpy as np
 from device_drivers.contract import OperatingState
 from edge_ctrl.control.signals import Floats, Quality
 from edge_ctrl.observe.alarms import Event
-from edge_ctrl.observe.measure import curtailed_kw
+from edge_ctrl.observe.measure import ABSURD, curtailed_kw
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 
@@ -55,8 +55,7 @@ def event_status(event: Event) -> Json:
 
 
 def numbers(values: Floats, decimals: int) -> list[float | None]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        rounded = np.round(values, decimals) + 0.0
+    rounded = np.where(np.abs(values) < ABSURD, values, np.nan).round(decimals) + 0.0
     return [value if math.isfinite(value) else None for value in rounded.tolist()]
 
 
@@ -101,7 +100,7 @@ def _powers(record: CycleRecord) -> list[Json]:
         p_limit_kw, q_set_kvar, reasons = np.full(count, np.nan), np.full(count, np.nan), [RELEASED] * count
     phrases = {reason: phrase_for(reason) for reason in set(reasons)}
     commanded = [device.commanded for device in record.devices[:count]]
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         lost_kw = curtailed_kw(decision.p_available_kw, snapshot.p_kw, p_limit_kw, np.array(active))
     return _rows(
         {

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edge_ctrl.config.site import Site
+from edge_ctrl.control.signals import Floats
 from edge_ctrl.observe.intervals import Intervals
 from edge_ctrl.observe.measure import measure
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
@@ -55,7 +56,7 @@ class Tally:
         for consume in self._consumers:
             consume(table, records[0].site, self._roster)
 
-    def _gains(self, devices: tuple[DeviceStatus, ...]) -> np.ndarray:
+    def _gains(self, devices: tuple[DeviceStatus, ...]) -> Floats:
         counts = np.array([[device.writes for device in devices], [device.errors for device in devices]])
         before = self._counts
         if devices is not self._counted:
@@ -63,4 +64,4 @@ class Tally:
             known = dict(zip(map(id, self._counted), before.T.tolist(), strict=True))
             before = np.array([known.get(id(device), (0, 0)) for device in devices]).T
         self._counted, self._counts = devices, counts
-        return np.maximum(counts - before, 0)
+        return np.asarray(np.maximum(counts - before, 0), float)

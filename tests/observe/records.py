@@ -3,18 +3,26 @@
 import asyncio
 import json
 from contextlib import asynccontextmanager
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
+from click.testing import CliRunner
 
+from edge_ctrl.cli.main import cli
 from edge_ctrl.config.site import load_site
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.history.reader import open_history
+from edge_ctrl.observe.intervals import join
 from edge_ctrl.observe.observers import open_observers
+from edge_ctrl.observe.period import Period
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
+from edge_ctrl.observe.report.figures import build_report
+from edge_ctrl.problems import RunError
 
 NOON_S = 1_781_870_400.0  # 2026-06-19T12:00:00Z
-MARKUP = '=<img src=x onerror=alert(1)>"\\\'); DROP TABLE events;--'
+MARKUP = "=<img src=x onerror=alert(1)>\"\\'); DROP TABLE events;--"
 
 
 def write_site(folder, inverters=("pv1", "pv2"), meters=(), *, mode="active", listen="off", **options):
@@ -125,3 +133,26 @@ async def send(url, request):
 
 async def get(url, path, method="GET"):
     return await send(url, f"{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+
+
+def report_of(site, period=Period()):  # noqa: B008
+    with open_history(site, Path("site.toml")) as history:
+        return build_report(history, period).figures
+
+
+def stored_rows(site):
+    """Every stored interval, of a history with one list of devices."""
+    with open_history(site, Path("site.toml")) as history:
+        return join([table for _, table in history.intervals(Period(), history.rosters(Period()))])
+
+
+def saved_s(site):
+    try:
+        return report_of(site)["recorded_s"]
+    except RunError:
+        return 0
+
+
+def command(*arguments):
+    """Runs the command line in this process; a traceback fails the test."""
+    return CliRunner().invoke(cli, [str(argument) for argument in arguments], catch_exceptions=False)

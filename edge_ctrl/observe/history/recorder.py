@@ -30,7 +30,7 @@ class Recorder:
         self._alarms, self._catch_up = alarms, catch_up
         self._writer = Writer(state_dir)
         self._record: CycleRecord | None = None
-        self._due_at_s = -math.inf
+        self._batch_number: int | None = None
         self._run: _Run | None = None
         self._blocks: list[tuple[Roster, Intervals]] = []
         self._events: list[Event] = []
@@ -38,19 +38,23 @@ class Recorder:
 
     def add(self, record: CycleRecord) -> None:
         """Call it after the tally has had the record."""
-        if self._record is not None:
-            self._watch_clock(self._record, record)
-        self._record = record
+        previous, self._record = self._record, record
         self._events += record.events
-        now_s, site = record.snapshot.now_s, record.site
-        if now_s >= self._due_at_s or self._blocks or (self._run and self._run.is_full):
-            self._due_at_s = now_s + site.history.effective_batch_s(site.control)
+        if previous is not None:
+            self._watch_clock(previous, record)
+        run = self._run
+        if (
+            not run
+            or run.site is not record.site
+            or run.is_full
+            or run.batch_number(record) != self._batch_number
+        ):
             self._submit(record)
         if self._reported != (self._writer.trouble, self._writer.damaged):
             self._report()
 
     def add_cycles(self, cycles: Intervals, site: Site, roster: Roster) -> None:
-        if self._run is None or self._run.roster is not roster:
+        if self._run is None or self._run.site is not site:
             self._collect(everything=True)
             self._run = _Run(site, roster)
         if site.history.enabled:
@@ -67,12 +71,11 @@ class Recorder:
     def _submit(self, record: CycleRecord, *, everything: bool = False) -> None:
         self._catch_up()
         self._collect(everything=everything)
+        self._batch_number = self._run.batch_number(record) if self._run else None
         blocks, events, self._blocks, self._events = self._blocks, self._events, [], []
         history = record.site.history
-        if history.enabled:
+        if history.enabled or blocks:
             self._writer.submit(Batch(blocks, events, status_of(record), history.max_mib * MIB))
-        elif blocks:
-            self._writer.submit(Batch(blocks, events, None, history.max_mib * MIB))
 
     def _collect(self, *, everything: bool) -> None:
         if self._run and (table := self._run.take(everything=everything)):
@@ -104,8 +107,10 @@ class _Run:
     """The unsaved intervals of one roster. The last stays open until a later cycle ends it."""
 
     def __init__(self, site: Site, roster: Roster) -> None:
-        self.roster = roster
+        self.site, self.roster = site, roster
         self._interval_s = site.history.effective_interval_s(site.control, len(roster.devices))
+        batch_s = site.history.effective_batch_s(site.control)
+        self._intervals_per_batch = max(1, math.floor(round(batch_s / self._interval_s, 6)))
         self._keeps_each_cycle = self._interval_s <= site.control.period_s
         self._closed: list[Intervals] = []
         self._open: Intervals = {}
@@ -114,6 +119,10 @@ class _Run:
     @property
     def is_full(self) -> bool:
         return self._readings >= _MOST_BATCH_READINGS
+
+    def batch_number(self, record: CycleRecord) -> int:
+        """A batch ends where an interval does, so that none is left waiting for the next."""
+        return math.floor(record.wall_time_s / self._interval_s) // self._intervals_per_batch
 
     def add(self, cycles: Intervals) -> None:
         if not self._keeps_each_cycle:

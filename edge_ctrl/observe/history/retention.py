@@ -4,7 +4,7 @@ import sqlite3
 from itertools import takewhile
 
 from edge_ctrl.observe.history.packing import DamagedBlockError, pack, unpack
-from edge_ctrl.observe.history.schema import THINNED_STEP_S, thinning_group
+from edge_ctrl.observe.history.schema import THINNED_STEP_S, thinned_together
 from edge_ctrl.observe.intervals import Intervals, coarsen, join
 
 # Shares of the size limit. What is left free takes the next batch.
@@ -42,7 +42,7 @@ def _thin_oldest(db: sqlite3.Connection) -> bool:
     cursor = db.execute("SELECT id, roster, start_s FROM blocks WHERE NOT thinned ORDER BY id")
     if (first := cursor.fetchone()) is None:
         return False
-    group = [first, *takewhile(lambda row: thinning_group(*row[1:]) == thinning_group(*first[1:]), cursor)]
+    group = [first, *takewhile(lambda row: thinned_together(row[1:], first[1:]), cursor)]
     cursor.close()
     merged: Intervals = {}
     merged_ids = []
@@ -61,7 +61,8 @@ def _thin_oldest(db: sqlite3.Connection) -> bool:
 
 
 def _drop_oldest(db: sqlite3.Connection) -> None:
-    oldest = db.execute("SELECT id FROM blocks ORDER BY id LIMIT 1").fetchall()
+    query = "SELECT id FROM blocks ORDER BY id LIMIT (SELECT 1 + count(*) / 100 FROM blocks WHERE thinned)"
+    oldest = db.execute(query).fetchall()
     _delete(db, [block_id for (block_id,) in oldest])
     db.execute("DELETE FROM rosters WHERE id NOT IN (SELECT roster FROM blocks)")
 

@@ -94,6 +94,6 @@ def roster_from_json(text: str) -> Roster:
         raise DamagedHistoryError("a list of devices cannot be read") from None
 
 
-def thinning_group(roster_id: int, start_s: float) -> tuple[int, float]:
-    """Neighbouring blocks with the same value are thinned together."""
-    return roster_id, start_s // THINNED_STEP_S
+def thinned_together(one: tuple[int, float], other: tuple[int, float]) -> bool:
+    """For two neighbouring blocks, each given by its roster's id and its start."""
+    return one[0] == other[0] and one[1] // THINNED_STEP_S == other[1] // THINNED_STEP_S

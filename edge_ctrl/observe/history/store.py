@@ -42,8 +42,11 @@ class Store:
         self.path = schema.history_path(state_dir)
         self._checked = False
 
-    def damaged_files(self) -> list[Path]:
-        return sorted(self.path.parent.glob("history.damaged-*.sqlite"))
+    def damaged_files(self) -> tuple[Path, ...]:
+        try:
+            return tuple(sorted(self.path.parent.glob("history.damaged-*.sqlite")))
+        except OSError:
+            return ()
 
     def save(self, batch: Batch) -> None:
         """A damaged file is set aside, and a new one begun."""
@@ -118,7 +121,7 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
 
 def _roster_id(db: sqlite3.Connection, roster: Roster) -> int:
     text = schema.roster_to_json(roster)
-    known = db.execute("SELECT id FROM rosters WHERE json = ? ORDER BY id DESC LIMIT 1", (text,)).fetchone()
+    known = db.execute("SELECT id FROM rosters WHERE json = ?", (text,)).fetchone()
     return int(
-        (known or db.execute("INSERT INTO rosters VALUES (NULL, ?) RETURNING id", (text,)).fetchone())[0]
+        known[0] if known else db.execute("INSERT INTO rosters VALUES (NULL, ?)", (text,)).lastrowid or 0
     )

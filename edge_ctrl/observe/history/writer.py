@@ -3,10 +3,12 @@
 import threading
 from collections import deque
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 from edge_ctrl.observe.history.schema import NewerHistoryError, is_damage
 from edge_ctrl.observe.history.store import MOST_DAMAGED_FILES, Batch, Store
+from edge_ctrl.observe.intervals import join
 from edge_ctrl.textfile import MIB
 
 _MOST_WAITING_BYTES = 4 * MIB
@@ -34,13 +36,7 @@ class Writer:
 
     def submit(self, batch: Batch) -> None:
         with self._work:
-            if self._waiting and batch.status:
-                self._waiting[-1] = replace(self._waiting[-1], status=None)
-            self._waiting.append(batch)
-            self._waiting_bytes += _bytes_of(batch)
-            while self._waiting_bytes > _MOST_WAITING_BYTES and len(self._waiting) > 1:
-                self._waiting_bytes -= _bytes_of(self._waiting.popleft())
-                self.trouble = self.trouble or _STUCK
+            self._enqueue(batch)
             self._due = True
             self._work.notify()
 
@@ -61,27 +57,39 @@ class Writer:
             self._save_waiting()
 
     def _save_waiting(self) -> None:
-        while batch := self._take():
-            try:
-                self._store.save(batch)
-                self.damaged = tuple(self._store.damaged_files())
-            except Exception as error:  # Whatever it is, control goes on and an alarm names it.
-                self.trouble = _explain(self._store.path, error)
-                self._put_back(batch)
-                return
+        with self._work:
+            batches, self._waiting, self._waiting_bytes = self._waiting, deque(), 0
+        if not batches:
+            return
+        try:
+            self._store.save(_as_one(batches))
             self.trouble = None
+        except Exception as error:  # Whatever it is, control goes on and an alarm names it.
+            self.trouble = _explain(self._store.path, error)
+            with self._work:
+                batches, self._waiting, self._waiting_bytes = batches + self._waiting, deque(), 0
+                for batch in batches:
+                    self._enqueue(batch)
+        self.damaged = self._store.damaged_files()
 
-    def _take(self) -> Batch | None:
-        with self._work:
-            if not self._waiting:
-                return None
-            self._waiting_bytes -= _bytes_of(self._waiting[0])
-            return self._waiting.popleft()
+    def _enqueue(self, batch: Batch) -> None:
+        if self._waiting and batch.status:
+            self._waiting[-1] = replace(self._waiting[-1], status=None)
+        self._waiting.append(batch)
+        self._waiting_bytes += _bytes_of(batch)
+        while self._waiting_bytes > _MOST_WAITING_BYTES and len(self._waiting) > 1:
+            self._waiting_bytes -= _bytes_of(self._waiting.popleft())
+            self.trouble = self.trouble or _STUCK
 
-    def _put_back(self, batch: Batch) -> None:
-        with self._work:
-            self._waiting.appendleft(replace(batch, status=None) if self._waiting else batch)
-            self._waiting_bytes += _bytes_of(batch)
+
+def _as_one(batches: deque[Batch]) -> Batch:
+    """A backlog takes one transaction, however long it is."""
+    runs = groupby((block for batch in batches for block in batch.blocks), key=lambda block: block[0])
+    return replace(
+        batches[-1],
+        blocks=[(roster, join([table for _, table in run])) for roster, run in runs],
+        events=[event for batch in batches for event in batch.events],
+    )
 
 
 def _bytes_of(batch: Batch) -> int:

@@ -114,7 +114,13 @@ def _bind_local(address: str) -> socket.socket:
             probe.setblocking(False)
             if probe.connect_ex(short) == errno.ECONNREFUSED:
                 _remove_socket_file(address)
-        return socket.create_server(short, family=socket.AF_UNIX)  # type: ignore[arg-type]
+        listener = socket.create_server(short, family=socket.AF_UNIX)
+    if not address.startswith("\0"):
+        # Connecting takes the right to write. It goes to whoever may read, as they may the history.
+        with suppress(OSError):
+            mode = Path(address).stat().st_mode & 0o777
+            Path(address).chmod(mode | (mode & 0o444) >> 1)
+    return listener
 
 
 def _remove_socket_file(address: str) -> None:

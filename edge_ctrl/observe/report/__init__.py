@@ -1,0 +1,1 @@
+"""What happened in a period, as figures and as a page."""

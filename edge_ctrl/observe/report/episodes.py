@@ -1,0 +1,76 @@
+"""Finds each stretch of curtailment, with its cost, its reasons and who bore it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edge_ctrl.control.signals import Mask
+from edge_ctrl.observe.intervals import Intervals, select, total
+from edge_ctrl.observe.measure import LOST_FOR, by_reason, lost_kwh
+from edge_ctrl.observe.roster import Roster
+from edge_ctrl.observe.status import Json
+
+LONGEST_PAUSE_S = 300.0
+_MOST_NAMED = 5
+
+
+@dataclass(slots=True)
+class _Episode:
+    from_s: float
+    to_s: float
+    v_high_pu: float = 0.0
+    v_high_at: str | None = None
+    by_inverter: Counter[str] = field(default_factory=Counter)
+    by_reason: Counter[str] = field(default_factory=Counter)
+
+
+class Episodes:
+    """Of the inverters in one mode. Give it the intervals in the order of recording."""
+
+    def __init__(self, mode: str) -> None:
+        self._mode = mode
+        self._ended: list[Json] = []
+        self._open: _Episode | None = None
+
+    def add(self, roster: Roster, table: Intervals) -> None:
+        ours = np.array(roster.active) == (self._mode == "active")
+        rows = np.flatnonzero(lost_kwh(table)[:, ours].any(axis=1))
+        if not len(rows):
+            return
+        pauses_s = table["start_s"][rows[1:]] - table["end_s"][rows[:-1]]
+        for run in np.split(rows, np.flatnonzero(np.abs(pauses_s) > LONGEST_PAUSE_S) + 1):
+            self._extend(roster, ours, total(select(table, run)))
+
+    def found(self) -> list[Json]:
+        return [*self._ended, self._describe(self._open)] if self._open else self._ended
+
+    def _extend(self, roster: Roster, ours: Mask, run: Intervals) -> None:
+        from_s, to_s = float(run["start_s"][0]), float(run["end_s"][0])
+        if self._open is None or abs(from_s - self._open.to_s) > LONGEST_PAUSE_S:
+            if self._open:
+                self._ended.append(self._describe(self._open))
+            self._open = _Episode(from_s, to_s)
+        episode = self._open
+        episode.to_s = max(episode.to_s, to_s)
+        v_high_pu = np.nan_to_num(run["v_high_pu"][0])
+        if v_high_pu.max() > episode.v_high_pu:
+            episode.v_high_pu, episode.v_high_at = float(v_high_pu.max()), roster.devices[v_high_pu.argmax()]
+        episode.by_inverter += Counter(
+            dict(zip(roster.inverters, (lost_kwh(run)[0] * ours).tolist(), strict=True))
+        )
+        lost = by_reason(run, LOST_FOR)
+        episode.by_reason += Counter({reason: float(kwh[0] @ ours) for reason, kwh in lost.items()})
+
+    def _describe(self, episode: _Episode) -> Json:
+        return {
+            "mode": self._mode,
+            "from_s": episode.from_s,
+            "to_s": episode.to_s,
+            "lost_kwh": episode.by_reason.total(),
+            "lost_kwh_by_reason": dict(episode.by_reason.most_common()),
+            "inverters": len(episode.by_inverter),
+            "most_affected": [name for name, _ in episode.by_inverter.most_common(_MOST_NAMED)],
+            "v_high_pu": episode.v_high_pu or None,
+            "v_high_at": episode.v_high_at,
+        }
