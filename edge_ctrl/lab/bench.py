@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
 from edge_ctrl.lab.bench_modbus import ModbusSide, allow_open_files
@@ -171,10 +171,10 @@ class Bench:
             {**site, "http": {"listen": "off"}, "inverter": inverters, "meter": meters, **others}
         )
 
-    def write_site(self, folder: Path, *, sensitivity: Sensitivity | None = None, **keys: object) -> Path:
+    def write_site(self, folder: Path, *, sensitivity: Sensitivity | None = None, **keys: Any) -> Path:
         """Save `site_text(**keys)` with a sensitivity file, and give the site file's path."""
         write_sensitivity(folder / SENSITIVITY_FILE, sensitivity or self.sensitivity())
-        write_output(folder / SITE_FILE, self.site_text(**keys))  # type: ignore[arg-type]
+        write_output(folder / SITE_FILE, self.site_text(**keys))
         return folder / SITE_FILE
 
     async def _keep_stepping(self) -> None:

@@ -1,5 +1,6 @@
 """Gives the bench's Modbus devices their registers, and opens their ports and lines."""
 
+import os
 import resource
 from collections.abc import Iterable, Mapping
 from contextlib import AsyncExitStack
@@ -56,7 +57,9 @@ class ModbusSide:
             except OSError as error:
                 what = "a pseudo-terminal" if link.baud else f"port {port or 'any'} of {host}"
                 mend = "Check the address and the ports, and the limit on open files."
-                raise RunError(f"The bench cannot open {what} ({error.strerror}). {mend}") from None
+                raise RunError(
+                    f"The bench cannot open {what} ({os.strerror(error.errno or 0)}). {mend}"
+                ) from None
             for unit in link.units.values():
                 self.keys[unit.device.name]["url"] = url
 

@@ -49,9 +49,11 @@ def sunspec_inverter(inverter: Inverter, make: Make, curve: Sequence[tuple[float
                 return status.status(inverter, make)
             case 126 | 705:
                 return status.volt_var(model_id, inverter, curve)
-        return {settings.label: settings, controls.block.label: controls.block}.get(
-            str(model_id)
-        ) or new_model(model_id)
+            case 121 | 702:
+                return settings
+            case 123 | 704:
+                return controls.block
+        return new_model(model_id)
 
     return _chain(inverter, make, [model(model_id) for model_id in make.models])
 

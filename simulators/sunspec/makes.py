@@ -1,5 +1,6 @@
 """How SunSpec devices differ: in what the specification leaves open, and in where they depart from it."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeVar
 
@@ -49,6 +50,10 @@ class Make:
     floor_pct: float = 0.0
     restart_s: float = 0.0
     lowest_power_factor: float = 0.0
+
+    @property
+    def line_over_phase_volts(self) -> float:
+        return (1.0, 2.0, math.sqrt(3))[self.phases - 1]
 
 
 def inverter_make(kind: str, variant: int) -> Make:

@@ -9,7 +9,6 @@ from simulators.sunspec.makes import Make
 from simulators.sunspec.models import finest_exponent, new_model
 
 _STATES = {State.ASLEEP: 2, State.RUNNING: 4, State.THROTTLED: 5, State.FAULT: 7, State.STANDBY: 8}
-_LINE_TO_LINE = {1: 1.0, 2: 2.0, 3: math.sqrt(3)}
 _LINE_PAIRS = {1: 0, 2: 1, 3: 3}
 _HEADROOM = 1.35
 _CABINET_CELSIUS = 35.0
@@ -72,7 +71,7 @@ class _Measurements:
         volt_amps = math.hypot(p_kw, q_kvar) * 1e3
         return Values(
             volts,
-            volts * _LINE_TO_LINE[make.phases],
+            volts * make.line_over_phase_volts,
             volt_amps / volts / make.phases if volts else 0.0,
             p_kw * 1e3,
             q_kvar * 1e3,
@@ -84,7 +83,7 @@ class _Measurements:
 
     def _set_usual_scales(self) -> None:
         nominal_v, make = self._device.v_nominal_v, self._make
-        highest_v = _HEADROOM * nominal_v * _LINE_TO_LINE[make.phases]
+        highest_v = _HEADROOM * nominal_v * make.line_over_phase_volts
         volts = finest_exponent(highest_v, signed=self.volts_are_signed, finest=make.volt_scale_factor)
         self.block.scale("V_SF", volts)
         self.block.scale("A_SF", finest_exponent(_HEADROOM * self._rated_va / nominal_v))

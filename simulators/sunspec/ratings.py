@@ -67,7 +67,7 @@ def capacity(inverter: Inverter, make: Make) -> Block:
     block = new_model(702)
     watts, volt_amps = _nameplate_powers(inverter, make)
     q_var = inverter.q_max_kvar * 1e3
-    line_volts = inverter.v_nominal_v * {1: 1.0, 2: 2.0, 3: math.sqrt(3)}[make.phases]
+    line_volts = inverter.v_nominal_v * make.line_over_phase_volts
     _put_fitted(block, "W_SF", WMaxRtg=watts, WMax=inverter.rated_kw * 1e3)
     _put_fitted(block, "VA_SF", VAMaxRtg=volt_amps, VAMax=inverter.rated_kva * 1e3)
     _put_fitted(block, "Var_SF", VarMaxInjRtg=q_var, VarMaxAbsRtg=q_var, VarMaxInj=q_var, VarMaxAbs=q_var)
