@@ -36,6 +36,7 @@ class BandState(NamedTuple):
     """Per inverter: the Q that is worth the P it displaces on the circle."""
     reachable_at_s: float
     stuck_at_s: float
+    bound_at_s: float
 
 
 def trusted_model(matrix: Floats) -> Floats:
@@ -46,10 +47,10 @@ def trusted_model(matrix: Floats) -> Floats:
 
 
 class BandLaw:
-    def __init__(self, control: ControlConfig, matrix: Floats) -> None:
+    def __init__(self, control: ControlConfig, model: Floats) -> None:
         self._control = control
         self._lag_s = lag_s(control)
-        self._model = trusted_model(matrix)
+        self._model = model
         self._observer = Observer(control, self._model)
         best = self._model.max(axis=1)
         self._softness = _SOFTNESS_PU * twice(np.maximum(best, 1e-3 * best.max() or 1.0))
@@ -57,32 +58,33 @@ class BandLaw:
     def initial_state(self) -> BandState:
         voltages, inputs = self._model.shape
         zeros = np.zeros(2 * voltages), np.zeros(inputs), np.zeros(inputs // 2)
-        return BandState(self._observer.initial_state(), *zeros, 0.0, -math.inf)
+        return BandState(self._observer.initial_state(), *zeros, 0.0, -math.inf, -math.inf)
 
     def step(self, state: BandState, now: Situation) -> tuple[BandState, Proposal]:
-        observer, outlook = self._observer.step(state.observer, now, state.price)
+        is_holding = state.reachable_at_s == state.bound_at_s
+        observer, excess_pu = self._observer.step(state.observer, now, is_holding=is_holding)
         count, start, deaf = now.limits.inverters, now.start, now.tracking.deaf
         u = start.copy()
         u[:count] = np.minimum(start[:count] - now.tracking.available_kw, 0.0)
-        side = self._sides(now, u, state.price, outlook.excess_pu)
-        mobility = KW_PER_MW * now.gains.step_size
+        side = self._sides(now, u, state.price, excess_pu)
+        mobility = KW_PER_MW / now.guard.slowdown * now.gains.step_size
         wanted = -mobility * self._cost_slope(now, state, u / KW_PER_MW, side)
         q_worth_kvar = self._q_worth(now, state)
         ceiling_kw = np.fmin(now.limits.upper[:count], now.readings.p_available_kw)
         lower, upper = self._allowed_moves(now, side, ceiling_kw, q_worth_kvar)
 
         counted_on = now.steered & ~deaf
-        scale = twice(outlook.scale)
+        scale = twice(now.guard.scale)
         problem = Projection(
             self._model,
             mobility,
             wanted,
             lower * counted_on,
             upper * counted_on,
-            outlook.excess_pu / scale,
+            excess_pu / scale,
             self._softness / scale,
         )
-        move, price, pull = project(problem, state.price * (outlook.excess_pu > -1))
+        move, price, pull = project(problem, state.price * (excess_pu > -1))
         if np.count_nonzero(deaf):
             # They are still asked, so that it shows when they listen again.
             move = np.where(deaf, clamp(wanted - mobility * pull, lower, upper), move)
@@ -91,12 +93,15 @@ class BandLaw:
         at_rest = (move == 0) & now.released
         at_rest[:count] = (target[:count] >= ceiling_kw) | (now.tracking.sunlit[:count] & (move[:count] >= 0))
         at_rest[count:] |= target[count:] == 0
-        is_stuck = outlook.is_outside and bool((self._softness * price > outlook.margin_pu).any())
+        is_stuck = bool(
+            np.count_nonzero(
+                (self._softness * price > observer.margin.steady_pu) & (observer.smoothed_pu > 0)
+            )
+        )
         reachable_at_s, stuck_at_s = self._reachability(state, now.clock_s, is_stuck=is_stuck)
-        alarms = observer.guard.alarm
-        if stuck_at_s > now.clock_s - self._lag_s * _UNREACHABLE_AFTER_LAGS:
-            alarms |= Alarm.BAND_UNREACHABLE
-        state = BandState(observer, price, pull, q_worth_kvar, reachable_at_s, stuck_at_s)
+        alarms = stuck_at_s > now.clock_s - self._lag_s * _UNREACHABLE_AFTER_LAGS
+        bound_at_s = now.clock_s if np.count_nonzero(price) else state.bound_at_s
+        state = BandState(observer, price, pull, q_worth_kvar, reachable_at_s, stuck_at_s, bound_at_s)
         return state, Proposal(target, at_rest, pull, alarms)
 
     def _sides(self, now: Situation, u: Floats, price: Floats, excess_pu: Floats) -> Floats:

@@ -45,7 +45,9 @@ class Commander:
         parked = old.setpoint + clamp(output + HEADROOM_SHARE * limits.span - old.setpoint, -pace, pace)
         is_parked = at_rest & limits.is_p
         wanted = np.where(is_parked, parked, proposal.target)
-        wanted[at_rest & (now.released | (needed_at_s < now.clock_s - self._dwell_s))] = np.nan
+        wanted[
+            at_rest & (now.released | (needed_at_s < now.clock_s - self._dwell_s * now.guard.slowdown))
+        ] = np.nan
 
         box = limits.lower, limits.upper
         if limits.ramp_per_s is not None:

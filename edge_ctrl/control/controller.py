@@ -8,9 +8,10 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
-from edge_ctrl.control.band import BandLaw, BandState
+from edge_ctrl.control.band import BandLaw, BandState, trusted_model
 from edge_ctrl.control.commands import Commander, Commands
-from edge_ctrl.control.gains import KW_PER_MW, Gains, choose_gains, lag_s
+from edge_ctrl.control.gains import Gains, choose_gains, lag_s
+from edge_ctrl.control.guard import Guard, GuardState
 from edge_ctrl.control.law import Proposal, Situation
 from edge_ctrl.control.limits import Limits, limits_of, within_reach
 from edge_ctrl.control.reference import ReferenceLaw, ReferenceState
@@ -22,6 +23,7 @@ from edge_ctrl.control.takeover import inherit
 from edge_ctrl.control.tracking import Tracker, Tracking, initial_tracking
 from edge_ctrl.tables.sensitivity import Sensitivity
 
+_NO_ALARM = Alarm(0)
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
@@ -47,6 +49,7 @@ class State(NamedTuple):
     screen: ScreenState
     watch: Watch
     tracking: Tracking
+    guard: GuardState
     law: BandState | ReferenceState
     commands: Commands
 
@@ -60,7 +63,13 @@ class Controller:
         self._screen = Screen(control, watchdog.timeouts(control), sensitivity.matrix)
         self._supervisor = Supervisor(control, watchdog)
         self._tracker = Tracker(lag_s(control), control.period_s)
-        self._law = (BandLaw if control.objective == "band" else ReferenceLaw)(control, sensitivity.matrix)
+        self._model = trusted_model(sensitivity.matrix)
+        self._guard = Guard(lag_s(control), self._model)
+        self._law = (
+            BandLaw(control, self._model)
+            if control.objective == "band"
+            else ReferenceLaw(control, sensitivity.matrix)
+        )
         self._commander = Commander(control)
 
     def initial_state(self) -> State:
@@ -75,6 +84,7 @@ class Controller:
             screen=self._screen.initial_state(),
             watch=Watch(np.zeros(count)),
             tracking=initial_tracking(count),
+            guard=self._guard.initial_state(),
             law=self._law.initial_state(),
             commands=Commands(released, released, np.zeros(2 * count)),
         )
@@ -94,20 +104,35 @@ class Controller:
         watch, roles = self._supervisor.step(state.watch, readings, clock_s)
         met, commands = self._take_over(state, snapshot, readings, roles, limits, clock_s)
         if state.in_shadow:
-            readings = as_if_applied(readings, commands.setpoint, limits, self.sensitivity.matrix / KW_PER_MW)
-        tracking = self._tracker.step(state.tracking, readings, limits, commands.target, clock_s)
+            readings = as_if_applied(readings, commands.setpoint, limits, self._model)
+        tracking = self._tracker.step(
+            state.tracking, readings, limits, commands.target, clock_s, state.guard.slowdown
+        )
+        guard = self._guard.step(state.guard, readings, tracking, clock_s)
 
         released = commands.setpoint != commands.setpoint
         start = np.where(tracking.sunlit | released, tracking.output, commands.target)
         steered = np.concatenate((roles.steered, roles.steered)) & limits.controllable
         box = within_reach(limits, start, ramp_s)
-        now = Situation(clock_s, limits, tuning.gains, readings, tracking, steered, released, start, box)
+        now = Situation(
+            clock_s, limits, tuning.gains, readings, tracking, guard, steered, released, start, box
+        )
         law, proposal = self._law.step(state.law, now)  # type: ignore[arg-type]  # It made that state.
         fallen_back = np.concatenate((roles.fallen_back, roles.fallen_back))
         commands = self._commander.step(commands, now, proposal, fallen_back, ramp_s)
 
         state = State(
-            snapshot.now_s, clock_s, tuning, state.in_shadow, met, screen, watch, tracking, law, commands
+            snapshot.now_s,
+            clock_s,
+            tuning,
+            state.in_shadow,
+            met,
+            screen,
+            watch,
+            tracking,
+            guard,
+            law,
+            commands,
         )
         return state, self._decision(state, now, proposal, roles)
 
@@ -186,8 +211,15 @@ class Controller:
             quality=now.readings.quality,
             deaf=deaf[:count] | deaf[count:],
             p_available_kw=np.where(now.readings.good[:count], state.tracking.available_kw, np.nan),
-            alarms=Alarm.TOO_FEW_VOLTAGES if in_fallback else proposal.alarms,
+            alarms=_alarms(state, proposal),
         )
+
+
+def _alarms(state: State, proposal: Proposal) -> Alarm:
+    if state.watch.in_fallback:
+        return Alarm.TOO_FEW_VOLTAGES
+    alarms = Alarm.BAND_UNREACHABLE if proposal.is_out_of_reach else _NO_ALARM
+    return alarms | Alarm.OSCILLATION if state.guard.alarm_looks else alarms
 
 
 def _cap_kw(limits: Limits, cap: Floats, setpoint: Floats) -> Floats:

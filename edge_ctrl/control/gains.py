@@ -15,8 +15,8 @@ from edge_ctrl.tables.sensitivity import Sensitivity
 KW_PER_MW = 1e3
 
 # The share of a voltage error that is acted on within one lag.
-_CORRECTION_PER_LAG = 0.7
-_LARGEST_CORRECTION = 0.9
+_CORRECTION_PER_LAG = 1.0
+_LARGEST_CORRECTION = 0.7
 
 
 class _Prices(NamedTuple):
@@ -58,7 +58,8 @@ def lag_s(control: ControlConfig) -> float:
 
 def correction(control: ControlConfig) -> float:
     """The automatic loop gain: the share of a voltage error that one step acts on."""
-    return min(control.gain * _CORRECTION_PER_LAG * control.period_s / lag_s(control), _LARGEST_CORRECTION)
+    usual = min(_CORRECTION_PER_LAG * control.period_s / lag_s(control), _LARGEST_CORRECTION)
+    return min(control.gain * usual, 1.0)
 
 
 def choose_gains(control: ControlConfig, sensitivity: Sensitivity, limits: Limits) -> Gains:

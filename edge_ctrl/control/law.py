@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from edge_ctrl.control.gains import Gains
+from edge_ctrl.control.guard import GuardState
 from edge_ctrl.control.limits import Limits
 from edge_ctrl.control.screening import Readings
-from edge_ctrl.control.signals import Alarm, Floats, Mask
+from edge_ctrl.control.signals import Floats, Mask
 from edge_ctrl.control.tracking import Tracking
 
 
@@ -17,6 +18,7 @@ class Situation(NamedTuple):
     gains: Gains
     readings: Readings
     tracking: Tracking
+    guard: GuardState
     steered: Mask
     released: Mask
     start: Floats
@@ -33,4 +35,4 @@ class Proposal(NamedTuple):
     """The input need not move: P may have all of the sun, and Q is not wanted."""
     pull: Floats
     """Positive where the upper limit pulls on the input, and negative where the lower one does."""
-    alarms: Alarm
+    is_out_of_reach: bool = False

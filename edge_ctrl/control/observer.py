@@ -1,49 +1,71 @@
-"""Predicts how far each voltage will be beyond its limit once the commands in flight have landed."""
+"""Predicts how far each voltage will be beyond its aim once the commands in flight have landed.
 
+Measured changes of P and Q reach the estimate at once, through the model. Everything else, such as load
+and noise, reaches it through a filter, whose speed is the loop's gain.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.gains import correction
-from edge_ctrl.control.guard import Guard, GuardState
+from edge_ctrl.control.gains import correction, lag_s
 from edge_ctrl.control.law import Situation
+from edge_ctrl.control.margin import Margin, MarginLearner
 from edge_ctrl.control.signals import Floats
+
+UNSEEN_PU = -1e3
+"""The excess of a voltage that has no estimate."""
+_COASTING_LAGS = 2.0
+_NOISE_IN_MARGINS = 4.0
 
 
 class ObserverState(NamedTuple):
-    v_pu: Floats
-    guard: GuardState
-
-
-class Outlook(NamedTuple):
     excess_pu: Floats
-    scale: Floats
-    margin_pu: float
-    is_outside: bool
+    """How far each highest phase is above the band, and then each lowest below it. NaN is unknown."""
+    smoothed_pu: Floats
+    """The same from the readings alone."""
+    seen_at_s: Floats | float
+    margin: Margin
 
 
 class Observer:
     def __init__(self, control: ControlConfig, model: Floats) -> None:
-        self._control = control
         self._model = model
+        self._learner = MarginLearner(control)
         self._correction = correction(control)
-        self._guard = Guard(control, len(model))
-        self._limits = np.array([[control.v_max_pu], [control.v_min_pu]])
-        self._signs = np.array([[1.0], [-1.0]])
+        self._coasting_s = _COASTING_LAGS * lag_s(control)
+        self._signs = np.repeat([1.0, -1.0], len(model))
+        self._band_pu = np.repeat([control.v_max_pu, control.v_min_pu], len(model))
 
     def initial_state(self) -> ObserverState:
-        return ObserverState(np.full((2, len(self._model)), np.nan), self._guard.initial_state())
+        unknown = np.full(2 * len(self._model), np.nan)
+        return ObserverState(unknown, unknown, 0.0, self._learner.initial_state(len(self._model)))
 
-    def step(self, state: ObserverState, now: Situation, price: Floats) -> tuple[ObserverState, Outlook]:
-        shift = self._model.dot(now.tracking.change)
-        guard = self._guard.step(state.guard, shift, now.readings)
-        measured = now.readings.v_pu
-        v_pu = state.v_pu + shift
-        v_pu = np.where(np.isnan(v_pu), measured, v_pu + guard.gain * self._correction * (measured - v_pu))
-        margin = 0.001 if self._control.margin_pu is None else self._control.margin_pu
-        excess = self._signs * (v_pu + self._model.dot(now.tracking.in_flight) - self._limits) + margin
-        outside = bool(np.count_nonzero(self._signs * (v_pu - self._limits) > 0))
-        return ObserverState(v_pu, guard), Outlook(
-            np.fmax(excess.ravel(), -1e3), np.ones(len(shift)), margin, outside
-        )
+    def step(self, state: ObserverState, now: Situation, *, is_holding: bool) -> tuple[ObserverState, Floats]:
+        tracking, scale = now.tracking, now.guard.scale
+        moved_pu = scale * self._model.dot(tracking.change)
+        measured = self._signs * (now.readings.v_pu.ravel() - self._band_pu)
+        predicted = state.excess_pu + np.concatenate((moved_pu, -moved_pu))
+        excess = predicted + self._correction / now.guard.slowdown * (measured - predicted)
+        smoothed = state.smoothed_pu + self._correction * (measured - state.smoothed_pu)
+        seen_at_s: Floats | float = now.clock_s
+        has_gaps = math.isnan(smoothed.dot(smoothed))
+        if has_gaps:
+            # The model bridges a dropped sample or two. After that the voltage is left out.
+            seen_at_s = np.where(np.isnan(measured), state.seen_at_s, now.clock_s)
+            bridged = np.where(seen_at_s >= now.clock_s - self._coasting_s, predicted, np.nan)
+            excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
+            smoothed = np.where(np.isnan(smoothed), measured, smoothed)
+
+        by_sun_pu = scale * self._model.dot(tracking.change * tracking.is_loose)
+        margin = self._learner.step(state.margin, smoothed, by_sun_pu, is_holding=is_holding)
+        inset_pu = np.concatenate((margin.sun_pu, 0.0 * margin.sun_pu)) + (margin.steady_pu + margin.boost_pu)
+        # The filter may be slow to believe an excess, but must not go on seeing room that has gone.
+        least = np.minimum(measured - _NOISE_IN_MARGINS * margin.steady_pu, -inset_pu)
+        excess = np.fmax(excess, least)
+        in_flight_pu = scale * self._model.dot(tracking.in_flight)
+        outlook = excess + inset_pu + np.concatenate((in_flight_pu, -in_flight_pu))
+        state = ObserverState(excess, smoothed, seen_at_s, margin)
+        return state, np.fmax(outlook, UNSEEN_PU) if has_gaps else outlook

@@ -7,7 +7,6 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import KW_PER_MW
-from edge_ctrl.control.guard import Guard, GuardState
 from edge_ctrl.control.law import Proposal, Situation
 from edge_ctrl.control.paper.regularizers import lasso_regularizer, ridge_regularizer
 from edge_ctrl.control.paper.updates import lasso_update, ridge_update, standard_update
@@ -19,17 +18,15 @@ _SMALLEST_INPUT_SHARE = 0.01
 class ReferenceState(NamedTuple):
     available_kw: Floats
     """What the last P targets were measured from; NaN before the first step."""
-    guard: GuardState
 
 
 class ReferenceLaw:
     def __init__(self, control: ControlConfig, matrix: Floats) -> None:
         self._control = control
         self._matrix = matrix
-        self._guard = Guard(control, len(matrix))
 
     def initial_state(self) -> ReferenceState:
-        return ReferenceState(np.full(self._matrix.shape[1] // 2, np.nan), self._guard.initial_state())
+        return ReferenceState(np.full(self._matrix.shape[1] // 2, np.nan))
 
     def step(self, state: ReferenceState, now: Situation) -> tuple[ReferenceState, Proposal]:
         gains, tracking, count = now.gains, now.tracking, now.limits.inverters
@@ -43,8 +40,7 @@ class ReferenceLaw:
         error = np.where(now.readings.good, (v_pu[0] + v_pu[1]) / 2 - self._control.v_ref_pu, 0.0)
         pull = error.dot(self._matrix)
         gradient = 2 * (gains.input_cost * u + gains.voltage_weight * pull)
-        guard = self._guard.step(state.guard, self._matrix.dot(tracking.change) / KW_PER_MW, now.readings)
-        step_size = gains.step_size * (guard.gain if self._control.step_size is None else 1.0)
+        step_size = gains.step_size / (now.guard.slowdown if self._control.step_size is None else 1.0)
 
         lower, upper = ((bound - origin) / KW_PER_MW for bound in now.box)
         upper[:count] = np.minimum(upper[:count], 0.0)
@@ -57,8 +53,8 @@ class ReferenceLaw:
         # A limit at a mere estimate of the available power would hide the sun's rise.
         at_rest = np.zeros(2 * count, dtype=bool)
         at_rest[:count] = (u[:count] == 0) & np.isnan(now.readings.p_available_kw)
-        proposal = Proposal(origin + KW_PER_MW * u, at_rest, pull, guard.alarm)
-        return ReferenceState(tracking.available_kw, guard), proposal
+        proposal = Proposal(origin + KW_PER_MW * u, at_rest, pull)
+        return ReferenceState(tracking.available_kw), proposal
 
     def _regularizer(self, now: Situation, u: Floats, error: Floats) -> Floats:
         """Theorem 1, with the measured cost for the optimum's."""

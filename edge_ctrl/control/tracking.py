@@ -30,6 +30,8 @@ class Tracking(NamedTuple):
     """Of the output, since the last step."""
     in_flight: Floats
     """The change that the present targets have still to make."""
+    is_loose: Mask
+    """It has no target."""
     sunlit: Mask
     """P that follows the sun, whatever its limit."""
     obeyed_at_s: Floats
@@ -45,7 +47,7 @@ class Tracking(NamedTuple):
 def initial_tracking(inverters: int) -> Tracking:
     zeros, no = np.zeros(2 * inverters), np.zeros(2 * inverters, dtype=bool)
     empty = (np.full(2 * inverters, np.inf), np.full(2 * inverters, -np.inf))
-    return Tracking(zeros, no, zeros, zeros, no, zeros, no, zeros[:inverters], empty, empty, 0.0)
+    return Tracking(zeros, no, zeros, zeros, no, no, zeros, no, zeros[:inverters], empty, empty, 0.0)
 
 
 class Tracker:
@@ -55,7 +57,13 @@ class Tracker:
         self._follows = 1 - 0.1**self._lags_per_step
 
     def step(
-        self, old: Tracking, readings: Readings, limits: Limits, target: Floats, clock_s: float
+        self,
+        old: Tracking,
+        readings: Readings,
+        limits: Limits,
+        target: Floats,
+        clock_s: float,
+        slowdown: float,
     ) -> Tracking:
         """`target` is what each input was last meant to deliver, NaN where it was left to itself."""
         is_measured = readings.power == readings.power
@@ -80,16 +88,17 @@ class Tracker:
         disobeys |= old.deaf & (np.abs(output - aim) > _DISOBEYS_SHARE * limits.size) & ~sunlit
         disobeys |= old.deaf & ~is_measured & ~is_loose
         obeyed_at_s = np.where(disobeys, old.obeyed_at_s, clock_s)
-        deaf = obeyed_at_s < clock_s - _DEAF_AFTER_LAGS * self._lag_s
+        deaf = obeyed_at_s < clock_s - _DEAF_AFTER_LAGS * self._lag_s * slowdown
 
         earlier, turned_at_s = old.earlier, old.turned_at_s
-        if clock_s - turned_at_s >= self._lag_s:
+        if clock_s - turned_at_s >= 0.99 * self._lag_s * slowdown:
             earlier, recent, turned_at_s = recent, (aim, aim), clock_s
         return Tracking(
             output=output,
             is_measured=is_measured,
             change=change,
             in_flight=np.where(sunlit | deaf, 0.0, aim - landed),
+            is_loose=is_loose,
             sunlit=sunlit,
             obeyed_at_s=obeyed_at_s,
             deaf=deaf,
