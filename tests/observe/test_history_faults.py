@@ -1,5 +1,6 @@
 """Whatever the disk does, cycles go on, an alarm says so, and nothing already saved is lost."""
 
+import math
 import os
 import signal
 import sqlite3
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from edge_ctrl.observe.history import recorder
+from edge_ctrl.observe.history import recorder, store
 from tests.observe.records import NOON_S, command, observed, report_of, saved_s, stored_rows, write_site
 from tests.support.waiting import until
 
@@ -178,3 +179,12 @@ async def test_a_state_dir_that_cannot_be_used_only_raises_an_alarm(tmp_path):
         (tmp_path / "state").unlink()
         await run_until(cycles, lambda: not cycles.alarm("history"))
     assert saved_s(site) == cycles.count
+
+
+async def test_the_last_of_the_disk_is_left_to_the_journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_RESERVE_BYTES", math.inf)
+    monkeypatch.setattr(store, "_LARGEST_RESERVE_SHARE", 1.0)
+    async with observed(write_site(tmp_path)) as cycles:
+        alarm = await run_until(cycles, lambda: cycles.alarm("history"))
+    assert "the disk is nearly full" in alarm.text
+    assert not (tmp_path / "state/history.sqlite").exists()
