@@ -191,8 +191,8 @@ class Controller:
         newcomers = roles.steered & limits.controllable[: limits.inverters] & ~state.met
         if state.in_shadow or not np.count_nonzero(newcomers):
             return state.met, state.commands
-        in_force_kw, v_max_pu = snapshot.p_limit_in_force_kw, self.control.v_max_pu
-        commands = inherit(state.commands, newcomers, in_force_kw, readings, limits, v_max_pu, clock_s)
+        v_max_pu = self.control.v_max_pu
+        commands = inherit(state.commands, newcomers, snapshot, readings, limits, v_max_pu, clock_s)
         return state.met | newcomers, commands
 
     def _decision(self, state: State, now: Situation, proposal: Proposal, roles: Roles) -> Decision:

@@ -155,7 +155,8 @@ def _name_gaps(quality: Codes, snapshot: Snapshot, is_fresh: Mask, limits: Limit
     is_missing = np.isnan(snapshot.v_high_pu) | np.isnan(snapshot.v_low_pu)
     quality[is_missing] = Quality.MISSING
     produces = snapshot.p_kw > _ASLEEP_BELOW_SHARE * limits.size[:count]
-    quality[:count][is_missing[:count] & ~produces] = Quality.ASLEEP
+    may_sleep = True if snapshot.says_asleep is None else snapshot.says_asleep
+    quality[:count][is_missing[:count] & ~produces & may_sleep] = Quality.ASLEEP
     quality[~is_fresh] = Quality.STALE
     quality[~np.isfinite(snapshot.sampled_at_s)] = Quality.MISSING
 

@@ -66,6 +66,10 @@ class Snapshot:
 
     With None, the controller guesses from the first readings.
     """
+    q_in_force_kvar: Floats | None = None
+    """Q setpoints left by an earlier run, NaN for none."""
+    says_asleep: Mask | None = None
+    """Per inverter. With None, giving neither a voltage nor power counts as sleep."""
 
 
 class Quality(IntEnum):

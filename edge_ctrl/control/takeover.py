@@ -5,7 +5,7 @@ import numpy as np
 from edge_ctrl.control.commands import Commands
 from edge_ctrl.control.limits import Limits, clamp
 from edge_ctrl.control.screening import Readings
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.signals import Mask, Snapshot
 
 _HELD_AT_LIMIT_PU = 0.005
 _SAME_SHARE = 0.02
@@ -15,23 +15,22 @@ _CURTAILED_SHARE = 0.05
 def inherit(
     commands: Commands,
     newcomers: Mask,
-    in_force_kw: Floats | None,
+    snapshot: Snapshot,
     readings: Readings,
     limits: Limits,
     v_max_pu: float,
     clock_s: float,
 ) -> Commands:
-    """Take over the limits of inverters that are steered for the first time, and lift them gradually.
-
-    Q needs nothing: a released Q starts from its measured value when it is needed.
-    """
-    count = limits.inverters
+    """Take over the setpoints of inverters that are steered for the first time, and lift them gradually."""
+    count, in_force_kw = limits.inverters, snapshot.p_limit_in_force_kw
+    in_force_kvar = np.full(count, np.nan) if snapshot.q_in_force_kvar is None else snapshot.q_in_force_kvar
     if in_force_kw is None:
         in_force_kw = np.where(_look_limited(readings, limits, v_max_pu), readings.power[:count], np.nan)
     is_taken = np.zeros(2 * count, dtype=bool)
     is_taken[:count] = newcomers & (in_force_kw < limits.upper[:count])
+    is_taken[count:] = newcomers & np.isfinite(in_force_kvar)
     is_taken &= limits.controllable & np.isnan(commands.setpoint)
-    inherited = clamp(np.concatenate((in_force_kw, np.zeros(count))), limits.lower, limits.upper)
+    inherited = clamp(np.concatenate((in_force_kw, in_force_kvar)), limits.lower, limits.upper)
     return Commands(
         np.where(is_taken, inherited, commands.setpoint),
         np.where(is_taken, inherited, commands.target),

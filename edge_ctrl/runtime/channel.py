@@ -24,9 +24,9 @@ _FAILURES_BEFORE_ALARM = 2
 _REFUSALS_BEFORE_REDISCOVERY = 3
 _READS_THAT_MEAN_ASLEEP = 3
 
-Sample = tuple[float, float, float, float, float, float, float]
-"""Time, highest and lowest phase in p.u., frequency, P, Q and available P. NaN is missing."""
-_NO_SAMPLE: Sample = (-math.inf, math.nan, math.nan, math.nan, math.nan, math.nan, math.nan)
+Sample = tuple[float, float, float, float, float, float, float, bool]
+"""Time, highest and lowest phase in p.u., frequency, P, Q, available P and sleep. NaN is missing."""
+_NO_SAMPLE: Sample = (-math.inf, math.nan, math.nan, math.nan, math.nan, math.nan, math.nan, False)
 
 
 class Channel:
@@ -168,6 +168,7 @@ class Channel:
             math.nan if reading.p_kw is None else reading.p_kw,
             math.nan if reading.q_kvar is None else reading.q_kvar,
             math.nan if reading.p_available_kw is None else reading.p_available_kw,
+            reading.state is OperatingState.ASLEEP,
         )
 
     def _finish_read(self, now_s: float) -> None:

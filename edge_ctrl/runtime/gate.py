@@ -66,8 +66,9 @@ class WriteGate:
         self._may_write = may_write and self._journal is not None
 
     @property
-    def may_hold_limit(self) -> bool:
-        return self._in_force.p_limit_kw is not None
+    def may_hold(self) -> tuple[bool, bool]:
+        """Whether a P limit and a Q setpoint of ours may be in force."""
+        return self._in_force.p_limit_kw is not None, self._in_force.q_kvar is not None
 
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""

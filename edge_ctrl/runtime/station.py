@@ -66,7 +66,7 @@ class Station:
         self._leaving: set[str] = set()
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
-        self._was_limited = np.zeros(0, dtype=np.bool_)
+        self._was_held = np.zeros((0, 2), dtype=np.bool_)
         self._has_handed_back = False
         self._exits = AsyncExitStack()
 
@@ -195,7 +195,7 @@ class Station:
                 self._alarms.clear(
                     "not_controllable", "nothing keeps it from being commanded now", config.name
                 )
-        self._was_limited = np.array([gate.may_hold_limit for _, gate in self._gated], dtype=np.bool_)
+        self._was_held = np.array([gate.may_hold for _, gate in self._gated], dtype=np.bool_).reshape(-1, 2)
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
         lease_s = site.timeouts.revert_after_s
         for config, (_, gate), p_kw, q_kvar in zip(
@@ -212,7 +212,7 @@ class Station:
     def _freeze(self, now_s: float) -> Snapshot:
         samples = np.array([channel.sample for channel in self._channels]).T.copy()
         sampled_at_s, v_high_pu, v_low_pu, frequency_hz = samples[:4]
-        p_kw, q_kvar, p_available_kw = samples[4:, : len(self._gated)]
+        p_kw, q_kvar, p_available_kw, says_asleep = samples[4:, : len(self._gated)]
         applied = None if self.site.mode == "active" else np.zeros(len(self._gated), dtype=np.bool_)
         return Snapshot(
             now_s=now_s,
@@ -225,8 +225,10 @@ class Station:
             p_available_kw=p_available_kw,
             frequency_hz=frequency_hz,
             applied=applied,
-            # The output stands in for a limit from an earlier run, since not every make reads one back.
-            p_limit_in_force_kw=np.where(self._was_limited, p_kw, np.nan),
+            # The output stands in for a setpoint from an earlier run, since not every make reads one back.
+            p_limit_in_force_kw=np.where(self._was_held[:, 0], p_kw, np.nan),
+            q_in_force_kvar=np.where(self._was_held[:, 1], q_kvar, np.nan),
+            says_asleep=says_asleep > 0,
         )
 
     def _follow_latch(self) -> None:
