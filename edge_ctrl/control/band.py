@@ -1,4 +1,8 @@
-"""The band objective: a step down the inputs' cost, projected onto the band as the model predicts it."""
+"""The band objective: a step down the inputs' cost, projected onto the band as the model predicts it.
+
+The cost is curtailed energy, a little for Q, and the ridge or lasso term. It alone would return every
+input to rest; the projection holds back those that the band still needs, and moves more when it must.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,176 +13,154 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import KW_PER_MW, lag_s
 from edge_ctrl.control.law import Proposal, Situation
 from edge_ctrl.control.limits import clamp, room, twice
-from edge_ctrl.control.observer import Observer, ObserverState
-from edge_ctrl.control.paper.regularizers import lasso_regularizer, ridge_regularizer
+from edge_ctrl.control.observer import UNSEEN_PU, Observer, ObserverState
 from edge_ctrl.control.projection import Projection, project
-from edge_ctrl.control.signals import Alarm, Floats, Mask
+from edge_ctrl.control.robust import band_regularizer
+from edge_ctrl.control.signals import Floats
 
-HEADROOM_SHARE = 0.1
-"""How far above the output a limit may stand."""
-
-# The excess that is left where a row's best inverter is just worth curtailing. It bounds the prices.
+# The excess that is left where a row's best input is just worth a curtailed kW. It bounds the prices.
 _SOFTNESS_PU = 2e-5
 _UNREACHABLE_AFTER_LAGS = 5.0
-_CIRCLE_PER_LAG = 0.2
-_SMALLEST_INPUT_SHARE = 0.01
-# However uncertain the model, the band keeps this share of its pull.
-_LEAST_TRUST = 0.25
+_SMOOTHING_PER_LAG = 0.2
 
 
 class BandState(NamedTuple):
     observer: ObserverState
     price: Floats
     """For each upper limit and then each lower one, in kW of curtailment per p.u."""
-    pull: Floats
+    usual_price: Floats
+    """Smoothed, like the next, for the slow choices that depend on them."""
+    usual_pull: Floats
     """Per input: what lowering it is worth to the band, where a curtailed kW costs 1."""
-    q_worth_kvar: Floats
-    """Per inverter: the Q that is worth the P it displaces on the circle."""
-    reachable_at_s: float
-    stuck_at_s: float
-    bound_at_s: float
-
-
-def trusted_model(matrix: Floats) -> Floats:
-    """In p.u. per kW. Power raises voltages: a negative entry is a learning error, or too small to exploit."""
-    model = np.maximum(matrix, 0.0)
-    model /= KW_PER_MW
-    return model
+    is_holding: bool = False
+    """The band binds, and is within reach."""
+    reachable_at_s: float = 0.0
+    unreachable_at_s: float = -math.inf
 
 
 class BandLaw:
     def __init__(self, control: ControlConfig, model: Floats) -> None:
         self._control = control
-        self._lag_s = lag_s(control)
         self._model = model
-        self._observer = Observer(control, self._model)
-        best = self._model.max(axis=1)
+        self._observer = Observer(control, model)
+        self._patience_s = _UNREACHABLE_AFTER_LAGS * lag_s(control)
+        self._smoothing = _SMOOTHING_PER_LAG * control.period_s / lag_s(control)
+        best = model.max(axis=1)
         self._softness = _SOFTNESS_PU * twice(np.maximum(best, 1e-3 * best.max() or 1.0))
 
     def initial_state(self) -> BandState:
         voltages, inputs = self._model.shape
-        zeros = np.zeros(2 * voltages), np.zeros(inputs), np.zeros(inputs // 2)
-        return BandState(self._observer.initial_state(), *zeros, 0.0, -math.inf, -math.inf)
+        price = np.zeros(2 * voltages)
+        return BandState(self._observer.initial_state(), price, price, np.zeros(inputs))
 
     def step(self, state: BandState, now: Situation) -> tuple[BandState, Proposal]:
-        is_holding = state.reachable_at_s == state.bound_at_s
-        observer, excess_pu = self._observer.step(state.observer, now, is_holding=is_holding)
-        count, start, deaf = now.limits.inverters, now.start, now.tracking.deaf
-        u = start.copy()
-        u[:count] = np.minimum(start[:count] - now.tracking.available_kw, 0.0)
-        side = self._sides(now, u, state.price, excess_pu)
+        observer, excess_pu = self._observer.step(state.observer, now, is_holding=state.is_holding)
+        count, start = now.limits.inverters, now.start
+        side = self._sides(now, state.price, excess_pu)
         mobility = KW_PER_MW / now.guard.slowdown * now.gains.step_size
-        wanted = -mobility * self._cost_slope(now, state, u / KW_PER_MW, side)
-        q_worth_kvar = self._q_worth(now, state)
+        wanted = mobility * -self._cost_slope(state, now, side)
         ceiling_kw = np.fmin(now.limits.upper[:count], now.readings.p_available_kw)
-        lower, upper = self._allowed_moves(now, side, ceiling_kw, q_worth_kvar)
+        lower, upper = _allowed_moves(state, now, side, ceiling_kw)
 
-        counted_on = now.steered & ~deaf
-        scale = twice(now.guard.scale)
-        problem = Projection(
-            self._model,
-            mobility,
-            wanted,
-            lower * counted_on,
-            upper * counted_on,
-            excess_pu / scale,
-            self._softness / scale,
-        )
-        move, price, pull = project(problem, state.price * (excess_pu > -1))
-        if np.count_nonzero(deaf):
-            # They are still asked, so that it shows when they listen again.
-            move = np.where(deaf, clamp(wanted - mobility * pull, lower, upper), move)
+        scale, is_counted = twice(now.guard.scale), now.steered & ~now.tracking.deaf
+        has_all = np.count_nonzero(is_counted) == len(start)
+        box = (lower, upper) if has_all else (lower * is_counted, upper * is_counted)
+        problem = Projection(self._model, mobility, wanted, *box, excess_pu / scale, self._softness / scale)
+        move, price, pull = project(problem, state.price * (excess_pu > UNSEEN_PU))
+        if not has_all:
+            # The deaf are still asked, so that it shows when they listen again.
+            move = clamp(wanted - mobility * pull, lower, upper)
 
         target = start + move
-        at_rest = (move == 0) & now.released
-        at_rest[:count] = (target[:count] >= ceiling_kw) | (now.tracking.sunlit[:count] & (move[:count] >= 0))
+        at_rest = (move == 0) & (now.released | now.tracking.sunlit)
+        at_rest[:count] |= target[:count] >= ceiling_kw
         at_rest[count:] |= target[count:] == 0
-        is_stuck = bool(
-            np.count_nonzero(
-                (self._softness * price > observer.margin.steady_pu) & (observer.smoothed_pu > 0)
-            )
-        )
-        reachable_at_s, stuck_at_s = self._reachability(state, now.clock_s, is_stuck=is_stuck)
-        alarms = stuck_at_s > now.clock_s - self._lag_s * _UNREACHABLE_AFTER_LAGS
-        bound_at_s = now.clock_s if np.count_nonzero(price) else state.bound_at_s
-        state = BandState(observer, price, pull, q_worth_kvar, reachable_at_s, stuck_at_s, bound_at_s)
-        return state, Proposal(target, at_rest, pull, alarms)
+        state = self._next_state(state, now, observer, price, pull)
+        return state, Proposal(target, at_rest, pull, state.unreachable_at_s > now.clock_s - self._patience_s)
 
-    def _sides(self, now: Situation, u: Floats, price: Floats, excess_pu: Floats) -> Floats:
-        """The sign that each input keeps for this step, which makes |u| linear and its prox exact."""
-        voltages = len(self._model)
-        is_positive = u > 0
-        is_open = ~now.limits.is_p & ((u == 0) | now.released)
-        if np.count_nonzero(price[voltages:]) or excess_pu[voltages:].max() > 0:
+    def _sides(self, now: Situation, price: Floats, excess_pu: Floats) -> Floats:
+        """The sign that each input keeps for this step. It makes |u| linear, and so lasso's prox exact."""
+        voltages, count = len(self._model), now.limits.inverters
+        q_kvar, is_released = now.start[count:], now.released[count:]
+        injects = (q_kvar > 0) & ~is_released
+        if np.count_nonzero(price[voltages:] + excess_pu[voltages:].clip(0.0)):
             urge = price + np.maximum(excess_pu, 0.0) / self._softness
-            is_lifted = (urge[:voltages] - urge[voltages:]).dot(self._model) < 0
-            return np.where(np.where(is_open, is_lifted, is_positive), 1.0, -1.0)
-        return np.where(is_positive & ~is_open, 1.0, -1.0)
+            is_lifted = (urge[:voltages] - urge[voltages:]).dot(self._model)[count:] < 0
+            injects |= is_lifted & (is_released | (q_kvar == 0))
+        side = np.full(2 * count, -1.0)
+        side[count:][injects] = 1.0
+        return side
 
-    def _cost_slope(self, now: Situation, state: BandState, u_mw: Floats, side: Floats) -> Floats:
-        gains = now.gains
+    def _cost_slope(self, state: BandState, now: Situation, side: Floats) -> Floats:
+        gains, method, count = now.gains, self._control.method, now.limits.inverters
+        u = now.start / KW_PER_MW
+        u[:count] = np.minimum(u[:count] - now.tracking.available_kw / KW_PER_MW, 0.0)
         regularizer = gains.regularizer
         if gains.radii is not None:
-            regularizer = regularizer + self._robust_regularizer(now, state, u_mw, gains.radii)
-        slope = gains.linear_cost * side + 2 * gains.input_cost * u_mw
-        slope += regularizer * (2 * u_mw if self._control.method == "ridge" else side)
+            usual = state.usual_price / KW_PER_MW, state.usual_pull
+            regularizer = regularizer + band_regularizer(method, gains, gains.radii, now.limits, u, *usual)
+        if method == "ridge":
+            slope = gains.linear_cost * side + (gains.input_cost + regularizer) * (u + u)
+        else:
+            slope = (gains.linear_cost + regularizer) * side + gains.input_cost * (u + u)
         if gains.voltage_weight:
-            v_pu = now.readings.v_pu
-            error = np.where(now.readings.good, (v_pu[0] + v_pu[1]) / 2 - self._control.v_ref_pu, 0.0)
-            slope += 2 * gains.voltage_weight * KW_PER_MW * error.dot(self._model)
+            error_pu = now.readings.error_pu(self._control.v_ref_pu)
+            slope += 2 * gains.voltage_weight * KW_PER_MW * error_pu.dot(self._model)
         return slope
 
-    def _robust_regularizer(self, now: Situation, state: BandState, u_mw: Floats, radii: Floats) -> Floats:
-        """Theorem 1 on the band's penalty λ‖e‖², whose prices are 2λe. Only their product with λ^½ counts."""
-        half_price = float(np.linalg.norm(state.price)) / (2 * KW_PER_MW)
-        most = (1 - _LEAST_TRUST) * np.abs(state.pull)
-        if self._control.method == "lasso":
-            return np.minimum(lasso_regularizer(radii, half_price), most)
-        floor = _SMALLEST_INPUT_SHARE * np.linalg.norm(now.limits.span) / KW_PER_MW
-        size = float(max(np.linalg.norm(u_mw), floor))
-        regularizer = ridge_regularizer(float(np.linalg.norm(radii)), half_price, size)
-        most /= np.maximum(2 * np.abs(u_mw), 1e-12)
-        return np.minimum(np.minimum(regularizer, most), 0.25 / now.gains.step_size)
+    def _next_state(
+        self, state: BandState, now: Situation, observer: ObserverState, price: Floats, pull: Floats
+    ) -> BandState:
+        usual_price, usual_pull = state.usual_price, state.usual_pull
+        if now.gains.radii is not None or now.limits.rated_kva is not None:
+            usual_price = usual_price + self._smoothing * (price - usual_price)
+            usual_pull = usual_pull + self._smoothing * (pull - usual_pull)
+        # The projection leaves an excess of softness times price, which is large only if nothing more helps.
+        gives_up = self._softness * price > observer.margin.steady_pu
+        is_stuck = np.count_nonzero(gives_up) and np.count_nonzero(gives_up & (observer.smoothed_pu > 0))
+        reachable_at_s = state.reachable_at_s if is_stuck else now.clock_s
+        has_lasted = reachable_at_s < now.clock_s - self._patience_s
+        unreachable_at_s = now.clock_s if has_lasted else state.unreachable_at_s
+        is_holding = not is_stuck and bool(np.count_nonzero(price))
+        return BandState(
+            observer, price, usual_price, usual_pull, is_holding, reachable_at_s, unreachable_at_s
+        )
 
-    def _q_worth(self, now: Situation, state: BandState) -> Floats:
-        """On the circle a kvar displaces |q|/p kW, which costs little where P should fall anyway."""
-        rated_kva, count = now.limits.rated_kva, now.limits.inverters
-        if rated_kva is None:
-            return state.q_worth_kvar
-        p_cost = np.maximum(now.gains.linear_cost[:count] - state.pull[:count], 1e-6)
-        q_value = np.abs(state.pull[count:])
-        worth = np.minimum(rated_kva, 2 * now.limits.size[:count]) * q_value / np.hypot(q_value, p_cost)
-        pace = _CIRCLE_PER_LAG * self._control.period_s / self._lag_s
-        return state.q_worth_kvar + pace * (np.minimum(worth, now.limits.span[count:]) - state.q_worth_kvar)
 
-    def _allowed_moves(
-        self, now: Situation, side: Floats, ceiling_kw: Floats, q_worth_kvar: Floats
-    ) -> tuple[Floats, Floats]:
-        limits, count, start = now.limits, now.limits.inverters, now.start
-        # A released Q may be on the inverter's own curve, so it only ever moves the way it is needed.
-        rest = np.where(now.released, start, 0.0)
-        lower, upper = np.where(side > 0, rest, -np.inf), np.where(side > 0, np.inf, rest)
-        p_kw = now.tracking.output[:count]
-        leash_kw = np.maximum(p_kw + HEADROOM_SHARE * limits.span[:count], start[:count])
-        upper[:count] = np.where(now.tracking.sunlit[:count], start[:count], np.minimum(leash_kw, ceiling_kw))
-        if limits.rated_kva is not None:
-            q_room = np.maximum(
-                room(limits.rated_kva, start[:count]), q_worth_kvar * limits.controllable[:count]
-            )
-            q_room = np.maximum(q_room, np.abs(rest[count:]))
-            lower[count:], upper[count:] = (
-                np.maximum(lower[count:], -q_room),
-                np.minimum(upper[count:], q_room),
-            )
-            upper[:count] = np.minimum(upper[:count], room(limits.rated_kva, start[count:] - rest[count:]))
-        lower, upper = clamp(lower, *now.box) - start, clamp(upper, *now.box) - start
-        # No limit, however high its minimum, makes more sun.
-        is_idle: Mask = now.tracking.sunlit | (now.released & ((lower > 0) | (upper < 0)) & ~limits.is_p)
-        upper = np.where(is_idle, np.minimum(upper, 0.0) * limits.is_p, upper)
-        return np.minimum(np.where(is_idle & ~limits.is_p, 0.0, lower), upper), upper
+def _allowed_moves(
+    state: BandState, now: Situation, side: Floats, ceiling_kw: Floats
+) -> tuple[Floats, Floats]:
+    """How far down and up each input may go from `now.start`."""
+    limits, count, start = now.limits, now.limits.inverters, now.start
+    lower, upper = now.box[0].copy(), now.box[1].copy()
+    leash_kw = np.maximum(now.tracking.output[:count] + limits.headroom[:count], start[:count])
+    top_kw = np.minimum(leash_kw, ceiling_kw)
+    if limits.rated_kva is not None:
+        q_set_kvar = start[count:] * ~now.released[count:]
+        top_kw = np.minimum(top_kw, room(limits.rated_kva, q_set_kvar))
+        q_room = np.maximum(room(limits.rated_kva, start[:count]), _q_worth(state, now, limits.rated_kva))
+        lower[count:] = np.minimum(np.maximum(lower[count:], -q_room), upper[count:])
+        upper[count:] = np.maximum(np.minimum(upper[count:], q_room), lower[count:])
+    upper[:count] = clamp(top_kw, lower[:count], upper[:count])
+    lower -= start
+    upper -= start
 
-    def _reachability(self, state: BandState, clock_s: float, *, is_stuck: bool) -> tuple[float, float]:
-        if not is_stuck:
-            return clock_s, state.stuck_at_s
-        has_lasted = state.reachable_at_s < clock_s - _UNREACHABLE_AFTER_LAGS * self._lag_s
-        return state.reachable_at_s, clock_s if has_lasted else state.stuck_at_s
+    # Towards rest, an input stops at zero. A free one is there already, even if its own curve moves it.
+    is_free = now.released | now.tracking.sunlit
+    to_rest = np.where(is_free, 0.0, -start)
+    to_rest[:count][~is_free[:count]] = np.inf
+    injects = side > 0
+    if np.count_nonzero(injects):
+        lower = np.where(injects, np.maximum(lower, to_rest), lower)
+        upper = np.where(injects, np.maximum(upper, lower), np.minimum(upper, to_rest))
+    else:
+        upper = np.minimum(upper, to_rest)
+    return np.minimum(lower, upper), upper
+
+
+def _q_worth(state: BandState, now: Situation, rated_kva: Floats) -> Floats:
+    """The Q that is worth the P it displaces on the circle, which is |q|/p for each further kvar."""
+    count = now.limits.inverters
+    p_cost = np.maximum(now.gains.linear_cost[:count] - state.usual_pull[:count], 1e-6)
+    q_value = np.abs(state.usual_pull[count:]) * now.limits.controllable[:count]
+    return np.minimum(rated_kva, 2 * now.limits.size[:count]) * q_value / np.hypot(q_value, p_cost)

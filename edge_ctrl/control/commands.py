@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.band import HEADROOM_SHARE
 from edge_ctrl.control.gains import lag_s
 from edge_ctrl.control.law import Proposal, Situation
 from edge_ctrl.control.limits import clamp, clip, within_reach
@@ -42,7 +41,7 @@ class Commander:
         needed_at_s = np.where(at_rest, old.needed_at_s, now.clock_s)
         # A limit that is no longer needed waits just above the output, and then goes.
         pace = self._parking_share * limits.span
-        parked = old.setpoint + clamp(output + HEADROOM_SHARE * limits.span - old.setpoint, -pace, pace)
+        parked = old.setpoint + clamp(output + limits.headroom - old.setpoint, -pace, pace)
         is_parked = at_rest & limits.is_p
         wanted = np.where(is_parked, parked, proposal.target)
         wanted[

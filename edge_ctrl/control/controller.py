@@ -8,9 +8,9 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
-from edge_ctrl.control.band import BandLaw, BandState, trusted_model
+from edge_ctrl.control.band import BandLaw, BandState
 from edge_ctrl.control.commands import Commander, Commands
-from edge_ctrl.control.gains import Gains, choose_gains, lag_s
+from edge_ctrl.control.gains import Gains, choose_gains, lag_s, trusted_model
 from edge_ctrl.control.guard import Guard, GuardState
 from edge_ctrl.control.law import Proposal, Situation
 from edge_ctrl.control.limits import Limits, limits_of, within_reach

@@ -62,6 +62,13 @@ def correction(control: ControlConfig) -> float:
     return min(control.gain * usual, 1.0)
 
 
+def trusted_model(matrix: Floats) -> Floats:
+    """In p.u. per kW. Power raises voltages: a negative entry is a learning error, or too small to use."""
+    model = np.maximum(matrix, 0.0)
+    model /= KW_PER_MW
+    return model
+
+
 def choose_gains(control: ControlConfig, sensitivity: Sensitivity, limits: Limits) -> Gains:
     # An input without a rating never moves, so any size will do for it.
     span_mw = np.where(limits.span > 0, limits.span / KW_PER_MW, 1.0)

@@ -50,6 +50,10 @@ class Readings(NamedTuple):
     """Per input."""
     p_available_kw: Floats
 
+    def error_pu(self, v_ref_pu: float) -> Floats:
+        """How far the middle of each voltage's phases is above a reference; zero without a good reading."""
+        return np.where(self.good, (self.v_pu[0] + self.v_pu[1]) / 2 - v_ref_pu, 0.0)
+
 
 class Screen:
     def __init__(self, control: ControlConfig, timeouts: Timeouts, matrix: Floats) -> None:
