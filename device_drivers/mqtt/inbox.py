@@ -42,7 +42,6 @@ class Inbox:
     def forget_states(self) -> None:
         """For when messages may have been missed. Retained states come again with the subscription."""
         self._raised.clear()
-        self._limit_pct = None
 
     def take(self, topic: str, payload: bytes, *, retained: bool, now_s: float) -> None:
         document = decode(payload)

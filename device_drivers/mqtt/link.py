@@ -36,11 +36,12 @@ class Link:
         self.logins = 0
         self.failure: str | None = None
         """Why there is no connection, whenever there is none. None during the first attempt."""
+        self.refused: set[str] = set()
+        """Topics that the broker would not let us subscribe to."""
         self._farewell = farewell
         self._users: dict[object, tuple[Listener | None, Collection[str]]] = {}
         self._listeners: dict[str, list[Listener]] = {}
         self._unsubscribed: set[str] = set()
-        self._refused: set[str] = set()
         self._session: Session | None = None
         self._task: asyncio.Task[None] | None = None
         self._wanted = asyncio.Event()
@@ -83,7 +84,7 @@ class Link:
         self._raise_bug()
         failure = await self._next_turn() if self._users else _NOT_CONNECTED
         self._raise_bug()
-        if failure is None and (refused := self._refused.intersection(topics)):
+        if failure is None and (refused := self.refused.intersection(topics)):
             failure = f"the subscription to {min(refused)} was refused"
         if failure is not None:
             raise self._error(failure)
@@ -109,7 +110,9 @@ class Link:
 
     def _raise_bug(self) -> None:
         if self._task is not None and self._task.done() and not self._task.cancelled():
-            self._task.result()
+            # Raised once, so that the link can still carry the releases that follow a bug.
+            ended, self._task = self._task, None
+            ended.result()
 
     def _forget(self, user: object) -> None:
         listener, topics = self._users.pop(user, (None, ()))
@@ -184,10 +187,10 @@ class Link:
         self._wanted.clear()
         waiting = len(self._waiters)
         topics, self._unsubscribed = sorted(self._unsubscribed), set()
-        self._refused.difference_update(topics)
+        self.refused.difference_update(topics)
         for start in range(0, len(topics), _TOPICS_PER_REQUEST):
-            self._refused |= await session.listen_to(topics[start : start + _TOPICS_PER_REQUEST])
-        if not topics:
-            await session.round_trip()
+            self.refused |= await session.listen_to(topics[start : start + _TOPICS_PER_REQUEST])
+        # This also lets the retained messages of a new subscription arrive first.
+        await session.round_trip()
         self._end_turn(None, waiting)
         await self._wanted.wait()

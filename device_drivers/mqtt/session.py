@@ -1,7 +1,6 @@
 """One connection to a broker, from login to loss.
 
-Only this module reaches into aiomqtt and paho. Each override mends a behaviour that
-tests/mqtt/test_link.py shows, which is why pyproject.toml bounds both versions.
+Only this module reaches into aiomqtt and paho, and it is why pyproject.toml bounds both versions.
 """
 
 import asyncio

@@ -54,6 +54,7 @@ class Relay:
                 snapshot = await self.station.read()
                 self._forward_readings(snapshot.fleet, snapshot.now_s)
                 self._offer()
+                self._report_refusals()
                 self.status.publish(self._describe)
                 # Nothing keeps a relay's events, but collecting them logs the summaries of muted ones.
                 self._alarms.collect_events()
@@ -105,6 +106,12 @@ class Relay:
             ratings = _offered(fleet, index) if index < len(self.file.inverters) else Ratings()
             with suppress(DeviceError):
                 self.status.link.send(f"{self._topics[index]}/state", encode_state(reading, ratings))
+
+    def _report_refusals(self) -> None:
+        if refused := self.status.link.refused:
+            self._alarms.set("subscription", f"the broker refuses the subscription to {min(refused)}")
+        else:
+            self._alarms.clear("subscription", "the broker grants every subscription")
 
     def _describe(self) -> dict[str, object]:
         return {

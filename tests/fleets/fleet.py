@@ -31,9 +31,9 @@ class Running:
 
 
 @contextlib.asynccontextmanager
-async def running(command, file, program=EDGE_CTRL, **options):
+async def running(command, file, **options):
     with file.with_suffix(".log").open("wb") as log:
-        process = await asyncio.create_subprocess_exec(*program, command, file, stderr=log, **options)
+        process = await asyncio.create_subprocess_exec(*EDGE_CTRL, command, file, stderr=log, **options)
     started = Running(process, file)
     try:
         yield started
@@ -66,14 +66,13 @@ def are_released(inverters):
 
 
 async def band_is_held(bench, for_s=1.0):
-    """The plant's true voltages stay in the band that long, and not by switching the sun off."""
+    """The plant's true voltages stay in the band that long, and near its top: not by switching the sun off."""
     outside_at_s = time.monotonic()
 
     def has_held():
         nonlocal outside_at_s
-        if not in_band(bench):
+        if not in_band(bench) or bench.plant.true.v_pu.max() < bench.plant.setup.v_max_pu - 0.02:
             outside_at_s = time.monotonic()
         return time.monotonic() - outside_at_s >= for_s
 
     await until(has_held, "the band to hold", timeout_s=60)
-    assert bench.plant.true.v_pu.max() > bench.plant.setup.v_max_pu - 0.02

@@ -1,6 +1,7 @@
 """Logins, losses, and the behaviours of aiomqtt and paho that the session mends."""
 
 import asyncio
+import contextlib
 import logging
 import socket
 import tracemalloc
@@ -94,7 +95,7 @@ async def test_a_certificate_for_another_name_is_refused(tmp_path, build):
 
 async def test_it_reconnects_and_subscribes_again_by_itself(broker, link_to):
     link, heard = link_to(broker), []
-    link.join(heard.append, lambda *message: heard.append(message), ["a"])
+    link.join(broker, lambda *message: heard.append(message), ["a"])
     await link.confirm()
     assert link._session._client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
     broker.restart()
@@ -181,3 +182,30 @@ async def test_a_bug_in_a_listener_is_not_taken_for_a_lost_connection(broker, li
     await until(link._task.done, "the link to stop")
     with pytest.raises(ZeroDivisionError):
         link.require_connection()
+    link.join(broker)
+    await link.confirm()
+
+
+async def test_a_refused_subscription_is_an_error(tidy_loop):
+    """Mosquitto's access file grants every subscription and then withholds the messages; others refuse."""
+
+    async def refuse(reader, writer):
+        with contextlib.closing(writer):
+            while (head := await reader.readexactly(2))[0] != 0xE0:
+                packet_id = (await reader.readexactly(head[1]))[:2]
+                answers = {
+                    0x10: b"\x20\2\0\0",
+                    0x82: b"\x90\3%b\x80" % packet_id,
+                    0xA2: b"\xb0\2" + packet_id,
+                }
+                writer.write(answers[head[0]])
+        ended.set()
+
+    ended = asyncio.Event()
+    async with await asyncio.start_server(refuse, HOST, 0) as server:
+        link = Link(Address(HOST, server.sockets[0].getsockname()[1]))
+        link.join(server, print, ["a"])
+        with pytest.raises(DeviceError, match="subscription to a was refused"):
+            await link.confirm(["a"])
+        await link.close()
+        await ended.wait()

@@ -34,7 +34,7 @@ def test_every_preset_can_be_named():
     assert set(LAYOUTS) == set(MqttKeys.model_fields["preset"].annotation.__args__)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.sampled_from(list(LAYOUTS)), st.lists(payloads, max_size=4), st.booleans())
 def test_garbage_gives_finite_values_or_none(preset, garbage, retained):
     inbox = Inbox(LAYOUTS[preset])

@@ -43,10 +43,8 @@ class Certificates:
 
 
 class Broker:
-    def __init__(
-        self, folder, *, tls=False, client_certificates=False, users=None, acl=None, certificates=None
-    ):
-        """`users` maps names to passwords, and `acl` is the text of a mosquitto ACL file."""
+    def __init__(self, folder, *, tls=False, client_certificates=False, users=None, certificates=None):
+        """`users` maps names to passwords."""
         self._program = require_program("mosquitto")
         self._folder = Path(folder) / "mosquitto"
         self._folder.mkdir(parents=True, exist_ok=True)
@@ -56,7 +54,7 @@ class Broker:
         self.certificates = certificates or (Certificates(self._folder) if tls else None)
         self._settings = [
             *self._tls_settings(client_certificates),
-            *self._access_settings(users, acl),
+            *self._access_settings(users),
             "set_tcp_nodelay true",
             "log_dest stderr",
             # Started by root it would become a user who cannot read the test's folder.
@@ -124,7 +122,7 @@ class Broker:
             yield f"keyfile {self.certificates.server_key_file}"
             yield f"require_certificate {str(client_certificates).lower()}"
 
-    def _access_settings(self, users, acl):
+    def _access_settings(self, users):
         yield f"allow_anonymous {str(not users).lower()}"
         if users:
             passwords = self._folder / "passwords"
@@ -132,6 +130,3 @@ class Broker:
             passwords.chmod(0o600)
             subprocess.run([require_program("mosquitto_passwd"), "-U", passwords], check=True)
             yield f"password_file {passwords}"
-        if acl:
-            (self._folder / "acl").write_text(acl)
-            yield f"acl_file {self._folder / 'acl'}"
