@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from device_drivers.contract import DeviceRefusedError
 from device_drivers.modbus.errors import RejectedError
-from device_drivers.modbus.knob import Knob, Range, Settings
+from device_drivers.modbus.knob import Knob, Range, Settings, Switch
 from device_drivers.modbus.registers import Number
 from device_drivers.modbus.writer import Writer
 from device_drivers.profiles import Profile
@@ -34,7 +34,7 @@ class Channel:
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
         self._may_stay_enabled = may_stay_enabled
-        self._enabled_by_us = False
+        self._has_enabled = False
         self._terms: tuple[float, float | None] | None = None
         """The lease's duration and what follows it, while this quantity is set up for them."""
         self._last_raw: float | None = None
@@ -61,7 +61,9 @@ class Channel:
         taking = self._terms is None
         # A failure or a cancellation from here on leaves the device in a state that has to be set up again.
         self.forget()
-        if held is not None and (taking or self._profile.read_back):
+        if not taking and not self._profile.read_back:
+            held = None
+        if held is not None:
             await self._set_up(duration_s, afterwards, held, in_force=not taking)
             self._check_at_s = now_s + duration_s
         raw = self.knob.raw(value, self.allowed, self.knob.value)
@@ -75,10 +77,10 @@ class Channel:
         if knob.enable is None or enable_is_a_setting:
             await write(knob.value, knob.raw_neutral())
         # Such an enable that was found on is part of the site's set-up, which others may rely on.
-        keep = enable_is_a_setting and self._may_stay_enabled and not self._enabled_by_us
-        if knob.enable and not keep:
+        may_stay = enable_is_a_setting and self._may_stay_enabled
+        if knob.enable and (not may_stay or knob.enable.register in self._writer.switched_on):
+            self._has_enabled = False
             await write(knob.enable.register, knob.enable.off)
-            self._enabled_by_us = False
         for register, raw in knob.on_release:
             await write(register, raw)
         await self._disarm_revert()
@@ -104,9 +106,21 @@ class Channel:
             if self._profile.enable == "toggle" and (taking or raw != self._last_raw):
                 await writer.write(enable.register, enable.off)
             await writer.write(enable.register, enable.on)
-        elif held is not None and held.get(enable.register, None if taking else enable.on) != enable.on:
-            self._enabled_by_us = True
-            await writer.write_setting(enable.register, enable.on)
+        elif held is not None:
+            await self._enable_once(enable, held, taking=taking)
+
+    async def _enable_once(self, enable: Switch, held: Held, *, taking: bool) -> None:
+        shows_on = held.get(enable.register) == enable.on
+        if self._profile.read_back and enable.register in held:
+            is_on = shows_on
+        else:
+            # Only our own write counts then, and a timer may have undone that.
+            is_on = self._has_enabled and not (taking and self.knob.timer)
+        if not shows_on:
+            self._writer.switched_on.add(enable.register)
+        if not is_on:
+            await self._writer.write_setting(enable.register, enable.on)
+            self._has_enabled = True
 
     async def _set_up(
         self, duration_s: float, afterwards: float | None, held: Held, *, in_force: bool
@@ -114,8 +128,7 @@ class Channel:
         while True:
             wanted = self.knob.lease_settings(duration_s, afterwards, self.allowed)
             if in_force:
-                # A check has nothing to say about what it cannot read.
-                wanted = {register: raw for register, raw in wanted.items() if register in held}
+                wanted = self._contradicted(wanted, held)
             try:
                 await self._establish(wanted, held, duration_s)
             except DeviceRefusedError as error:

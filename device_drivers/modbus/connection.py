@@ -130,9 +130,7 @@ class Connection(asyncio.BufferedProtocol):
         request, _, future = turn
         instead = self._framing.abandon(request)
         if not future.done():
-            future.set_exception(
-                NoReplyError(f"unit {request.unit} does not answer{instead and ': '}{instead}")
-            )
+            future.set_exception(NoReplyError(f"unit {request.unit} does not answer", instead))
         self._misses += 1
         self.answering.discard(request.unit)
         now_s = self._loop.time()

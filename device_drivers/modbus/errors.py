@@ -10,6 +10,11 @@ class UnreachableError(DeviceError):
 class NoReplyError(DeviceError):
     """The unit did not answer, or its gateway said so."""
 
+    def __init__(self, silence: str, instead: str = "") -> None:
+        """`instead` says what came in place of the reply."""
+        super().__init__(f"{silence}: {instead}" if instead else silence)
+        self.instead = instead
+
 
 class RejectedError(DeviceRefusedError):
     """An exception reply that asking again would not change."""

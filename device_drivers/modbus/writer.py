@@ -16,6 +16,8 @@ class Writer:
     def __init__(self, unit: Unit) -> None:
         self._unit = unit
         self.function = 16
+        self.switched_on: set[Number] = set()
+        """Enables that were not seen on before we wrote them."""
         self._spent: dict[int, tuple[float, float]] = {}
         """By address: the writes not yet forgiven, and the time of the last."""
 

@@ -32,8 +32,7 @@ class SunSpecDevice:
         self._last_good: Reading | None = None
         self._glitches = 0
 
-    async def read_chain(self) -> list[Models]:
-        """The models of every device at this unit id."""
+    async def _read_chain(self) -> list[Models]:
         await self._unit.open()
         try:
             base, header = await find_base(self._unit, tuple(self._bases))
@@ -48,7 +47,7 @@ class SunSpecDevice:
 
     async def connect(self) -> Description:
         self._found = self._last_good = None
-        models = choose_device(await self.read_chain(), self._options)
+        models = choose_device(await self._read_chain(), self._options)
         self._found = await discover(self._unit, self._writer, models, self._options)
         return self._found.description
 

@@ -1,0 +1,164 @@
+"""Takes an inventory of a Modbus endpoint. It only reads."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from device_drivers.contract import Description, Device, DeviceError, InForce, Ratings, Reading
+from device_drivers.modbus.endpoint import URL_FORMS, Endpoint, parse_endpoint
+from device_drivers.modbus.errors import NoReplyError, UnreachableError
+from device_drivers.modbus.link import Link
+from device_drivers.modbus.mapped.device import MappedDevice
+from device_drivers.modbus.mapped.layout import RegisterMap
+from device_drivers.modbus.sunspec.chain import BASES, Models, NotSunSpecError, find_base, walk
+from device_drivers.modbus.sunspec.discovery import SunSpecOptions, discover
+from device_drivers.modbus.sunspec.models import INVERTER_MODELS, METER_MODELS
+from device_drivers.modbus.unit import Unit, UnitSettings
+from device_drivers.modbus.writer import Writer
+from edge_ctrl.config.modbus import LAST_RTU_UNIT
+from edge_ctrl.problems import InputError, Problem, Problems, RunError
+
+# Most makes, SMA's SunSpec, and SMA's own map.
+USUAL_UNITS = (1, 126, 3)
+_ATTEMPTS_AFTER_AN_ANSWER = 3
+
+
+@dataclass(frozen=True, slots=True)
+class Found:
+    unit: int
+    is_meter: bool
+    description: Description
+    reading: Reading
+    in_force: InForce
+    subdevice: int = 1
+    models: tuple[int, ...] = ()
+
+
+@dataclass(slots=True)
+class Inventory:
+    found: list[Found] = field(default_factory=list)
+    failures: dict[int, DeviceError] = field(default_factory=dict)
+    """Why a unit gave nothing."""
+
+
+def parse_target(url: str, units: Sequence[str]) -> tuple[Endpoint, list[int]]:
+    problems, endpoint = Problems(), None
+    try:
+        endpoint = parse_endpoint(url)
+    except ValueError as error:
+        problems.add("URL", "", str(error), f"Write it as {URL_FORMS}.")
+    lowest, highest = (1, LAST_RTU_UNIT) if endpoint and endpoint.rtu_framing else (0, 255)
+    unit_ids: list[int] = []
+    for text in (part for option in units for part in option.split(",")):
+        with problems.gathering():
+            unit_ids += _unit_range(text, lowest, highest)
+    problems.raise_any()
+    assert endpoint is not None
+    return endpoint, list(dict.fromkeys(unit_ids))
+
+
+def _unit_range(text: str, lowest: int, highest: int) -> range:
+    if match := re.fullmatch(r"\s*([0-9]{1,3})\s*(?:-\s*([0-9]{1,3})\s*)?", text):
+        first, last = int(match[1]), int(match[2] or match[1])
+        if lowest <= first <= last <= highest:
+            return range(first, last + 1)
+    cause = f'"{text}" is not a unit id or a rising range, from {lowest} to {highest}'
+    raise InputError(Problem("--unit", "", cause, "Write it as 1, 1-10 or 1-3,126."))
+
+
+async def scan(
+    endpoint: Endpoint,
+    unit_ids: Sequence[int],
+    settings: UnitSettings,
+    register_map: RegisterMap | None = None,
+    on_unit: Callable[[int], None] = lambda _: None,
+) -> Inventory:
+    """With no `unit_ids`, the first of the usual ones that holds a device. RunError if none does."""
+    link, inventory = Link(endpoint), Inventory()
+    # Asking a silent unit at every base would triple the time that a range takes.
+    is_thorough = len(unit_ids) <= 1
+    try:
+        for unit_id in unit_ids or USUAL_UNITS:
+            on_unit(unit_id)
+            unit = Unit(link, unit_id, settings)
+            try:
+                inventory.found += await _scan_unit(unit, register_map, is_thorough=is_thorough)
+            except DeviceError as error:
+                inventory.failures[unit_id] = error
+                if isinstance(error, UnreachableError):
+                    break
+            if inventory.found and not unit_ids:
+                inventory.failures.clear()
+                break
+    finally:
+        await link.close()
+    if not inventory.found:
+        raise RunError(_nothing_found(endpoint, inventory))
+    return inventory
+
+
+async def _scan_unit(unit: Unit, register_map: RegisterMap | None, *, is_thorough: bool) -> list[Found]:
+    await unit.open()
+    if register_map:
+        is_meter = not (register_map.p_command or register_map.q_command)
+        device: Device = MappedDevice(unit, register_map, Ratings())
+        return [
+            Found(
+                unit.id, is_meter, await device.connect(), await device.read(), await device.read_in_force()
+            )
+        ]
+    base, header = await _find_base(unit, BASES if is_thorough else BASES[:1])
+    attempts_left = _ATTEMPTS_AFTER_AN_ANSWER
+    while True:
+        try:
+            return await _describe_chain(unit, await walk(unit, base, header))
+        except DeviceError as error:
+            attempts_left -= 1
+            if not attempts_left or isinstance(error, NotSunSpecError):
+                raise
+            await unit.open()
+
+
+async def _find_base(unit: Unit, first_bases: Sequence[int]) -> tuple[int, bytes]:
+    """Some devices ignore a read at the wrong base instead of rejecting it."""
+    *earlier, last = ((base, *(other for other in BASES if other != base)) for base in first_bases)
+    for bases in earlier:
+        try:
+            return await find_base(unit, bases)
+        except NoReplyError:
+            await unit.open()
+    return await find_base(unit, last)
+
+
+async def _describe_chain(unit: Unit, devices: list[Models]) -> list[Found]:
+    found = []
+    for subdevice, models in enumerate(devices, start=1):
+        is_meter = models.keys().isdisjoint(INVERTER_MODELS)
+        if is_meter and models.keys().isdisjoint(METER_MODELS):
+            continue
+        seen = await discover(unit, Writer(unit), models, SunSpecOptions(is_meter=is_meter))
+        reading = seen.profile.with_signs(await seen.sampler.sample())
+        in_force = await seen.commander.read_in_force()
+        found.append(Found(unit.id, is_meter, seen.description, reading, in_force, subdevice, tuple(models)))
+    if not found:
+        listed = ", ".join(str(model_id) for models in devices for model_id in models) or "none"
+        raise NotSunSpecError(f"unit {unit.id} has no inverter or meter model (models found: {listed})")
+    return found
+
+
+def _nothing_found(endpoint: Endpoint, inventory: Inventory) -> str:
+    errors = list(inventory.failures.values())
+    if isinstance(errors[-1], UnreachableError):
+        return f"No device found: {errors[-1]}. Check the address, and that Modbus is switched on."
+    telling = [error for error in errors if not is_plain_silence(error)] or errors
+    causes = "; ".join(list(dict.fromkeys(map(str, telling)))[:3])
+    if isinstance(telling[0], NotSunSpecError):
+        mend = "Try another --unit, switch SunSpec on in the device, or give --register-map."
+    else:
+        mend = "Try a range such as --unit 1-247, a longer --timeout, or --connect-delay."
+    return f"No device found at {endpoint.place}: {causes}. {mend}"
+
+
+def is_plain_silence(error: DeviceError) -> bool:
+    """What an unused unit id gives."""
+    return isinstance(error, NoReplyError) and not error.instead

@@ -1,0 +1,171 @@
+"""What a scan found, as JSON and as entries for a site file."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from statistics import fmean
+
+from device_drivers.contract import Control, Reading
+from edge_ctrl.commission.scan import Found
+from edge_ctrl.problems import printable
+
+Keys = Mapping[str, str | float]
+
+# Line to neutral. 208 and 240 V are single-phase inverters between two lines; 462 V is an 800 V plant.
+_NOMINALS_50_HZ_V = (110, 230, 277, 347, 400, 462)
+_NOMINALS_60_HZ_V = (120, 208, 240, 277, 347, 462)
+_NEAR_NOMINAL = 0.12
+
+
+def guess_nominal_v(reading: Reading, stated_v: float | None) -> int | None:
+    """The device's own figure if its reading bears it out, or else the nearest standard voltage."""
+    if not reading.phase_voltages_v:
+        return round(stated_v) if stated_v and stated_v >= 10 else None
+    measured_v = fmean(reading.phase_voltages_v)
+    standards = _NOMINALS_60_HZ_V if (reading.frequency_hz or 50) > 55 else _NOMINALS_50_HZ_V
+    nearest_v = min(standards, key=lambda standard_v: abs(measured_v / standard_v - 1))
+    for candidate_v in (stated_v, nearest_v):
+        if candidate_v and abs(measured_v / candidate_v - 1) <= _NEAR_NOMINAL:
+            return round(candidate_v)
+    return None
+
+
+def as_json(found: Sequence[Found], connection: Keys) -> list[dict[str, object]]:
+    """`connection` holds the keys that every entry shares, such as `url`."""
+    return [_as_json(each, found, connection) for each in found]
+
+
+def _as_json(found: Found, everything: Sequence[Found], connection: Keys) -> dict[str, object]:
+    description, reading, in_force = found.description, found.reading, found.in_force
+    volts = reading.phase_voltages_v
+    return {
+        "unit": found.unit,
+        "subdevice": found.subdevice,
+        "kind": "meter" if found.is_meter else "inverter",
+        "manufacturer": description.manufacturer,
+        "model": description.model,
+        "serial": description.serial,
+        "firmware": description.firmware,
+        "profile": description.profile,
+        "sunspec_models": list(found.models),
+        "state": reading.state.value,
+        "v_v": _tidy(fmean(volts)) if volts else None,
+        "phase_voltages_v": [_tidy(each) for each in volts],
+        "v_nominal_v": guess_nominal_v(reading, description.v_nominal_v),
+        "frequency_hz": _tidy(reading.frequency_hz),
+        "p_kw": _tidy(reading.p_kw),
+        "q_kvar": _tidy(reading.q_kvar),
+        **{name: _tidy(value) for name, value in asdict(description.ratings).items()},
+        "p_control": _control_json(description.p_control),
+        "q_control": _control_json(description.q_control),
+        "p_limit_kw": _tidy(in_force.p_limit_kw),
+        "p_limit_timer_s": in_force.p_limit_timer_s,
+        "local_curve_on": in_force.local_curve_on,
+        "warnings": list(_warnings(found, everything)),
+        "site_entry": "\n".join(_entry(found, connection)) + "\n",
+    }
+
+
+def _control_json(control: Control | None) -> dict[str, object] | None:
+    return {**asdict(control), "resolution": _tidy(control.resolution)} if control else None
+
+
+def _tidy(value: float | None) -> float | None:
+    """Drops the digits that scaling by a power of ten adds."""
+    return None if value is None else float(f"{value:.7g}")
+
+
+def as_toml(found: Sequence[Found], connection: Keys) -> str:
+    """Each entry under a comment that describes the device, so that it can be added to a site file."""
+    blocks = []
+    for each in found:
+        facts = [*_facts(each), *(f"  Warning: {text}" for text in _warnings(each, found))]
+        blocks.append("\n".join([*(f"# {printable(line)}" for line in facts), *_entry(each, connection)]))
+    return "\n" + "\n\n".join(blocks)
+
+
+def _facts(found: Found) -> Iterator[str]:
+    about, reading, ratings = found.description, found.reading, found.description.ratings
+    name = " ".join(filter(None, (about.manufacturer, about.model))) or "unnamed device"
+    labelled = (("serial", about.serial), ("firmware", about.firmware), ("profile", about.profile))
+    yield f"Unit {found.unit}: " + ", ".join([name, *(f"{label} {text}" for label, text in labelled if text)])
+    if found.models:
+        yield f"  Models    {' '.join(map(str, found.models))}"
+    volts = " / ".join(f"{each:.1f}" for each in reading.phase_voltages_v)
+    live = _listed((reading.p_kw, "kW"), (reading.q_kvar, "kvar"), (reading.frequency_hz, "Hz"))
+    yield "  Now       " + ", ".join([reading.state.value, f"{volts} V" if volts else "no voltage", *live])
+    if found.is_meter:
+        return
+    rated = _listed(
+        (ratings.rated_kw, "kW"),
+        (ratings.rated_kva, "kVA"),
+        (ratings.q_inject_kvar, "kvar injected"),
+        (ratings.q_absorb_kvar, "kvar absorbed"),
+    )
+    yield f"  Ratings   {', '.join(rated) or 'not reported'}"
+    yield f"  P limit   {_control_text(about.p_control, 'kW')}"
+    yield f"  Q         {_control_text(about.q_control, 'kvar')}"
+    yield f"  In force  {', '.join(_in_force(found))}"
+
+
+def _listed(*values: tuple[float | None, str]) -> list[str]:
+    return [f"{value:g} {unit}" for value, unit in values if value is not None]
+
+
+def _control_text(control: Control | None, unit: str) -> str:
+    if control is None:
+        return "not usable"
+    timer = "with a revert timer" if control.has_revert_timer else "with no revert timer"
+    return f"in steps of {control.resolution:.3g} {unit}, {timer}{' and value' * control.stores_revert_value}"
+
+
+def _in_force(found: Found) -> Iterator[str]:
+    limit_kw, timer_s = found.in_force.p_limit_kw, found.in_force.p_limit_timer_s
+    if limit_kw is None:
+        yield "no limit that can be read back"
+    else:
+        yield f"a limit of {limit_kw:g} kW " + (
+            f"that reverts after {timer_s:g} s" if timer_s else "with no timer"
+        )
+    if found.in_force.local_curve_on is not None:
+        yield f"its own Volt-VAR curve is {'on' if found.in_force.local_curve_on else 'off'}"
+
+
+def _warnings(found: Found, everything: Sequence[Found]) -> Iterator[str]:
+    yield from found.description.warnings
+    if found.in_force.p_limit_kw is not None:
+        yield "A limit is in force. edge-ctrl leaves the power alone while someone else's limit stands."
+    twin = next(each for each in everything if _identity(each) == _identity(found))
+    if twin is not found and found.description.serial:
+        yield f"Unit {twin.unit} has the same serial number. If it is one device, keep one entry."
+
+
+def _identity(found: Found) -> tuple[object, ...]:
+    return found.description.manufacturer, found.description.serial, found.subdevice
+
+
+def _entry(found: Found, connection: Keys) -> Iterator[str]:
+    about = found.description
+    yield "[[meter]]" if found.is_meter else "[[inverter]]"
+    keys = {"name": _name(found, str(connection["url"])), **connection, "unit": found.unit}
+    if found.subdevice > 1:
+        keys["subdevice"] = found.subdevice
+    yield from (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+    if nominal_v := guess_nominal_v(found.reading, about.v_nominal_v):
+        yield f"v_nominal_v = {nominal_v}  # line to neutral; a guess, so check it"
+    else:
+        yield "# v_nominal_v =  # required, line to neutral; the device gave nothing to guess it from"
+    if found.is_meter:
+        return
+    if about.ratings.rated_kw is None:
+        yield "# rated_kw =  # the device reports none"
+    if any(control and not control.has_revert_timer for control in (about.p_control, about.q_control)):
+        yield "# allow_no_revert = true  # needed to command it: a command would outlive the controller"
+
+
+def _name(found: Found, url: str) -> str:
+    """Differs between endpoints too, so that the drafts of several scans fit one file."""
+    place = url.partition("://")[2].partition("?")[0].rstrip("/").rpartition("/")[2].removesuffix(":502")
+    words = "".join(char if char.isascii() and char.isalnum() else " " for char in place).split()
+    suffix = f"-u{found.unit}" + (f"-{found.subdevice}" if found.subdevice > 1 else "")
+    return f"{'meter' if found.is_meter else 'pv'}-{'-'.join(words)[-44:]}{suffix}"
