@@ -41,7 +41,8 @@ class _PlainView:
         if not self._lines:
             self._console.out(_heading(demo), highlight=False)
         self._lines += 1
-        voltages = f"highest {_highest_pu(demo.controlled):.3f} p.u., uncontrolled {_highest_pu(demo.uncontrolled):.3f}"
+        highest_pu, uncontrolled_pu = _highest_pu(demo.controlled), _highest_pu(demo.uncontrolled)
+        voltages = f"highest {highest_pu:.3f} p.u., uncontrolled {uncontrolled_pu:.3f}"
         self._console.out(f"{demo.share_done:4.0%}  {voltages}  {chapter(demo.share_done)}", highlight=False)
 
 

@@ -1,0 +1,121 @@
+"""Bad input gets exit 2 and every problem at once, and no device is touched."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from edge_ctrl.problems import InputError
+from edge_ctrl.runtime.checkup import warnings_about
+from edge_ctrl.runtime.plan import load_plan
+from tests.support.programs import edge_ctrl
+
+SENSITIVITY = "voltage,a.p,a.q,b.p,b.q\na,1,2,0,0\nb,0,0,2,4\n"
+SITE = """
+mode = "active"
+state_dir = "state"
+[control]
+period_s = 1.0
+sensitivity = "sensitivity.csv"
+[watchdog]
+[[inverter]]
+name = "a"
+url = "tcp://127.0.0.1:PORT"
+v_nominal_v = 230
+[[inverter]]
+name = "b"
+url = "tcp://127.0.0.1:PORT"
+unit = 2
+v_nominal_v = 230
+"""
+
+
+@pytest.fixture
+def site_with(tmp_path):
+    """Fails the test if anything connects to the site's devices."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+
+        def write(*replacements):
+            text = SITE.replace("PORT", str(listener.getsockname()[1]))
+            for old, new in replacements:
+                assert old in text
+                text = text.replace(old, new)
+            (tmp_path / "sensitivity.csv").write_text(SENSITIVITY)
+            (tmp_path / "site.toml").write_text(text)
+            return tmp_path / "site.toml"
+
+        yield write
+        listener.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            listener.accept()
+
+
+def test_check_gives_the_norm_and_leaves_nothing_behind(site_with, tmp_path):
+    result = edge_ctrl("check", site_with(), "--json")
+    assert json.loads(result.stdout)["sensitivity_norm"] == pytest.approx(5.0)
+    assert not (tmp_path / "state").exists()
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+def test_every_problem_is_reported_at_once(site_with, command):
+    site = site_with(
+        ("period_s", "perod_s"),
+        ("unit = 2", "unit = 999"),
+        ('state_dir = "state"', ""),
+        ("sensitivity.csv", "gone.csv"),
+    )
+    result = edge_ctrl(command, site)
+    assert (result.returncode, result.stdout) == (2, "")
+    lines = result.stderr.splitlines()
+    assert len(lines) == 4
+    assert all(line.startswith(str(site.parent)) for line in lines)
+    for words in ('"period_s"?', 'inverter "b"', "needs a state_dir", "gone.csv"):
+        assert words in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('name = "b"', 'name = "A"', "is used twice"),
+        ("unit = 2", "unit = 1", "are the same device"),
+        ('name = "b"', 'name = "c"', "c.p"),
+        ('sensitivity = "sensitivity.csv"', "", "edge-ctrl identify"),
+        ("[watchdog]", '[watchdog]\nfallback = "fixed"', "no setpoint to fall back to"),
+        ("unit = 2", "unit = 2\nfallback_p_kw = 3", 'the fallback is "release"'),
+        ("[watchdog]", "[watchdog]\nrevert_after_s = 1", "could end before it is renewed"),
+        ("[watchdog]", "[watchdog]\nstale_after_s = 0.5", "stale before the next"),
+        ("[watchdog]", '[http]\nlisten = "8470"', "HOST:PORT"),
+        ("period_s = 1.0", "period_s = nan", "period_s"),
+        ("period_s = 1.0", "v_min_pu = 1.06", "is not below"),
+        ("unit = 2", "unit = 2\nrated_kw = 5\np_max_kw = 6", "p_max_kw (6) is above rated_kw (5)"),
+    ],
+)
+def test_a_mistake_is_named(site_with, old, new, words):
+    with pytest.raises(InputError) as refusal:
+        load_plan(site_with((old, new)))
+    assert words in str(refusal.value)
+    assert all(problem.mend for problem in refusal.value.problems)
+
+
+def test_check_says_that_a_fixed_fallback_lasts_one_lease(site_with):
+    site = site_with(("[watchdog]", '[watchdog]\nfallback = "fixed"\nfallback_p_pct = 50'))
+    assert any("lasts one lease (60 s)" in warning for warning in warnings_about(load_plan(site)))
+
+
+def test_the_service_loads_no_simulator_or_plotting_code(site_with):
+    importing = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "edge_ctrl",
+        "run",
+        site_with(('"state"', '"site.toml"')),
+    ]
+    result = subprocess.run(importing, capture_output=True, text=True, check=False)
+    assert "state_dir cannot be used" in result.stderr
+    assert "edge_ctrl.runtime.service" in result.stderr
+    for package in ("simulators", "edge_ctrl.lab", "matplotlib", "scipy", "power_grid_model"):
+        assert f" {package}" not in result.stderr

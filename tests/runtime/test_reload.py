@@ -1,0 +1,81 @@
+import asyncio
+
+import pytest
+
+from edge_ctrl.problems import InputError
+from tests.runtime.rig import FREE, all_free, settled, slow_bench, throughout, within, write_site, writes
+from tests.support.service import RunningService
+from tests.support.virtual_time import in_virtual_time
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {},
+        {"control": {"method": "lasso"}},
+        {"control": {"period_s": 0.5}},
+        {"watchdog": {"revert_after_s": 30}},
+        {"each_inverter": {"weight": 1.1}},
+    ],
+)
+@in_virtual_time
+async def test_a_reload_causes_no_jump(tmp_path, change):
+    async with slow_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
+        curtailed = await settled(bench)
+        limit_kw, sensitivity = curtailed.in_force.p_limit_kw, running.service.plan.sensitivity
+        write_site(bench, tmp_path, sensitivity=sensitivity, **change)
+        await running.reload()
+        assert await throughout(
+            3, lambda: abs(curtailed.in_force.p_limit_kw - limit_kw) < 0.05 * curtailed.rated_kw
+        )
+        assert await throughout(100, lambda: bench.plant.true.v_pu.max() < 1.052)
+        assert running.alarms.standing == ()
+        assert running.record.missed_cycles == 0
+
+
+@in_virtual_time
+async def test_an_inverter_that_leaves_the_site_is_released_first(tmp_path):
+    async with slow_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
+        leaver = await settled(bench)
+        write_site(
+            bench,
+            tmp_path,
+            inverter=[bench.entry(each.name) for each in bench.inverters if each is not leaver],
+        )
+        await running.reload()
+        assert await throughout(30, lambda: leaver.in_force == FREE)
+        assert len(running.record.devices) == 3
+
+
+@in_virtual_time
+async def test_a_site_moves_between_shadow_and_active(tmp_path):
+    async with slow_bench() as bench, RunningService(write_site(bench, tmp_path, mode="shadow")) as running:
+        await asyncio.sleep(60)
+        assert writes(bench) == 0
+        write_site(bench, tmp_path)
+        await running.reload()
+        await settled(bench)
+        write_site(bench, tmp_path, mode="shadow")
+        await running.reload()
+        assert all_free(bench)
+        before = writes(bench)
+        assert await throughout(100, lambda: writes(bench) == before)
+
+
+@in_virtual_time
+async def test_a_lower_cap_takes_effect(tmp_path):
+    async with slow_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
+        await settled(bench)
+        write_site(bench, tmp_path, by_name={"pv01": {"p_max_kw": 50}})
+        await running.reload()
+        assert await within(3, lambda: (bench["pv01"].in_force.p_limit_kw or 99) <= 50)
+
+
+@in_virtual_time
+async def test_a_bad_file_changes_nothing(tmp_path):
+    async with slow_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
+        await settled(bench)
+        write_site(bench, tmp_path, by_name={"pv01": {"profile": "absent.toml"}})
+        with pytest.raises(InputError):
+            await running.reload()
+        await settled(bench)

@@ -1,0 +1,59 @@
+"""The real service on the test's own loop."""
+
+import asyncio
+from contextlib import AsyncExitStack
+
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.runtime.plan import load_plan
+from edge_ctrl.runtime.service import Service
+
+
+class RunningService:
+    """Leaving is a clean stop."""
+
+    def __init__(self, site_path, observers=()):
+        self.site_path = site_path
+        self.alarms = AlarmBoard()
+        self.service = Service(load_plan(site_path), self.alarms)
+        self.record = None
+        self.events = []
+        self._observers = [self._observe, *observers]
+        self._exits = AsyncExitStack()
+
+    async def __aenter__(self):
+        await self._exits.enter_async_context(self.service.station)
+        self.cycling = asyncio.create_task(self.service.run(self._observers))
+        self._exits.push_async_callback(self._end_cycles)
+        return self
+
+    async def __aexit__(self, *_):
+        await self.stop()
+
+    async def stop(self):
+        await self._exits.aclose()
+
+    async def kill(self):
+        """In virtual time: end as by kill -9, with nothing more on the wire or on disk."""
+        loop, journal = asyncio.get_running_loop(), self.service.plan.site.state_dir / "journal.json"
+        on_disk = journal.read_bytes()
+        loop.set_network(up=False)
+        await self.stop()
+        loop.set_network(up=True)
+        journal.write_bytes(on_disk)
+
+    async def reload(self):
+        await self.service.reload(load_plan(self.site_path))
+
+    def standing(self, kind):
+        """The devices with that alarm; None stands for the site."""
+        return {alarm.device for alarm in self.alarms.standing if alarm.kind == kind}
+
+    def _observe(self, record):
+        self.record = record
+        self.events += record.events
+
+    async def _end_cycles(self):
+        self.cycling.cancel()
+        await asyncio.wait([self.cycling])
+        if not self.cycling.cancelled():
+            self.cycling.result()
