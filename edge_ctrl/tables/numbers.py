@@ -41,7 +41,8 @@ class NumberStyle:
             if mark not in cells:
                 continue
             doubtful = r"(?![-+]?[1-9]\d{0,2}[.,]\d{3} *$)"
-            if re.search(rf"^ *{doubtful}[-+]?\d[\d\s{other}]{{0,20}}[{mark}]\d+([eE].*)? *$", cells, re.M):
+            whole = rf"[-+]?\d[\d \xa0\u202f{other}]{{0,20}}"
+            if re.search(rf"^ *{doubtful}{whole}[{mark}]\d+([eE].*)? *$", cells, re.M):
                 self._decimal.add(mark)
             if re.search(rf"^ *{doubtful}{_grouped(mark, other)} *$", cells, re.M):
                 self._thousands.add(mark)
