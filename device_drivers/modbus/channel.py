@@ -34,7 +34,7 @@ class Channel:
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
         self._may_stay_enabled = may_stay_enabled
-        self._has_enabled = False
+        self._has_enabled = self._drops_settings = False
         self._terms: tuple[float, float | None] | None = None
         """The lease's duration and what follows it, while this quantity is set up for them."""
         self._last_raw: float | None = None
@@ -149,6 +149,7 @@ class Channel:
         if missing and now_s >= self._rewrite_at_s:
             await self._write_settings(missing, held)
             missing = await self._unconfirmed(missing)
+            self._drops_settings = bool(missing)
             if missing:
                 self._rewrite_at_s = now_s + duration_s
         else:
@@ -179,7 +180,8 @@ class Channel:
     async def _unconfirmed(self, settings: Settings) -> Settings:
         if not self._profile.read_back:
             return {}
-        for pause_s in _CONFIRM_PAUSES_S:
+        # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
+        for pause_s in _CONFIRM_PAUSES_S[: 1 if self._drops_settings else None]:
             await asyncio.sleep(pause_s)
             if not (settings := self._contradicted(settings, await self._look())):
                 break
