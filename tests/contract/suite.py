@@ -55,7 +55,8 @@ async def commanded(rig, lease=LEASE):
 
 class DeviceContract:
     async def test_describes_and_reads_without_writing(self, rig):
-        assert rig.inverter.counts.reads == 0
+        publishes_unasked = bool(rig.bench.mqtt.stations)
+        assert publishes_unasked or rig.inverter.counts.reads == 0
         description = await rig.device.connect()
         reading = await eventually(rig.device.read, lambda each: each.phase_voltages_v)
         in_force = await rig.device.read_in_force()

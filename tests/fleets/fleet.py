@@ -66,7 +66,7 @@ def are_released(inverters):
 
 
 async def band_is_held(bench, for_s=1.0):
-    """The plant's true voltages stay in the band that long, and near its top: not by switching the sun off."""
+    """The true voltages stay in the band that long, and near its top: not by switching the sun off."""
     outside_at_s = time.monotonic()
 
     def has_held():
