@@ -30,7 +30,7 @@ _LONGEST_REST_S = 30.0
 @dataclass(frozen=True, slots=True)
 class UnitSettings:
     timeout_s: float | None = None
-    """By default it is shorter on a shared link, where every wait is the neighbours' too."""
+    """By default it is shorter on a bus or a shared link, where every wait is the neighbours' too."""
     request_gap_s: float = 0.0
     connect_delay_s: float = 0.0
     max_read_registers: int = LONGEST_READ
@@ -52,8 +52,8 @@ class Unit:
         self._quiet_until_s = self._rest_until_s = 0.0
 
     async def open(self) -> None:
-        usual_s = _TIMEOUT_SHARED_S if len(self._link.unit_ids) > 1 else _TIMEOUT_ALONE_S
-        self._timeout_s = self._given_timeout_s or usual_s
+        is_shared = len(self._link.unit_ids) > 1 or self._link.endpoint.rtu_framing
+        self._timeout_s = self._given_timeout_s or (_TIMEOUT_SHARED_S if is_shared else _TIMEOUT_ALONE_S)
         self._connection = await self._link.join(self, self._timeout_s)
 
     async def close(self) -> None:

@@ -12,22 +12,24 @@ from edge_ctrl.problems import printable
 Keys = Mapping[str, str | float]
 
 # Line to neutral. 208 and 240 V are single-phase inverters between two lines; 462 V is an 800 V plant.
-_NOMINALS_50_HZ_V = (110, 230, 277, 347, 400, 462)
-_NOMINALS_60_HZ_V = (120, 208, 240, 277, 347, 462)
-_NEAR_NOMINAL = 0.12
+_STANDARDS_V = (110, 120, 208, 220, 230, 240, 277, 347, 400, 462)
+# The feeders that need this controller run high.
+_LIKELY_PU = (0.9, 1.15)
 
 
 def guess_nominal_v(reading: Reading, stated_v: float | None) -> int | None:
-    """The device's own figure if its reading bears it out, or else the nearest standard voltage."""
-    if not reading.phase_voltages_v:
+    """The first that the reading bears out: the device's own figure, the usual one, or the nearest."""
+    if stated_v:
+        stated_v = next((each for each in _STANDARDS_V if abs(stated_v / each - 1) < 0.005), stated_v)
+    volts = reading.phase_voltages_v
+    if not volts:
         return round(stated_v) if stated_v and stated_v >= 10 else None
-    measured_v = fmean(reading.phase_voltages_v)
-    standards = _NOMINALS_60_HZ_V if (reading.frequency_hz or 50) > 55 else _NOMINALS_50_HZ_V
-    nearest_v = min(standards, key=lambda standard_v: abs(measured_v / standard_v - 1))
-    for candidate_v in (stated_v, nearest_v):
-        if candidate_v and abs(measured_v / candidate_v - 1) <= _NEAR_NOMINAL:
-            return round(candidate_v)
-    return None
+    measured_v = fmean(volts)
+    usual_v = (230,) if (reading.frequency_hz or 50) < 55 else (120, 240 if len(volts) == 1 else 277)
+    nearest_v = min(_STANDARDS_V, key=lambda standard_v: abs(measured_v / standard_v - 1))
+    lowest_pu, highest_pu = _LIKELY_PU
+    candidates_v = filter(None, (stated_v, *usual_v, nearest_v))
+    return next((round(each) for each in candidates_v if lowest_pu <= measured_v / each <= highest_pu), None)
 
 
 def as_json(found: Sequence[Found], connection: Keys) -> list[dict[str, object]]:

@@ -32,7 +32,7 @@ def _finite(_context: click.Context, _option: click.Parameter, value: float | No
     metavar="S",
     type=click.FloatRange(0.01, 60),
     callback=_finite,
-    help="Seconds to wait for each reply. By default 2, or 1 from the second unit on.",
+    help="Seconds to wait for each reply. By default 1, or 2 for the first unit over TCP.",
 )
 @click.option(
     "--connect-delay",
