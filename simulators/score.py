@@ -26,7 +26,7 @@ class Score:
         """Count one state as lasting `dt_s`."""
         lowest, highest = float(v_pu.min()), float(v_pu.max())
         if lowest == 0:
-            lowest = float(v_pu.min(where=v_pu > 0, initial=math.inf))
+            lowest, highest = float(v_pu.min(where=v_pu > 0, initial=math.inf)), highest or -math.inf
         self.v_min_pu, self.v_max_pu = min(self.v_min_pu, lowest), max(self.v_max_pu, highest)
         self.duration_s += dt_s
         if lowest < self._band_pu[0] or highest > self._band_pu[1]:

@@ -39,7 +39,7 @@ _ORDERED = (
     ("p_min_kw", "rated_kw"),
     ("p_max_kw", "rated_kw"),
 )
-_BUS_COLUMN = re.compile(r"(?:bus[\s_]*)?(\d{1,15})(?:[.,]0*)?", re.IGNORECASE)
+_BUS_COLUMN = re.compile(r"(?:bus[\s_]*)?(\d{1,15}(?:[.,]\d*)?(?:e\+?\d\d?)?)", re.IGNORECASE)
 # Sensors read a little below zero at night, and a cloud's edge lifts the sun above the rating.
 _PV_RANGE = (-0.05, 1.5)
 _LOAD_RANGE = (-50.0, 50.0)
@@ -135,7 +135,8 @@ def read_load(path: Path, buses: Collection[int] | None, notes: list[str]) -> Se
     columns: dict[str, str] = {}
     problems = []
     for match in filter(None, map(_BUS_COLUMN.fullmatch, table.columns)):
-        bus = int(match[1])
+        number = float(match[1].replace(",", "."))
+        bus = int(number) if number.is_integer() else number
         if str(bus) in columns:
             problems.append(Problem(path, place, f"bus {bus} has two columns", "Remove one."))
         elif buses is not None and bus not in buses:
@@ -181,6 +182,10 @@ def _out_of_range(
 
 def _note_unused(table: Table, used: Sequence[str], notes: list[str]) -> None:
     taken = set(table.header.positions(used))
-    unused = [f'"{name[:40]}"' for at, name in enumerate(table.header.names) if name and at not in taken]
+    unused = [
+        f'"{name[:40]}"' if name else f"number {at + 1}"
+        for at, name in enumerate(table.header.names)
+        if at not in taken
+    ]
     if unused:
         notes.append(f"{table.header.path}: these columns are not used: {', '.join(unused[:10])}.")

@@ -47,23 +47,25 @@ class Optimum:
         grid.move_to(time_s)
         free_kw = np.minimum(grid.p_available_kw, self._rated_kva)
         powers = np.concatenate([free_kw, np.zeros(len(free_kw))])
-        v_pu = self._voltages_if_in_band(powers)
-        if v_pu is None:
+        v_pu = self._voltages_if_any(powers)
+        if v_pu is None or self._excess_pu(v_pu).max() > _INSET_PU:
             start = np.concatenate([np.minimum(free_kw, self._limit_kw), self._q_kvar])
             powers, v_pu = self._optimise(free_kw, start)
         p_kw, self._q_kvar = np.split(powers, 2)
         self._limit_kw = np.where(p_kw < free_kw, p_kw, np.inf)
         return Sample(time_s, v_pu, p_kw, self._q_kvar, grid.p_available_kw)
 
-    def _voltages_if_in_band(self, powers: Floats) -> Floats | None:
+    def _voltages_if_any(self, powers: Floats) -> Floats | None:
         try:
-            v_pu = self._grid.voltages(*np.split(powers, 2))
+            return self._grid.voltages(*np.split(powers, 2))
         except PowerFlowError:
             return None
-        return v_pu if self._excess_pu(v_pu).max() <= _INSET_PU else None
 
     def _optimise(self, free_kw: Floats, powers: Floats) -> tuple[Floats, Floats]:
-        v_pu = self._grid.voltages(*np.split(powers, 2))
+        v_pu = self._voltages_if_any(powers)
+        if v_pu is None:
+            powers = np.zeros(len(powers))
+            v_pu = self._grid.voltages(*np.split(powers, 2))
         rows = self._binding & self._grid.energised
         for done in range(_MOST_ROUNDS):
             moved = done < _ROUNDS_THAT_RELINEARISE and self._relinearise(powers)

@@ -1,5 +1,6 @@
 """A study as the terminal shows it: progress while it runs, and then a table."""
 
+import math
 from collections.abc import Sequence
 
 from rich.cells import cell_len
@@ -34,8 +35,7 @@ def figures(run: Run) -> tuple[str, ...]:
         f"{score.reactive_mvarh:.2f} Mvarh"
         if score.reactive_mvarh >= 1
         else f"{score.reactive_mvarh * 1e3:.1f} kvarh",
-        f"{score.v_min_pu:.4f} p.u.",
-        f"{score.v_max_pu:.4f} p.u.",
+        *(f"{v_pu:.4f} p.u." if math.isfinite(v_pu) else "-" for v_pu in (score.v_min_pu, score.v_max_pu)),
         f"{run.moved_inverters:.1f}",
     )
 

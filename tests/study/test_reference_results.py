@@ -1,0 +1,58 @@
+"""Against results that an independent simulator gave for the UNICORN 56-bus feeder."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from edge_ctrl.lab.matpower.case import read_feeder
+from edge_ctrl.lab.scenario import load_scenario
+from edge_ctrl.lab.study.plan import plan_runs
+from simulators.powerflow import PowerFlow
+
+
+def score_of(path, name, **changes):
+    scenario = load_scenario(path)
+    comparison = scenario.comparisons[name].model_copy(update=changes)
+    [run] = plan_runs(replace(scenario, comparisons={name: comparison}))
+    list(run.advancing())
+    return run.score
+
+
+@pytest.mark.parametrize(("source_at", "lowest_pu"), [(1, 0.936065), (26, 0.882292)])
+def test_the_lowest_voltage_without_pv(shared_dir, source_at, lowest_pu):
+    feeder = read_feeder(shared_dir / "unicorn56" / "unicorn_56.mat", []).with_source_moved(source_at)
+    loads = np.array([(bus.load_kw, bus.load_kvar) for bus in feeder.buses])
+    assert PowerFlow(feeder).solve(*-loads.T).min() == pytest.approx(lowest_pu, abs=1e-6)
+
+
+def test_the_text_case_has_the_same_lines(shared_dir):
+    text, mat = (
+        read_feeder(shared_dir / "unicorn56" / name, []) for name in ("case_ieee123.m", "unicorn_56.mat")
+    )
+    assert text.branches == mat.branches
+
+
+def test_the_linearisation(shared_dir):
+    scenario = load_scenario(shared_dir / "unicorn56" / "slow.toml")
+    given = scenario.sensitivity(shared_dir / "unicorn56" / "sensitivity.csv")
+    assert scenario.linearised().matrix == pytest.approx(given.matrix, abs=5e-6)
+
+
+def test_the_papers_lasso_experiment(shared_dir):
+    score = score_of(shared_dir / "unicorn56" / "paper.toml", "lasso")
+    assert (score.outside_pct, score.curtailed_pct, score.reactive_mvarh) == pytest.approx(
+        (0, 20.63, 32.55), abs=0.05
+    )
+    assert score.v_max_pu == pytest.approx(1.0744, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "outside_pct", "curtailed_pct", "v_max_pu"),
+    [("none", 68.4, 0, 1.119), ("optimum", 0, 2.59, 1.05)],
+)
+def test_the_days_baselines_sampled_each_minute(shared_dir, name, outside_pct, curtailed_pct, v_max_pu):
+    score = score_of(shared_dir / "unicorn56" / "day.toml", name, period_s=60.0)
+    assert score.outside_pct == pytest.approx(outside_pct, abs=0.3)
+    assert score.curtailed_pct == pytest.approx(curtailed_pct, abs=0.03)
+    assert score.v_max_pu == pytest.approx(v_max_pu, abs=1e-3)
