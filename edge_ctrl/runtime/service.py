@@ -70,6 +70,8 @@ class Service:
         controller = _controller_for(plan)
         await self.station.reconfigure(plan.site)
         self._state = controller.adopt(self._controller, self._state)
+        if plan.site.control.period_s < self.plan.site.control.period_s:
+            self._ticker.start_again()
         self.plan, self._controller = plan, controller
         self._findings = Findings(plan.site, self._alarms)
 
