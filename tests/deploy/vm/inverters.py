@@ -1,0 +1,22 @@
+"""Serves three simulated inverters inside the machine, and keeps a file that says who is commanded."""
+
+import asyncio
+import sys
+from pathlib import Path
+
+from edge_ctrl.lab.bench import Bench
+from edge_ctrl.textfile import write_output
+from simulators.plant import Plant
+from simulators.radial import radial_feeder
+
+
+async def main(folder):
+    async with Bench(Plant(radial_feeder(3)), step_s=0.25) as bench:
+        bench.write_site(folder)
+        while True:
+            commanded = [each.name for each in bench.inverters if each.in_force[:2] != (None, None)]
+            write_output(folder / "commanded", " ".join(commanded))
+            await bench.wait(0.5)
+
+
+asyncio.run(main(Path(sys.argv[1])))
