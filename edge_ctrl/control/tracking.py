@@ -71,7 +71,8 @@ class Tracker:
         output = readings.power
         change = output - old.output
         if np.count_nonzero(is_measured & old.is_measured) < len(output):
-            expected = np.where(is_loose, old.output, old.output + self._follows * (target - old.output))
+            stays = is_loose | old.deaf
+            expected = np.where(stays, old.output, old.output + self._follows * (target - old.output))
             # Full power is the safe guess for a free inverter that does not report its own.
             guess = np.where(is_loose & ~old.is_measured, limits.upper * limits.is_p, expected)
             output = np.where(is_measured, output, guess)
