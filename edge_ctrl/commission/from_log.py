@@ -1,12 +1,12 @@
 """`identify --log`: the sensitivity from recorded data, or what the data lack."""
 
-from collections.abc import Callable
+import math
 from pathlib import Path
 
 import numpy as np
 
 from edge_ctrl.commission import model
-from edge_ctrl.commission.estimate import estimate
+from edge_ctrl.commission.estimate import Estimate, estimate
 from edge_ctrl.commission.model import Identified, listed
 from edge_ctrl.commission.moments import Moments, MomentSums
 from edge_ctrl.config.site import Site
@@ -19,18 +19,18 @@ _PLAUSIBLE_PU = (0.7, 1.3)
 _GAP_IN_STEPS = 10
 _SPARE_ROWS = 20
 _FOLLOWING_CORRELATION = -0.3
+_FEEDBACK_BIAS_SHARE = 0.25
 _WHAT_A_LOG_NEEDS = (
     "Record a log in which each inverter's P and Q are moved independently of the others and of the voltage, "
     "by 5 % of its rating or more, or run `edge-ctrl identify --probe`, which does that."
 )
 
 
-def identify_from_log(site: Site, path: Path, on_rows: Callable[[int], None] = lambda _: None) -> Identified:
+def identify_from_log(site: Site, path: Path) -> Identified:
     voltage_names, inverter_names = model.names_of(site)
     record = _Record(len(voltage_names), len(inverter_names))
     for block in read_log(path, inverter_names, voltage_names[len(inverter_names) :]):
         record.add(block)
-        on_rows(record.rows)
     record.sums.end_stretch()
     try:
         return _identify(site, record, f"{record.used_rows:,} of the {record.rows:,} rows of {path.name}")
@@ -50,6 +50,8 @@ class _Record:
         self._last_row = np.full(voltages + 2 * inverters, np.nan)
         self._last_time_s = np.nan
         self._step_s = 0.0
+        self._levels = np.zeros((5, inverters))
+        """The sums of v, q, v², q² and v·q, with the drift left in."""
 
     def add(self, block: LogBlock) -> None:
         # An inverter that has never given a Q has none; any other empty cell is a gap.
@@ -68,6 +70,15 @@ class _Record:
         usable = is_new & ~lacking.any(axis=1)
         if usable.any():
             self._add_stretches(block.time_s[usable], rows[usable])
+            v, q = block.v_pu[usable, : len(self.gives_q)] - 1, q_kvar[usable]
+            self._levels += np.sum([v, q, v * v, q * q, v * q], axis=1)
+
+    def q_falls_as_voltage_rises(self) -> Mask:
+        """Over the whole log, as under a Volt-VAR curve, though also under a fixed power factor."""
+        v, q, vv, qq, vq = self._levels / self.used_rows
+        spread = np.sqrt(np.abs((vv - v * v) * (qq - q * q)))
+        falls: Mask = (vq - v * q < _following_below(self.used_rows) * spread) & (qq - q * q > 1e-9 * qq)
+        return falls
 
     def _add_stretches(self, time_s: Floats, rows: Floats) -> None:
         steps_s = np.abs(np.diff(time_s, prepend=self._last_time_s))
@@ -97,23 +108,34 @@ def _identify(site: Site, record: _Record, basis: str) -> Identified:
         raise RunError(f"{cause} {_WHAT_A_LOG_NEEDS}")
 
     moments = record.sums.moments()
-    following = model.reversed_inputs(moments) | _opposes_its_voltage(moments)
-    if following.any():
-        raise RunError(
-            f"{listed(columns, following)} moved against the voltage. Either a Volt-VAR or "
-            "Volt-Watt curve, or a "
-            "controller, was following the voltage, which reverses the sign, or the log counts power as "
-            f"consumed instead of produced. {_WHAT_A_LOG_NEEDS}"
-        )
-
-    has_q = [
-        each.q_max_kvar != 0 and gives for each, gives in zip(site.inverters, record.gives_q, strict=True)
-    ]
-    needed = np.array([True] * len(inverter_names) + has_q)
     found = estimate(moments)
-    if (share := model.worst_block_share(found, needed)) > model.LARGEST_UNCERTAINTY_SHARE:
+    following = model.reversed_inputs(moments) | _opposes_its_voltage(moments) | _mostly_negative(found)
+    has_q = [each.q_max_kvar != 0 for each in site.inverters] & record.gives_q
+    needed = np.concatenate([np.ones_like(has_q), has_q])
+    share = model.worst_block_share(found, needed)
+    suspect = np.concatenate([np.zeros_like(has_q), record.q_falls_as_voltage_rises()])
+    if following.any() or (suspect.any() and share > model.LARGEST_UNCERTAINTY_SHARE):
+        raise RunError(
+            f"{listed(columns, following | suspect)} moved against the voltage. Either a Volt-VAR or "
+            "Volt-Watt curve, or a controller, was following the voltage, which reverses the sign, or the "
+            f"log counts power as consumed instead of produced. {_WHAT_A_LOG_NEEDS}"
+        )
+    if share > model.LARGEST_UNCERTAINTY_SHARE:
         raise RunError(f"{_too_little_movement(moments, needed, columns, share)} {_WHAT_A_LOG_NEEDS}")
-    return model.conclude(site, found, needed, basis)
+    warnings = []
+    if suspect.any():
+        found = Estimate(found.matrix, found.variance + (_FEEDBACK_BIAS_SHARE * found.matrix) ** 2)
+        warnings.append(
+            f"{listed(columns, suspect)} may have been following the voltage, which makes the model too "
+            "small. Its uncertainty is widened for that; `edge-ctrl identify --probe` is not misled."
+        )
+    return model.conclude(site, found, np.diag(moments.uu) > 0, basis, warnings)
+
+
+def _mostly_negative(found: Estimate) -> Mask:
+    """Inputs that lower the voltages on the whole. On different phases, some entries may be negative."""
+    mostly_negative: Mask = found.matrix.sum(axis=0) < -np.sqrt(found.variance).sum(axis=0)
+    return mostly_negative
 
 
 def _opposes_its_voltage(moments: Moments) -> Mask:
@@ -125,9 +147,13 @@ def _opposes_its_voltage(moments: Moments) -> Mask:
     vq = vu[p, q] - vu[p, p] * uu[p, q] / p_size
     qq = uu[q, q] - uu[p, q] ** 2 / p_size
     vv = moments.vv[p, p] - vu[p, p] ** 2 / p_size
-    threshold = min(_FOLLOWING_CORRELATION, -4.5 / np.sqrt(moments.rows))
-    opposes = (qq > 1e-6 * uu[q, q]) & (vq < threshold * np.sqrt(np.abs(qq * vv)))
+    opposes = (qq > 1e-6 * uu[q, q]) & (vq < _following_below(moments.rows) * np.sqrt(np.abs(qq * vv)))
     return np.concatenate([np.zeros(count, dtype=bool), opposes])
+
+
+def _following_below(rows: int) -> float:
+    """A correlation that is both strong and beyond chance."""
+    return min(_FOLLOWING_CORRELATION, -4.5 / math.sqrt(rows))
 
 
 def _too_little_movement(moments: Moments, needed: Mask, columns: list[str], share: float) -> str:

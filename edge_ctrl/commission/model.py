@@ -23,7 +23,7 @@ class Identified:
     basis: str
     """What it was found from, such as "600 rows of history.csv"."""
     uncertainty_share: float
-    """The uncertainty of the columns that can be commanded, over their size."""
+    """The uncertainty of the columns that were measured, over their size."""
     warnings: tuple[str, ...] = ()
 
 
@@ -53,16 +53,23 @@ def reversed_inputs(moments: Moments) -> Mask:
 
 
 def conclude(
-    site: Site, found: Estimate, needed: Mask, basis: str, warnings: Sequence[str] = ()
+    site: Site, found: Estimate, moved: Mask, basis: str, warnings: Sequence[str] = ()
 ) -> Identified:
     voltage_names, inverter_names = names_of(site)
-    radius = found.radius()
-    vague = needed & (radius > np.linalg.norm(found.matrix, axis=0))
-    if vague.any():
+    radius, size = found.radius(), np.linalg.norm(found.matrix, axis=0)
+    if (vague := moved & (radius > size)).any():
         names = listed(column_names(inverter_names), vague)
         warnings = [*warnings, f"The uncertainty of {names} is larger than the sensitivity itself."]
+    # Symmetry gives what an unmoved inverter does to the others, but it may sit at the end of a long spur.
+    radius = np.where(moved, radius, np.maximum(radius, size))
+    if (unmoved := ~moved.reshape(2, -1).any(axis=0)).any():
+        advice = "Identify again before relying on them."
+        warnings = [
+            *warnings,
+            f"The columns of {listed(inverter_names, unmoved)} are inferred, not measured. {advice}",
+        ]
     sensitivity = Sensitivity(voltage_names, inverter_names, found.matrix, radius)
-    return Identified(sensitivity, basis, uncertainty_share(found.matrix, radius, needed), tuple(warnings))
+    return Identified(sensitivity, basis, uncertainty_share(found.matrix, radius, moved), tuple(warnings))
 
 
 def listed(names: Sequence[str], chosen: Mask) -> str:

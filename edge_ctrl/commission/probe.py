@@ -216,14 +216,15 @@ class _Run:
                 f"sign is reversed. {_RELEASED} Correct the sign in the device's profile or register map."
             )
         found = estimate(moments)
-        warnings = self._disobedience(self._obeyed < 0.5 * self._asked)
+        deaf = self._obeyed < 0.5 * self._asked
+        warnings = self._disobedience(deaf)
         if model.worst_block_share(found, self._inputs) > model.LARGEST_UNCERTAINTY_SHARE:
             mend = (
                 warnings[0] if warnings else "Probe in steadier, stronger sun, or raise --duration or --move."
             )
             raise RunError(f"The probe found no model: the moves were lost in the noise. {_RELEASED} {mend}")
         basis = f"{self._steps} steps of {self._plan.step_s:g} s"
-        return model.conclude(self._site, found, self._inputs, basis, warnings)
+        return model.conclude(self._site, found, self._inputs & ~deaf, basis, warnings)
 
     def _disobedience(self, deaf: Mask) -> list[str]:
         names = listed(self._columns, deaf)

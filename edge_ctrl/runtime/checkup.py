@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from edge_ctrl.runtime.gain_check import gain_warnings
 from edge_ctrl.runtime.plan import Plan
 
 _NAMES_SHOWN = 5
@@ -24,6 +25,7 @@ def warnings_about(plan: Plan) -> Iterator[str]:
     own = matrix[:count, :count].diagonal() + matrix[:count, count:].diagonal()
     if backwards := [inverter.name for inverter, rise in zip(site.inverters, own, strict=True) if rise < 0]:
         yield f"Check the sensitivity's signs: it has power lowering the voltage at {_listed(backwards)}."
+    yield from gain_warnings(site, plan.sensitivity)
 
 
 def _listed(names: list[str]) -> str:

@@ -74,7 +74,9 @@ class Batch:
         if status.description is None or not status.online:
             result.fail("It does not answer. Check its url and unit with `edge-ctrl scan`")
             return False
-        result.serial = status.description.serial
+        result.serial, result.rated_kw = status.description.serial, float(rated_kw) or None
+        q_range_kvar = max(station.fleet.q_max_kvar[at], -station.fleet.q_min_kvar[at])
+        result.q_range_kvar = float(q_range_kvar * station.fleet.controls_q[at])
         result.notes += status.description.warnings
         if math.isnan(v_pu):
             result.leave_open(

@@ -24,6 +24,8 @@ class Result:
     name: str
     address: str
     serial: str | None = None
+    rated_kw: float | None = None
+    q_range_kvar: float | None = None
     tested_at: str = field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
     verdict: Verdict = "passed"
     reasons: list[str] = field(default_factory=list)
