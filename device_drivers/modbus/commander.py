@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from device_drivers.contract import (
@@ -39,6 +40,9 @@ class Commander:
 
     def __init__(self, unit: Unit, writer: Writer, knobs: Knobs, ratings: Ratings, profile: Profile) -> None:
         writer.function = profile.write_function
+        if not profile.revert_timer:
+            p, q = ([replace(knob, timer=None) for knob in each] for each in (knobs.p, knobs.q))
+            knobs = knobs._replace(p=p, q=q)
         self._read_back = profile.read_back
         self._writer, self._curve, self._constants = writer, knobs.curve, knobs.constants
         self._registers = [*knobs.constants, *filter(None, [knobs.curve])]

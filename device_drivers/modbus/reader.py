@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from device_drivers.modbus.errors import NoReplyError, RejectedError
+from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.registers import Register, Span, plan_spans
 from device_drivers.modbus.unit import Unit
 
@@ -22,7 +22,7 @@ class Reader:
         while untried:
             span = untried.pop()
             try:
-                contents |= await self._read_patiently(span)
+                contents |= await self._read(span)
             except RejectedError:
                 if half := len(span.registers) // 2:
                     untried += [Span.over(span.registers[half:]), Span.over(span.registers[:half])]
@@ -37,13 +37,6 @@ class Reader:
         for span in self.spans if spans is None else spans:
             contents |= await self._read(span)
         return contents
-
-    async def _read_patiently(self, span: Span) -> Contents:
-        """Discovery takes many reads, so on a lossy link it would seldom finish if one loss ended it."""
-        try:
-            return await self._read(span)
-        except NoReplyError:
-            return await self._read(span)
 
     async def _read(self, span: Span) -> Contents:
         return span.split(await self._unit.read(span.address, span.size, span.function))

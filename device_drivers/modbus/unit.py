@@ -27,6 +27,10 @@ _REST_PER_WAIT = 9
 _LONGEST_REST_S = 30.0
 
 
+class _MisfitError(DeviceError):
+    pass
+
+
 @dataclass(frozen=True, slots=True)
 class UnitSettings:
     timeout_s: float | None = None
@@ -67,7 +71,7 @@ class Unit:
         return Request(self.id, pdu, bytes([function, 2 * count]), 2 + 2 * count)
 
     async def read(self, address: int, count: int, function: int = READ_HOLDING) -> bytes:
-        return (await self.ask(self.read_request(address, count, function)))[2:]
+        return (await self.fetch(self.read_request(address, count, function)))[2:]
 
     async def write(self, address: int, data: bytes, function: int = _WRITE_MANY) -> None:
         """A value of two registers always goes in one request, so that it is never half written."""
@@ -77,6 +81,20 @@ class Unit:
             echo = _PDU_HEAD.pack(_WRITE_MANY, address, len(data) // 2)
             pdu = echo + bytes([len(data)]) + data
         await self.ask(Request(self.id, pdu, echo, len(echo)))
+
+    async def fetch(self, request: Request) -> bytes:
+        """As `ask`, but one lost or garbled reply is forgiven: a failure costs a whole discovery.
+
+        Only for reads. A write that is sent twice may be stored twice.
+        """
+        connection = self._connection
+        was_answering = connection is not None and self.id in connection.answering
+        try:
+            return await self.ask(request)
+        except (NoReplyError, _MisfitError):
+            if not was_answering:
+                raise
+        return await self.ask(request)
 
     async def ask(self, request: Request) -> bytes:
         """The reply's PDU, which has the size and the start that `request` calls for."""
@@ -107,7 +125,7 @@ class Unit:
         function, address, _ = _PDU_HEAD.unpack_from(request.pdu)
         action = f"{'write' if function in (_WRITE_ONE, _WRITE_MANY) else 'read'} at {address}"
         if len(reply) != 2 or reply[0] != function | EXCEPTION_BIT:
-            raise DeviceError(f"unit {self.id} sent a reply that does not fit the {action}")
+            raise _MisfitError(f"unit {self.id} sent a reply that does not fit the {action}")
         code = reply[1]
         if code in _GATEWAY_CODES:
             cause = f"unit {self.id} does not answer its gateway"

@@ -27,6 +27,7 @@ class Profile:
     enable: Enable = "each_write"
     write_function: int = 16
     read_back: bool = True
+    revert_timer: bool = True
     p_floor_pct: float = 0.0
     q_base: QBase | None = None
     trust_ratings: bool = True

@@ -108,10 +108,11 @@ async def _scan_unit(unit: Unit, register_map: RegisterMap | None, *, is_thoroug
             )
         ]
     base, header = await _find_base(unit, BASES if is_thorough else BASES[:1])
+    known_headers: set[int] = set()
     attempts_left = _ATTEMPTS_AFTER_AN_ANSWER
     while True:
         try:
-            return await _describe_chain(unit, await walk(unit, base, header))
+            return await _describe_chain(unit, await walk(unit, base, header, known_headers))
         except DeviceError as error:
             attempts_left -= 1
             if not attempts_left or isinstance(error, NotSunSpecError):

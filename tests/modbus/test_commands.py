@@ -205,6 +205,12 @@ async def test_nothing_is_enabled_on_a_device_that_drops_its_revert_time():
         assert ("WMaxLim_Ena", 1) in await desk.send(BOTH)
 
 
+async def test_a_revert_timer_that_does_not_work_can_be_declared_absent():
+    async with desk_for(DER, quirks={"revert_timer": False}) as desk:
+        assert not (await desk.device.connect()).p_control.has_revert_timer
+        assert await desk.send(LIMIT) == [("WMaxLimPct", 500), ("WMaxLimPctEna", 1)]
+
+
 async def test_a_lagging_read_back_is_waited_for():
     async with desk_for() as desk:
 

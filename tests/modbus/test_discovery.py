@@ -63,15 +63,17 @@ async def test_a_broken_end_keeps_what_came_before(end):
     assert (await describe(image_of(end=end))).q_control
 
 
-async def test_silence_ends_the_chain_only_if_it_repeats():
+async def test_silence_ends_the_chain_only_if_it_repeats_where_nothing_ever_answered():
     image = image_of(end=())
     async with device_on(image, timeout_s=0.1) as (peer, device):
-        losses = [image.starts[123]]
+        losses = [image.starts[123]] * 3
         peer.script = lambda asked: (
             SILENCE if asked.address not in image or (asked.address in losses and losses.pop()) else None
         )
         assert (await device.connect()).p_control
-        assert not losses
+        losses += [image.starts[123]] * 4
+        with pytest.raises(DeviceError, match="no longer answers"):
+            await device.connect()
 
 
 async def test_a_busy_device_is_not_taken_for_a_short_chain():

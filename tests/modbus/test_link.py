@@ -164,6 +164,15 @@ async def test_a_slow_unit_is_waited_for_by_default():
         assert await word(slow, 1) == 1001
 
 
+@BOTH_FRAMINGS
+@pytest.mark.parametrize("mishap", [SILENCE, b"\3\0"], ids=["lost", "garbled"])
+async def test_one_bad_reply_to_a_read_is_forgiven(rtu, mishap):
+    async with units_on(rtu=rtu, timeout_s=0.1) as (peer, unit):
+        peer.script = lambda asked: mishap if len(peer.asked) == 2 else None
+        assert [await word(unit, 1), await word(unit, 2)] == [1001, 1002]
+        assert len(peer.asked) == 3
+
+
 async def test_busy_is_retried_a_few_times():
     async with units_on() as (peer, unit):
         peer.script = lambda asked: refusal(asked, 6) if len(peer.asked) < 3 else None
@@ -184,7 +193,7 @@ async def test_a_late_reply_is_never_taken_for_the_next(framing):
         if framing == "transaction-0":
             peer.tamper = lambda frame: b"\0\0" + frame[2:]
         assert await word(unit, 0) == 1000
-        peer.delay_s = lambda asked: {1: 0.25, 2: 0.08}.get(asked.address, 0)
+        peer.delay_s = lambda asked: {2: 0.25, 3: 0.02, 4: 0.08}.get(len(peer.asked), 0)
         answers = {}
         for address in range(1, 5):
             await unit.open()

@@ -12,6 +12,7 @@ from device_drivers.modbus.unit import Unit
 
 BASES = (40000, 0, 50000)
 MOST_MODELS = 200
+_SILENCES_THAT_END = 4
 _MARKER = b"SunS"
 _END_IDS = (0xFFFF, 0)
 _HEADER = struct.Struct(">HH")
@@ -47,8 +48,11 @@ async def find_base(unit: Unit, bases: Sequence[int]) -> tuple[int, bytes]:
     raise NotSunSpecError(f"unit {unit.id} has no SunSpec marker at 40000, 0 or 50000")
 
 
-async def walk(unit: Unit, base: int, header: bytes | None) -> list[Models]:
-    """The devices in the chain: each model 1 starts another. A broken end keeps what came before."""
+async def walk(unit: Unit, base: int, header: bytes | None, known: set[int]) -> list[Models]:
+    """The devices in the chain: each model 1 starts another. A broken end keeps what came before.
+
+    `known` gathers the header addresses that have answered, from one walk to the next.
+    """
     devices: list[Models] = []
     address = base + 2
     for _ in range(MOST_MODELS):
@@ -61,17 +65,22 @@ async def walk(unit: Unit, base: int, header: bytes | None) -> list[Models]:
             devices.append({})
         devices[-1].setdefault(model_id, Model(model_id, address, min(length, LAST_ADDRESS - address - 1)))
         address += 2 + length
-        header = await _read_header(unit, base, address) if address < LAST_ADDRESS else None
+        header = await _read_header(unit, base, address, known) if address < LAST_ADDRESS else None
     return devices
 
 
-async def _read_header(unit: Unit, base: int, address: int) -> bytes | None:
-    """Silence ends the chain only if it repeats while the marker still reads, unlike a lost packet."""
-    for _ in range(2):
+async def _read_header(unit: Unit, base: int, address: int, known: set[int]) -> bytes | None:
+    """Some chains end in silence. Lost packets must not pass for that, or controls go missing."""
+    for _ in range(_SILENCES_THAT_END):
         try:
-            return await unit.read(address, 2)
+            header = (await unit.ask(unit.read_request(address, 2)))[2:]
         except RejectedError:
             return None
         except NoReplyError:
             await unit.read(base, 4)
+        else:
+            known.add(address)
+            return header
+    if address in known:
+        raise NoReplyError(f"unit {unit.id} no longer answers at {address}")
     return None

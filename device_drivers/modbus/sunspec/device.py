@@ -28,6 +28,7 @@ class SunSpecDevice:
         self._writer = Writer(unit)
         self._bases = deque(BASES)
         self._base_is_known = False
+        self._known_headers: set[int] = set()
         self._found: Discovery | None = None
         self._last_good: Reading | None = None
         self._glitches = 0
@@ -43,7 +44,7 @@ class SunSpecDevice:
             raise
         self._bases.rotate(-self._bases.index(base))
         self._base_is_known = True
-        return await walk(self._unit, base, header)
+        return await walk(self._unit, base, header, self._known_headers)
 
     async def connect(self) -> Description:
         self._found = self._last_good = None

@@ -53,7 +53,7 @@ class Sampler:
 
     async def sample(self) -> Reading:
         if self._whole is not None:
-            return self._reading(await self._unit.ask(self._whole), 2)
+            return self._reading(await self._unit.fetch(self._whole), 2)
         return self._reading(self._assemble(await self._read_in_parts()), 0)
 
     def _reading(self, data: bytes, start: int) -> Reading:
