@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from edge_ctrl.config.serial_lines import serial_line_warnings
 from edge_ctrl.runtime.gain_check import gain_warnings
 from edge_ctrl.runtime.plan import Plan
 
@@ -25,6 +26,7 @@ def warnings_about(plan: Plan) -> Iterator[str]:
     own = matrix[:count, :count].diagonal() + matrix[:count, count:].diagonal()
     if backwards := [inverter.name for inverter, rise in zip(site.inverters, own, strict=True) if rise < 0]:
         yield f"Check the sensitivity's signs: it has power lowering the voltage at {_listed(backwards)}."
+    yield from serial_line_warnings(site.devices, site.control.period_s)
     yield from gain_warnings(site, plan.sensitivity)
 
 

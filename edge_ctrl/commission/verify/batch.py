@@ -225,6 +225,6 @@ class Batch:
             if rises is False:
                 self._results[at].fail(
                     "Q has the wrong sign: the voltage falls when it claims to inject. "
-                    "Reverse both the reading and the setpoint in its profile or register map"
+                    "On Modbus, set both quirks.invert_q_reading and quirks.invert_q_setpoint"
                 )
                 self._drop(at + self._count)

@@ -82,7 +82,7 @@ def q_fault(steps: Steps) -> str | None:
 def _wrong_q(asked_kvar: float, measured_kvar: float, ratio: float) -> str:
     seen = f"asked for {asked_kvar:.3g} kvar, it gave {measured_kvar:.3g} kvar"
     if ratio < 0:
-        return f"Q has the wrong sign: {seen}. Reverse the sign of Q in its profile or register map"
+        return f"Q has the wrong sign: {seen}. On Modbus, set quirks.invert_q_setpoint or invert_q_reading"
     return (
         f"Q has a scale error: {seen}, {ratio:.2g} times the step. Check the scale factor and "
         "what Q is a percentage of"
