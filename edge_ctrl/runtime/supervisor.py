@@ -19,7 +19,7 @@ from edge_ctrl.runtime.service import Service
 
 log = logging.getLogger("edge_ctrl")
 
-_KEYS_READ_ONLY_AT_START = ("state_dir", "http", "history", "mqtt")
+_KEYS_READ_ONLY_AT_START = ("state_dir", "mqtt")
 _NOTIFY_INTERVAL_S = 0.25
 
 
@@ -105,9 +105,7 @@ class Supervisor:
 
     def _refuse_start_up_changes(self, site: Site) -> None:
         running = self._service.plan.site
-        changed = [
-            key for key in _KEYS_READ_ONLY_AT_START if getattr(site, key, None) != getattr(running, key, None)
-        ]
+        changed = [key for key in _KEYS_READ_ONLY_AT_START if getattr(site, key) != getattr(running, key)]
         if changed:
             cause = f"{' and '.join(changed)} cannot change while the service runs"
             raise InputError(Problem(self._site_path, "", cause, "Restart it, or undo the change."))

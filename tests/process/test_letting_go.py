@@ -53,7 +53,8 @@ async def test_sigterm_applies_the_fallback_within_two_seconds_despite_a_hung_in
         return inverter.in_force == (p_limit_kw, None, False)
 
     async with make_bench(25, inverter_kinds=BOTH_FAMILIES) as bench:
-        async with run(write_site(bench, tmp_path, revert_after_s=60, **fallback)) as process:
+        site = write_site(bench, tmp_path, revert_after_s=60, **fallback)
+        async with run(site) as process:
             await until(lambda: is_commanded(bench), "a limit")
             bench.start_fault("pv25", "hang")
             sent_at_s = time.monotonic()
@@ -79,24 +80,22 @@ async def test_shadow_mode_is_the_default_and_puts_no_write_on_the_wire(tmp_path
 
 
 async def test_a_hung_inverter_does_not_slow_the_others_and_rejoins(tmp_path):
-    async with make_bench(25) as bench:
-        async with run(
-            bench.write_site(tmp_path, control=QUICK, each_inverter={"timeout_s": 1.0})
-        ) as process:
-            await until(lambda: is_commanded(bench), "a limit")
-            bench.start_fault("pv25", "hang")
-            before = [polls(each) for each in bench.inverters[:24]]
-            await until(lambda: "pv25: does not answer" in process.log(), "two timeouts")
-            # Had each timeout held the cycle up, there would have been two cycles and not twenty.
-            assert (
-                min(polls(each) - count for each, count in zip(bench.inverters, before, strict=False)) >= 12
-            )
+    async with (
+        make_bench(25) as bench,
+        run(bench.write_site(tmp_path, control=QUICK, each_inverter={"timeout_s": 1.0})) as process,
+    ):
+        await until(lambda: is_commanded(bench), "a limit")
+        bench.start_fault("pv25", "hang")
+        before = [polls(each) for each in bench.inverters[:24]]
+        await until(lambda: "pv25: does not answer" in process.log(), "two timeouts")
+        # Had each timeout held the cycle up, there would have been two cycles and not twenty.
+        assert min(polls(each) - count for each, count in zip(bench.inverters, before, strict=False)) >= 12
 
-            writes = bench["pv25"].counts.writes
-            bench.end_fault("pv25")
-            await until(lambda: bench["pv25"].counts.writes > writes and in_band(bench), "it to rejoin")
-            await until(lambda: "pv25: answers again" in process.log(), "the log line")
-            assert process.log().count("pv25: does not answer") == 1
+        writes = bench["pv25"].counts.writes
+        bench.end_fault("pv25")
+        await until(lambda: bench["pv25"].counts.writes > writes and in_band(bench), "it to rejoin")
+        await until(lambda: "pv25: answers again" in process.log(), "the log line")
+        assert process.log().count("pv25: does not answer") == 1
 
 
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGUSR2], ids=["blocked loop", "stuck cycle"])

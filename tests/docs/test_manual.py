@@ -1,0 +1,43 @@
+"""The manual names every key and option, and points only at things that exist."""
+
+import re
+from pathlib import Path
+
+import click
+import pytest
+
+from edge_ctrl.cli.main import cli
+from edge_ctrl.config.site import Site
+from edge_ctrl.config.toml_shape import field_keys, homes
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_key_of_the_site_file_is_documented():
+    keys = {key for _, model in homes(Site) for key in field_keys(model)}
+    assert {key for key in keys if not re.search(rf"`\[*{key}\b", MANUAL)} == set()
+
+
+def test_every_command_and_option_is_documented():
+    context = click.Context(cli)
+    for name in cli.list_commands(context):
+        assert re.search(rf"`(edge-ctrl )?{name}\b", (ROOT / "docs/commands.md").read_text())
+        options = [each for each in cli.get_command(context, name).params if isinstance(each, click.Option)]
+        assert [each.opts[0] for each in options if not each.hidden and each.opts[0] not in MANUAL] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_named_tests_exist(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
+    for path, name in re.findall(r"`(?:tests/)?([\w/]+\.py)::(\w+)`", page.read_text()):
+        assert f"def {name}(" in (ROOT / "tests" / path).read_text()
