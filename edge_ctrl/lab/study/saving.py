@@ -64,7 +64,7 @@ def _file_stems(names: Sequence[str]) -> dict[str, str]:
     stems: dict[str, str] = {}
     taken: set[str] = set()
     for name in names:
-        stem = re.sub(r"[^\w.-]", "_", name)[:50]
+        stem = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)
         while stem.casefold() in taken:
             stem += "_"
         stems[name] = stem
