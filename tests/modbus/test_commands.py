@@ -10,6 +10,7 @@ from device_drivers.modbus.writer import SETTING_WRITES_PER_DAY
 from tests.contract.clock import skip_ahead
 from tests.modbus.images import DER, LEGACY, device_on, image_of
 from tests.modbus.peer import echo, refusal
+from tests.support.virtual_time import in_virtual_time
 
 LEASE = Lease(60)
 BOTH, LIMIT, ABSORB = Setpoint(5.0, -2.0), Setpoint(5.0), Setpoint(q_kvar=-2.0)
@@ -191,6 +192,7 @@ async def test_write_only_points_are_commanded_without_being_read():
     assert [image.raw(123, name) for name in ("WMaxLimPct", "WMaxLim_Ena", "VArWMaxPct")] == [500, 1, -200]
 
 
+@in_virtual_time
 async def test_nothing_is_enabled_on_a_device_that_drops_its_revert_time():
     async with desk_for() as desk:
         timer = desk.image.at(123, "WMaxLimPct_RvrtTms")
@@ -211,6 +213,7 @@ async def test_a_revert_timer_that_does_not_work_can_be_declared_absent():
         assert await desk.send(LIMIT) == [("WMaxLimPct", 500), ("WMaxLimPctEna", 1)]
 
 
+@in_virtual_time
 async def test_a_lagging_read_back_is_waited_for():
     async with desk_for() as desk:
 
@@ -235,6 +238,7 @@ async def test_a_revert_time_that_was_undone_is_set_again_within_a_lease():
         assert writes.count(("WMaxLimPct_RvrtTms", 60)) == 1
 
 
+@in_virtual_time
 async def test_asking_what_is_in_force_doubles_as_that_check():
     async with desk_for() as desk:
         await desk.send(LIMIT)
@@ -248,6 +252,7 @@ async def test_asking_what_is_in_force_doubles_as_that_check():
         assert (await desk.send(LIMIT))[0] == ("WMaxLimPct_RvrtTms", 60)
 
 
+@in_virtual_time
 async def test_a_limit_whose_timer_cannot_be_set_again_is_released():
     async with desk_for() as desk:
         await desk.send(LIMIT)

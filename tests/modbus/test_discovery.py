@@ -17,6 +17,7 @@ from tests.modbus.images import (
     struct_code,
 )
 from tests.modbus.peer import SILENCE, refusal
+from tests.support.virtual_time import in_virtual_time
 
 
 async def describe(image, **keys):
@@ -49,6 +50,7 @@ async def test_any_base_and_order(base, models):
     assert found.warnings == ()
 
 
+@in_virtual_time
 async def test_a_device_that_ignores_the_wrong_base_is_found_on_a_later_attempt():
     async with device_on(image_of(base=50000), timeout_s=0.1) as (peer, device):
         peer.script = lambda asked: SILENCE if asked.address < 50000 else None
@@ -63,6 +65,7 @@ async def test_a_broken_end_keeps_what_came_before(end):
     assert (await describe(image_of(end=end))).q_control
 
 
+@in_virtual_time
 async def test_silence_ends_the_chain_only_if_it_repeats_where_nothing_ever_answered():
     image = image_of(end=())
     async with device_on(image, timeout_s=0.1) as (peer, device):
@@ -76,6 +79,7 @@ async def test_silence_ends_the_chain_only_if_it_repeats_where_nothing_ever_answ
             await device.connect()
 
 
+@in_virtual_time
 async def test_a_busy_device_is_not_taken_for_a_short_chain():
     image = image_of()
     async with device_on(image) as (peer, device):

@@ -16,6 +16,7 @@ from tests.contract.clock import skip_ahead
 from tests.contract.rig import bench_rig
 from tests.modbus.images import device_on, image_of, site_of
 from tests.modbus.peer import SILENCE, crc, refusal, serving
+from tests.support.virtual_time import in_virtual_time
 from tests.support.waiting import until
 
 BOTH_FRAMINGS = pytest.mark.parametrize("rtu", [False, True], ids=["tcp", "rtu"])
@@ -44,6 +45,7 @@ def now_s():
 
 
 @BOTH_FRAMINGS
+@in_virtual_time
 async def test_units_share_one_connection_with_one_request_in_flight(rtu):
     async with units_on(5, rtu=rtu) as (peer, *units):
         peer.delay_s = lambda asked: 0.002
@@ -57,6 +59,7 @@ async def test_units_share_one_connection_with_one_request_in_flight(rtu):
 
 
 @BOTH_FRAMINGS
+@in_virtual_time
 async def test_a_cancelled_request_keeps_the_line_until_it_is_answered(rtu):
     async with units_on(rtu=rtu) as (peer, unit):
         peer.delay_s = lambda asked: 0.05
@@ -68,6 +71,7 @@ async def test_a_cancelled_request_keeps_the_line_until_it_is_answered(rtu):
         assert peer.most_unanswered == 1
 
 
+@in_virtual_time
 async def test_requests_wait_after_connecting_and_between_each_other():
     started_s = now_s()
     async with units_on(3, connect_delay_s=0.1, request_gap_s=0.03) as (peer, *units):
@@ -76,6 +80,7 @@ async def test_requests_wait_after_connecting_and_between_each_other():
     assert min(second.at_s - first.at_s for first, second in pairwise(peer.asked)) >= 0.029
 
 
+@in_virtual_time
 async def test_a_device_that_ignores_early_requests_is_not_hung_up_on():
     async with device_on(image_of(), timeout_s=0.05) as (peer, device):
         peer.script = lambda asked: SILENCE
@@ -87,6 +92,7 @@ async def test_a_device_that_ignores_early_requests_is_not_hung_up_on():
         assert len(peer.connected_at_s) == 1
 
 
+@in_virtual_time
 async def test_a_silent_write_is_sent_once_and_a_mute_connection_is_replaced():
     async with units_on(timeout_s=0.1) as (peer, unit):
         await word(unit, 0)
@@ -141,6 +147,7 @@ async def test_a_device_that_serves_another_client_is_explained():
 @pytest.mark.parametrize(
     "answer", [lambda asked: SILENCE, lambda asked: refusal(asked, 11)], ids=["mute", "11"]
 )
+@in_virtual_time
 async def test_a_dead_unit_is_rested_and_leaves_the_connection_to_its_neighbours(answer):
     async with units_on(2, timeout_s=0.1) as (peer, alive, dead):
         peer.script = lambda asked: answer(asked) if asked.unit == 2 else None
@@ -158,6 +165,7 @@ async def test_a_dead_unit_is_rested_and_leaves_the_connection_to_its_neighbours
         assert len(peer.connected_at_s) == 1
 
 
+@in_virtual_time
 async def test_a_slow_unit_is_waited_for_by_default():
     async with units_on(2) as (peer, slow, _):
         peer.delay_s = lambda asked: 0.65
@@ -166,6 +174,7 @@ async def test_a_slow_unit_is_waited_for_by_default():
 
 @BOTH_FRAMINGS
 @pytest.mark.parametrize("mishap", [SILENCE, b"\3\0"], ids=["lost", "garbled"])
+@in_virtual_time
 async def test_one_bad_reply_to_a_read_is_forgiven(rtu, mishap):
     async with units_on(rtu=rtu, timeout_s=0.1) as (peer, unit):
         peer.script = lambda asked: mishap if len(peer.asked) == 2 else None
@@ -173,6 +182,7 @@ async def test_one_bad_reply_to_a_read_is_forgiven(rtu, mishap):
         assert len(peer.asked) == 3
 
 
+@in_virtual_time
 async def test_busy_is_retried_a_few_times():
     async with units_on() as (peer, unit):
         peer.script = lambda asked: refusal(asked, 6) if len(peer.asked) < 3 else None
@@ -188,6 +198,7 @@ async def test_an_exception_reply_is_a_refusal(rtu):
 
 
 @pytest.mark.parametrize("framing", ["tcp", "rtu", "transaction-0"])
+@in_virtual_time
 async def test_a_late_reply_is_never_taken_for_the_next(framing):
     async with units_on(rtu=framing == "rtu", timeout_s=0.2) as (peer, unit):
         if framing == "transaction-0":
@@ -217,6 +228,7 @@ async def test_rtu_skips_noise_and_replies_for_other_requests():
     [(False, b"\3\2\0\1"), (False, b"\3\4\0\1"), (False, b"\4\4\0\1\0\1"), (True, b"\x10\0\x09\0\1")],
     ids=["short", "cut", "function", "echo"],
 )
+@in_virtual_time
 async def test_a_reply_that_does_not_fit_is_no_success(rtu, is_write, reply):
     async with units_on(rtu=rtu, timeout_s=0.05 if rtu else 5) as (peer, unit):
         peer.script = lambda asked: reply
@@ -234,6 +246,7 @@ async def test_a_reply_that_does_not_fit_is_no_success(rtu, is_write, reply):
         (True, lambda frame: frame[:-1] + bytes([frame[-1] ^ 1]), "garbled"),
     ],
 )
+@in_virtual_time
 async def test_a_wrong_frame_is_explained(rtu, tamper, message):
     async with units_on(rtu=rtu, timeout_s=0.2) as (peer, unit):
         peer.tamper = tamper

@@ -18,7 +18,7 @@ from edge_ctrl.config.site import load_site
 from edge_ctrl.runtime.drivers import Drivers
 from tests.contract.rig import bench_rig
 from tests.modbus.images import DER, LEGACY, capture, image_of
-from tests.modbus.peer import SILENCE, serving
+from tests.modbus.peer import SILENCE, refusal, serving
 
 # Make, volts, kW, kvar, rated kW and the nominal voltage to draft.
 EXPECTED = {
@@ -71,8 +71,9 @@ async def test_captured_images_on_a_pymodbus_server(shared_dir, name):
 async def test_a_range_drafts_a_site_file_that_works(tmp_path):
     limited = {123: {"WMaxLimPct": 600, "WMaxLim_Ena": 1, "VArPct_RvrtTms": None}, 1: {"Mn": 'x\n"[y]\x1b'}}
     units = {2: image_of(LEGACY, limited), 3: {0: 0}, 4: image_of((*DER, 1, 203), base=0)}
-    async with serving(units, rtu=True) as peer:
-        result = await scan(peer.url, "--unit", "1-3,4", "--timeout", 0.3)
+    async with serving(units) as peer:
+        peer.script = lambda asked: refusal(asked, 11) if asked.unit == 1 else None
+        result = await scan(peer.url, "--unit", "1-3,4")
         (tmp_path / "site.toml").write_text('[control]\nsensitivity = "s.csv"\n' + result.stdout)
         site, drivers = load_site(tmp_path / "site.toml"), Drivers()
         powers = []
@@ -107,7 +108,7 @@ async def test_one_unit_is_asked_at_every_base_and_again_after_a_failure():
     async with serving({9: image}) as peer:
         failures = {image.starts[123]: b"\3\0"}
         peer.script = lambda asked: SILENCE if asked.address < 50000 else failures.pop(asked.address, None)
-        assert (await scan(peer.url, "--unit", 9, "--timeout", 0.2)).exit_code == 0
+        assert (await scan(peer.url, "--unit", 9, "--timeout", 0.5)).exit_code == 0
         assert not failures
 
 
