@@ -42,13 +42,14 @@ class MqttDevice:
     async def connect(self) -> Description:
         self._description = None
         self._inbox.forget_states()
+        self._heard.clear()
         topics = self._inbox.topics()
         self._link.join(self, self._take, topics)
         await self._link.confirm(topics)
         self._login = self._link.logins
         self._keepalive_due_s = -math.inf
         self._keep_alive()
-        # A device that publishes seldom is still there, so its silence is no error.
+        # A new sample shows that the device is listening again. Silence is no error: it may publish seldom.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(min(_FIRST_SAMPLE_WAIT_S, self._link.broker.timeout_s)):
                 await self._heard.wait()
@@ -101,8 +102,9 @@ class MqttDevice:
         await self._link.leave(self)
 
     def _take(self, topic: str, payload: bytes, retained: bool) -> None:
+        before_s = self._inbox.sampled_at_s
         self._inbox.take(topic, payload, retained=retained, now_s=asyncio.get_running_loop().time())
-        if self._inbox.sampled_at_s > -math.inf or self._inbox.is_offline():
+        if self._inbox.sampled_at_s > before_s or self._inbox.is_offline():
             self._heard.set()
 
     def _require_online(self) -> None:

@@ -65,14 +65,14 @@ def are_released(inverters):
     return all(inverter.in_force == InForce() for inverter in inverters)
 
 
-async def band_is_held(bench, for_s=1.0):
-    """The true voltages stay in the band that long, and near its top: not by switching the sun off."""
+async def band_is_held(bench):
+    """The true voltages stay in the band for a second, and near its top: not by switching the sun off."""
     outside_at_s = time.monotonic()
 
     def has_held():
         nonlocal outside_at_s
         if not in_band(bench) or bench.plant.true.v_pu.max() < bench.plant.setup.v_max_pu - 0.02:
             outside_at_s = time.monotonic()
-        return time.monotonic() - outside_at_s >= for_s
+        return time.monotonic() - outside_at_s >= 1
 
     await until(has_held, "the band to hold", timeout_s=60)

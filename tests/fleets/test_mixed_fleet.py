@@ -10,10 +10,13 @@ from tests.support.waiting import until
 
 KINDS = ["sunspec_1xx", "mqtt", "sunspec_7xx", "sunspec_float", "fronius", "kaco"]
 HUNG, DEAF = ["pv03", "pv07"], "pv10"
+LEASE_S = 2
 FAULTS = [
     {"kind": "ignored_writes", "devices": DEAF},
     {"kind": "moving_scale_factors"},
     {"kind": "zero_readings", "probability": 0.05},
+    # The deaf one has the highest voltage, so its gaps are the ones that could loosen the rest.
+    {"kind": "zero_readings", "probability": 0.25, "devices": DEAF},
 ]
 
 
@@ -22,20 +25,21 @@ async def test_two_hung_one_deaf_moving_scale_factors_and_zero_volts(tmp_path):
         async with make_bench(12, inverter_kinds=KINDS, broker=broker.url, faults=FAULTS) as bench:
             assert not in_band(bench)
             bench.start_fault(HUNG[0], "hang")
-            site = bench.write_site(tmp_path, watchdog={"revert_after_s": 2}, control={"period_s": 0.1})
+            site = bench.write_site(tmp_path, watchdog={"revert_after_s": LEASE_S}, control={"period_s": 0.1})
             async with running("run", site) as service:
                 await until(lambda: bench[HUNG[1]].in_force.q_kvar, "the second one to be in use", 60)
                 bench.start_fault(HUNG[1], "hang")
                 before, began_s = await service.status(), time.monotonic()
 
-                async with asyncio.timeout(60):
-                    while True:
-                        await band_is_held(bench, for_s=0.2)
-                        after = await service.status()
-                        if after["deaf"] and bench[HUNG[1]].in_force.q_kvar is None:
-                            break
-                periods = (time.monotonic() - began_s) / after["period_s"]
+                await until(lambda: "does not follow" in service.log, "the deaf one to be noticed", 60)
+                await until(lambda: bench[HUNG[1]].in_force.q_kvar is None, "the hung one's lease to end")
                 await band_is_held(bench)
+                # One quiet second could be luck, so a whole lease follows with no second try.
+                for _ in range(20 * LEASE_S):
+                    await asyncio.sleep(0.05)
+                    assert bench.plant.true.v_pu.max() < bench.plant.setup.v_max_pu + 0.001
+                after = await service.status()
+                periods = (time.monotonic() - began_s) / after["period_s"]
 
     assert after["deaf"] == [DEAF]
     cycles = after["cycle"] - before["cycle"]
