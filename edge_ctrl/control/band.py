@@ -57,12 +57,12 @@ class BandLaw:
         observer, excess_pu = self._observer.step(state.observer, now, is_holding=state.is_holding)
         count, start = now.limits.inverters, now.start
         side = self._sides(now, state.price, excess_pu)
-        mobility = KW_PER_MW / now.guard.slowdown * now.gains.step_size
+        mobility = KW_PER_MW / now.guard.pace.slowdown * now.gains.step_size
         wanted = mobility * -self._cost_slope(state, now, side)
         ceiling_kw = np.fmin(now.limits.upper[:count], now.readings.p_available_kw)
         lower, upper = _allowed_moves(state, now, side, ceiling_kw)
 
-        scale, is_counted = twice(now.guard.scale), now.steered & ~now.tracking.deaf
+        scale, is_counted = twice(now.guard.scale), now.roles.steered & ~now.tracking.deaf
         has_all = np.count_nonzero(is_counted) == len(start)
         box = (lower, upper) if has_all else (lower * is_counted, upper * is_counted)
         problem = Projection(self._model, mobility, wanted, *box, excess_pu / scale, self._softness / scale)
@@ -72,18 +72,20 @@ class BandLaw:
             move = clamp(wanted - mobility * pull, lower, upper)
 
         target = start + move
-        at_rest = (move == 0) & (now.released | now.tracking.sunlit)
+        at_rest = (move == 0) & now.is_free
         at_rest[:count] |= target[:count] >= ceiling_kw
         at_rest[count:] |= target[count:] == 0
         state = self._next_state(state, now, observer, price, pull)
-        return state, Proposal(target, at_rest, pull, state.unreachable_at_s > now.clock_s - self._patience_s)
+        is_out_of_reach = state.unreachable_at_s > now.clock_s - self._patience_s
+        own_change = now.tracking.change - now.tracking.loose_change
+        return state, Proposal(target, at_rest, pull, own_change, price, is_out_of_reach)
 
     def _sides(self, now: Situation, price: Floats, excess_pu: Floats) -> Floats:
         """The sign that each input keeps for this step. It makes |u| linear, and so lasso's prox exact."""
         voltages, count = len(self._model), now.limits.inverters
         q_kvar, is_released = now.start[count:], now.released[count:]
         injects = (q_kvar > 0) & ~is_released
-        if np.count_nonzero(price[voltages:] + excess_pu[voltages:].clip(0.0)):
+        if np.count_nonzero(price[voltages:] + np.maximum(excess_pu[voltages:], 0.0)):
             urge = price + np.maximum(excess_pu, 0.0) / self._softness
             is_lifted = (urge[:voltages] - urge[voltages:]).dot(self._model)[count:] < 0
             injects |= is_lifted & (is_released | (q_kvar == 0))
@@ -93,8 +95,9 @@ class BandLaw:
 
     def _cost_slope(self, state: BandState, now: Situation, side: Floats) -> Floats:
         gains, method, count = now.gains, self._control.method, now.limits.inverters
-        u = now.start / KW_PER_MW
-        u[:count] = np.minimum(u[:count] - now.tracking.available_kw / KW_PER_MW, 0.0)
+        u = now.start * ~now.is_free
+        u[:count] = np.minimum(now.start[:count] - now.tracking.available_kw, 0.0)
+        u /= KW_PER_MW
         regularizer = gains.regularizer
         if gains.radii is not None:
             usual = state.usual_price / KW_PER_MW, state.usual_pull
@@ -145,16 +148,16 @@ def _allowed_moves(
     lower -= start
     upper -= start
 
-    # Towards rest, an input stops at zero. A free one is there already, even if its own curve moves it.
-    is_free = now.released | now.tracking.sunlit
-    to_rest = np.where(is_free, 0.0, -start)
-    to_rest[:count][~is_free[:count]] = np.inf
-    injects = side > 0
+    # Towards rest, Q stops at zero. A free input is at rest wherever the sun or its own curve has put it.
+    injects = side[count:] > 0
+    is_released, to_zero = now.released[count:], -start[count:]
+    q_upper = np.where(is_released, 0.0, np.minimum(upper[count:], to_zero))
     if np.count_nonzero(injects):
-        lower = np.where(injects, np.maximum(lower, to_rest), lower)
-        upper = np.where(injects, np.maximum(upper, lower), np.minimum(upper, to_rest))
-    else:
-        upper = np.minimum(upper, to_rest)
+        q_lower = np.where(is_released, 0.0, np.maximum(lower[count:], to_zero))
+        lower[count:] = np.where(injects, q_lower, lower[count:])
+        q_upper = np.where(injects, np.maximum(upper[count:], q_lower), q_upper)
+    upper[count:] = q_upper
+    np.minimum(upper, 0.0, out=upper, where=now.tracking.sunlit)
     return np.minimum(lower, upper), upper
 
 

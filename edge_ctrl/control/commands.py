@@ -7,9 +7,8 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import lag_s
 from edge_ctrl.control.law import Proposal, Situation
-from edge_ctrl.control.limits import clamp, clip, within_reach
-from edge_ctrl.control.signals import Codes, Floats, Mask, Reason
-from edge_ctrl.control.supervision import Roles
+from edge_ctrl.control.limits import clamp, clip, room, within_reach
+from edge_ctrl.control.signals import Codes, Floats, Reason
 
 # Each release costs a write, and so does taking control again.
 _RELEASE_AFTER_LAGS = 6.0
@@ -33,49 +32,61 @@ class Commander:
         self._dwell_s = _RELEASE_AFTER_LAGS * lag_s(control)
         self._parking_share = _PARKING_SHARE_PER_LAG * control.period_s / lag_s(control)
 
-    def step(
-        self, old: Commands, now: Situation, proposal: Proposal, fallen_back: Mask, elapsed_s: float
-    ) -> Commands:
-        limits, output = now.limits, now.tracking.output
-        at_rest = proposal.at_rest & now.steered
+    def step(self, old: Commands, now: Situation, proposal: Proposal, elapsed_s: float) -> Commands:
+        limits, roles, output = now.limits, now.roles, now.tracking.output
+        at_rest = proposal.at_rest & roles.steered
         needed_at_s = np.where(at_rest, old.needed_at_s, now.clock_s)
-        # A limit that is no longer needed waits just above the output, and then goes.
-        pace = self._parking_share * limits.span
-        parked = old.setpoint + clamp(output + limits.headroom - old.setpoint, -pace, pace)
-        is_parked = at_rest & limits.is_p
-        wanted = np.where(is_parked, parked, proposal.target)
-        wanted[
-            at_rest & (now.released | (needed_at_s < now.clock_s - self._dwell_s * now.guard.slowdown))
-        ] = np.nan
+        is_done = now.released | (needed_at_s < now.clock_s - self._dwell_s * now.guard.pace.slowdown)
+        wanted = np.where(at_rest & is_done, np.nan, proposal.target)
+        is_parked = at_rest & limits.is_p & ~is_done
+        if np.count_nonzero(is_parked):
+            # A limit that is no longer needed waits just above the output.
+            pace = self._parking_share * limits.span
+            parked = old.setpoint + clamp(output + limits.headroom - old.setpoint, -pace, pace)
+            wanted = np.where(is_parked, parked, wanted)
 
-        box = limits.lower, limits.upper
+        box, p_kw = (limits.lower, limits.upper), output[: limits.inverters]
         if limits.ramp_per_s is not None:
             lower, upper = within_reach(limits, np.where(now.released, output, old.setpoint), elapsed_s)
-            box = np.where(now.steered, lower, box[0]), np.where(now.steered, upper, box[1])
-        if np.count_nonzero(now.steered) < len(wanted):
-            wanted = np.where(now.steered, wanted, np.where(fallen_back, limits.fallback, old.setpoint))
+            box = np.where(roles.steered, lower, box[0]), np.where(roles.steered, upper, box[1])
+        if not roles.steers_all:
+            wanted = np.where(
+                roles.steered, wanted, np.where(roles.fallen_back, limits.fallback, old.setpoint)
+            )
             wanted[~limits.controllable] = np.nan
-            is_parked |= ~(now.steered | fallen_back) & np.isnan(old.target)
-        count = limits.inverters
-        is_known = now.steered[:count] | now.steered[count:]
-        setpoint = clip(limits, wanted, box, output[:count] * is_known)
-        return Commands(setpoint, np.where(is_parked & ~(setpoint < output), np.nan, setpoint), needed_at_s)
+            is_parked |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
+            p_kw = p_kw * roles.steered.reshape(2, -1).any(axis=0)
+        setpoint = clip(limits, wanted, box, p_kw)
+        return Commands(setpoint, np.where(is_parked & (setpoint >= output), np.nan, setpoint), needed_at_s)
 
-    def reasons(
-        self, now: Situation, commands: Commands, pull: Floats, roles: Roles, *, is_site_fallback: bool
-    ) -> Codes:
-        count, limits = now.limits.inverters, now.limits
-        is_set = commands.setpoint == commands.setpoint
-        reason = np.zeros(count, dtype=np.int8)
+    def reasons(self, commands: Commands, now: Situation, pull: Floats) -> Codes:
+        count, limits, roles = now.limits.inverters, now.limits, now.roles
+        is_released = np.isnan(commands.setpoint)
+        usual = Reason.RETURNING if self._is_band else Reason.REFERENCE
+        reason = np.multiply(~(is_released[:count] & is_released[count:]), usual.value, dtype=np.int8)
         if limits.cap is not None:
-            reason[limits.cap[:count] >= 0] = Reason.CAPPED
-        reason[is_set[:count] | is_set[count:]] = Reason.RETURNING if self._is_band else Reason.REFERENCE
+            reason[(limits.cap[:count] >= 0) & (reason == 0)] = Reason.CAPPED
         if self._is_band:
             pulled = pull * (commands.target == commands.target)
-            reason[pulled[count:] < -_SLIGHT_PULL] = Reason.UNDERVOLTAGE
-            reason[(pulled[:count] > _SLIGHT_PULL) | (pulled[count:] > _SLIGHT_PULL)] = Reason.OVERVOLTAGE
-        if np.count_nonzero(now.steered) < 2 * count:
-            reason[~roles.steered] = Reason.HOLDING
-            reason[roles.fallen_back] = Reason.SITE_FALLBACK if is_site_fallback else Reason.LOST_FALLBACK
-            reason[~(limits.controllable[:count] | limits.controllable[count:])] = Reason.NOT_CONTROLLED
+            reason[pulled[count:] < -_SLIGHT_PULL] = Reason.UNDERVOLTAGE.value
+            reason[np.maximum(pulled[:count], pulled[count:]) > _SLIGHT_PULL] = Reason.OVERVOLTAGE.value
+        if not roles.steers_all:
+            reason[~(roles.steered[:count] | roles.steered[count:])] = Reason.HOLDING.value
+            fallback = Reason.SITE_FALLBACK if roles.is_site_fallback else Reason.LOST_FALLBACK
+            reason[roles.fallen_back[:count]] = fallback.value
+            reason[~(limits.controllable[:count] | limits.controllable[count:])] = Reason.NOT_CONTROLLED.value
         return reason
+
+
+def capped_limits_kw(commands: Commands, now: Situation) -> Floats:
+    """The P setpoints, with a site's cap standing in for each release but the fallback's."""
+    limits, count = now.limits, now.limits.inverters
+    p_limit_kw = commands.setpoint[:count]
+    if limits.cap is None:
+        return p_limit_kw
+    cap_kw = limits.cap[:count]
+    if limits.rated_kva is not None:
+        p_room_kw = room(limits.rated_kva, np.nan_to_num(commands.setpoint[count:]))
+        cap_kw = clamp(p_room_kw, limits.lower[:count], cap_kw)
+    is_capped = np.isnan(p_limit_kw) & (limits.controllable & ~now.roles.fallen_back)[:count]
+    return np.where(is_capped, cap_kw, p_limit_kw)

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control.limits import clamp
-from edge_ctrl.control.screening import Readings
-from edge_ctrl.control.signals import Floats
-from edge_ctrl.control.tracking import Tracking
+from edge_ctrl.control.signals import Floats, Mask
 
 _KEPT_PER_LOOK = 0.9
 _EXPLAINED_SHARE = 0.8
 _TELLING_PU = 0.003
 _SCALES = (0.1, 10.0)
+
 _SWING_PU = 0.001
 _RINGING_SWINGS = 3.2
 _KEPT_SWINGS_PER_LOOK = 0.98
@@ -27,25 +26,33 @@ _MOST_PATIENCE = 256.0
 _ALARM_LOOKS = 10
 
 
-class GuardState(NamedTuple):
-    scale: Floats
-    """Per voltage: the feeder's response over the model's."""
-    moved: Floats
-    """Per input: its change since the last look."""
-    steered: Floats
-    """The part of that which followed a setpoint."""
+class Evidence(NamedTuple):
+    """Per voltage, as of the last look."""
+
+    at_s: float
     v_pu: Floats
-    """Per voltage, at the last look."""
     sums: Floats
-    """Per voltage, fading: of v², of v times each of the two predictions, and of their squares."""
+    """Fading sums over the moves v (measured), m (modelled) and o (the law's own): vv, vm, vo, mm, oo."""
     direction: Floats
     swings: Floats
+
+
+class Pace(NamedTuple):
     slowdown: float = 1.0
     """The law takes the lag to be this many times the configured one."""
     patience: float = 1.0
-    """Divides the pace of recovery. It grows with each relapse."""
-    looked_at_s: float = 0.0
+    """Divides the speed of recovery. It grows with each relapse."""
     alarm_looks: int = 0
+
+
+class GuardState(NamedTuple):
+    scale: Floats
+    """Per voltage: the feeder's response over the model's."""
+    pace: Pace
+    evidence: Evidence
+    change: Floats
+    """Per input, since the last look, like the next."""
+    own_change: Floats
 
 
 class Guard:
@@ -55,38 +62,57 @@ class Guard:
 
     def initial_state(self) -> GuardState:
         voltages, inputs = self._model.shape
-        still, zeros = np.zeros(inputs), np.zeros(voltages)
-        return GuardState(zeros + 1, still, still, zeros + np.nan, np.zeros((5, voltages)), zeros, zeros)
+        zeros, still = np.zeros(voltages), np.zeros(inputs)
+        evidence = Evidence(0.0, zeros + np.nan, np.zeros((5, voltages)), zeros, zeros)
+        return GuardState(zeros + 1, Pace(), evidence, still, still)
 
-    def step(self, state: GuardState, readings: Readings, tracking: Tracking, clock_s: float) -> GuardState:
-        moved = state.moved + tracking.change
-        steered = np.where(tracking.is_loose, state.steered, state.steered + tracking.change)
-        if clock_s - state.looked_at_s < 0.99 * self._lag_s * state.slowdown:
-            return GuardState(state.scale, moved, steered, *state[3:])
+    def step(
+        self,
+        old: GuardState,
+        clock_s: float,
+        v_pu: Floats,
+        change: Floats,
+        own_change: Floats,
+        price: Floats | None,
+    ) -> GuardState:
+        """Only a voltage with a `price` can ring; the others follow the law's moves whatever their cause."""
+        change, own_change, evidence = old.change + change, old.own_change + own_change, old.evidence
+        if clock_s - evidence.at_s < 0.99 * self._lag_s * old.pace.slowdown:
+            return GuardState(old.scale, old.pace, evidence, change, own_change)
 
-        v_pu = readings.v_pu[0]
-        moves = np.array((v_pu - state.v_pu, self._model.dot(moved), self._model.dot(steered)))
-        moves[:, np.isnan(moves[0])] = 0.0
-        sums = _KEPT_PER_LOOK * state.sums + np.concatenate((moves * moves[0], moves[1:] * moves[1:]))
-        fits = (sums[1:3] * np.abs(sums[1:3]) > _EXPLAINED_SHARE * sums[0] * sums[3:]) & (sums[3:] > 1e-12)
-
-        scale = state.scale
-        is_telling = fits[0] & (sums[0] > _TELLING_PU**2)
-        if np.count_nonzero(is_telling):
-            misfit = (sums[1] - scale * sums[3]) / (sums[3] + (_TELLING_PU / scale) ** 2)
-            scale = clamp(scale + 0.5 * is_telling * misfit, *_SCALES)
+        moves = np.array((v_pu - evidence.v_pu, self._model.dot(change), self._model.dot(own_change)))
+        moves = np.where(np.isnan(moves[0]), 0.0, moves)
+        sums = _KEPT_PER_LOOK * evidence.sums + np.concatenate((moves * moves[0], moves[1:] * moves[1:]))
+        fits_model, fits_own = sums[1:3] * np.abs(sums[1:3]) > _EXPLAINED_SHARE * sums[0] * sums[3:]
+        scale = _rescaled(old.scale, sums, fits_model)
 
         is_large = np.minimum(np.abs(moves[0]), np.abs(moves[2]) * np.maximum(scale, 1.0)) > _SWING_PU
-        turns = is_large & (moves[2] * state.direction < 0) & (moves[2] * moves[0] > 0)
-        swings = _KEPT_SWINGS_PER_LOOK * state.swings + turns
-        slowdown = max(state.slowdown * (1 - _RECOVERY_PER_LOOK / state.patience), 1.0)
-        patience = state.patience if slowdown > 1 else max(state.patience * (1 - _RECOVERY_PER_LOOK), 1.0)
-        alarm_looks = max(state.alarm_looks - 1, 0)
-        if np.count_nonzero(fits[1] & (swings > _RINGING_SWINGS)):
-            slowdown, alarm_looks, swings = min(2 * slowdown, _SLOWEST), _ALARM_LOOKS, 0 * swings
-            patience = min(2 * patience, _MOST_PATIENCE)
-        still = np.zeros(len(moved))
-        direction = np.where(is_large, moves[2], state.direction)
+        turns = is_large & (moves[2] * evidence.direction < 0) & (moves[2] * moves[0] > 0)
+        swings = _KEPT_SWINGS_PER_LOOK * evidence.swings + turns
+        rings = fits_own & (swings > _RINGING_SWINGS)
+        is_ringing = np.count_nonzero(rings) and (price is None or price.reshape(2, -1).dot(rings).any())
+        direction = np.where(is_large, moves[2], evidence.direction)
+        evidence = Evidence(clock_s, v_pu, sums, direction, 0.0 * swings if is_ringing else swings)
+        still = np.zeros(len(change))
         return GuardState(
-            scale, still, still, v_pu, sums, direction, swings, slowdown, patience, clock_s, alarm_looks
+            scale, _slower(old.pace) if is_ringing else _faster(old.pace), evidence, still, still
         )
+
+
+def _rescaled(scale: Floats, sums: Floats, fits: Mask) -> Floats:
+    """Half way to the least-squares fit, and less far on the evidence of small moves."""
+    is_telling = fits & (sums[0] > _TELLING_PU**2)
+    if not np.count_nonzero(is_telling):
+        return scale
+    misfit = (sums[1] - scale * sums[3]) / (sums[3] + (_TELLING_PU / scale) ** 2)
+    return clamp(scale + 0.5 * is_telling * misfit, *_SCALES)
+
+
+def _slower(pace: Pace) -> Pace:
+    return Pace(min(2 * pace.slowdown, _SLOWEST), min(2 * pace.patience, _MOST_PATIENCE), _ALARM_LOOKS)
+
+
+def _faster(pace: Pace) -> Pace:
+    slowdown = max(pace.slowdown * (1 - _RECOVERY_PER_LOOK / pace.patience), 1.0)
+    patience = pace.patience if slowdown > 1 else max(pace.patience * (1 - _RECOVERY_PER_LOOK), 1.0)
+    return Pace(slowdown, patience, max(pace.alarm_looks - 1, 0))

@@ -1,13 +1,16 @@
 """What the two objectives are given each step, and what they answer."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 from edge_ctrl.control.gains import Gains
 from edge_ctrl.control.guard import GuardState
 from edge_ctrl.control.limits import Limits
 from edge_ctrl.control.screening import Readings
 from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.supervision import Roles
 from edge_ctrl.control.tracking import Tracking
+
+_State = TypeVar("_State")
 
 
 class Situation(NamedTuple):
@@ -19,10 +22,14 @@ class Situation(NamedTuple):
     readings: Readings
     tracking: Tracking
     guard: GuardState
-    steered: Mask
+    roles: Roles
+    target: Floats
+    """The last one; NaN where there was none."""
     released: Mask
+    is_free: Mask
+    """Released, or a P that follows the sun."""
     start: Floats
-    """The last target, or the output of an input that has none."""
+    """The last target, or the output of a free input."""
     box: tuple[Floats, Floats]
     """What the ratings and the ramps allow from `start`."""
 
@@ -35,4 +42,14 @@ class Proposal(NamedTuple):
     """The input need not move: P may have all of the sun, and Q is not wanted."""
     pull: Floats
     """Positive where the upper limit pulls on the input, and negative where the lower one does."""
+    own_change: Floats
+    """The part of the outputs' last change that was the law's doing, and not the sun's."""
+    price: Floats | None = None
+    """For each upper limit and then each lower one. None when every voltage counts."""
     is_out_of_reach: bool = False
+
+
+class Law(Protocol[_State]):
+    def initial_state(self) -> _State: ...
+
+    def step(self, state: _State, now: Situation) -> tuple[_State, Proposal]: ...

@@ -10,6 +10,7 @@ import numpy as np
 from edge_ctrl.control.signals import Fleet, Floats, Mask
 
 _HEADROOM_SHARE = 0.1
+_PLAUSIBLE_RATINGS = 2.0
 
 
 class Limits(NamedTuple):
@@ -24,6 +25,8 @@ class Limits(NamedTuple):
     """The rated power, or the larger of the two Q ratings: what a share of an input refers to."""
     size: Floats
     """The inverter's largest rating, P or Q. Zero while it is unknown."""
+    plausible: Floats
+    """The largest magnitude that a reading may show."""
     headroom: Floats
     """How far above the output a limit may stand. Any higher, it would not bite when needed."""
     weight: Floats
@@ -38,6 +41,7 @@ def limits_of(fleet: Fleet) -> Limits:
     count = len(fleet.rated_kw)
     q_span = np.maximum(fleet.q_max_kvar, -fleet.q_min_kvar)
     span = np.concatenate((fleet.rated_kw, q_span))
+    size = twice(np.maximum(fleet.rated_kw, q_span))
     is_capped = fleet.controls_p & (fleet.p_max_kw < fleet.rated_kw)
     cap = np.concatenate((np.where(is_capped, fleet.p_max_kw, np.nan), np.full(count, np.nan)))
     ramp_per_s = np.concatenate((fleet.p_ramp_kw_per_s, fleet.q_ramp_kvar_per_s))
@@ -48,7 +52,8 @@ def limits_of(fleet: Fleet) -> Limits:
         lower=np.concatenate((fleet.p_min_kw, fleet.q_min_kvar)),
         upper=np.concatenate((fleet.p_max_kw, fleet.q_max_kvar)),
         span=span,
-        size=twice(np.maximum(fleet.rated_kw, q_span)),
+        size=size,
+        plausible=_PLAUSIBLE_RATINGS * size,
         headroom=_HEADROOM_SHARE * span,
         weight=twice(fleet.weight),
         fallback=np.concatenate((fleet.fallback_p_kw, fleet.fallback_q_kvar)),

@@ -11,14 +11,14 @@ from edge_ctrl.control.signals import Floats
 FIRST_MARGIN_PU = 0.001
 _SMALLEST_PU = 0.0001
 _LARGEST_SHARE_OF_BAND = 0.1
-_SPARE_SHARE = 0.2
+_SPARE_SHARE = 0.3
 _GROWTH_PER_LAG = 0.3
 _SHRINKAGE_PER_LAG = 0.005
 # One switching event must not cost energy for an hour, so growth draws on a small credit of time.
 _MOST_CREDIT_LAGS = 1.5
 _CREDIT_PER_LAG = 0.15
 _BOOST_SHARE = 0.5
-_BOOST_FADING_PER_LAG = 0.1
+_BOOST_FADING_PER_LAG = 0.2
 _SUN_LAGS = 0.7
 _SUN_FADING_PER_LAG = 0.03
 
@@ -48,7 +48,7 @@ class MarginLearner:
     def step(self, old: Margin, excess_pu: Floats, by_sun_pu: Floats, *, is_holding: bool) -> Margin:
         """`is_holding` says that the band binds and is within reach, so that `excess_pu` is a fair test."""
         if self._fixed_pu is not None:
-            return old
+            return old._replace(steady_pu=self._fixed_pu)
         lags = self._lags
         swing_pu = max(1 - lags / _SUN_LAGS, 0.0) * old.sun_swing_pu + by_sun_pu
         sun_pu = np.maximum(np.abs(swing_pu), (1 - _SUN_FADING_PER_LAG * lags) * old.sun_pu)
@@ -64,6 +64,6 @@ class MarginLearner:
                 spent_lags = min(credit_lags, lags)
                 credit_lags -= spent_lags
                 steady_pu = min(steady_pu * (1 + _GROWTH_PER_LAG * spent_lags), self._largest_pu)
-            elif steady_pu > _SMALLEST_PU:
+            elif steady_pu > _SMALLEST_PU and worst_pu > -2 * steady_pu:
                 steady_pu *= 1 - _SHRINKAGE_PER_LAG * lags
         return Margin(steady_pu, credit_lags, boost_pu, swing_pu, np.minimum(sun_pu, self._largest_pu))

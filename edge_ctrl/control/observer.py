@@ -48,7 +48,7 @@ class Observer:
         moved_pu = scale * self._model.dot(tracking.change)
         measured = self._signs * (now.readings.v_pu.ravel() - self._band_pu)
         predicted = state.excess_pu + np.concatenate((moved_pu, -moved_pu))
-        excess = predicted + self._correction / now.guard.slowdown * (measured - predicted)
+        excess = predicted + self._correction / now.guard.pace.slowdown * (measured - predicted)
         smoothed = state.smoothed_pu + self._correction * (measured - state.smoothed_pu)
         seen_at_s: Floats | float = now.clock_s
         has_gaps = math.isnan(smoothed.dot(smoothed))
@@ -59,7 +59,7 @@ class Observer:
             excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
             smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
-        by_sun_pu = scale * self._model.dot(tracking.change * tracking.is_loose)
+        by_sun_pu = scale * self._model.dot(tracking.loose_change)
         margin = self._learner.step(state.margin, smoothed, by_sun_pu, is_holding=is_holding)
         inset_pu = np.concatenate((margin.sun_pu, 0.0 * margin.sun_pu)) + (margin.steady_pu + margin.boost_pu)
         # The filter may be slow to believe an excess, but must not go on seeing room that has gone.

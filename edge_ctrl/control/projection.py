@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control.limits import clamp
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.signals import Floats, Indices
 
 _TOLERANCE_PU = 1e-5
 _MOST_ITERATIONS = 10
@@ -65,10 +65,7 @@ def project(problem: Projection, price: Floats) -> tuple[Floats, Floats, Floats]
     return x, price, pull
 
 
-Rows = np.typing.NDArray[np.intp]
-
-
-def _with_worst(rows: Rows, violated: Rows, slope: Floats) -> Rows:
+def _with_worst(rows: Indices, violated: Indices, slope: Floats) -> Indices:
     """Neighbours are violated together and cured together, so only the worst join at first."""
     if not len(violated):
         return rows

@@ -29,14 +29,15 @@ class ReferenceLaw:
         gains, tracking, count = now.gains, now.tracking, now.limits.inverters
         origin = np.concatenate((tracking.available_kw, np.zeros(count)))
         u = now.start.copy()
-        was_free = tracking.sunlit[:count] | np.isnan(state.available_kw)
-        u[:count] = np.minimum(u[:count] - np.where(was_free, origin[:count], state.available_kw), 0.0)
+        was_free = np.isnan(now.target[:count] + state.available_kw)
+        kept_kw = np.where(was_free, u[:count] - origin[:count], now.target[:count] - state.available_kw)
+        u[:count] = np.minimum(kept_kw, 0.0)
         u /= KW_PER_MW
 
         error = now.readings.error_pu(self._control.v_ref_pu)
         pull = error.dot(self._matrix)
         gradient = 2 * (gains.input_cost * u + gains.voltage_weight * pull)
-        step_size = gains.step_size / (now.guard.slowdown if self._control.step_size is None else 1.0)
+        step_size = gains.step_size / (now.guard.pace.slowdown if self._control.step_size is None else 1.0)
 
         lower, upper = ((bound - origin) / KW_PER_MW for bound in now.box)
         upper[:count] = np.minimum(upper[:count], 0.0)
@@ -54,5 +55,7 @@ class ReferenceLaw:
         # A limit at a mere estimate of the available power would hide the sun's rise.
         at_rest = np.zeros(2 * count, dtype=bool)
         at_rest[:count] = (u[:count] == 0) & np.isnan(now.readings.p_available_kw)
-        proposal = Proposal(origin + KW_PER_MW * u, at_rest, pull)
+        own_change = tracking.change - tracking.loose_change
+        own_change[:count] -= np.where(was_free, 0.0, tracking.available_kw - state.available_kw)
+        proposal = Proposal(origin + KW_PER_MW * u, at_rest, pull, own_change)
         return ReferenceState(tracking.available_kw), proposal

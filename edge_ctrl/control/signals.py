@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Codes = NDArray[np.int8]
+Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -67,7 +68,7 @@ class Snapshot:
     With None, the controller guesses from the first readings.
     """
     q_in_force_kvar: Floats | None = None
-    """Q setpoints left by an earlier run, NaN for none."""
+    """The same for Q."""
     says_asleep: Mask | None = None
     """Per inverter. With None, giving neither a voltage nor power counts as sleep."""
 

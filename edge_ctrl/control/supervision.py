@@ -7,6 +7,7 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
+from edge_ctrl.control.limits import Limits
 from edge_ctrl.control.screening import Readings
 from edge_ctrl.control.signals import Floats, Mask, Quality
 
@@ -20,10 +21,12 @@ class Watch(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """Per inverter. One that is neither steered nor fallen back holds its setpoint."""
+    """Per input. One that is neither steered nor fallen back holds its setpoint."""
 
     steered: Mask
     fallen_back: Mask
+    steers_all: bool
+    is_site_fallback: bool
 
 
 class Supervisor:
@@ -34,7 +37,7 @@ class Supervisor:
         self._debounce_s = max(timeouts.stale_after_s / 2, 1.5 * control.period_s)
         self._needed_share = watchdog.min_good_voltages_pct / 100
 
-    def step(self, watch: Watch, readings: Readings, clock_s: float) -> tuple[Watch, Roles]:
+    def step(self, watch: Watch, readings: Readings, limits: Limits, clock_s: float) -> tuple[Watch, Roles]:
         good = readings.good[: len(watch.good_at_s)]
         good_at_s = np.where(good, clock_s, watch.good_at_s)
         is_blind = self._has_too_few(readings)
@@ -48,7 +51,10 @@ class Supervisor:
 
         steered = np.zeros_like(good) if is_blind or in_fallback else good
         fallen_back = np.ones_like(good) if in_fallback else good_at_s < clock_s - self._hold_s
-        return Watch(good_at_s, in_fallback, agreed_at_s), Roles(steered, fallen_back)
+        steered = np.concatenate((steered, steered)) & limits.controllable
+        steers_all = bool(np.count_nonzero(steered) == len(steered))
+        roles = Roles(steered, np.concatenate((fallen_back, fallen_back)), steers_all, in_fallback)
+        return Watch(good_at_s, in_fallback, agreed_at_s), roles
 
     def _has_too_few(self, readings: Readings) -> bool:
         good = np.count_nonzero(readings.good)

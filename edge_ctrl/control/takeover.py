@@ -1,11 +1,13 @@
-"""Starts from the setpoints that are already in force, so that nothing jumps."""
+"""Starts from the setpoints that an earlier run left in force, so that nothing jumps."""
 
 import numpy as np
 
+from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.commands import Commands
 from edge_ctrl.control.limits import Limits, clamp
 from edge_ctrl.control.screening import Readings
-from edge_ctrl.control.signals import Mask, Snapshot
+from edge_ctrl.control.signals import Floats, Mask, Snapshot
+from edge_ctrl.control.supervision import Roles
 
 _HELD_AT_LIMIT_PU = 0.005
 _SAME_SHARE = 0.02
@@ -13,37 +15,44 @@ _CURTAILED_SHARE = 0.05
 
 
 def inherit(
+    met: Mask,
     commands: Commands,
-    newcomers: Mask,
+    roles: Roles,
     snapshot: Snapshot,
     readings: Readings,
     limits: Limits,
-    v_max_pu: float,
+    control: ControlConfig,
     clock_s: float,
-) -> Commands:
-    """Take over the setpoints of inverters that are steered for the first time, and lift them gradually."""
-    count, in_force_kw = limits.inverters, snapshot.p_limit_in_force_kw
-    in_force_kvar = np.full(count, np.nan) if snapshot.q_in_force_kvar is None else snapshot.q_in_force_kvar
-    if in_force_kw is None:
-        in_force_kw = np.where(_look_limited(readings, limits, v_max_pu), readings.power[:count], np.nan)
-    is_taken = np.zeros(2 * count, dtype=bool)
-    is_taken[:count] = newcomers & (in_force_kw < limits.upper[:count])
-    is_taken[count:] = newcomers & np.isfinite(in_force_kvar)
-    is_taken &= limits.controllable & np.isnan(commands.setpoint)
-    inherited = clamp(np.concatenate((in_force_kw, in_force_kvar)), limits.lower, limits.upper)
-    return Commands(
+) -> tuple[Mask, Commands]:
+    """Adopt what is in force on inverters that are steered for the first time. The law lifts it gradually."""
+    count = limits.inverters
+    newcomers = (roles.steered[:count] | roles.steered[count:]) & ~met
+    if not np.count_nonzero(newcomers):
+        return met, commands
+    in_force = _guess(readings, limits, control)
+    if snapshot.p_limit_in_force_kw is not None:
+        in_force[:count] = snapshot.p_limit_in_force_kw
+    if snapshot.q_in_force_kvar is not None:
+        in_force[count:] = snapshot.q_in_force_kvar
+    is_taken = np.tile(newcomers, 2) & roles.steered & np.isnan(commands.setpoint) & np.isfinite(in_force)
+    is_taken[:count] &= in_force[:count] < limits.upper[:count]
+    inherited = clamp(in_force, limits.lower, limits.upper)
+    return met | newcomers, Commands(
         np.where(is_taken, inherited, commands.setpoint),
         np.where(is_taken, inherited, commands.target),
         np.where(is_taken, clock_s, commands.needed_at_s),
     )
 
 
-def _look_limited(readings: Readings, limits: Limits, v_max_pu: float) -> Mask:
-    """At the fixed fallback's value, short of the available power, or on a feeder at its upper limit."""
-    count = limits.inverters
-    p_kw, rated_kw = readings.power[:count], limits.span[:count]
-    is_at_fallback = np.abs(p_kw - limits.fallback[:count]) < _SAME_SHARE * rated_kw
-    is_short = readings.p_available_kw - p_kw > _CURTAILED_SHARE * rated_kw
-    is_tight = (readings.v_pu[0] > v_max_pu - _HELD_AT_LIMIT_PU).any()
-    looks_limited: Mask = is_at_fallback | is_short | (is_tight & np.isnan(readings.p_available_kw))
-    return looks_limited
+def _guess(readings: Readings, limits: Limits, control: ControlConfig) -> Floats:
+    """The outputs that look commanded: at the fixed fallback, short of the sun, or holding a band's edge."""
+    count, power = limits.inverters, readings.power
+    highest_pu, lowest_pu = np.fmax.reduce(readings.v_pu[0]), np.fmin.reduce(readings.v_pu[1])
+    is_held_down = abs(highest_pu - control.v_max_pu) < _HELD_AT_LIMIT_PU
+    is_held_up = abs(lowest_pu - control.v_min_pu) < _HELD_AT_LIMIT_PU
+    looks_set = np.abs(power - limits.fallback) < _SAME_SHARE * limits.span
+    looks_set[:count] |= readings.p_available_kw - power[:count] > _CURTAILED_SHARE * limits.span[:count]
+    looks_set[:count] |= is_held_down & np.isnan(readings.p_available_kw)
+    looks_set[count:] |= is_held_down | is_held_up
+    looks_set[count:] &= np.abs(power[count:]) > _SAME_SHARE * limits.span[count:]
+    return np.where(looks_set, power, np.nan)

@@ -30,8 +30,8 @@ class Tracking(NamedTuple):
     """Of the output, since the last step."""
     in_flight: Floats
     """The change that the present targets have still to make."""
-    is_loose: Mask
-    """It has no target."""
+    loose_change: Floats
+    """The change of those inputs that have no target."""
     sunlit: Mask
     """P that follows the sun, whatever its limit."""
     obeyed_at_s: Floats
@@ -47,7 +47,7 @@ class Tracking(NamedTuple):
 def initial_tracking(inverters: int) -> Tracking:
     zeros, no = np.zeros(2 * inverters), np.zeros(2 * inverters, dtype=bool)
     empty = (np.full(2 * inverters, np.inf), np.full(2 * inverters, -np.inf))
-    return Tracking(zeros, no, zeros, zeros, no, no, zeros, no, zeros[:inverters], empty, empty, 0.0)
+    return Tracking(zeros, no, zeros, zeros, zeros, no, zeros, no, zeros[:inverters], empty, empty, 0.0)
 
 
 class Tracker:
@@ -99,7 +99,7 @@ class Tracker:
             is_measured=is_measured,
             change=change,
             in_flight=np.where(sunlit | deaf, 0.0, aim - landed),
-            is_loose=is_loose,
+            loose_change=change * is_loose,
             sunlit=sunlit,
             obeyed_at_s=obeyed_at_s,
             deaf=deaf,

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+
+from edge_ctrl.control.fleet import Ability
+from edge_ctrl.control.signals import Alarm, Reason
+from tests.control.desk import USUAL, Desk, line_sensitivity, setpoints
+
+NAN = np.nan
+FIXED = {"fallback": "fixed", "fallback_p_pct": 20, "fallback_q_pct": -50}
+FALLBACKS = pytest.mark.parametrize(("watchdog", "expected"), [({}, [NAN, NAN]), (FIXED, [20, -15])])
+
+
+@FALLBACKS
+@pytest.mark.parametrize("objective", ["band", "reference"])
+def test_a_lost_inverter_holds_and_then_falls_back(objective, watchdog, expected):
+    desk = Desk(objective=objective, watchdog={"revert_after_s": 20, **watchdog})
+    before = setpoints(desk.run(3, 1.07)[-1])
+    assert before[3] < 80
+    lost = desk.run(21, [1.06, 1.06, 1.06, NAN], p_kw=50)
+    for decision in lost[:20]:
+        assert decision.reason[3] == Reason.HOLDING
+        assert setpoints(decision)[3::4].tolist() == before[3::4].tolist()
+    assert lost[20].reason[3] == Reason.LOST_FALLBACK
+    assert setpoints(lost[20])[3::4] == pytest.approx(expected, nan_ok=True)
+    assert lost[20].p_limit_kw[2] < before[2]
+    assert Alarm.TOO_FEW_VOLTAGES not in lost[20].alarms
+
+
+@FALLBACKS
+def test_too_few_voltages_send_the_site_to_its_fallback_after_a_pause(watchdog, expected):
+    desk = Desk(watchdog=watchdog)
+    before = setpoints(desk.run(3, 1.07)[-1])
+    blind = desk.run(6, [1.07, NAN, NAN, NAN], p_kw=50)
+    for decision in blind[:5]:
+        np.testing.assert_array_equal(setpoints(decision), before)
+        assert not decision.alarms
+    assert blind[5].alarms == Alarm.TOO_FEW_VOLTAGES
+    assert (blind[5].reason == Reason.SITE_FALLBACK).all()
+    assert setpoints(blind[5]) == pytest.approx(np.repeat(expected, 4), nan_ok=True)
+
+
+def test_a_flickering_link_neither_starts_nor_ends_the_fallback():
+    desk = Desk()
+    assert not any(desk.step(NAN if step % 3 else 1.0).alarms for step in range(30))
+    desk.run(10, NAN)
+    assert all(desk.step(1.0 if step % 3 else NAN).alarms for step in range(30))
+
+
+@pytest.mark.parametrize("objective", ["band", "reference"])
+def test_the_site_resumes_from_a_fixed_fallback_without_a_jump(objective):
+    desk = Desk(objective=objective, watchdog=FIXED)
+    desk.step()
+    desk.run(10, NAN)
+    trace = np.array([np.nan_to_num(setpoints(decision)) for decision in desk.run(25)])
+    assert trace[0].tolist() == [20] * 4 + [-15] * 4
+    assert np.abs(np.diff(trace, axis=0)).max() < 10
+    assert (trace[-1] > trace[0]).all()
+
+
+def test_devices_get_time_to_answer_at_the_start():
+    decisions = Desk(watchdog=FIXED).run(20, NAN, sampled_at_s=-np.inf)
+    assert all(np.isnan(setpoints(decision)).all() and not decision.alarms for decision in decisions[:15])
+    assert decisions[-1].alarms == Alarm.TOO_FEW_VOLTAGES
+
+
+def test_night_raises_no_alarm_and_the_first_to_wake_is_steered():
+    desk = Desk()
+    assert not any(decision.alarms for decision in desk.run(100, NAN, p_kw=0))
+    assert desk.step([NAN, NAN, NAN, 0.93], p_kw=[0, 0, 0, 2]).q_kvar[3] > 0
+
+
+def test_meters_count_towards_the_good_voltages():
+    desk = Desk(sensitivity=line_sensitivity(2, meters=3))
+    assert desk.run(30, [1, 1, NAN, NAN, NAN])[-1].alarms == Alarm.TOO_FEW_VOLTAGES
+
+
+def test_an_inverter_without_controls_is_never_given_a_setpoint():
+    desk = Desk(abilities=[None, Ability(100, controls_p=False), Ability(100), USUAL], watchdog=FIXED)
+    for decision in desk.run(5, 1.1) + desk.run(20, NAN, p_kw=50):
+        assert np.isnan(setpoints(decision)).tolist() == [True, True, False, False, True, True, True, False]
+        assert decision.reason[:2].tolist() == [Reason.NOT_CONTROLLED] * 2
+
+
+def test_a_cap_is_held_inside_the_band():
+    for decision in Desk(keys={"p_max_kw": 60}).run(3):
+        assert decision.p_limit_kw.tolist() == [60] * 4
+        assert (decision.reason == Reason.CAPPED).all()

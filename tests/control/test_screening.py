@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+
+from edge_ctrl.control.signals import Quality
+from tests.control.desk import Desk, setpoints
+
+NAN, INF = np.nan, np.inf
+
+
+def last_is(value, others):
+    return [others] * 3 + [value]
+
+
+@pytest.mark.parametrize(
+    ("readings", "quality"),
+    [
+        ({}, Quality.GOOD),
+        ({"p_kw": last_is(NAN, 80), "q_kvar": last_is(NAN, 0)}, Quality.GOOD),
+        ({"p_available_kw": last_is(INF, 80)}, Quality.GOOD),
+        ({"v_pu": last_is(NAN, 1)}, Quality.MISSING),
+        ({"sampled_at_s": last_is(-INF, 1)}, Quality.MISSING),
+        ({"sampled_at_s": last_is(-8.9, 1)}, Quality.GOOD),
+        ({"sampled_at_s": last_is(-9.1, 1)}, Quality.STALE),
+        ({"sampled_at_s": last_is(1e9, 1)}, Quality.STALE),
+        ({"v_pu": last_is(1.73, 1)}, Quality.IMPLAUSIBLE),
+        ({"v_low_pu": last_is(0.58, 1)}, Quality.IMPLAUSIBLE),
+        ({"v_high_pu": last_is(INF, 1)}, Quality.IMPLAUSIBLE),
+        ({"p_kw": last_is(8000, 80)}, Quality.IMPLAUSIBLE),
+        ({"q_kvar": last_is(-INF, 0)}, Quality.IMPLAUSIBLE),
+        ({"v_pu": last_is(NAN, 1), "p_kw": last_is(0, 80)}, Quality.ASLEEP),
+        ({"v_pu": last_is(NAN, 1), "p_kw": last_is(NAN, 80)}, Quality.ASLEEP),
+    ],
+)
+def test_quality(readings, quality):
+    decision = Desk().step(**readings)
+    assert decision.quality.tolist() == last_is(quality, Quality.GOOD)
+    assert np.isnan(decision.p_available_kw[3]) == (quality != Quality.GOOD)
+
+
+@pytest.mark.parametrize("objective", ["band", "reference"])
+def test_a_stale_overvoltage_moves_nobody(objective):
+    for decision in Desk(objective=objective).run(5, last_is(1.2, 1), sampled_at_s=last_is(-99, 1)):
+        assert not (decision.p_limit_kw < 80).any()
+        assert not np.nan_to_num(decision.q_kvar).any()
+
+
+def test_a_spike_moves_nobody_even_when_its_sample_is_read_twice():
+    desk = Desk()
+    desk.run(3)
+    spiked = desk.run(2, last_is(1.15, 1), sampled_at_s=4)
+    assert [decision.quality[3] for decision in spiked] == [Quality.IMPLAUSIBLE] * 2
+    after = desk.run(5)
+    assert not any(decision.quality.any() for decision in after)
+    assert all(np.isnan(setpoints(decision)).all() for decision in spiked + after)
+
+
+@pytest.mark.parametrize(("v_pu", "samples"), [(last_is(1.1, 1), 2), (1.1, 1)])
+def test_a_real_step_is_believed(v_pu, samples):
+    desk = Desk()
+    desk.run(3)
+    assert not desk.run(samples, v_pu)[-1].quality.any()
+    assert desk.step(v_pu).q_kvar[3] < 0
+
+
+def test_a_calm_site_is_not_frozen():
+    assert not Desk(watchdog={"frozen_after_s": 10}).run(50)[-1].quality.any()
+
+
+def test_a_noisy_device_that_stands_still_is_frozen_until_it_moves():
+    desk, random = Desk(watchdog={"frozen_after_s": 10}), np.random.default_rng(0)
+    for _ in range(40):
+        desk.step(random.normal(1, 0.001, 4))
+    assert not desk.run(11)[-1].quality.any()
+    assert (desk.step().quality == Quality.FROZEN).all()
+    assert desk.step(frequency_hz=last_is(50.01, 50)).quality.tolist() == last_is(
+        Quality.GOOD, Quality.FROZEN
+    )
+
+
+def test_a_device_that_stands_still_while_its_neighbour_moves_is_frozen():
+    desk = Desk(watchdog={"frozen_after_s": 10})
+    qualities = [desk.step(last_is(1, 1 + step / 2000)).quality.tolist() for step in range(30)]
+    assert qualities[18] == [Quality.GOOD] * 4
+    assert qualities[-1] == last_is(Quality.FROZEN, Quality.GOOD)
+
+
+def test_readings_that_ignore_every_command_are_frozen():
+    last = Desk(watchdog={"frozen_after_s": 30}).run(45, 1.08, p_kw=80, q_kvar=0)[-1]
+    assert (last.quality == Quality.FROZEN).all()
+
+
+@pytest.mark.parametrize("method", ["ridge", "lasso"])
+@pytest.mark.parametrize(
+    "readings",
+    [{"q_kvar": 20}, {"q_kvar": 45}, {"q_kvar": -45}, {"p_kw": 104}, {"p_kw": -1}, {"p_available_kw": 0}],
+)
+def test_odd_powers_inside_the_band_touch_nobody(readings, method):
+    assert all(np.isnan(setpoints(decision)).all() for decision in Desk(method=method).run(10, **readings))
