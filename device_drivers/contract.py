@@ -79,6 +79,8 @@ class Control:
     stores_revert_value: bool = False
     resolution: float = 0.0
     """The smallest step, in kW or kvar."""
+    release_wears_flash: bool = False
+    """Taking and releasing control write a stored setting, so a pause is better spent at a neutral value."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -149,5 +151,8 @@ class Device(Protocol):
         ...
 
     async def close(self) -> None:
-        """Let go of the link without writing. Never raises, and `connect` may follow."""
+        """Let go of the link without writing. Never raises, and `connect` may follow.
+
+        Only this forgets the stored settings that were written but cannot be read back.
+        """
         ...

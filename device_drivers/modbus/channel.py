@@ -3,8 +3,9 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 
-from device_drivers.contract import DeviceRefusedError
+from device_drivers.contract import Control, DeviceRefusedError
 from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.knob import Knob, Range, Settings, Switch
 from device_drivers.modbus.registers import Number
@@ -34,7 +35,7 @@ class Channel:
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
         self._may_stay_enabled = may_stay_enabled
-        self._has_enabled = self._drops_settings = False
+        self._drops_settings = False
         self._terms: tuple[float, float | None] | None = None
         """The lease's duration and what follows it, while this quantity is set up for them."""
         self._last_raw: float | None = None
@@ -43,6 +44,10 @@ class Channel:
     @property
     def knob(self) -> Knob:
         return self.knobs[0]
+
+    def control(self) -> Control:
+        wears_flash = self.knob.enable is not None and self._profile.enable == "once"
+        return replace(self.knob.control(), release_wears_flash=wears_flash)
 
     def forget(self) -> None:
         self._terms = None
@@ -79,7 +84,7 @@ class Channel:
         # Such an enable that was found on is part of the site's set-up, which others may rely on.
         may_stay = enable_is_a_setting and self._may_stay_enabled
         if knob.enable and (not may_stay or knob.enable.register in self._writer.switched_on):
-            self._has_enabled = False
+            self._writer.enabled.discard(knob.enable.register)
             await write(knob.enable.register, knob.enable.off)
         for register, raw in knob.on_release:
             await write(register, raw)
@@ -115,12 +120,12 @@ class Channel:
             is_on = shows_on
         else:
             # Only our own write counts then, and a timer may have undone that.
-            is_on = self._has_enabled and not (taking and self.knob.timer)
+            is_on = enable.register in self._writer.enabled and not (taking and self.knob.timer)
         if not shows_on:
             self._writer.switched_on.add(enable.register)
         if not is_on:
             await self._writer.write_setting(enable.register, enable.on)
-            self._has_enabled = True
+            self._writer.enabled.add(enable.register)
 
     async def _set_up(
         self, duration_s: float, afterwards: float | None, held: Held, *, in_force: bool

@@ -61,11 +61,11 @@ class Commander:
 
     @property
     def p_control(self) -> Control | None:
-        return self._p.knob.control() if self._p else None
+        return self._p.control() if self._p else None
 
     @property
     def q_control(self) -> Control | None:
-        return self._q.knob.control() if self._q else None
+        return self._q.control() if self._q else None
 
     def forget(self) -> None:
         """Set both quantities up again before the next command."""

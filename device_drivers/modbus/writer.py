@@ -18,6 +18,8 @@ class Writer:
         self.function = 16
         self.switched_on: set[Number] = set()
         """Enables that were not seen on before we wrote them."""
+        self.enabled: set[Number] = set()
+        """Enables that we wrote, which is all that is known of one that cannot be read back."""
         self._spent: dict[int, tuple[float, float]] = {}
         """By address: the writes not yet forgiven, and the time of the last."""
 

@@ -111,6 +111,7 @@ class MappedDevice:
 
     async def close(self) -> None:
         self._commander = None
+        self._writer.enabled.clear()
         await self._unit.close()
 
     def _connected(self) -> Commander:

@@ -87,6 +87,7 @@ class SunSpecDevice:
 
     async def close(self) -> None:
         self._found = None
+        self._writer.enabled.clear()
         await self._unit.close()
 
     def _discovered(self) -> Discovery:
