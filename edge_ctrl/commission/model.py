@@ -62,7 +62,7 @@ def conclude(
         warnings = [*warnings, f"The uncertainty of {names} is larger than the sensitivity itself."]
     # Symmetry gives what an unmoved inverter does to the others, but it may sit at the end of a long spur.
     radius = np.where(moved, radius, np.maximum(radius, size))
-    if (unmoved := ~moved.reshape(2, -1).any(axis=0)).any():
+    if (unmoved := ~np.logical_or(*np.split(moved, 2))).any():
         advice = "Identify again before relying on them."
         warnings = [
             *warnings,

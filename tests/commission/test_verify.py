@@ -66,8 +66,9 @@ def test_a_slow_inverter_passes_with_its_real_response_time(lab):
     assert 24 <= found["pv01"]["response_time_s"] <= 27
 
 
-def test_a_cloud_is_waited_out(lab):
-    lab.start(under_sun(field_plant(v_peak_pu=1.04), [12, 16, 40, 44], [1, 0.4, 0.4, 1]))
+@pytest.mark.parametrize("times_s", [[12, 16, 40, 44], [130, 134, 175, 179]], ids=["steps", "lease"])
+def test_a_cloud_is_not_taken_for_a_fault(lab, times_s):
+    lab.start(under_sun(field_plant(v_peak_pu=1.04), times_s, [1, 0.4, 0.4, 1]))
     result, _ = verify(lab, "--only", "pv01")
     assert result.exit_code == 0, result.stderr
 

@@ -61,7 +61,7 @@ def command(site_path: Path, only: tuple[str, ...], yes: bool, as_json: bool) ->
 
 def _table(results: list["Result"]) -> list[str]:
     def shown(value: float | None, unit: str = "") -> str:
-        return "-" if value is None else f"{value:.2f}{unit}"
+        return "-" if value is None else f"{value:z.2f}{unit}"
 
     voltage = {True: "rises", False: "FALLS", None: "-"}
     rows = [("Inverter", "Verdict", "P gain", "Q gain", "Voltage with Q", "Response", "Reverted after")]

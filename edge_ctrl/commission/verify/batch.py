@@ -41,6 +41,8 @@ class Batch:
 
     async def run(self) -> None:
         self._before = await self._stepper.rest()
+        statuses = self._rig.station.statuses
+        errors = {at: statuses[at].errors for at in self._results if statuses[at].description}
         for at, result in self._results.items():
             if self._is_ready(at, result, self._before):
                 self._plan_p(at, result, self._before)
@@ -56,13 +58,22 @@ class Batch:
         else:
             await check_revert_timers(self._stepper, self._working, self._levels, self._results, self._retry)
         self._rig.release()
+        for at, before in errors.items():
+            result, failures = self._results[at], statuses[at].errors - before
+            if failures and result.reasons:
+                # A lost write or a stale reading can look like any fault.
+                result.reasons.append(f"{failures} requests failed during its test, which may be the cause")
+                self.deserves_retry.add(at)
+            elif failures:
+                result.notes.append(f"{failures} requests failed during its test")
 
     def _inverters(self, inputs: Mask) -> list[int]:
         return sorted({at % self._count for at in np.flatnonzero(inputs).tolist()})
 
     def _retry(self, at: int, reason: str) -> None:
         self._results[at].leave_open(reason)
-        self.deserves_retry.add(at)
+        if self._results[at].verdict != "failed":
+            self.deserves_retry.add(at)
 
     def _drop(self, column: int) -> None:
         self._working[column] = False
@@ -73,6 +84,8 @@ class Batch:
         status, rated_kw, v_pu = station.statuses[at], station.fleet.rated_kw[at], now.v_pu[at]
         if status.description is None or not status.online:
             result.fail("It does not answer. Check its url and unit with `edge-ctrl scan`")
+            if status.description:
+                self.deserves_retry.add(at)
             return False
         result.serial, result.rated_kw = status.description.serial, float(rated_kw) or None
         q_range_kvar = max(station.fleet.q_max_kvar[at], -station.fleet.q_min_kvar[at])

@@ -13,6 +13,7 @@ from edge_ctrl.control.signals import Floats, Mask
 # The service renews after a third of a lease.
 _EARLIEST_SHARE_OF_LEASE = 0.4
 _LATEST_SHARE_OF_LEASE = 1.1
+_AWAY_SHARE_OF_STEP = 2 * TOLERANCE
 
 
 async def check_revert_timers(
@@ -31,18 +32,16 @@ async def check_revert_timers(
     slowest_s = max(result.response_time_s or 0 for result in results.values())
     periods = 2 * max(stepper.rig.periods(slowest_s), stepper.response_periods)
     written_at_s = await _settle(stepper, periods)
-    held, step = inputs_of(stepper.latest), np.abs(levels[1] - levels[0])
-    left_at_s, last = await _watch(stepper, timed, held, step)
+    step = np.abs(levels[1] - levels[0])
+    left_at_s, has_stayed = await _watch(stepper, timed, levels[1], step)
     for column in np.flatnonzero(timed).tolist():
         at, quantity = column % count, "PQ"[column // count]
         after_s = left_at_s[column] - written_at_s[at]
-        if after_s < _EARLIEST_SHARE_OF_LEASE * lease_s or (
-            quantity == "Q" and _is_off(held, levels, column)
-        ):
+        if after_s < _EARLIEST_SHARE_OF_LEASE * lease_s:
             results[at].fail(f"Its {quantity} command lapses too early: the lease is {lease_s:g} s")
         elif np.isfinite(after_s):
             results[at].reverted_after_s = max(round(float(after_s), 2), results[at].reverted_after_s or 0)
-        elif abs(last[column] - levels[1, column]) <= 2 * TOLERANCE * step[column]:
+        elif has_stayed[column]:
             waited_s = asyncio.get_running_loop().time() - written_at_s[at]
             results[at].fail(
                 f"The revert timer did not fire: {quantity} was still held {waited_s:.3g} s into a lease of "
@@ -50,10 +49,6 @@ async def check_revert_timers(
             )
         else:
             retry(at, f"The revert timer for {quantity} could not be judged: the sun or the link was lost")
-
-
-def _is_off(held: Floats, levels: Floats, column: int) -> bool:
-    return bool(abs(held[column] - levels[1, column]) > 2 * TOLERANCE * abs(levels[1, column]))
 
 
 def _has_timer(stepper: Stepper, results: dict[int, Result]) -> Mask:
@@ -75,23 +70,26 @@ async def _settle(stepper: Stepper, periods: int) -> Floats:
     written_at_s = np.full(len(rig.site.devices), loop.time() - rig.site.timeouts.revert_after_s / 3)
     for _ in range(periods):
         now_s, writes = loop.time(), [status.writes for status in rig.station.statuses]
-        stepper.latest = rig.reading([await rig.cycle()])
+        await rig.cycle()
         written_at_s[np.not_equal(writes, [status.writes for status in rig.station.statuses])] = now_s
     return written_at_s
 
 
-async def _watch(stepper: Stepper, timed: Mask, held: Floats, step: Floats) -> tuple[Floats, Floats]:
-    """When each input left its setpoint, or infinity, and the last readings."""
+async def _watch(stepper: Stepper, timed: Mask, level: Floats, step: Floats) -> tuple[Floats, Mask]:
+    """When each input left its setpoint, or infinity, and whether it plainly stayed there past its lease."""
     rig, loop = stepper.rig, asyncio.get_running_loop()
     is_p = np.arange(len(timed)) < len(timed) // 2
-    periods = rig.periods(_LATEST_SHARE_OF_LEASE * rig.site.timeouts.revert_after_s)
+    lease_periods = rig.periods(_LATEST_SHARE_OF_LEASE * rig.site.timeouts.revert_after_s)
+    spare_periods = PATIENCE_IN_RESPONSE_TIMES * stepper.response_periods
     left_at_s, since_s = np.full(len(timed), np.inf), np.full(len(timed), np.inf)
-    for _ in range(periods + PATIENCE_IN_RESPONSE_TIMES * stepper.response_periods):
-        now = inputs_of(rig.reading([await rig.cycle(renew=False)]))
-        # Only a rise shows that a limit has ended, and only two readings in a row are believed.
-        is_away = np.where(is_p, now - held, np.abs(now - held)) > 1.3 * TOLERANCE * step
+    periods_held = np.zeros(len(timed))
+    for number in range(lease_periods + spare_periods):
+        offset = (inputs_of(rig.reading([await rig.cycle(renew=False)])) - level) / step
+        # A cloud lowers P too, so only a rise shows that a limit has ended. It takes two readings in a row.
+        is_away = np.where(is_p, offset, np.abs(offset)) > _AWAY_SHARE_OF_STEP
         left_at_s = np.minimum(left_at_s, np.where(is_away, since_s, np.inf))
         since_s = np.where(is_away, loop.time(), np.inf)
+        periods_held += (np.abs(offset) <= _AWAY_SHARE_OF_STEP) & (number >= lease_periods)
         if np.isfinite(left_at_s[timed]).all():
             break
-    return left_at_s, now
+    return left_at_s, periods_held > 0.75 * spare_periods

@@ -60,7 +60,7 @@ async def verify(
             await batch.run()
             attempts.update(members)
             for at, result in results.items():
-                if at in batch.deserves_retry and result.verdict != "failed" and attempts[at] < _ATTEMPTS:
+                if at in batch.deserves_retry and attempts[at] < _ATTEMPTS:
                     waiting.append(at)
                 else:
                     done[at] = result
