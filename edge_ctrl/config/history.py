@@ -19,5 +19,6 @@ class HistoryConfig(Section):
         usual_s = min(max(control.response_time_s, devices / _MOST_READINGS_STORED_PER_S), 900)
         return max(self.interval_s or usual_s, control.period_s)
 
-    def effective_batch_s(self, control: ControlConfig) -> float:
-        return self.batch_s or min(60 * control.period_s, 60)
+    def effective_batch_s(self, control: ControlConfig, running_s: float) -> float:
+        """A short, fast experiment is saved often, and any long run once a minute."""
+        return self.batch_s or min(max(60 * control.period_s, running_s / 10), 60)

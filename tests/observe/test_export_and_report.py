@@ -10,6 +10,7 @@ import pytest
 from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.period import Period, duration_text, parse_period
 from edge_ctrl.tables.log import read_log
+from edge_ctrl.tables.sensitivity import read_sensitivity
 from tests.observe.records import MARKUP, NOON_S, command, observed, write_site
 
 CURTAILED = {"p_limit_kw": [np.nan, 5], "q_set_kvar": [np.nan, -2], "reason": [0, Reason.OVERVOLTAGE]}
@@ -27,16 +28,21 @@ async def site_file(tmp_path):
     return tmp_path / "site.toml"
 
 
-async def test_the_exported_means_keep_the_relation_that_identify_looks_for(tmp_path):
-    rng, truth = np.random.default_rng(0), np.array([[1, 1, 2, 2], [1, 3, 2, 5], [0.5, 0.5, 1, 1]]) * 1e-3
-    async with observed(write_site(tmp_path, ["pv1", MARKUP], ["m"])) as cycles:
-        for power in rng.uniform(-4, 4, (200, 4)):
-            cycles.run(v_pu=1.01 + truth @ power, unbalance_pu=0.02, p_kw=power[:2], q_kvar=power[2:])
-    assert command("export", tmp_path / "site.toml", "--out", tmp_path / "log.csv").exit_code == 0
-    [log] = read_log(tmp_path / "log.csv", ["pv1", MARKUP], ["m"])
-    assert list(np.diff(log.time_s)) == [5] * 39
-    found = np.linalg.lstsq(np.hstack([log.p_kw, log.q_kvar]), log.v_pu - 1)[0].T
-    assert found == pytest.approx(truth, rel=1e-3)
+async def test_identify_finds_the_sensitivity_in_an_exported_log(tmp_path):
+    rng, truth = np.random.default_rng(0), np.array([[1, 1, 2, 2], [1, 3, 2, 5], [0.5, 0.5, 1, 1]])
+    names, site_file = (["pv1", MARKUP], ["m"]), tmp_path / "site.toml"
+    async with observed(write_site(tmp_path, *names)) as cycles:
+        # Moves last 3 s and intervals 5 s, so every row is a mean over several moves.
+        for power in np.repeat(rng.uniform(-3, 3, (300, 4)) + np.array([5, 5, 0, 0]), 3, axis=0):
+            v_pu = 1.01 + truth @ power / 1000 + rng.normal(0, 0.0003, 3)
+            cycles.run(v_pu=v_pu, unbalance_pu=0.02, p_kw=power[:2], q_kvar=power[2:])
+    assert command("export", site_file, "--out", tmp_path / "log.csv").exit_code == 0
+    [log] = read_log(tmp_path / "log.csv", *names)
+    assert list(np.diff(log.time_s)) == [5] * 179
+    result = command("identify", site_file, "--log", tmp_path / "log.csv", "--out", tmp_path / "found.csv")
+    assert result.exit_code == 0, result.stderr
+    found = read_sensitivity(tmp_path / "found.csv", *names).matrix
+    assert np.linalg.norm(found - truth) < 0.03 * np.linalg.norm(truth)
 
 
 async def test_bad_readings_and_absent_devices_are_empty_cells(tmp_path):

@@ -163,4 +163,5 @@ async def test_nothing_is_written_without_a_state_dir_or_when_switched_off(tmp_p
 def test_the_defaults_scale_with_the_site(tmp_path, period_s, inverters, interval_s, batch_s):
     site = write_site(tmp_path, period_s=period_s)
     assert site.history.effective_interval_s(site.control, inverters) == interval_s
-    assert site.history.effective_batch_s(site.control) == batch_s
+    assert site.history.effective_batch_s(site.control, running_s=0) == batch_s
+    assert site.history.effective_batch_s(site.control, running_s=600) == 60

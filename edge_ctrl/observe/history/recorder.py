@@ -30,7 +30,7 @@ class Recorder:
         self._alarms, self._catch_up = alarms, catch_up
         self._writer = Writer(state_dir)
         self._record: CycleRecord | None = None
-        self._batch_number: int | None = None
+        self._started_at_s = 0.0
         self._run: _Run | None = None
         self._blocks: list[tuple[Roster, Intervals]] = []
         self._events: list[Event] = []
@@ -40,15 +40,11 @@ class Recorder:
         """Call it after the tally has had the record."""
         previous, self._record = self._record, record
         self._events += record.events
-        if previous is not None:
+        if previous is None:
+            self._started_at_s = record.snapshot.now_s
+        else:
             self._watch_clock(previous, record)
-        run = self._run
-        if (
-            not run
-            or run.site is not record.site
-            or run.is_full
-            or run.batch_number(record) != self._batch_number
-        ):
+        if not self._run or self._run.ends_batch(record):
             self._submit(record)
         if self._reported != (self._writer.trouble, self._writer.damaged):
             self._report()
@@ -71,7 +67,8 @@ class Recorder:
     def _submit(self, record: CycleRecord, *, everything: bool = False) -> None:
         self._catch_up()
         self._collect(everything=everything)
-        self._batch_number = self._run.batch_number(record) if self._run else None
+        if self._run:
+            self._run.begin_batch(record, record.snapshot.now_s - self._started_at_s)
         blocks, events, self._blocks, self._events = self._blocks, self._events, [], []
         history = record.site.history
         if history.enabled or blocks:
@@ -109,20 +106,24 @@ class _Run:
     def __init__(self, site: Site, roster: Roster) -> None:
         self.site, self.roster = site, roster
         self._interval_s = site.history.effective_interval_s(site.control, len(roster.devices))
-        batch_s = site.history.effective_batch_s(site.control)
-        self._intervals_per_batch = max(1, math.floor(round(batch_s / self._interval_s, 6)))
+        self._batch = range(0)
         self._keeps_each_cycle = self._interval_s <= site.control.period_s
         self._closed: list[Intervals] = []
         self._open: Intervals = {}
         self._readings = 0
 
-    @property
-    def is_full(self) -> bool:
-        return self._readings >= _MOST_BATCH_READINGS
+    def begin_batch(self, record: CycleRecord, running_s: float) -> None:
+        """It ends where an interval does, so that none is left waiting for the next."""
+        batch_s = self.site.history.effective_batch_s(self.site.control, running_s)
+        first = math.floor(record.wall_time_s / self._interval_s)
+        self._batch = range(first, first + max(1, math.floor(round(batch_s / self._interval_s, 6))))
 
-    def batch_number(self, record: CycleRecord) -> int:
-        """A batch ends where an interval does, so that none is left waiting for the next."""
-        return math.floor(record.wall_time_s / self._interval_s) // self._intervals_per_batch
+    def ends_batch(self, record: CycleRecord) -> bool:
+        return (
+            math.floor(record.wall_time_s / self._interval_s) not in self._batch
+            or record.site is not self.site
+            or self._readings >= _MOST_BATCH_READINGS
+        )
 
     def add(self, cycles: Intervals) -> None:
         if not self._keeps_each_cycle:

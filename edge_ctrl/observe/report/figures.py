@@ -151,4 +151,4 @@ def _known(value: float) -> float | None:
 
 
 def _pct(part: float, whole: float) -> float | None:
-    return min(100 * part / whole, 100.0) if whole > 0 else None
+    return min(round(100 * part / whole, 4), 100.0) if whole > 0 else None

@@ -24,6 +24,7 @@ _METHOD = (
     "Time outside the band is time in which any good reading, on any phase, was beyond a limit; its share is "
     "of the time with a good reading. Energy lost is an estimate: the available power, from the inverter or "
     "as the controller inferred it, less the larger of the limit and the output, while readings were good. "
+    "It misses sun that returns to one inverter while that is limited, and is not fit for billing. "
     "Availability is the share of the recorded time in which a device answered, asleep or awake. "
     "Writes count commands, lease renewals included. Shaded gaps in the charts were not recorded."
 )

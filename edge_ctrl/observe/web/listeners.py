@@ -124,6 +124,6 @@ def _bind_local(address: str) -> socket.socket:
 
 
 def _remove_socket_file(address: str) -> None:
-    if not address.startswith("\0") and Path(address).is_socket():
-        with suppress(OSError):
+    with suppress(OSError):
+        if not address.startswith("\0") and Path(address).is_socket():
             Path(address).unlink()
