@@ -144,8 +144,8 @@ class Bank:
     """Blocks at their addresses. A request may span blocks that touch."""
 
     def __init__(self, blocks: Mapping[int, Block], rules: Rules, counts: Counts) -> None:
-        self._addresses = sorted(blocks)
-        self.blocks = [blocks[address] for address in self._addresses]
+        self.addresses = sorted(blocks)
+        self.blocks = [blocks[address] for address in self.addresses]
         self._rules = rules
         self._counts = counts
 
@@ -190,8 +190,8 @@ class Bank:
     def _spans(self, address: int, count: int) -> list[tuple[Block, int, int]]:
         spans = []
         while count:
-            index = bisect_right(self._addresses, address) - 1
-            block, start = self.blocks[index], address - self._addresses[index]
+            index = bisect_right(self.addresses, address) - 1
+            block, start = self.blocks[index], address - self.addresses[index]
             if not 0 <= start < block.size:
                 raise RefusedError(Code.ILLEGAL_ADDRESS)
             taken = min(count, block.size - start)

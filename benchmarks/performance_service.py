@@ -1,0 +1,163 @@
+"""Runs `edge-ctrl run` in a process of its own against the bench in this one, and measures it."""
+
+import asyncio
+import json
+import os
+import re
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from performance_feeder import Case, bare_targets, count_requests, make_bench, write_site
+
+from edge_ctrl.config.site import load_site
+from edge_ctrl.lab.bench import Bench
+from edge_ctrl.observe.client import NoAnswer, ask_service
+
+_HERE = Path(__file__).parent
+_LONGEST_START_S = 120.0
+# Long enough for the band to be reached, and for the setpoints to come to rest.
+_SETTLING_PERIODS = 120
+_LONGEST_SETTLING_S = 20.0
+
+
+class Service:
+    """The process as seen from outside."""
+
+    def __init__(self, site_path: Path, pid: int, start_s: float) -> None:
+        self.start_s = start_s
+        """From before the process exists until it reports its first finished cycle."""
+        self._site, self._proc = load_site(site_path), Path(f"/proc/{pid}")
+
+    def cpu_s(self) -> float:
+        """User and system time of all its threads."""
+        return sum(int(path.read_text().split()[0]) for path in self._proc.glob("task/*/schedstat")) / 1e9
+
+    def peak_mib(self) -> float:
+        return int(re.findall(r"VmHWM:\s*(\d+)", (self._proc / "status").read_text())[0]) / 1024
+
+    async def status(self) -> dict:
+        status = await asyncio.to_thread(ask_service, self._site)
+        if isinstance(status, NoAnswer):
+            raise SystemExit(f"The service does not answer: {status.cause}")
+        return status
+
+
+@asynccontextmanager
+async def running(site_path: Path) -> AsyncIterator[Service]:
+    log_path, address = site_path.with_name("log"), str(site_path.with_name("notify"))
+    with log_path.open("w") as log, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices:
+        notices.bind(address)
+        notices.setblocking(False)
+        started_s = time.monotonic()
+        command = sys.executable, "-m", "edge_ctrl", "run", site_path
+        process = await asyncio.create_subprocess_exec(
+            *command, stderr=log, env={**os.environ, "NOTIFY_SOCKET": address}
+        )
+        ready = asyncio.create_task(asyncio.get_running_loop().sock_recv(notices, 4096))
+        ended = asyncio.create_task(process.wait())
+        try:
+            await asyncio.wait([ready, ended], timeout=_LONGEST_START_S, return_when=asyncio.FIRST_COMPLETED)
+            if ready.done() and b"READY=1" in ready.result():
+                yield Service(site_path, process.pid, start_s=time.monotonic() - started_s)
+        finally:
+            ready.cancel()
+            if process.returncode is None:
+                process.terminate()
+            code = await ended
+            if code or ready.cancelled():
+                raise SystemExit(f"The service failed, with exit code {code}:\n{log_path.read_text()}")
+
+
+class Run(NamedTuple):
+    """What happened in the measured time, once the service had settled."""
+
+    cycles: int
+    missed: int
+    cpu_s: float
+    duration_s: float
+    reads: int
+    writes: int
+    outside_pct: float
+    curtailed_pct: float
+    peak_mib: float
+    start_s: float
+    bare_us: dict[str, float]
+    """CPU per transaction of each yardstick, for the same share of writes."""
+
+    @property
+    def transaction_us(self) -> float:
+        return 1e6 * self.cpu_s / (self.reads + self.writes)
+
+    @property
+    def cycle_ms(self) -> float:
+        return 1e3 * self.cpu_s / self.cycles
+
+
+async def measure_run(case: Case, duration_s: float, yardsticks: tuple[str, ...] = ()) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        async with make_bench(case) as bench:
+            async with running(write_site(bench, case, Path(folder))) as service:
+                await bench.wait(min(_SETTLING_PERIODS * case.period_s, _LONGEST_SETTLING_S, duration_s))
+                run = await _watch(bench, service, case, duration_s)
+            for name in yardsticks:
+                run.bare_us[name] = await _bare_us(bench, name, case, run)
+    return run
+
+
+async def _watch(bench: Bench, service: Service, case: Case, duration_s: float) -> Run:
+    score = bench.plant.score = type(bench.plant.score)(case.inverters, 0.95, 1.05)
+    first = await service.status()
+    before = service.cpu_s(), time.monotonic(), *count_requests(bench)
+    # Whole periods, so that the window holds as much of a cycle at its end as it lacks at its start.
+    await bench.wait(max(round(duration_s / case.period_s), 1) * case.period_s)
+    after = service.cpu_s(), time.monotonic(), *count_requests(bench)
+    last = await service.status()
+    if last["alarms"]:
+        print(*(f"{case}: alarm: {alarm['text']}" for alarm in last["alarms"][:5]), sep="\n", file=sys.stderr)
+    return Run(
+        last["cycle"] - first["cycle"],
+        last["missed_cycles"] - first["missed_cycles"],
+        *(end - start for start, end in zip(before, after, strict=True)),
+        score.outside_pct,
+        score.curtailed_pct,
+        service.peak_mib(),
+        service.start_s,
+        {},
+    )
+
+
+async def _bare_us(bench: Bench, name: str, case: Case, run: Run) -> float:
+    job = {
+        "targets": bare_targets(bench),
+        "period_s": case.period_s,
+        "cycles": max(run.cycles // 4, 1),
+        "writes_per_read": run.writes / run.reads,
+    }
+    pipe = asyncio.subprocess.PIPE
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, _HERE / "performance_bare.py", name, stdin=pipe, stdout=pipe
+    )
+    output, _ = await process.communicate(json.dumps(job).encode())
+    if process.returncode:
+        raise SystemExit(f"The bare {name} loop failed.")
+    return 1e6 * float(output)
+
+
+async def measure_starts_s(case: Case, starts: int) -> list[float]:
+    """Each start is on an empty state_dir, and counts only if its first cycle had every inverter."""
+    times_s = []
+    async with make_bench(case) as bench:
+        for _ in range(starts):
+            with tempfile.TemporaryDirectory() as folder:
+                async with running(write_site(bench, case, Path(folder))) as service:
+                    status = await service.status()
+            if status["cycle"] != 1 or any(each["quality"] != "good" for each in status["inverters"]):
+                raise SystemExit("The first cycle ran before every inverter had been read.")
+            times_s.append(service.start_s)
+    return times_s

@@ -1,0 +1,98 @@
+"""Times a whole control step, and grid-feedback-optimizer's on the same feeder."""
+
+import json
+import math
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+from performance_feeder import Case, make_plant
+
+from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.devices import InverterConfig
+from edge_ctrl.config.watchdog import WatchdogConfig
+from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.signals import Fleet, Snapshot
+from edge_ctrl.lab.bench import Bench
+from simulators.plant import Plant
+from simulators.plant_setup import Inverter, PlantSetup
+
+_AMPLE_CURRENT_A = 2000.0
+
+
+def step_s(case: Case, steps: int) -> float:
+    """The mean CPU time of `Controller.step` in closed loop, from the first step on."""
+    plant, watchdog = make_plant(case), WatchdogConfig()
+    controller = Controller(ControlConfig(**case.control), watchdog, Bench(plant).sensitivity())
+    blank = InverterConfig.model_construct(name="", url="", driver="sunspec", v_nominal_v=0.0)
+    abilities = [Ability(each.rated_kw, None, *(each.q_max_kvar,) * 2) for each in plant.setup.inverters]
+    fleet = build_fleet([blank] * case.inverters, abilities, watchdog)
+    state, total_s = controller.initial_state(), 0.0
+    for _ in range(steps):
+        snapshot = _snapshot(plant, fleet)
+        started_s = time.thread_time()
+        state, decision = controller.step(state, snapshot)
+        total_s += time.thread_time() - started_s
+        plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
+        plant.advance(case.period_s)
+    return total_s / steps
+
+
+def _snapshot(plant: Plant, fleet: Fleet) -> Snapshot:
+    now_s, v_pu, p_kw, q_kvar, _ = plant.measured
+    each = np.ones(len(v_pu))
+    frequency_hz = (50 + 0.02 * math.sin(now_s)) * each
+    return Snapshot(now_s, fleet, now_s * each, v_pu, v_pu, p_kw, q_kvar, np.nan * each, frequency_hz)
+
+
+def has_peer(python: Path) -> bool:
+    looking = "import importlib.util as util; raise SystemExit(not util.find_spec('grid_feedback_optimizer'))"
+    return subprocess.run([python, "-c", looking], check=False).returncode == 0
+
+
+def peer_step_s(python: Path, case: Case, steps: int) -> float:
+    """The quicker of its two closed-form projections: onto a box, and onto a circle."""
+    setup, times_s = make_plant(case).setup, []
+    for is_box in (True, False):
+        done = subprocess.run(
+            [python, Path(__file__).with_name("performance_peer.py")],
+            input=json.dumps({"network": _peer_network(setup, is_box=is_box), "steps": steps}),
+            stdout=subprocess.PIPE,
+            env={**os.environ, "MPLBACKEND": "agg"},
+            text=True,
+            check=True,
+        )
+        times_s.append(float(done.stdout.split()[-1]))
+    return min(times_s)
+
+
+def _peer_network(setup: PlantSetup, *, is_box: bool) -> dict:
+    """In its units of W, V and ohm. It counts buses from 0, and gives no index twice."""
+    feeder, base_kv = setup.feeder, setup.feeder.buses[0].base_kv
+
+    def limits(inverter: Inverter) -> dict[str, float]:
+        p_w, q_var = 1e3 * inverter.rated_kw, 1e3 * inverter.q_max_kvar
+        q_range = {"q_min": -q_var, "q_max": q_var} if is_box else {"s_inv": math.hypot(p_w, q_var)}
+        return {"p_max": p_w, **q_range}
+
+    band = {"u_rated": 1e3 * base_kv, "u_pu_min": setup.v_min_pu, "u_pu_max": setup.v_max_pu}
+    network = {
+        "buses": [dict(band) for _ in feeder.buses],
+        "lines": [
+            {"from_bus": line.from_bus - 1, "to_bus": line.to_bus - 1, "i_n": _AMPLE_CURRENT_A}
+            | {"r1": line.r_pu * base_kv**2, "x1": line.x_pu * base_kv**2, "c1": 0.0, "tan1": 0.0}
+            for line in feeder.branches
+        ],
+        "sources": [{"bus": feeder.source_bus - 1, "u_ref_pu": feeder.source_v_pu}],
+        "renew_gens": [{"bus": each.bus - 1, **limits(each)} for each in setup.inverters],
+        "loads": [
+            {"bus": bus.number - 1, "p_norm": 1e3 * bus.load_kw, "q_norm": 1e3 * bus.load_kvar}
+            for bus in feeder.buses
+        ],
+    }
+    for index, part in enumerate(part for parts in network.values() for part in parts):
+        part["index"] = index
+    return network
