@@ -11,7 +11,7 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import KW_PER_MW, lag_s
-from edge_ctrl.control.law import Proposal, Situation
+from edge_ctrl.control.law import Proposal, Situation, own_change
 from edge_ctrl.control.limits import clamp, room, twice
 from edge_ctrl.control.observer import UNSEEN_PU, Observer, ObserverState
 from edge_ctrl.control.projection import Projection, project
@@ -44,6 +44,7 @@ class BandLaw:
         self._model = model
         self._observer = Observer(control, model)
         self._patience_s = _UNREACHABLE_AFTER_LAGS * lag_s(control)
+        self._lag_s = lag_s(control)
         self._smoothing = _SMOOTHING_PER_LAG * control.period_s / lag_s(control)
         best = model.max(axis=1)
         self._softness = _SOFTNESS_PU * twice(np.maximum(best, 1e-3 * best.max() or 1.0))
@@ -77,8 +78,7 @@ class BandLaw:
         at_rest[count:] |= target[count:] == 0
         state = self._next_state(state, now, observer, price, pull)
         is_out_of_reach = state.unreachable_at_s > now.clock_s - self._patience_s
-        own_change = now.tracking.change - now.tracking.loose_change
-        return state, Proposal(target, at_rest, pull, own_change, price, is_out_of_reach)
+        return state, Proposal(target, at_rest, pull, own_change(now, self._lag_s), price, is_out_of_reach)
 
     def _sides(self, now: Situation, price: Floats, excess_pu: Floats) -> Floats:
         """The sign that each input keeps for this step. It makes |u| linear, and so lasso's prox exact."""
@@ -166,4 +166,5 @@ def _q_worth(state: BandState, now: Situation, rated_kva: Floats) -> Floats:
     count = now.limits.inverters
     p_cost = np.maximum(now.gains.linear_cost[:count] - state.usual_pull[:count], 1e-6)
     q_value = np.abs(state.usual_pull[count:]) * now.limits.controllable[:count]
-    return np.minimum(rated_kva, 2 * now.limits.size[:count]) * q_value / np.hypot(q_value, p_cost)
+    worth: Floats = np.minimum(rated_kva, now.limits.plausible[:count]) * q_value / np.hypot(q_value, p_cost)
+    return worth

@@ -91,7 +91,14 @@ class Controller:
         start = np.where(is_free, tracking.output, commands.target)
         now = Situation(
             *(clock_s, limits, tuning.gains, readings, tracking, guard, roles),
-            *(commands.target, released, is_free, start, within_reach(limits, start, ramp_s)),
+            *(
+                commands.target,
+                commands.needed_at_s,
+                released,
+                is_free,
+                start,
+                within_reach(limits, start, ramp_s),
+            ),
         )
         law, proposal = self._law.step(state.law, now)
         commands = self._commander.step(commands, now, proposal, ramp_s)

@@ -17,9 +17,12 @@ _EXPLAINED_SHARE = 0.8
 _TELLING_PU = 0.003
 _SCALES = (0.1, 10.0)
 
-_SWING_PU = 0.001
+_SWING_PU = 0.0005
+# The ripple that is left after one large move is no swing.
+_SWING_SHARE = 0.15
 _RINGING_SWINGS = 3.2
 _KEPT_SWINGS_PER_LOOK = 0.98
+_BINDS_FOR_LOOKS = 5
 _SLOWEST = 32.0
 _RECOVERY_PER_LOOK = 0.01
 _MOST_PATIENCE = 256.0
@@ -53,6 +56,8 @@ class GuardState(NamedTuple):
     change: Floats
     """Per input, since the last look, like the next."""
     own_change: Floats
+    priced_at_s: Floats
+    """For each upper limit and then each lower one."""
 
 
 class Guard:
@@ -64,7 +69,7 @@ class Guard:
         voltages, inputs = self._model.shape
         zeros, still = np.zeros(voltages), np.zeros(inputs)
         evidence = Evidence(0.0, zeros + np.nan, np.zeros((5, voltages)), zeros, zeros)
-        return GuardState(zeros + 1, Pace(), evidence, still, still)
+        return GuardState(zeros + 1, Pace(), evidence, still, still, np.full(2 * voltages, -np.inf))
 
     def step(
         self,
@@ -75,10 +80,12 @@ class Guard:
         own_change: Floats,
         price: Floats | None,
     ) -> GuardState:
-        """Only a voltage with a `price` can ring; the others follow the law's moves whatever their cause."""
+        """Only a voltage that has lately had a `price` can ring; others follow the law's moves anyway."""
         change, own_change, evidence = old.change + change, old.own_change + own_change, old.evidence
-        if clock_s - evidence.at_s < 0.99 * self._lag_s * old.pace.slowdown:
-            return GuardState(old.scale, old.pace, evidence, change, own_change)
+        priced_at_s = old.priced_at_s if price is None else np.where(price, clock_s, old.priced_at_s)
+        look_s = self._lag_s * old.pace.slowdown
+        if clock_s - evidence.at_s < 0.99 * look_s:
+            return GuardState(old.scale, old.pace, evidence, change, own_change, priced_at_s)
 
         moves = np.array((v_pu - evidence.v_pu, self._model.dot(change), self._model.dot(own_change)))
         moves = np.where(np.isnan(moves[0]), 0.0, moves)
@@ -86,17 +93,19 @@ class Guard:
         fits_model, fits_own = sums[1:3] * np.abs(sums[1:3]) > _EXPLAINED_SHARE * sums[0] * sums[3:]
         scale = _rescaled(old.scale, sums, fits_model)
 
-        is_large = np.minimum(np.abs(moves[0]), np.abs(moves[2]) * np.maximum(scale, 1.0)) > _SWING_PU
+        size_pu = np.minimum(np.abs(moves[0]), np.abs(moves[2]) * np.maximum(scale, 1.0))
+        is_large = size_pu > np.maximum(_SWING_SHARE * np.sqrt(sums[0]), _SWING_PU)
         turns = is_large & (moves[2] * evidence.direction < 0) & (moves[2] * moves[0] > 0)
         swings = _KEPT_SWINGS_PER_LOOK * evidence.swings + turns
         rings = fits_own & (swings > _RINGING_SWINGS)
-        is_ringing = np.count_nonzero(rings) and (price is None or price.reshape(2, -1).dot(rings).any())
+        if price is not None and np.count_nonzero(rings):
+            rings &= priced_at_s.reshape(2, -1).max(axis=0) > clock_s - _BINDS_FOR_LOOKS * look_s
+        is_ringing = np.count_nonzero(rings)
         direction = np.where(is_large, moves[2], evidence.direction)
         evidence = Evidence(clock_s, v_pu, sums, direction, 0.0 * swings if is_ringing else swings)
         still = np.zeros(len(change))
-        return GuardState(
-            scale, _slower(old.pace) if is_ringing else _faster(old.pace), evidence, still, still
-        )
+        pace = _slower(old.pace) if is_ringing else _faster(old.pace)
+        return GuardState(scale, pace, evidence, still, still, priced_at_s)
 
 
 def _rescaled(scale: Floats, sums: Floats, fits: Mask) -> Floats:

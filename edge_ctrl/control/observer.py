@@ -33,15 +33,16 @@ class ObserverState(NamedTuple):
 class Observer:
     def __init__(self, control: ControlConfig, model: Floats) -> None:
         self._model = model
-        self._learner = MarginLearner(control)
+        self._learner = MarginLearner(control, model)
         self._correction = correction(control)
         self._coasting_s = _COASTING_LAGS * lag_s(control)
+        self._zeros = np.zeros(len(model))
         self._signs = np.repeat([1.0, -1.0], len(model))
         self._band_pu = np.repeat([control.v_max_pu, control.v_min_pu], len(model))
 
     def initial_state(self) -> ObserverState:
         unknown = np.full(2 * len(self._model), np.nan)
-        return ObserverState(unknown, unknown, 0.0, self._learner.initial_state(len(self._model)))
+        return ObserverState(unknown, unknown, 0.0, self._learner.initial_state())
 
     def step(self, state: ObserverState, now: Situation, *, is_holding: bool) -> tuple[ObserverState, Floats]:
         tracking, scale = now.tracking, now.guard.scale
@@ -59,9 +60,10 @@ class Observer:
             excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
             smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
-        by_sun_pu = scale * self._model.dot(tracking.loose_change)
-        margin = self._learner.step(state.margin, smoothed, by_sun_pu, is_holding=is_holding)
-        inset_pu = np.concatenate((margin.sun_pu, 0.0 * margin.sun_pu)) + (margin.steady_pu + margin.boost_pu)
+        margin = self._learner.step(state.margin, smoothed, tracking, scale, is_holding=is_holding)
+        inset_pu = np.concatenate((margin.clouds.margin_pu, self._zeros)) + (
+            margin.steady_pu + margin.boost_pu
+        )
         # The filter may be slow to believe an excess, but must not go on seeing room that has gone.
         least = np.minimum(measured - _NOISE_IN_MARGINS * margin.steady_pu, -inset_pu)
         excess = np.fmax(excess, least)

@@ -78,7 +78,7 @@ def _with_worst(rows: Indices, violated: Indices, slope: Floats) -> Indices:
 def _newton_move(hessian: Floats, slope: Floats, price: Floats) -> Floats:
     """Go towards the top of the local quadratic, dropping each price that reaches zero on the way."""
     if len(price) == 1:
-        return np.maximum(slope / hessian[0], -price)
+        return np.maximum(slope / hessian.ravel(), -price)
     drive = slope + hessian.dot(price)
     kept, reached = np.arange(len(price)), price
     goal = np.linalg.solve(hessian, drive)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.gains import KW_PER_MW
-from edge_ctrl.control.law import Proposal, Situation
+from edge_ctrl.control.gains import KW_PER_MW, lag_s
+from edge_ctrl.control.law import Proposal, Situation, own_change
 from edge_ctrl.control.paper.updates import lasso_update, ridge_update, standard_update
 from edge_ctrl.control.robust import reference_regularizer
 from edge_ctrl.control.signals import Floats
@@ -55,7 +55,9 @@ class ReferenceLaw:
         # A limit at a mere estimate of the available power would hide the sun's rise.
         at_rest = np.zeros(2 * count, dtype=bool)
         at_rest[:count] = (u[:count] == 0) & np.isnan(now.readings.p_available_kw)
-        own_change = tracking.change - tracking.loose_change
-        own_change[:count] -= np.where(was_free, 0.0, tracking.available_kw - state.available_kw)
-        proposal = Proposal(origin + KW_PER_MW * u, at_rest, pull, own_change)
+        # A limit that follows the reported sun has not been moved by the law.
+        moved = own_change(now, lag_s(self._control))
+        sun_kw = now.readings.p_available_kw - state.available_kw
+        moved[:count] = np.where(np.isnan(sun_kw), moved[:count], tracking.change[:count] - sun_kw)
+        proposal = Proposal(origin + KW_PER_MW * u, at_rest, pull, moved)
         return ReferenceState(tracking.available_kw), proposal

@@ -65,7 +65,7 @@ def settings(control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet) -> 
 def stability(
     control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet, actual: Floats | None = None
 ) -> Stability:
-    """For a controller that is given `sensitivity`, on a feeder whose own is `actual` (by default the same)."""
+    """For a controller that is given `sensitivity`, on a feeder whose own is `actual`, if it differs."""
     actual = sensitivity.matrix if actual is None else actual
     chosen, in_use = settings(control, sensitivity, fleet), limits_of(fleet).controllable
     if not in_use.any():
@@ -109,7 +109,7 @@ def _typical_regularizer(
 
 
 def _band_margin(control: ControlConfig, mobility: Floats, matrix: Floats, actual: Floats) -> float:
-    """One voltage binds. Only the model's error is fed back: the filter and the response, times (ratio - 1)."""
+    """One voltage binds. Only the model's error is fed back, through the filter and the response."""
     model = trusted_model(matrix)
     moves = (model * mobility).reshape(len(model), 2, -1)
     expected = (moves * model.reshape(moves.shape)).sum(axis=2)
@@ -127,7 +127,7 @@ def _band_margin(control: ControlConfig, mobility: Floats, matrix: Floats, actua
 
 
 def _reference_margin(control: ControlConfig, leak: Floats, row_gain: Floats, coupling: Floats) -> float:
-    """Each mode obeys z - 1 + leak + gain response(z) = 0: exactly with equal leaks or an instant response."""
+    """Each mode obeys z - 1 + leak + gain response(z) = 0: exact for equal leaks or no delay."""
     root = np.sqrt(row_gain)
     rates, shapes = np.linalg.eig(root[:, None] * coupling * root + np.diag(leak))
     if (rates.real < -1e-9 * np.abs(rates).max()).any():
@@ -139,7 +139,7 @@ def _reference_margin(control: ControlConfig, leak: Floats, row_gain: Floats, co
 
 
 def _frequency_response(control: ControlConfig) -> tuple[_Complexes, _Complexes]:
-    """Points z on the upper unit circle, and there the response from a setpoint to the next step's reading."""
+    """Points z on the upper unit circle, and there the response from a setpoint to the next reading."""
     period_s, dead_s = control.period_s, _DEAD_TIME_SHARE * control.response_time_s
     time_constant_s = max((control.response_time_s - dead_s) / math.log(10), 1e-9)
     late_steps = math.floor(dead_s / period_s)

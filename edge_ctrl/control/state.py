@@ -49,7 +49,7 @@ class State(NamedTuple):
 
 
 def carried_over(fresh: State, model: Sensitivity, old: State, old_model: Sensitivity) -> State:
-    """`fresh`, with what `old` knows of the devices of the same names. What it learned of the model is not."""
+    """`fresh`, with what `old` knows of the devices of the same names. The model is judged afresh."""
     voltages = _places(model.voltage_names, old_model.voltage_names)
     inverters = _places(model.inverter_names, old_model.inverter_names)
     inputs = np.concatenate((inverters, np.where(inverters < 0, -1, inverters + len(old.met))))

@@ -1,4 +1,4 @@
-"""Tells a frozen device from a steady one: its reading stands still, and there is a sign that it should not."""
+"""Tells a frozen device from a steady one: its reading stands still, against a sign that it should move."""
 
 from typing import NamedTuple
 
@@ -55,7 +55,8 @@ class FreezeDetector:
         numbers = np.concatenate(
             (snapshot.v_high_pu, snapshot.v_low_pu, frequency_hz, snapshot.p_kw, snapshot.q_kvar)
         )
-        fingerprint = np.bincount(self._owner, np.where(np.abs(numbers) < 1e9, numbers, 0.0) * self._weight)
+        terms = np.where(np.abs(numbers) < 1e9, numbers, 0.0) * self._weight
+        fingerprint = np.asarray(np.bincount(self._owner, terms), dtype=float)
         has_changed = fingerprint != old.fingerprint
         neighbour_pu = v_pu[self._neighbour]
         reversals = old.reversals + _REVERSAL_MEMORY * ((move_pu * old.last_move_pu < 0) - old.reversals)

@@ -31,7 +31,7 @@ class Tracking(NamedTuple):
     in_flight: Floats
     """The change that the present targets have still to make."""
     loose_change: Floats
-    """The change of those inputs that have no target."""
+    """The change of those inputs that have no target, or too little sun for it."""
     sunlit: Mask
     """P that follows the sun, whatever its limit."""
     obeyed_at_s: Floats
@@ -99,7 +99,7 @@ class Tracker:
             is_measured=is_measured,
             change=change,
             in_flight=np.where(sunlit | deaf, 0.0, aim - landed),
-            loose_change=change * is_loose,
+            loose_change=change * (is_loose | sunlit),
             sunlit=sunlit,
             obeyed_at_s=obeyed_at_s,
             deaf=deaf,

@@ -107,7 +107,7 @@ def test_a_radius_spreads_ridge_more_evenly():
 
 
 @pytest.mark.parametrize(
-    "keys", [{}, {"objective": "reference", "method": "standard", "p_cost": 0.5, "v_ref_pu": 1.03}]
+    "keys", [{}, {"objective": "reference", "method": "standard", "gain": 3, "v_ref_pu": 1.03}]
 )
 def test_the_guard_calms_inverters_that_are_far_slower_than_configured(keys):
     slow = replace(feeder(), response_time_constant_s=0.3, measurement_delay_s=0.8)

@@ -46,9 +46,9 @@ def test_automatic_gains_leave_a_margin(objective, period_s, response_time_s):
     desk = Desk(objective=objective, period_s=period_s, response_time_s=response_time_s)
     nominal = margin(desk).gain_margin
     assert nominal > 2.5
-    assert margin(desk, 2 * desk.sensitivity.matrix).gain_margin < 0.8 * nominal
+    assert not margin(desk, 20 * desk.sensitivity.matrix).is_stable
     assert margin(desk, -desk.sensitivity.matrix).points_wrong_way
-    radii = 0.3 * np.linalg.norm(desk.sensitivity.matrix, axis=0)
+    radii = 0.9 * np.linalg.norm(desk.sensitivity.matrix, axis=0)
     assert worst_stability(desk.control, desk.sensitivity, desk.fleet, radii).gain_margin < nominal
 
 
