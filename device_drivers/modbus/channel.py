@@ -8,6 +8,7 @@ from dataclasses import replace
 from device_drivers.contract import Control, DeviceRefusedError
 from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.knob import Knob, Range, Settings, Switch
+from device_drivers.modbus.lapse import LapseWatch
 from device_drivers.modbus.registers import Number
 from device_drivers.modbus.writer import Writer
 from device_drivers.profiles import Profile
@@ -17,6 +18,8 @@ Held = dict[Number, float | None]
 
 # SunSpec lets read-back lag by a second.
 _CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
+# A lease is renewed at this share of its time, so a timer that is no longer ends between renewals.
+_RENEWAL_SHARE = 1 / 3
 
 
 class Channel:
@@ -39,6 +42,7 @@ class Channel:
         self._terms: tuple[float, float | None] | None = None
         """The lease's duration and what follows it, while this quantity is set up for them."""
         self._last_raw: float | None = None
+        self._watch = LapseWatch()
         self._lapses_at_s = self._check_at_s = self._rewrite_at_s = -math.inf
 
     @property
@@ -57,7 +61,8 @@ class Channel:
         if self._terms != (duration_s, afterwards) or now_s >= self._lapses_at_s:
             self.forget()
             return True
-        return self._profile.read_back and now_s >= self._check_at_s
+        is_due = now_s >= self._check_at_s or self._could_show_lapse(now_s, duration_s)
+        return self._profile.read_back and is_due
 
     async def apply(
         self, value: float, duration_s: float, afterwards: float | None, held: Held | None
@@ -69,11 +74,41 @@ class Channel:
         if not taking and not self._profile.read_back:
             held = None
         if held is not None:
+            if not taking:
+                self._look_for_lapse(held, now_s, duration_s)
             await self._set_up(duration_s, afterwards, held, in_force=not taking)
             self._check_at_s = now_s + duration_s
+        await self._restart_timer(now_s, duration_s, taking=taking)
         raw = self.knob.raw(value, self.allowed, self.knob.value)
         await self._write_value(raw, held, taking=taking)
         self._terms, self._last_raw, self._lapses_at_s = (duration_s, afterwards), raw, now_s + duration_s
+
+    def _could_show_lapse(self, now_s: float, duration_s: float) -> bool:
+        knob = self.knob
+        is_open = knob.timer and knob.enable and knob.timer not in self._writer.cycled_timers
+        return bool(is_open) and self._watch.would_show(now_s, duration_s)
+
+    def _look_for_lapse(self, held: Held, now_s: float, duration_s: float) -> None:
+        timer, enable = self.knob.timer, self.knob.enable
+        if timer is None or enable is None:
+            return
+        is_off = held.get(enable.register) == enable.off
+        share_shown = (held.get(timer) or 0) / self.knob.raw_time(timer, duration_s)
+        if self._watch.finds_lapse(now_s, duration_s, share_shown, is_off=is_off):
+            self._writer.cycled_timers.add(timer)
+
+    async def _restart_timer(self, now_s: float, duration_s: float, *, taking: bool) -> None:
+        timer, watch = self.knob.timer, self._watch
+        if (
+            timer
+            and timer in self._writer.cycled_timers
+            and (taking or watch.is_restart_due(now_s, duration_s))
+        ):
+            await self._writer.write(timer, self.knob.raw_time(timer, duration_s))
+            watch.note_start(now_s)
+        elif taking:
+            watch.note_start(asyncio.get_running_loop().time())
+        watch.note_command(now_s)
 
     async def release(self) -> None:
         self.forget()
@@ -139,7 +174,7 @@ class Channel:
             except DeviceRefusedError as error:
                 if isinstance(error, _ModeRefusedError) and len(self.knobs) > 1:
                     del self.knobs[0]
-                    self._rewrite_at_s = -math.inf
+                    self._rewrite_at_s, self._drops_settings = -math.inf, False
                     continue
                 if in_force:
                     # Without its timer, the last command would outlive the controller.
@@ -153,19 +188,29 @@ class Channel:
         now_s = asyncio.get_running_loop().time()
         if missing and now_s >= self._rewrite_at_s:
             await self._write_settings(missing, held)
-            missing = await self._unconfirmed(missing)
+            missing, held = await self._unconfirmed(missing)
             self._drops_settings = bool(missing)
             if missing:
                 self._rewrite_at_s = now_s + duration_s
         else:
-            missing = self._contradicted(missing, held)
+            missing = self._contradicted(missing, held, _RENEWAL_SHARE)
         if missing:
-            register, raw = next(iter(missing.items()))
-            what = "revert time" if register == self.knob.timer else "setting"
-            raise DeviceRefusedError(
-                f"the device acknowledges the {what} {raw:g} at {register.address} but does not keep it; "
-                "check that it allows control over Modbus"
+            raise self._refusal(missing, held)
+
+    def _refusal(self, missing: Settings, held: Held) -> DeviceRefusedError:
+        knob = self.knob
+        register, raw = next(iter(missing.items()))
+        what = "revert time" if register == knob.timer else "setting"
+        cause = f"the device acknowledges the {what} {raw:g} at {register.address} but"
+        if register == knob.timer and 0 < (kept := held.get(register) or 0) < raw:
+            return DeviceRefusedError(
+                f"{cause} keeps only {kept / knob.timer_raw_per_s:g} s, which would end between renewals; "
+                "lower revert_after_s, and check that it allows control over Modbus"
             )
+        # A device that keeps its timer does take writes, so it is this mode that it lacks.
+        lacks_mode = knob.timer and missing.keys() <= dict(knob.settings).keys()
+        error = _ModeRefusedError if lacks_mode else DeviceRefusedError
+        return error(f"{cause} does not keep it; check that it allows control over Modbus")
 
     async def _write_settings(self, settings: Settings, held: Held) -> None:
         knob = self.knob
@@ -182,22 +227,26 @@ class Channel:
                     raise _ModeRefusedError(error) from error
                 raise
 
-    async def _unconfirmed(self, settings: Settings) -> Settings:
+    async def _unconfirmed(self, settings: Settings) -> tuple[Settings, Held]:
+        """Those that the device does not show, and what it shows instead."""
+        held: Held = {}
         if not self._profile.read_back:
-            return {}
+            return {}, held
         # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
         for pause_s in _CONFIRM_PAUSES_S[: 1 if self._drops_settings else None]:
             await asyncio.sleep(pause_s)
-            if not (settings := self._contradicted(settings, await self._look())):
+            held = await self._look()
+            if not (settings := self._contradicted(settings, held, _RENEWAL_SHARE)):
                 break
-        return settings
+        return settings, held
 
-    def _contradicted(self, settings: Settings, held: Held) -> Settings:
+    def _contradicted(self, settings: Settings, held: Held, least_share: float = 0) -> Settings:
         """A timer that is shorter than asked for, or that counts down in place, still ends the lease."""
         return {
             register: raw
             for register, raw in _differing(settings, held).items()
-            if register in held and not (register == self.knob.timer and 0 < (held[register] or 0) < raw)
+            if register in held
+            and not (register == self.knob.timer and least_share * raw < (held[register] or 0) < raw)
         }
 
 

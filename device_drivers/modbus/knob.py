@@ -65,6 +65,11 @@ class Knob:
         stores = self.timer is not None and self.revert_value is not None
         return Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
 
+    def reach(self) -> Range:
+        """What the register can hold, which a fine scale factor makes less than the rating."""
+        highest = FORMATS[self.value.type].highest
+        return Range(-highest * self.step_down, highest * self.step_up)
+
     def registers(self) -> list[Number]:
         switches = (switch.register for switch in (self.enable, self.revert_enable) if switch)
         optional = (register for register in (self.timer, self.revert_value) if register)
@@ -84,8 +89,11 @@ class Knob:
         """What follows a lease comes before its timer, so that no timer runs towards an old value."""
         if self.timer is None:
             return dict(self.settings)
-        raw_time = _within(self.timer, max(math.floor(duration_s * self.timer_raw_per_s + _SLACK), 1))
+        raw_time = self.raw_time(self.timer, duration_s)
         return dict(self.settings) | self.revert_settings(afterwards, allowed) | {self.timer: raw_time}
+
+    def raw_time(self, timer: Number, duration_s: float) -> float:
+        return _within(timer, max(math.floor(duration_s * self.timer_raw_per_s + _SLACK), 1))
 
     def revert_settings(self, afterwards: float | None, allowed: Range) -> Settings:
         settings: Settings = {}

@@ -1,6 +1,10 @@
 """Joins the ratings that a device reports with those given for it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from device_drivers.contract import Control, Ratings
+from device_drivers.modbus.knob import Knob
 from device_drivers.profiles import QBase
 
 _ROUNDING = 1.02
@@ -40,14 +44,36 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
     return Ratings(**merged, p_floor_kw=floor_kw or None), warnings
 
 
+def within_reach(ratings: Ratings, p: Sequence[Knob], q: Sequence[Knob]) -> tuple[Ratings, list[str]]:
+    """Narrow the range of Q to what its register can hold, so that nobody counts on more."""
+    warnings = []
+    if p and ratings.rated_kw and (highest_kw := p[0].reach().high) * _ROUNDING < ratings.rated_kw:
+        warnings.append(
+            f"Its limit register holds at most {highest_kw:.4g} kW, so no limit is looser than that."
+        )
+    if q:
+        low, high = q[0].reach()
+        inject, absorb = ratings.q_inject_kvar, ratings.q_absorb_kvar
+        narrowed = replace(
+            ratings, q_inject_kvar=inject and min(inject, high), q_absorb_kvar=absorb and min(absorb, -low)
+        )
+        if narrowed != ratings:
+            warnings.append(f"Its Q register holds only {low:.4g} to {high:.4g} kvar, so no more is asked.")
+        ratings = narrowed
+    return ratings, warnings
+
+
 def bases_of(base: QBase, ratings: Ratings) -> tuple[float | None, float | None]:
     """The kW or kvar at 100 and at -100. Plain watts or vars count as percentages of 0.1 kW or kvar."""
     inject, absorb = ratings.q_inject_kvar, ratings.q_absorb_kvar
+    q_rating = (inject or absorb, absorb or inject)
     return {
         "var": (0.1, 0.1),
         "w_max": (ratings.rated_kw, ratings.rated_kw),
         "va_max": (ratings.rated_kva, ratings.rated_kva),
-        "var_max": (inject or absorb, absorb or inject),
+        "var_max": q_rating,
+        # The rating is the most that can be available, so the device gives at most what is asked.
+        "var_available": q_rating,
     }[base]
 
 

@@ -20,6 +20,8 @@ class Writer:
         """Enables that were not seen on before we wrote them."""
         self.enabled: set[Number] = set()
         """Enables that we wrote, which is all that is known of one that cannot be read back."""
+        self.cycled_timers: set[Number] = set()
+        """Revert timers that were seen to restart only when they are written themselves."""
         self._spent: dict[int, tuple[float, float]] = {}
         """By address: the writes not yet forgiven, and the time of the last."""
 

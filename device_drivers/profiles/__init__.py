@@ -12,7 +12,7 @@ from device_drivers.contract import Reading
 _FOLDER = Path(__file__).parent
 
 Enable = Literal["each_write", "once", "toggle"]
-QBase = Literal["var", "w_max", "var_max", "va_max"]
+QBase = Literal["var", "w_max", "var_max", "va_max", "var_available"]
 
 
 @dataclass(frozen=True, slots=True)

@@ -43,14 +43,19 @@ _P_WAYS = {
     123: _Way("WMaxLimPct", "WMaxLimPct_SF", "WMaxLim_Ena", "WMaxLimPct_RvrtTms", "WMaxLimPct_WinTms"),
     704: _der("WMaxLimPct", "WMaxLimPct"),
 }
-# Best first. A share of the vars available is left out, since that base moves with the sun.
+# Best first. A share of the vars available is the last resort, since that base moves with the sun.
 _Q_WAYS: dict[int, dict[QBase, _Way]] = {
-    123: {"w_max": _legacy_q("VArWMaxPct", 1), "var_max": _legacy_q("VArMaxPct", 2)},
+    123: {
+        "w_max": _legacy_q("VArWMaxPct", 1),
+        "var_max": _legacy_q("VArMaxPct", 2),
+        "var_available": _legacy_q("VArAvalPct", 3),
+    },
     704: {
         "var": _der("VarSet", "VarSet", ("VarSetMod", 4)),
         "w_max": _der("VarSetPct", "VarSet", ("VarSetMod", 0)),
         "var_max": _der("VarSetPct", "VarSet", ("VarSetMod", 1)),
         "va_max": _der("VarSetPct", "VarSet", ("VarSetMod", 3)),
+        "var_available": _der("VarSetPct", "VarSet", ("VarSetMod", 2)),
     },
 }
 _FIXED_PF = {123: "OutPFSet_Ena", 704: "PFWInjEna"}
@@ -70,15 +75,17 @@ class Offer(NamedTuple):
 
 def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> Offer:
     p_way = _P_WAYS[model_id]
-    p_value = _value_register(block, p_way, expected=True)
+    factor = _percent_factor(block, p_way)
+    p_value = _value_register(block, p_way, expected=True) if factor else None
     p_knobs = []
-    if p_value and bases.rated_kw and (factor := _percent_factor(block, p_way)):
+    if p_value and bases.rated_kw and factor:
         step = bases.rated_kw * factor / 100
         p_knobs.append(_knob(block, p_way, p_value, (step, step), 100 / factor, inverted=False))
 
     q_knobs, has_q = [], False
     for base, way in _q_ways(model_id, block, profile):
-        if q_value := _value_register(block, way, expected=base == profile.q_base):
+        q_value = _value_register(block, way, expected=base == profile.q_base)
+        if q_value and (base == "var" or _percent_factor(block, way)):
             has_q = True
             if steps := _q_steps(block, way, base, bases):
                 q_knobs.append(_knob(block, way, q_value, steps, 0, inverted=profile.invert_q_setpoint))
@@ -96,13 +103,14 @@ def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> O
 def _q_ways(model_id: int, block: Block, profile: Profile) -> list[tuple[QBase, _Way]]:
     """The profile's choice, then the mode that the device is in and so surely has, then the rest."""
 
-    def rank(item: tuple[QBase, _Way]) -> tuple[bool, bool]:
+    def rank(item: tuple[QBase, _Way]) -> tuple[bool, bool, bool]:
         base, way = item
-        return base != profile.q_base, way.mode is None or block.raw(way.mode[0]) != way.mode[1]
+        is_current = way.mode is not None and block.raw(way.mode[0]) == way.mode[1]
+        return base != profile.q_base, base == "var_available", not is_current
 
     ways = sorted(_Q_WAYS[model_id].items(), key=rank)
     if model_id == 704 and block.raw("VarSetMod") is None:
-        # One register serves three bases, and nothing says which of them is meant.
+        # One register serves four bases, and nothing says which of them is meant.
         return [(base, way) for base, way in ways if base in ("var", profile.q_base)]
     return ways
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from device_drivers.contract import Description, Ratings, Reading
 from device_drivers.modbus.commander import Commander, Knobs
-from device_drivers.modbus.ratings import complete, merge, missing_ratings
+from device_drivers.modbus.ratings import complete, merge, missing_ratings, within_reach
 from device_drivers.modbus.sunspec.block import read_block, read_identity
 from device_drivers.modbus.sunspec.chain import Model, Models, NotSunSpecError
 from device_drivers.modbus.sunspec.controls import Offer, offer_of
@@ -72,6 +72,7 @@ async def discover(unit: Unit, writer: Writer, models: Models, options: SunSpecO
     sampler, reading = await _start_sampling(unit, models, options)
     control_id, nameplate, offer = await _best_family(unit, models, options, profile, reading)
     ratings, warnings = merge(nameplate.ratings, options.given, profile.p_floor_pct)
+    ratings, shortfalls = within_reach(ratings, offer.knobs.p, offer.knobs.q)
     knobs = offer.knobs if options.is_meter else await _with_curve(unit, models, control_id, offer.knobs)
     commander = Commander(unit, writer, knobs, ratings, profile)
     description = Description(
@@ -86,7 +87,7 @@ async def discover(unit: Unit, writer: Writer, models: Models, options: SunSpecO
         v_nominal_v=nameplate.v_nominal_v,
     )
     if not options.is_meter:
-        warnings += _warnings(description, profile, offer, nameplate.ratings, reading)
+        warnings += [*shortfalls, *_warnings(description, profile, offer, nameplate.ratings, reading)]
     return Discovery(replace(description, warnings=tuple(warnings)), profile, sampler, commander)
 
 
