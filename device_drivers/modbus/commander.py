@@ -16,6 +16,7 @@ from device_drivers.contract import (
     Setpoint,
 )
 from device_drivers.modbus.channel import Channel, Held
+from device_drivers.modbus.errors import LostWriteError
 from device_drivers.modbus.knob import Knob, p_range, q_range
 from device_drivers.modbus.reader import Reader
 from device_drivers.modbus.registers import Number
@@ -24,6 +25,9 @@ from device_drivers.modbus.writer import Writer
 from device_drivers.profiles import Profile
 
 _FRESH_LOOK_S = 0.5
+
+_Job = tuple[Channel, float | None, float | None, float | None]
+"""A quantity, its value, what follows the lease, and its value before."""
 
 
 class Knobs(NamedTuple):
@@ -104,21 +108,31 @@ class Commander:
         last, self._last_look = self._last_look, None
         held = last[1] if last and now_s - last[0] < _FRESH_LOOK_S else None
         refusal = None
-        for channel, value, afterwards, before in jobs:
+        for job in jobs:
             # One quantity's refusal must not keep the other from being renewed or released.
             try:
-                if value is None:
-                    await channel.release()
-                    continue
-                if before is None:
-                    channel.forget()
-                if channel.needs_look(duration_s, afterwards, now_s) and held is None:
-                    held = await self._look()
-                await channel.apply(value, duration_s, afterwards, held)
+                try:
+                    held = await self._carry_out(job, duration_s, held)
+                except LostWriteError:
+                    # Never blindly: the look shows that it is the same device, and which settings arrived.
+                    held = await self._carry_out(job, duration_s, await self._look())
             except DeviceRefusedError as error:
                 refusal = refusal or error
         if refusal:
             raise refusal
+
+    async def _carry_out(self, job: _Job, duration_s: float, held: Held | None) -> Held | None:
+        """Returns the look that it used, which also serves the other quantity."""
+        channel, value, afterwards, before = job
+        if value is None:
+            await channel.release()
+            return held
+        if before is None:
+            channel.forget()
+        if channel.needs_look(duration_s, afterwards, asyncio.get_running_loop().time()) and held is None:
+            held = await self._look()
+        await channel.apply(value, duration_s, afterwards, held)
+        return held
 
     async def _look(self) -> Held:
         contents = await (self._reader.read() if self._explored else self._reader.explore())
@@ -141,7 +155,7 @@ def _limit(knob: Knob, held: Held) -> tuple[float | None, float | None]:
 
 def _job(
     name: str, channel: Channel | None, value: float | None, afterwards: float | None, before: float | None
-) -> list[tuple[Channel, float | None, float | None, float | None]]:
+) -> list[_Job]:
     """What there is to do for one quantity, checked before anything is written."""
     if value is None:
         return [(channel, None, None, before)] if channel and before is not None else []

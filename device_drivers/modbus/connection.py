@@ -127,10 +127,11 @@ class Connection(asyncio.BufferedProtocol):
         self._end_turn(now_s)
 
     def _time_out(self, turn: _Turn) -> None:
-        request, _, future = turn
+        request, timeout_s, future = turn
         instead = self._framing.abandon(request)
         if not future.done():
-            future.set_exception(NoReplyError(f"unit {request.unit} does not answer", instead))
+            silence = f"a request to unit {request.unit} timed out after {timeout_s:.2g} s"
+            future.set_exception(NoReplyError(silence, instead))
         self._misses += 1
         self.answering.discard(request.unit)
         now_s = self._loop.time()

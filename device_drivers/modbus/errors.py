@@ -16,6 +16,10 @@ class NoReplyError(DeviceError):
         self.instead = instead
 
 
+class LostWriteError(DeviceError):
+    """A unit that was answering did not confirm a write, which it may or may not have stored."""
+
+
 class RejectedError(DeviceRefusedError):
     """An exception reply that asking again would not change."""
 

@@ -4,11 +4,10 @@ import asyncio
 import os
 import termios
 
-from pymodbus.transport.serialtransport import SerialTransport
-
 from device_drivers.modbus.connection import Connection
 from device_drivers.modbus.endpoint import Endpoint, SerialEndpoint
 from device_drivers.modbus.errors import UnreachableError
+from device_drivers.modbus.serial_port import SerialPort
 
 # Long enough for TCP to send a lost SYN again.
 _SHORTEST_CONNECT_TIMEOUT_S = 3.0
@@ -67,11 +66,7 @@ class Link:
         loop, endpoint = asyncio.get_running_loop(), self.endpoint
         connection = Connection(endpoint, self._request_gap_s, self._connect_delay_s)
         if isinstance(endpoint, SerialEndpoint):
-            line = (endpoint.place, endpoint.baud, 8, endpoint.parity, endpoint.stop_bits)
-            port = SerialTransport(loop, connection, *line, 0)
-            # Not `port.setup()`, which announces the connection later and so races with a cancellation.
-            loop.add_reader(port.sync_serial.fileno(), port.intern_read_ready)
-            connection.connection_made(port)
+            SerialPort(endpoint, connection)
         else:
             async with asyncio.timeout(max(timeout_s, _SHORTEST_CONNECT_TIMEOUT_S)):
                 await loop.create_connection(lambda: connection, endpoint.host, endpoint.port)

@@ -30,10 +30,12 @@ FORMATS: dict[NumberType, Format] = {
     "uint32": Format("I", 2, 0xFFFF_FFFF, 0, 0xFFFF_FFFE),
     "float32": Format("f", 2, math.nan, -3.4e38, 3.4e38),
 }
+_PACKERS = {kind: struct.Struct(f">{form.code}") for kind, form in FORMATS.items()}
 
 
-@dataclass(frozen=True, slots=True)
-class Number:
+class Number(NamedTuple):
+    """A tuple, since it is the key of every look-up in a device's contents, and those hash quickly."""
+
     address: int
     type: NumberType = "uint16"
     low_word_first: bool = False
@@ -46,7 +48,7 @@ class Number:
     def decode(self, data: bytes) -> float | None:
         """None for the type's mark of a missing value."""
         form = FORMATS[self.type]
-        (raw,) = struct.unpack(f">{form.code}", self._in_order(data))
+        (raw,) = _PACKERS[self.type].unpack(self._in_order(data))
         return raw if form.lowest <= raw <= form.highest else None
 
     def encode(self, raw: float) -> bytes:
@@ -55,7 +57,7 @@ class Number:
         whole = self.type != "float32"
         if not form.lowest <= raw <= form.highest or (whole and raw != int(raw)):
             raise ValueError(f"{raw} does not fit the {self.type} at {self.address}")
-        return self._in_order(struct.pack(f">{form.code}", int(raw) if whole else raw))
+        return self._in_order(_PACKERS[self.type].pack(int(raw) if whole else raw))
 
     def _in_order(self, data: bytes) -> bytes:
         return data[2:] + data[:2] if self.low_word_first else data

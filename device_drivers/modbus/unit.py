@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from device_drivers.contract import DeviceError, DeviceRefusedError
 from device_drivers.modbus.connection import Connection
-from device_drivers.modbus.errors import NoReplyError, RejectedError
+from device_drivers.modbus.errors import LostWriteError, NoReplyError, RejectedError
 from device_drivers.modbus.framing import EXCEPTION_BIT, Request
 from device_drivers.modbus.link import Link
 from device_drivers.modbus.registers import LONGEST_READ, READ_HOLDING
@@ -80,21 +80,29 @@ class Unit:
         else:
             echo = _PDU_HEAD.pack(_WRITE_MANY, address, len(data) // 2)
             pdu = echo + bytes([len(data)]) + data
-        await self.ask(Request(self.id, pdu, echo, len(echo)))
+        was_answering = self._is_answering()
+        try:
+            await self.ask(Request(self.id, pdu, echo, len(echo)))
+        except (NoReplyError, _MisfitError) as error:
+            if was_answering:
+                raise LostWriteError(str(error)) from error
+            raise
 
     async def fetch(self, request: Request) -> bytes:
         """As `ask`, but one lost or garbled reply is forgiven: a failure costs a whole discovery.
 
         Only for reads. A write that is sent twice may be stored twice.
         """
-        connection = self._connection
-        was_answering = connection is not None and self.id in connection.answering
+        was_answering = self._is_answering()
         try:
             return await self.ask(request)
         except (NoReplyError, _MisfitError):
             if not was_answering:
                 raise
         return await self.ask(request)
+
+    def _is_answering(self) -> bool:
+        return self._connection is not None and self.id in self._connection.answering
 
     async def ask(self, request: Request) -> bytes:
         """The reply's PDU, which has the size and the start that `request` calls for."""
@@ -128,7 +136,7 @@ class Unit:
             raise _MisfitError(f"unit {self.id} sent a reply that does not fit the {action}")
         code = reply[1]
         if code in _GATEWAY_CODES:
-            cause = f"unit {self.id} does not answer its gateway"
+            cause = f"the gateway cannot reach unit {self.id}"
             connection.answering.discard(self.id)
             self._note_miss(connection, cause, min(wait_s, connection.slowest_reply_s))
             raise NoReplyError(cause)

@@ -55,7 +55,7 @@ async def test_a_device_that_ignores_the_wrong_base_is_found_on_a_later_attempt(
     async with device_on(image_of(base=50000), timeout_s=0.1) as (peer, device):
         peer.script = lambda asked: SILENCE if asked.address < 50000 else None
         for _ in range(2):
-            with pytest.raises(DeviceError, match="does not answer"):
+            with pytest.raises(DeviceError, match="timed out"):
                 await device.connect()
         assert (await device.connect()).model == "A10"
 

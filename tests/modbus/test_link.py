@@ -2,8 +2,9 @@
 
 import asyncio
 import os
+import resource
 import socket
-from contextlib import asynccontextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, suppress
 from itertools import pairwise
 
 import pytest
@@ -98,7 +99,7 @@ async def test_a_silent_write_is_sent_once_and_a_mute_connection_is_replaced():
         await word(unit, 0)
         peer.script = lambda asked: SILENCE
         for address in (1, 2):
-            with pytest.raises(DeviceError, match="unit 1 does not answer"):
+            with pytest.raises(DeviceError, match="a request to unit 1 timed out after 0.1 s"):
                 await unit.write(address, b"\0\5")
         await until(lambda: not peer.writers, "the mute connection to be closed")
         assert peer.writes == [(1, 5), (2, 5)]
@@ -155,7 +156,7 @@ async def test_a_dead_unit_is_rested_and_leaves_the_connection_to_its_neighbours
         for _ in range(6):
             for _ in range(10):
                 assert await word(alive, 1) == 1001
-                with pytest.raises(DeviceError, match="unit 2 does not answer") as raised:
+                with pytest.raises(DeviceError, match=r"unit 2 timed out|cannot reach unit 2") as raised:
                     await word(dead, 1)
                 assert not isinstance(raised.value, DeviceRefusedError)
             skip_ahead(1)
@@ -232,7 +233,7 @@ async def test_rtu_skips_noise_and_replies_for_other_requests():
 async def test_a_reply_that_does_not_fit_is_no_success(rtu, is_write, reply):
     async with units_on(rtu=rtu, timeout_s=0.05 if rtu else 5) as (peer, unit):
         peer.script = lambda asked: reply
-        with pytest.raises(DeviceError, match=r"does not fit|does not answer") as raised:
+        with pytest.raises(DeviceError, match=r"does not fit|timed out") as raised:
             await (unit.write(1, b"\0\1") if is_write else unit.read(1, 2))
         assert not isinstance(raised.value, DeviceRefusedError)
 
@@ -283,3 +284,15 @@ async def test_a_serial_line_keeps_its_gap_and_reports_a_missing_busy_or_unplugg
     with pytest.raises(DeviceError, match="lost"):
         await word(unit, 0)
     await unit.close()
+
+
+async def test_a_serial_line_works_beside_a_thousand_sockets():
+    with ExitStack() as stack:
+        limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+        stack.callback(resource.setrlimit, resource.RLIMIT_NOFILE, limits)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(limits[0], 2048), limits[1]))
+        for _ in range(1024):
+            stack.enter_context(socket.socket())
+        async with bench_rig("sunspec", transport="rtu") as rig:
+            await rig.device.connect()
+            assert (await rig.device.read()).phase_voltages_v
