@@ -13,6 +13,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import asyncio
+import compileall
 import platform
 import re
 import statistics
@@ -142,6 +143,9 @@ def main(rows: tuple[str, ...], share: float, peer_python: Path) -> None:
         "start": lambda: start_rows(report, share),
         "periods": lambda: period_rows(report, share),
     }
+    # pip does this on installing, but a checkout may never have been compiled.
+    for package in ("device_drivers", "edge_ctrl"):
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     print(_machine())
     for row in rows or measures:
         measures[row]()

@@ -2,6 +2,8 @@
 
 import os
 import pkgutil
+import resource
+from contextlib import suppress
 from importlib import import_module
 
 import click
@@ -12,6 +14,7 @@ from edge_ctrl.problems import InputError, RunError
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
 _LAB_EXTRA = {"matplotlib", "scipy"}
+_OPEN_FILES = 8192
 
 
 class _Commands(click.Group):
@@ -52,4 +55,14 @@ def cli() -> None:
 def main() -> None:
     # The matrices are small: more BLAS threads only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _allow_a_socket_per_device()
     cli(prog_name="edge-ctrl")
+
+
+def _allow_a_socket_per_device() -> None:
+    """A shell's soft limit is 1,024 open files. The systemd units set their own, and forbid the call."""
+    with suppress(OSError, ValueError):
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)
+        if soft != resource.RLIM_INFINITY and soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

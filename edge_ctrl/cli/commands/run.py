@@ -1,3 +1,4 @@
+import gc
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -7,6 +8,10 @@ from edge_ctrl.cli.abandon import abandon
 from edge_ctrl.cli.logs import log_to_stderr
 from edge_ctrl.cli.output import ANY_PATH
 
+# A request in flight holds a dozen objects. With Python's usual 700, every cycle of a large site
+# would set the garbage collector off several times, to find nothing.
+_NEW_OBJECTS_PER_COLLECTION = 20_000
+
 
 @click.command()
 @click.argument("site_path", metavar="SITE", type=ANY_PATH)
@@ -15,6 +20,8 @@ def command(site_path: Path) -> None:
 
     SIGTERM or Ctrl-C applies the fallback and exits. SIGHUP reloads the site file.
     """
+    gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
+
     import asyncio
 
     log_to_stderr()
@@ -28,6 +35,8 @@ async def _serve(site_path: Path) -> None:
     from edge_ctrl.runtime.service import Service
     from edge_ctrl.runtime.supervisor import Supervisor
 
+    # Code lives as long as the process, so no collection need stall a cycle to look through it.
+    gc.freeze()
     plan, alarms = load_plan(site_path), AlarmBoard()
     service = Service(plan, alarms)
     supervisor = Supervisor(service, site_path, alarms)
