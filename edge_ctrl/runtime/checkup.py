@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from edge_ctrl.config.serial_lines import serial_line_warnings
+from edge_ctrl.config.site import Site
 from edge_ctrl.runtime.gain_check import gain_warnings
 from edge_ctrl.runtime.plan import Plan
 
@@ -11,23 +12,28 @@ _NAMES_SHOWN = 5
 
 def warnings_about(plan: Plan) -> Iterator[str]:
     site, timeouts = plan.site, plan.site.timeouts
-    if site.mode == "shadow" and any(inverter.mode == "active" for inverter in site.inverters):
-        yield 'An inverter has mode = "active", but nothing is written until the site has it too.'
+    yield from warnings_about_devices(site)
     if site.watchdog.fallback == "fixed":
         yield (
             f'After the service exits, the "fixed" fallback lasts one lease ({timeouts.revert_after_s:g} s) '
             "unless the inverter stores a revert value. Then the inverter is on its own settings."
         )
-    if untimed := [inverter.name for inverter in site.inverters if inverter.allow_no_revert]:
-        yield f"If the gateway dies, its last command may stay for ever on {_listed(untimed)}."
-    if timeouts.revert_after_s < 3 * site.control.period_s:
-        yield "revert_after_s is under three periods, so one missed cycle may let a lease end."
     count, matrix = len(site.inverters), plan.sensitivity.matrix
     own = matrix[:count, :count].diagonal() + matrix[:count, count:].diagonal()
     if backwards := [inverter.name for inverter, rise in zip(site.inverters, own, strict=True) if rise < 0]:
         yield f"Check the sensitivity's signs: it has power lowering the voltage at {_listed(backwards)}."
-    yield from serial_line_warnings(site.devices, site.control.period_s)
     yield from gain_warnings(site, plan.sensitivity)
+
+
+def warnings_about_devices(site: Site) -> Iterator[str]:
+    """Those that apply to a relay too."""
+    if site.mode == "shadow" and any(inverter.mode == "active" for inverter in site.inverters):
+        yield 'An inverter has mode = "active", but nothing is written until the site has it too.'
+    if untimed := [inverter.name for inverter in site.inverters if inverter.allow_no_revert]:
+        yield f"If the gateway dies, its last command may stay for ever on {_listed(untimed)}."
+    if site.timeouts.revert_after_s < 3 * site.control.period_s:
+        yield "revert_after_s is under three periods, so one missed cycle may let a lease end."
+    yield from serial_line_warnings(site.devices, site.control.period_s)
 
 
 def _listed(names: list[str]) -> str:

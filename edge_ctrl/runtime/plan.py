@@ -1,8 +1,10 @@
 """Everything that the service needs from disk, read and checked before a device is touched."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from edge_ctrl.config.relay import RelayFile, load_relay
 from edge_ctrl.config.site import Site, load_site
 from edge_ctrl.config.site_draft import SiteDraft
 from edge_ctrl.problems import InputError, Problem, Problems
@@ -21,17 +23,12 @@ def load_plan(path: Path) -> Plan:
         site = load_site(path)
     except InputError as error:
         raise InputError(*dict.fromkeys([*error.problems, *_hidden_problems(SiteDraft(path))])) from None
-    problems = Problems()
-    with problems.gathering():
-        Crew(site.devices)
-    if site.mqtt:
-        from edge_ctrl.runtime.brokers import load_broker
-
-        with problems.gathering():
-            load_broker(site.mqtt.url, site.mqtt)
+    problems = _problems_around(path, site)
     with problems.gathering():
         if site.control.sensitivity is None:
             mend = 'Make one with `edge-ctrl identify`, and add sensitivity = "sensitivity.csv".'
+            if site.mqtt:
+                mend += " If this is a relay's file, use `edge-ctrl check --relay`."
             problems.add(path, "[control]", "no sensitivity file is named", mend)
         else:
             inverter_names = [inverter.name for inverter in site.inverters]
@@ -40,6 +37,29 @@ def load_plan(path: Path) -> Plan:
             )
     problems.raise_any()
     return Plan(site, sensitivity)
+
+
+def load_relay_plan(path: Path) -> RelayFile:
+    file = load_relay(path)
+    _problems_around(path, file).raise_any()
+    return file
+
+
+def _problems_around(path: Path, site: Site) -> Problems:
+    """With the maps, secrets and folder that a valid file names."""
+    problems = Problems()
+    with problems.gathering():
+        Crew(site.devices)
+    if site.mqtt:
+        from edge_ctrl.runtime.brokers import load_broker
+
+        with problems.gathering():
+            load_broker(site.mqtt.url, site.mqtt)
+    # Whether it may be written to depends on the user, who is often another for `check` than for `run`.
+    with suppress(OSError):
+        if site.state_dir and site.state_dir.is_file():
+            problems.add(path, "", f"state_dir names a file, {site.state_dir}", "Name a folder.")
+    return problems
 
 
 def _hidden_problems(draft: SiteDraft) -> list[Problem]:

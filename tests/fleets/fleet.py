@@ -31,9 +31,9 @@ class Running:
 
 
 @contextlib.asynccontextmanager
-async def running(command, file, **options):
+async def running(command, file, program=EDGE_CTRL, **options):
     with file.with_suffix(".log").open("wb") as log:
-        process = await asyncio.create_subprocess_exec(*EDGE_CTRL, command, file, stderr=log, **options)
+        process = await asyncio.create_subprocess_exec(*program, command, file, stderr=log, **options)
     started = Running(process, file)
     try:
         yield started

@@ -4,7 +4,9 @@ import asyncio
 import os
 import signal
 import socket
+import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -18,6 +20,7 @@ from tests.support.waiting import until
 SET, STATE = "barn/pv01/set", "barn/pv01/state"
 # Longer than any test, so that what ends a command is the relay.
 LONG_TIMER = {"revert_after_s": 600}
+HANGS_ON_SIGNAL = [sys.executable, Path(__file__).parents[1] / "deploy" / "hang_on_signal.py"]
 
 
 @pytest.fixture
@@ -110,6 +113,26 @@ async def test_by_default_it_only_reads_and_sends_each_reading_once(tmp_path, br
             assert len(peer.payloads(STATE)) == sent
             assert await relay.stop(signal.SIGINT) == 0
     assert inverter.counts.writes == 0
+
+
+async def test_a_second_relay_is_refused_and_a_hung_one_releases_and_exits(tmp_path, broker, peer, bench):
+    inverter = bench["pv01"]
+    file = write_relay(tmp_path, "barn", bench, ["pv01"], broker, watchdog=LONG_TIMER | {"hang_after_s": 1})
+    async with running("relay", file, HANGS_ON_SIGNAL) as relay:
+        await cycles_pass(peer, count=1)
+        await peer.publish(SET, order(1, -1))
+        await until(lambda: None not in inverter.in_force, "the command")
+
+        second = await asyncio.to_thread(edge_ctrl, "relay", file)
+        assert (second.returncode, "already running" in second.stderr) == (1, True)
+        await peer.catch_up()
+        assert all(status["online"] for status in peer.documents("barn/status"))
+        assert None not in inverter.in_force
+
+        assert await relay.stop(signal.SIGUSR1) == 1
+        assert "has hung" in relay.log
+        assert are_released([inverter])
+        await until(lambda: peer.documents("barn/status")[-1] == {"online": False}, "its will")
 
 
 async def test_a_relay_of_meters_alone(tmp_path, broker, peer, bench):

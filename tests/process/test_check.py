@@ -9,7 +9,7 @@ import pytest
 
 from edge_ctrl.problems import InputError
 from edge_ctrl.runtime.checkup import warnings_about
-from edge_ctrl.runtime.plan import load_plan
+from edge_ctrl.runtime.plan import load_plan, load_relay_plan
 from tests.support.programs import edge_ctrl
 
 SENSITIVITY = "voltage,a.p,a.q,b.p,b.q\na,1,2,0,0\nb,0,0,2,4\n"
@@ -112,10 +112,37 @@ def test_the_service_loads_no_simulator_or_plotting_code(site_with):
         "-m",
         "edge_ctrl",
         "run",
-        site_with(('"state"', '"site.toml"')),
+        site_with(('"state"', '"site.toml/state"')),
     ]
     result = subprocess.run(importing, capture_output=True, text=True, check=False)
     assert "state_dir cannot be used" in result.stderr
     assert "edge_ctrl.runtime.service" in result.stderr
     for package in ("simulators", "edge_ctrl.lab", "matplotlib", "scipy", "power_grid_model"):
         assert f" {package}" not in result.stderr
+
+
+def test_a_state_dir_that_is_a_file(site_with):
+    with pytest.raises(InputError, match="state_dir names a file"):
+        load_plan(site_with(('"state"', '"sensitivity.csv"')))
+
+
+AS_RELAY = ('sensitivity = "sensitivity.csv"', '[mqtt]\nurl = "mqtt://127.0.0.1:1"\ntopic = "barn"')
+
+
+def test_a_relays_file_is_checked_on_request(site_with):
+    file = site_with(AS_RELAY, ("unit = 2", "unit = 2\nallow_no_revert = true"))
+    with pytest.raises(InputError, match="check --relay"):
+        load_plan(file)
+    found = json.loads(edge_ctrl("check", "--relay", "--json", file).stdout)
+    assert (found["inverters"], found["revert_after_s"], len(found["warnings"])) == (2, 5, 1)
+
+
+def test_a_relays_map_and_password_are_reported_together(site_with):
+    file = site_with(
+        AS_RELAY,
+        ("[watchdog]", 'username = "barn"\npassword_file = "no-password"'),
+        ("unit = 2", 'unit = 2\ndriver = "registers"\nregister_map = "no-map.toml"'),
+    )
+    with pytest.raises(InputError) as raised:
+        load_relay_plan(file)
+    assert ["no-map.toml" in str(raised.value), "no-password" in str(raised.value)] == [True, True]

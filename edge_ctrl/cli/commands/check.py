@@ -1,43 +1,68 @@
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
 from edge_ctrl.problems import printable
 
+if TYPE_CHECKING:
+    from edge_ctrl.config.site import Site
+
+_Findings = tuple["Site", list[str], dict[str, float], list[str]]
+"""The file, and the lines, JSON keys and warnings that are special to its kind."""
+
 
 @click.command()
 @click.argument("site_path", metavar="SITE", type=ANY_PATH)
+@click.option("--relay", "is_relay", is_flag=True, help="SITE is a file for `edge-ctrl relay`.")
 @json_option
-def command(site_path: Path, as_json: bool) -> None:
+def command(site_path: Path, is_relay: bool, as_json: bool) -> None:
     """Validate a site file and the files it names, without touching a device."""
     from dataclasses import asdict
 
-    import numpy as np
-
-    from edge_ctrl.runtime.checkup import warnings_about
-    from edge_ctrl.runtime.plan import load_plan
-
-    plan = load_plan(site_path)
-    site, control, timeouts = plan.site, plan.site.control, plan.site.timeouts
-    warnings = list(warnings_about(plan))
-    norm = float(np.linalg.norm(plan.sensitivity.matrix))
+    site, details, figures, warnings = _check_relay(site_path) if is_relay else _check_site(site_path)
     if as_json:
         counts = {"inverters": len(site.inverters), "meters": len(site.meters)}
-        print_json(
-            {"mode": site.mode, **counts, "sensitivity_norm": norm, **asdict(timeouts), "warnings": warnings}
-        )
+        print_json({"mode": site.mode, **counts, **figures, **asdict(site.timeouts), "warnings": warnings})
         return
     active = sum(map(site.is_active, site.inverters))
     lines = [
         f"{site_path} is valid.",
         f"Mode         {site.mode}" + ("" if active else ": nothing is written"),
         f"Devices      inverters: {len(site.inverters)} ({active} active), meters: {len(site.meters)}",
+        *details,
+        *(f"Warning: {warning}" for warning in warnings),
+    ]
+    click.echo("\n".join(map(printable, lines)))
+
+
+def _check_site(path: Path) -> _Findings:
+    import numpy as np
+
+    from edge_ctrl.runtime.checkup import warnings_about
+    from edge_ctrl.runtime.plan import load_plan
+
+    plan = load_plan(path)
+    site, control, timeouts = plan.site, plan.site.control, plan.site.timeouts
+    norm = float(np.linalg.norm(plan.sensitivity.matrix))
+    details = [
         f"Control      {control.method}, every {control.period_s:g} s, {control.objective} objective",
         f"Band         {control.v_min_pu:g} to {control.v_max_pu:g} p.u.",
         f"Watchdog     readings are stale after {timeouts.stale_after_s:g} s, "
         f"leases last {timeouts.revert_after_s:g} s, fallback is {site.watchdog.fallback}",
         f"Sensitivity  norm {norm:.6g} p.u. per MW and Mvar",
-        *(f"Warning: {warning}" for warning in warnings),
     ]
-    click.echo("\n".join(map(printable, lines)))
+    return site, details, {"sensitivity_norm": norm}, list(warnings_about(plan))
+
+
+def _check_relay(path: Path) -> _Findings:
+    from edge_ctrl.runtime.checkup import warnings_about_devices
+    from edge_ctrl.runtime.plan import load_relay_plan
+
+    file = load_relay_plan(path)
+    details = [
+        f"Relay        every {file.control.period_s:g} s, to {file.mqtt.url} under {file.mqtt.topic}",
+        f"Watchdog     the inverters' own timers are set to {file.timeouts.revert_after_s:g} s",
+    ]
+    return file, details, {}, list(warnings_about_devices(file))

@@ -16,7 +16,7 @@ def command(path: Path) -> None:
     TOPIC/NAME/set. The relay clips a command to the ratings and caps, and releases the
     inverter when the command's valid_for_s has passed. SIGTERM or Ctrl-C releases all and exits.
 
-    FILE lists the devices as a site file does:
+    FILE lists the devices as a site file does, and `edge-ctrl check --relay FILE` validates it:
 
     \b
         mode = "active"        # default "shadow", which writes nothing
@@ -33,8 +33,8 @@ def command(path: Path) -> None:
     """
     import asyncio
 
-    from edge_ctrl.config.relay import load_relay
+    from edge_ctrl.runtime.plan import load_relay_plan
     from edge_ctrl.runtime.relay_process import serve_relay
 
     log_to_stderr()
-    asyncio.run(serve_relay(load_relay(path), lambda stack: abandon(path, stack)))
+    asyncio.run(serve_relay(load_relay_plan(path), lambda stack: abandon(path, stack)))
