@@ -64,8 +64,9 @@ def log_to_stderr(level: int = logging.INFO) -> None:
     )
     logging.basicConfig(level=level, handlers=[handler], force=True)
     # These log every failed attempt; the service logs a loss once, and the return once.
-    for library in ("pymodbus", "mqtt"):
-        logging.getLogger(library).setLevel(logging.CRITICAL + 1)
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
+    # Not by its level, which aiomqtt sets again when it is imported.
+    logging.getLogger("mqtt").disabled = True
 
 
 def flush_logs() -> None:
