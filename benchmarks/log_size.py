@@ -20,18 +20,19 @@ from simulators.plant import Plant
 from simulators.radial import radial_feeder
 
 
-def recorded(true: np.ndarray, rated_kw: np.ndarray, rows: int) -> Iterator[LogRow]:
+def recorded(true: np.ndarray, rated_kw: np.ndarray, rows: int, noise_pu: float) -> Iterator[LogRow]:
     random, count = np.random.default_rng(0), len(rated_kw)
     for row in range(rows):
         moves = random.uniform(-0.05, 0.05, 2 * count) * np.tile(rated_kw, 2)
-        v_pu = 1 + true @ moves / 1000 + random.normal(0, 0.0005, count)
+        v_pu = 1 + true @ moves / 1000 + random.normal(0, noise_pu, count)
         yield 5.0 * row, v_pu, rated_kw / 2 + moves[:count], moves[count:]
 
 
 @click.command(help=__doc__)
 @click.option("--rows", default=1_000_000)
 @click.option("--inverters", default=25)
-def main(rows: int, inverters: int) -> None:
+@click.option("--noise-pu", default=0.0005)
+def main(rows: int, inverters: int, noise_pu: float) -> None:
     setup = radial_feeder(inverters)
     names, true = [each.name for each in setup.inverters], Plant(setup).sensitivity()
     rated_kw = np.array([each.rated_kw for each in setup.inverters])
@@ -39,10 +40,10 @@ def main(rows: int, inverters: int) -> None:
         site, log, out = (Path(folder) / name for name in ("site.toml", "log.csv", "found.csv"))
         entry = '[[inverter]]\nname = "{}"\nurl = "tcp://192.0.2.1:{}"\nv_nominal_v = 230\n'
         write_output(site, (entry.format(name, 1000 + at) for at, name in enumerate(names)))
-        write_output(log, log_lines(names, (), recorded(true, rated_kw, rows)))
-        subprocess.run(
-            [sys.executable, "-m", "edge_ctrl", "identify", site, "--log", log, "--out", out], check=True
-        )
+        write_output(log, log_lines(names, (), recorded(true, rated_kw, rows, noise_pu)))
+        arguments = ["-m", "edge_ctrl", "identify", site, "--log", log, "--out", out]
+        if exit_code := subprocess.call([sys.executable, *arguments]):
+            raise SystemExit(exit_code)
         used = resource.getrusage(resource.RUSAGE_CHILDREN)
         error = np.linalg.norm(read_sensitivity(out, names).matrix - true) / np.linalg.norm(true)
         print(f"{log.stat().st_size / 2**20:.0f} MiB of log: {used.ru_utime + used.ru_stime:.1f} s of CPU,")

@@ -123,6 +123,10 @@ def _identify(site: Site, record: _Record, basis: str) -> Identified:
     if share > model.LARGEST_UNCERTAINTY_SHARE:
         raise RunError(f"{_too_little_movement(moments, needed, columns, share)} {_WHAT_A_LOG_NEEDS}")
     warnings = []
+    if (silent := [each.q_max_kvar != 0 for each in site.inverters] & ~record.gives_q).any():
+        warnings.append(
+            f"The log has no Q for {listed(inverter_names, silent)}, so it was taken as constant."
+        )
     if suspect.any():
         found = Estimate(found.matrix, found.variance + (_FEEDBACK_BIAS_SHARE * found.matrix) ** 2)
         warnings.append(

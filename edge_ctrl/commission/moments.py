@@ -12,6 +12,7 @@ import numpy as np
 from edge_ctrl.control.signals import Floats
 
 WINDOW_ROWS = 32
+_ROWS_BETWEEN_FACTORINGS = 1000
 # As shares of the highest frequency.
 _BAND_EDGES = (0.1, 0.25, 0.5)
 # No meter resolves less, and a simulated record with no noise must not divide by zero.
@@ -30,6 +31,27 @@ class Moments:
     rows: int
 
 
+class _Band:
+    """Keeps rows while they are few, and then their triangular factor, whose sums of products are equal."""
+
+    def __init__(self, width: int) -> None:
+        self.count = 0
+        self._pieces = [np.empty((0, width))]
+        self._held = 0
+
+    def add(self, rows: Floats) -> None:
+        if len(rows):
+            self._pieces.append(rows)
+            self.count += len(rows)
+            self._held += len(rows)
+        if self._held > rows.shape[1] + _ROWS_BETWEEN_FACTORINGS:
+            self._pieces = [np.linalg.qr(self.rows(), mode="r")]
+            self._held = len(self._pieces[0])
+
+    def rows(self) -> Floats:
+        return np.concatenate(self._pieces)
+
+
 class MomentSums:
     """Takes rows of voltages, then inputs, then any instruments.
 
@@ -42,14 +64,13 @@ class MomentSums:
         self._v = slice(0, voltages)
         self._u = slice(voltages, voltages + inputs)
         self._z = slice(voltages + inputs, width)
-        self._sums = np.zeros((len(_BAND_EDGES) + 1, width, width))
-        self._counts = np.zeros(len(self._sums))
+        self._bands = [_Band(width) for _ in range(len(_BAND_EDGES) + 1)]
         self._pending = np.empty((0, width))
 
     @property
     def rows(self) -> int:
         """Independent rows so far: one less than was added, for each window."""
-        return int(self._counts.sum())
+        return sum(band.count for band in self._bands)
 
     def add(self, rows: Floats) -> None:
         rows = np.concatenate([self._pending, rows])
@@ -66,17 +87,15 @@ class MomentSums:
     def _add_windows(self, windows: Floats) -> None:
         # Subtracting a row first leaves a column that never moves at exactly zero.
         windows = windows - windows[:, :1]
-        for band, cosines in enumerate(_cosines(windows.shape[1]) if len(windows) else ()):
-            filtered = (cosines @ windows).reshape(-1, windows.shape[2])
-            self._sums[band] += filtered.T @ filtered
-            self._counts[band] += len(filtered)
+        for band, cosines in zip(self._bands, _cosines(windows.shape[1]), strict=True):
+            band.add((cosines @ windows).reshape(-1, windows.shape[2]))
 
     def moments(self) -> Moments:
         v, u, z = self._v, self._u, self._z
-        weights = np.ones(len(self._sums))
+        weights = np.ones(len(self._bands))
         for _ in range(2):
-            weights = self._quietness(np.tensordot(weights, self._sums, 1))
-        total = np.tensordot(weights, self._sums, 1)
+            weights = self._quietness(self._total(weights, u.stop))
+        total = self._total(weights, z.stop)
         fit, rank = _least_squares(total[v, u], total[u, u])
         spare_rows = max(self.rows - rank, 1)
         noise = (total[v, v] - fit @ total[u, v]) / spare_rows
@@ -89,12 +108,17 @@ class MomentSums:
             uu, vu = explained @ total[z, u], total[v, z] @ explained.T
         return Moments(uu, vu, total[v, v], noise, self.rows)
 
+    def _total(self, weights: Floats, width: int) -> Floats:
+        rows = np.concatenate(
+            [w**0.5 * band.rows()[:, :width] for w, band in zip(weights, self._bands, strict=True)]
+        )
+        return rows.T @ rows
+
     def _quietness(self, total: Floats) -> Floats:
         v, u = self._v, self._u
         fit, _ = _least_squares(total[v, u], total[u, u])
-        left = np.array(
-            [np.trace(s[v, v]) + np.sum(fit * (fit @ s[u, u] - 2 * s[v, u])) for s in self._sums]
-        ) / np.maximum(self._counts, 1)
+        squares = [np.sum((rows[:, v] - rows[:, u] @ fit.T) ** 2) for rows in map(_Band.rows, self._bands)]
+        left = np.array(squares) / [band.count or 1 for band in self._bands]
         # Drift only adds to the slower bands. One that seems quieter than a faster one was overfitted.
         left = np.maximum.accumulate(np.maximum(left, _QUIETEST_PU**2)[::-1])[::-1]
         weights: Floats = left.min() / left

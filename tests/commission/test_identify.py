@@ -93,8 +93,9 @@ def test_dither_on_top_of_a_curve_is_used_with_a_warning(from_log):
 
 
 def test_a_log_without_q_still_gives_p(from_log):
-    _, found, true = from_log(q=0, spoil=lambda rows: [(t, v, p, q * math.nan) for t, v, p, q in rows])
+    result, found, true = from_log(q=0, spoil=lambda rows: [(t, v, p, q * math.nan) for t, v, p, q in rows])
     assert relative_error(found.matrix[:, :8], true[:, :8]) < 0.15
+    assert "no Q for pv01" in result.stdout
 
 
 @pytest.mark.parametrize(
@@ -132,7 +133,7 @@ def test_good_data_overrule_the_physics_of_a_balanced_feeder():
 
 def test_instruments_keep_unmetered_solar_out_of_the_model():
     random = np.random.default_rng(0)
-    planned, sun = random.choice([-0.01, 0.01], (2000, 2)), random.normal(0, 0.01, (2000, 1))
+    planned, sun = random.choice([-0.01, 0.01], (6000, 2)), random.normal(0, 0.01, (6000, 1))
     inputs = planned + sun * [1, 0]
     sums = MomentSums(1, 2, 2)
     sums.add(np.hstack([inputs @ [[0.1], [0.2]] + 0.1 * sun, inputs, planned]))
