@@ -99,7 +99,7 @@ async def test_a_silent_write_is_sent_once_and_a_mute_connection_is_replaced():
         await word(unit, 0)
         peer.script = lambda asked: SILENCE
         for address in (1, 2):
-            with pytest.raises(DeviceError, match="a request to unit 1 timed out after 0.1 s"):
+            with pytest.raises(DeviceError, match=r"a request to unit 1 timed out after 0\.1 s"):
                 await unit.write(address, b"\0\5")
         await until(lambda: not peer.writers, "the mute connection to be closed")
         assert peer.writes == [(1, 5), (2, 5)]
