@@ -16,6 +16,7 @@ from device_drivers.contract import (
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.runtime.doubts import Doubts
 from edge_ctrl.runtime.gate import WriteGate
 
 _FIRST_BACK_OFF_S = 0.1
@@ -42,6 +43,8 @@ class Channel:
         self.longest_back_off_s = 1.0
         self.has_tried = False
         """Whether the latest attempt to connect has ended, either way."""
+        self.doubts = Doubts()
+        self.online_since_s = math.inf
         self._attempts_failed = 0
         self._alarms = alarms
         self._wake: asyncio.Future[None] | None = None
@@ -90,6 +93,9 @@ class Channel:
                 try:
                     await self._connect(device)
                     await self._serve(device)
+                    if self.doubts.is_deaf:
+                        # It may have dropped a setting that the driver believes it has.
+                        await device.close()
                 except DeviceError as error:
                     self._lose(error)
                     await self._back_off()
@@ -105,6 +111,9 @@ class Channel:
         self._refusals = self._reads_asleep = 0
         self._take(await device.read())
         self.status.online = self.has_tried = True
+        now_s = asyncio.get_running_loop().time()
+        self.online_since_s = min(self.online_since_s, now_s)
+        self.doubts.note_discovery(now_s)
 
     def _introduce(self, description: Description) -> None:
         known = self.status.description
@@ -126,13 +135,13 @@ class Channel:
                 self._wants_write = False
                 await self.gate.work(device)
             if self._wants_read:
-                has_woken = await self._read(device)
+                is_stranger = await self._read(device)
                 self._finish_read(loop.time())
-                if has_woken:
+                if is_stranger:
                     return
 
     async def _read(self, device: Device) -> bool:
-        """Return whether the device has woken, since a sleeping one may misstate its ratings."""
+        """Return whether to discover it again, as on waking: a sleeping one may misstate its ratings."""
         try:
             reading = await device.read()
         except DeviceRefusedError as error:
@@ -147,7 +156,9 @@ class Channel:
         self._attempts_failed = self._refusals = 0
         was_asleep = self._reads_asleep >= _READS_THAT_MEAN_ASLEEP
         self._take(reading)
-        return was_asleep and reading.state is OperatingState.RUNNING
+        if was_asleep and reading.state is OperatingState.RUNNING:
+            return True
+        return self.gate is not None and self.doubts.call_for_discovery(self.status)
 
     def _take(self, reading: Reading) -> None:
         self.status.reading = reading
@@ -180,6 +191,7 @@ class Channel:
 
     def _go_offline(self) -> None:
         self.status.online = self._wants_write = self._is_waiting_for_work = False
+        self.online_since_s = math.inf
         if self._wants_read:
             self._finish_read(asyncio.get_running_loop().time())
 

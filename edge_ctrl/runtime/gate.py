@@ -16,15 +16,13 @@ from device_drivers.contract import (
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.journal import Claim, Journal
-from edge_ctrl.runtime.ownership import SentLimit, is_foreign
+from edge_ctrl.runtime.ownership import READ_BACK_LAG_S, OwnLimits
+from edge_ctrl.runtime.sparing import Drift, Dwell, is_idle_limit
 
 _RENEWALS_PER_LEASE = 3
-# A smaller move, as a share of the rating, waits for the next renewal.
-_P_DEADBAND = 0.002
-_Q_DEADBAND = 0.005
-# The curve's switch may live in flash, so it stays off through pauses shorter than this.
-_CURVE_DWELL_S = 3600.0
-_FOREIGN_LIMIT_RECHECK_S = 10.0
+_RECHECK_S = 10.0
+# A device that reports over MQTT may take minutes to show that it missed a release.
+_RELEASE_WATCHED_S = 900.0
 
 
 class WriteGate:
@@ -49,20 +47,24 @@ class WriteGate:
         # An earlier process left no values behind, only that there may be some.
         self._in_force = Setpoint(0.0 if self._claim.p else None, 0.0 if self._claim.q else None)
         self._is_confirmed = self._in_force == RELEASE
-        self._sent_limit: SentLimit | None = None
+        self._own_limits = OwnLimits()
         self._wanted = RELEASE
         self._curve_wanted = True
-        self._q_used_at_s = -math.inf
-        self._renew_at_s = -math.inf
-        self._retry_at_s = -math.inf
+        self._p_drift, self._q_drift = Drift(), Drift()
+        self._p_dwell, self._q_dwell = Dwell(), Dwell()
+        self._rest = RELEASE
+        """What stands in for a release during a pause, where a real one would wear the device's flash."""
+        self._free_kw = math.inf
+        self._renew_at_s = self._retry_at_s = self._released_at_s = -math.inf
         self._inspect_at_s = self._lapses_at_s = math.inf
-        self._p_deadband_kw = self._q_deadband_kvar = 0.0
-        self._has_revert_timer = self._has_just_failed = False
+        self._has_revert_timer = self._has_just_failed = self._is_leaving = False
 
-    def configure(self, lease: Lease, *, may_write: bool) -> None:
-        if lease != self._lease:
+    def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
+        """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
+        if (lease, free_kw) != (self._lease, self._free_kw):
             self._renew_at_s = -math.inf
-        self._lease = lease
+        self._lease, self._free_kw = lease, free_kw
+        self._p_drift.response_time_s = self._q_drift.response_time_s = response_time_s
         self._may_write = may_write and self._journal is not None
 
     @property
@@ -74,10 +76,14 @@ class WriteGate:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
         ratings, p_control, q_control = description.ratings, description.p_control, description.q_control
         q_rating_kvar = max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0)
-        self._p_deadband_kw = max(
-            _P_DEADBAND * (ratings.rated_kw or 0), p_control.resolution / 2 if p_control else 0
+        size = max(ratings.rated_kw or 0, q_rating_kvar)
+        self._p_drift.fit(size, ratings.rated_kw or 0, p_control.resolution if p_control else 0)
+        self._q_drift.fit(size, q_rating_kvar, q_control.resolution if q_control else 0)
+        self._own_limits.tolerance_kw = 2 * self._p_drift.deadband
+        self._rest = Setpoint(
+            ratings.rated_kw if p_control and p_control.release_wears_flash else None,
+            0.0 if q_control and q_control.release_wears_flash else None,
         )
-        self._q_deadband_kvar = max(_Q_DEADBAND * q_rating_kvar, q_control.resolution / 2 if q_control else 0)
         self._has_revert_timer = all(
             control.has_revert_timer for control in (p_control, q_control) if control
         )
@@ -87,22 +93,33 @@ class WriteGate:
 
     def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, *, is_idle: bool) -> bool:
         """Take a cycle's setpoint, and say whether `work` has anything to do."""
+        in_force = self._in_force
+        is_held = in_force.p_limit_kw is not None
+        if p_limit_kw is not None and is_idle_limit(p_limit_kw, self._free_kw, is_held=is_held):
+            p_limit_kw = None
+        uses_q = self._q_dwell.lasts(now_s, is_used=q_kvar is not None, is_idle=is_idle)
+        self._curve_wanted = self._is_leaving or not uses_q
+        if self._rest != RELEASE:
+            uses_p = self._p_dwell.lasts(now_s, is_used=p_limit_kw is not None, is_idle=is_idle)
+            p_limit_kw = _either(p_limit_kw, self._rest.p_limit_kw if uses_p else None)
+            q_kvar = _either(q_kvar, self._rest.q_kvar if uses_q else None)
         if self.has_foreign_limit:
             p_limit_kw = None
         if p_limit_kw != self._wanted.p_limit_kw or q_kvar != self._wanted.q_kvar:
             self._wanted = Setpoint(p_limit_kw, q_kvar)
+        self._p_drift.follow(p_limit_kw, in_force.p_limit_kw, now_s)
+        self._q_drift.follow(q_kvar, in_force.q_kvar, now_s)
         if now_s >= self._lapses_at_s:
             self._status.commanded = RELEASE
-        if q_kvar is not None:
-            self._q_used_at_s = now_s
-        elif not is_idle:
-            self._q_used_at_s = -math.inf
-        self._curve_wanted = now_s - self._q_used_at_s > _CURVE_DWELL_S
         return now_s >= self._inspect_at_s or (now_s >= self._retry_at_s and self._has_write_due(now_s))
 
     def insist(self) -> None:
         """Send the next offer even if it is unchanged or was refused before."""
         self._renew_at_s = self._retry_at_s = -math.inf
+
+    def leave(self) -> None:
+        """From now on the curve is on, even beside a fixed Q: nobody will be there when that lease ends."""
+        self._is_leaving = True
 
     @property
     def is_settled(self) -> bool:
@@ -121,8 +138,8 @@ class WriteGate:
         return (
             now_s >= self._renew_at_s
             or not self._is_confirmed
-            or _differs(wanted.p_limit_kw, in_force.p_limit_kw, self._p_deadband_kw)
-            or _differs(wanted.q_kvar, in_force.q_kvar, self._q_deadband_kvar)
+            or self._p_drift.is_due(wanted.p_limit_kw, in_force.p_limit_kw)
+            or self._q_drift.is_due(wanted.q_kvar, in_force.q_kvar)
         )
 
     async def work(self, device: Device) -> None:
@@ -147,7 +164,11 @@ class WriteGate:
     async def _write(self, device: Device, now_s: float) -> None:
         if self._command_is_due(now_s):
             await self._command(device, now_s)
-        if self._curve_wanted and self._claim.curve_off and self._in_force.q_kvar is None:
+        if (
+            self._curve_wanted
+            and self._claim.curve_off
+            and (self._is_leaving or self._in_force.q_kvar is None)
+        ):
             self._status.writes += 1
             await device.set_local_curve(on=True)
             self._amend(curve_off=False)
@@ -156,15 +177,10 @@ class WriteGate:
         self._alarms.clear("command_failed", "takes commands again", self._status.name)
 
     async def _command(self, device: Device, now_s: float) -> None:
-        wanted = self._wanted
-        takes_p = wanted.p_limit_kw is not None and self._in_force.p_limit_kw is None
-        takes_q = wanted.q_kvar is not None and self._in_force.q_kvar is None
-        displaces_curve = False
-        if takes_p or takes_q or now_s >= self._renew_at_s:
-            displaces_curve = bool((await self._inspect(device)).local_curve_on) and wanted.q_kvar is not None
-            if self.has_foreign_limit:
-                wanted = Setpoint(None, wanted.q_kvar)
-        previous = self._in_force
+        # Another client may have set a limit, or cleared our timer, since the last command.
+        found = await self._inspect(device)
+        wanted, previous = self._wanted, self._in_force
+        displaces_curve = bool(found.local_curve_on) and wanted.q_kvar is not None and not self._is_leaving
         if wanted == previous == RELEASE or not await self._journal_first(wanted, displaces_curve, now_s):
             return
         if displaces_curve:
@@ -173,24 +189,39 @@ class WriteGate:
             self._alarms.note(
                 "curve", "its own Volt-VAR curve is off while Q is commanded", self._status.name
             )
+        await self._send(device, wanted, previous)
 
+    async def _send(self, device: Device, wanted: Setpoint, previous: Setpoint) -> None:
+        now_s = asyncio.get_running_loop().time()
         # Until the device acknowledges, either setpoint may be in force.
         self._in_force = Setpoint(
             _either(wanted.p_limit_kw, previous.p_limit_kw), _either(wanted.q_kvar, previous.q_kvar)
         )
         self._is_confirmed = False
         self._status.writes += 1
-        # A write that fails may or may not have landed, so neither value can identify our limit.
-        sent_before, self._sent_limit = self._sent_limit, None
-        await device.command(wanted, self._lease, previous)
-        self._sent_limit = sent_before
         if wanted.p_limit_kw is not None:
-            self._sent_limit = SentLimit(wanted.p_limit_kw, now_s, self._lease, 2 * self._p_deadband_kw)
+            self._own_limits.note_sent(wanted.p_limit_kw, self._lease, now_s)
+        await device.command(wanted, self._lease, previous)
+        if wanted.p_limit_kw is None and previous.p_limit_kw is not None:
+            await self._follow_release(device, now_s)
         self._lapses_at_s = now_s + self._lease.duration_s if self._has_revert_timer else math.inf
         self._in_force = self._status.commanded = wanted
         self._is_confirmed = True
         self._renew_at_s = now_s + self._renewal_s
+        self._p_drift.start_again()
+        self._q_drift.start_again()
         self._amend(p=wanted.p_limit_kw is not None, q=wanted.q_kvar is not None)
+
+    async def _follow_release(self, device: Device, now_s: float) -> None:
+        """Where no timer ends a limit, a release that was dropped would leave it for ever."""
+        self._released_at_s = now_s
+        if self._has_revert_timer:
+            return
+        for pause_s in (0.0, READ_BACK_LAG_S):
+            await asyncio.sleep(pause_s)
+            if (await self._inspect(device)).p_limit_kw is None or self.has_foreign_limit:
+                return
+        raise DeviceRefusedError("the device acknowledges the release, but still shows the limit")
 
     async def _journal_first(self, wanted: Setpoint, displaces_curve: bool, now_s: float) -> bool:
         assert self._journal is not None
@@ -217,20 +248,28 @@ class WriteGate:
     async def _inspect(self, device: Device) -> InForce:
         found = await device.read_in_force()
         now_s = asyncio.get_running_loop().time()
-        claimed_lease_s = None if self._in_force.p_limit_kw is None else self._claim.lease_s
-        self.has_foreign_limit = is_foreign(found, claimed_lease_s, self._sent_limit, now_s)
-        self._inspect_at_s = math.inf
+        is_held = self._in_force.p_limit_kw is not None
+        watched_s = self._lease.duration_s if self._has_revert_timer else _RELEASE_WATCHED_S
+        is_just_released = now_s < self._released_at_s + watched_s
+        if not (is_held or is_just_released):
+            self._own_limits.forget()
+        claimed_lease_s = self._claim.lease_s if is_held else None
+        self.has_foreign_limit = self._own_limits.is_foreign(found, claimed_lease_s, now_s)
+        is_watched = self.has_foreign_limit or (is_just_released and not self._has_revert_timer)
+        self._inspect_at_s = now_s + min(self._renewal_s, _RECHECK_S) if is_watched else math.inf
         if self.has_foreign_limit:
-            self._inspect_at_s = now_s + min(self._renewal_s, _FOREIGN_LIMIT_RECHECK_S)
-            self._sent_limit = None
             self._wanted = Setpoint(None, self._wanted.q_kvar)
             self._in_force = Setpoint(None, self._in_force.q_kvar)
             self._status.commanded = Setpoint(None, self._status.commanded.q_kvar)
             self._amend(p=False)
             text = f"someone else limits it to {found.p_limit_kw:g} kW, so its power is left alone"
             self._alarms.set("foreign_limit", text, self._status.name)
-        else:
-            self._alarms.clear("foreign_limit", "the other limit has ended", self._status.name)
+            return found
+        self._alarms.clear("foreign_limit", "the other limit has ended", self._status.name)
+        if found.p_limit_kw is not None and not is_held and not self._has_revert_timer:
+            # It is ours, so the release did not arrive.
+            self._in_force = Setpoint(found.p_limit_kw, self._in_force.q_kvar)
+            self._amend(p=True)
         return found
 
     def _amend(self, **changes: float) -> None:
@@ -242,12 +281,6 @@ class WriteGate:
     @property
     def _renewal_s(self) -> float:
         return self._lease.duration_s / _RENEWALS_PER_LEASE
-
-
-def _differs(wanted: float | None, in_force: float | None, deadband: float) -> bool:
-    if wanted is None or in_force is None:
-        return wanted is not in_force
-    return abs(wanted - in_force) > deadband
 
 
 def _either(first: float | None, second: float | None) -> float | None:

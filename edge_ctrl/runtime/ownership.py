@@ -1,38 +1,62 @@
 """Tells our own power limit from someone else's."""
 
-from dataclasses import dataclass
+from collections import deque
+from typing import NamedTuple
 
 from device_drivers.contract import InForce, Lease
 
-# SunSpec lets a read-back lag by a second.
-_READ_BACK_LAG_S = 2.0
+# SunSpec lets a read-back lag by a second, and a gateway may add to that.
+READ_BACK_LAG_S = 1.0
+_LONGEST_LAG_S = 2 * READ_BACK_LAG_S
+_MOST_REMEMBERED = 64
 
 
-@dataclass(frozen=True, slots=True)
-class SentLimit:
-    """The last limit that this process sent, whether or not it was released since."""
-
+class _Sent(NamedTuple):
     p_limit_kw: float
-    sent_at_s: float
-    lease: Lease
-    tolerance_kw: float
+    at_s: float
 
-    def explains(self, found_kw: float) -> bool:
-        ours_kw = (self.p_limit_kw, self.lease.afterwards.p_limit_kw)
+
+class OwnLimits:
+    """The limits of this process that one inverter may still show.
+
+    A write may be lost, dropped or shown late, so the last one is not the only candidate.
+    """
+
+    def __init__(self) -> None:
+        self.tolerance_kw = 0.0
+        self._sent: deque[_Sent] = deque(maxlen=_MOST_REMEMBERED)
+        self._shown_kw: float | None = None
+        self._afterwards_kw: float | None = None
+
+    def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
+        self._sent.append(_Sent(p_limit_kw, now_s))
+        self._afterwards_kw = lease.afterwards.p_limit_kw
+
+    def is_foreign(self, found: InForce, claimed_lease_s: float | None, now_s: float) -> bool:
+        """`claimed_lease_s` is None when the journal claims no limit on this inverter."""
+        is_foreign = self._judge(found, claimed_lease_s)
+        self._shown_kw = None if is_foreign else found.p_limit_kw
+        # What was sent long enough ago has either been shown by now, or never arrived.
+        while len(self._sent) > 1 and self._sent[1].at_s < now_s - _LONGEST_LAG_S:
+            self._sent.popleft()
+        if is_foreign:
+            self.forget()
+        return is_foreign
+
+    def forget(self) -> None:
+        self._sent.clear()
+        self._shown_kw = self._afterwards_kw = None
+
+    def _judge(self, found: InForce, claimed_lease_s: float | None) -> bool:
+        if found.p_limit_kw is None or self._explains(found.p_limit_kw):
+            return False
+        if claimed_lease_s is None:
+            return True
+        if found.p_limit_timer_s is not None and abs(found.p_limit_timer_s - claimed_lease_s) >= 1:
+            return True
+        # With nothing sent yet, it is the limit of an earlier run.
+        return bool(self._sent) and found.p_limit_kw < max(sent.p_limit_kw for sent in self._sent)
+
+    def _explains(self, found_kw: float) -> bool:
+        ours_kw = (self._shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent))
         return any(kw is not None and abs(found_kw - kw) <= self.tolerance_kw for kw in ours_kw)
-
-
-def is_foreign(found: InForce, claimed_lease_s: float | None, sent: SentLimit | None, now_s: float) -> bool:
-    """`claimed_lease_s` is None when the journal claims no limit on this inverter."""
-    if found.p_limit_kw is None:
-        return False
-    if claimed_lease_s is None:
-        # A release that the device has not acted on yet leaves our last limit showing.
-        is_recent = sent is not None and now_s < sent.sent_at_s + sent.lease.duration_s
-        return not (sent is not None and is_recent and sent.explains(found.p_limit_kw))
-    if sent is not None and sent.explains(found.p_limit_kw):
-        return False
-    if found.p_limit_timer_s is not None and abs(found.p_limit_timer_s - claimed_lease_s) >= 1:
-        return True
-    has_settled = sent is not None and now_s >= sent.sent_at_s + _READ_BACK_LAG_S
-    return sent is not None and has_settled and found.p_limit_kw < sent.p_limit_kw

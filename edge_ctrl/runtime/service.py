@@ -26,7 +26,7 @@ class Service:
 
     def __init__(self, plan: Plan, alarms: AlarmBoard) -> None:
         self.plan = plan
-        self.station = Station(plan.site, alarms, leaves_fallback=True)
+        self.station = Station(plan.site, alarms, leaves_fallback=True, smooths=True)
         self._alarms = alarms
         self._controller = _controller_for(plan)
         self._state = self._controller.initial_state()
@@ -59,6 +59,7 @@ class Service:
         snapshot = await self.station.read()
         self._state, decision = self._controller.step(self._state, snapshot)
         self.station.command(decision.p_limit_kw, decision.q_kvar, idle=~_HANDS_BACK[decision.reason])
+        self.station.report_deaf(decision.deaf)
         self._findings.report(decision, self.station.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, started_s)
         # The watchdogs are fed as observers, and so only by a cycle that has finished.

@@ -24,6 +24,8 @@ from edge_ctrl.runtime.settling import hurry, settle, wait_until
 # The rest of a period is for the step and the writes.
 _READ_SHARE_OF_PERIOD = 0.6
 _LONGEST_BACK_OFF_S = 30.0
+# With less reactive power than this share of its rating, an earlier run's setpoint has lapsed.
+_LAPSED_Q_SHARE = 0.005
 
 
 class Station:
@@ -47,10 +49,12 @@ class Station:
         alarms: AlarmBoard,
         *,
         leaves_fallback: bool = False,
+        smooths: bool = False,
         patience_s: float | None = None,
     ) -> None:
         """With `leaves_fallback`, a `fixed` fallback is left behind instead of a release.
 
+        With `smooths`, a small move is sent only once it has lasted, so that noise costs no writes.
         Handing back gives up on the remaining inverters when none has answered for `patience_s`.
         """
         self._patience_s = patience_s or min(max(2 * site.control.period_s, 1.5), 10.0)
@@ -58,7 +62,7 @@ class Station:
         self.statuses: tuple[DeviceStatus, ...] = ()
         self.unreturned: list[str] = []
         self._alarms = alarms
-        self._leaves_fallback = leaves_fallback
+        self._leaves_fallback, self._smooths = leaves_fallback, smooths
         self._crew = Crew(site.devices)
         self._custody = Custody(site, alarms, on_latch=self._follow_latch)
         self._channels: list[Channel] = []
@@ -67,6 +71,8 @@ class Station:
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
         self._was_held = np.zeros((0, 2), dtype=np.bool_)
+        self._least_q_kvar = np.zeros(0)
+        self._was_deaf: list[int] = []
         self._has_handed_back = False
         self._exits = AsyncExitStack()
 
@@ -123,17 +129,33 @@ class Station:
         """Offer a setpoint to each inverter, without waiting. NaN releases.
 
         Values are clipped to the ratings and caps. `idle` marks inverters that may be needed
-        again soon, whose own Volt-VAR curve is therefore not switched back on at once.
+        again soon, whose switches, such as that of the Volt-VAR curve, are therefore not reset at once.
         """
         fleet, now_s = self.fleet, asyncio.get_running_loop().time()
         p_limits = np.where(fleet.controls_p, np.clip(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
         q_values = np.where(fleet.controls_q, np.clip(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
-        idles = fleet.controls_q & (False if idle is None else idle)
-        for (channel, gate), p, q, is_idle in zip(
-            self._gated, p_limits.tolist(), q_values.tolist(), idles.tolist(), strict=True
+        may_return = (fleet.controls_p | fleet.controls_q) & (idle is not None)
+        idles = may_return & (False if idle is None else idle)
+        # The fallback of an inverter that is away, or only just back, is a pause too: links flap.
+        rejoined_s = now_s - self.site.timeouts.revert_after_s
+        for (channel, gate), p, q, is_idle, could_be_idle in zip(
+            self._gated,
+            p_limits.tolist(),
+            q_values.tolist(),
+            idles.tolist(),
+            may_return.tolist(),
+            strict=True,
         ):
-            if gate.offer(_value(p), _value(q), now_s, is_idle=is_idle):
+            is_pause = is_idle or (could_be_idle and channel.online_since_s > rejoined_s)
+            if gate.offer(_value(p), _value(q), now_s, is_idle=is_pause):
                 channel.ask_to_write()
+
+    def report_deaf(self, deaf: Mask) -> None:
+        """Inverters that do not follow their setpoints are discovered and set up again now and then."""
+        if (indices := np.flatnonzero(deaf).tolist()) != self._was_deaf:
+            self._was_deaf = indices
+            for (channel, _), is_deaf in zip(self._gated, deaf.tolist(), strict=True):
+                channel.doubts.is_deaf = is_deaf
 
     async def reconfigure(self, site: Site) -> None:
         """Move to another site file while cycles go on. Inverters that stay keep their setpoints.
@@ -197,16 +219,21 @@ class Station:
                 )
         self._was_held = np.array([gate.may_hold for _, gate in self._gated], dtype=np.bool_).reshape(-1, 2)
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
+        self._least_q_kvar = _LAPSED_Q_SHARE * fleet.rated_kw
         lease_s = site.timeouts.revert_after_s
-        for config, (_, gate), p_kw, q_kvar in zip(
+        response_time_s = site.control.response_time_s if self._smooths else 0.0
+        for config, (_, gate), free_kw, p_kw, q_kvar in zip(
             site.inverters,
             self._gated,
+            np.where(fleet.p_max_kw < fleet.rated_kw, np.inf, fleet.rated_kw).tolist(),
             fleet.fallback_p_kw.tolist(),
             fleet.fallback_q_kvar.tolist(),
             strict=True,
         ):
             afterwards = Setpoint(_value(p_kw), _value(q_kvar)) if self._leaves_fallback else Setpoint()
-            gate.configure(Lease(lease_s, afterwards), may_write=site.is_active(config))
+            gate.configure(
+                Lease(lease_s, afterwards), free_kw, response_time_s, may_write=site.is_active(config)
+            )
         return fleet
 
     def _freeze(self, now_s: float) -> Snapshot:
@@ -227,7 +254,9 @@ class Station:
             applied=applied,
             # The output stands in for a setpoint from an earlier run, since not every make reads one back.
             p_limit_in_force_kw=np.where(self._was_held[:, 0], p_kw, np.nan),
-            q_in_force_kvar=np.where(self._was_held[:, 1], q_kvar, np.nan),
+            q_in_force_kvar=np.where(
+                self._was_held[:, 1] & (np.abs(q_kvar) > self._least_q_kvar), q_kvar, np.nan
+            ),
             says_asleep=says_asleep > 0,
         )
 
@@ -258,6 +287,8 @@ class Station:
                 *((fleet.fallback_p_kw, fleet.fallback_q_kvar) if self._leaves_fallback else (released,) * 2)
             )
 
+        for _, gate in self._gated:
+            gate.leave()
         self._crew.start(self._channels)
         self.unreturned = await settle(self._gated, offer, self._patience_s)
         for name in self.unreturned:

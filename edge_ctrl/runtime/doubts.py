@@ -1,0 +1,45 @@
+"""When an inverter that answers is discovered again, because what it said of itself seems wrong."""
+
+import math
+
+from device_drivers.contract import Description, OperatingState
+from edge_ctrl.observe.record import DeviceStatus
+
+_FIRST_PAUSE_S = 30.0
+_LONGEST_PAUSE_S = 4 * 3600.0
+# Outputs that suggest a rating read too low, and one read too high, so that percentages fall short.
+_OVERLOAD = 1.5
+_FAR_BELOW_LIMIT = 0.2
+
+
+class Doubts:
+    """The pause doubles each time, so that a lasting flaw costs little."""
+
+    def __init__(self) -> None:
+        self.is_deaf = False
+        self._pause_s = _FIRST_PAUSE_S
+        self._due_at_s = math.inf
+
+    def note_discovery(self, now_s: float) -> None:
+        self._due_at_s = now_s + self._pause_s
+
+    def call_for_discovery(self, status: DeviceStatus) -> bool:
+        description, reading = status.description, status.reading
+        assert description is not None
+        assert reading is not None
+        now_s = reading.sampled_at_s
+        if now_s < self._due_at_s or reading.state is not OperatingState.RUNNING:
+            return False
+        if not (self.is_deaf or _is_doubtful(description, reading.p_kw or 0.0, status.commanded.p_limit_kw)):
+            return False
+        has_lasted = now_s < self._due_at_s + _LONGEST_PAUSE_S
+        self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S
+        return True
+
+
+def _is_doubtful(description: Description, p_kw: float, p_limit_kw: float | None) -> bool:
+    rated_kw = description.ratings.rated_kw
+    if not rated_kw or not (description.p_control or description.q_control):
+        return True
+    is_limited = p_limit_kw is not None and p_limit_kw < rated_kw
+    return p_kw > _OVERLOAD * rated_kw or (is_limited and 0 < p_kw < _FAR_BELOW_LIMIT * (p_limit_kw or 0))
