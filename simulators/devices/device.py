@@ -40,9 +40,13 @@ class Counts:
     reads: int = 0
     writes: int = 0
     refused_writes: int = 0
-    flash_writes: int = 0
     writes_by_point: Counter[str] = field(default_factory=Counter)
     """Only those that were stored, under names such as "123.WMaxLimPct"."""
+    flash_writes_by_point: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def flash_writes(self) -> int:
+        return self.flash_writes_by_point.total()
 
 
 class Device:

@@ -182,7 +182,8 @@ class Bank:
             block.words[2 * point.offset : 2 * point.offset + len(words)] = words
             written.setdefault(block, set()).add(point.name)
             self._counts.writes_by_point[f"{block.label}.{point.name}"] += 1
-            self._counts.flash_writes += point.name in block.in_flash
+            if point.name in block.in_flash:
+                self._counts.flash_writes_by_point[f"{block.label}.{point.name}"] += 1
         for block, names in written.items():
             if block.after_write:
                 block.after_write(names)

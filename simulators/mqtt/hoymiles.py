@@ -83,7 +83,7 @@ class OpenDtu(_Dtu):
         self._set_limit(value, in_watts=command.topic.endswith("absolute"))
         if "/limit_persistent_" in command.topic:
             self._stored_limit_pct = self._limit_pct
-            self.device.counts.flash_writes += 1
+            self.device.counts.flash_writes_by_point["limit"] += 1
 
 
 class AhoyDtu(_Dtu):

@@ -7,9 +7,9 @@ import pytest
 
 from simulators.devices.faults import FaultKind
 from simulators.devices.inverter import InForce
-from tests.bench.virtual import in_virtual_time
 from tests.bench.wire import Wire, settle, small_bench, wired
 from tests.support.bench import is_unrestricted
+from tests.support.virtual_time import in_virtual_time
 
 
 def command(wire, revert_s=0):

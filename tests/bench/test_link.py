@@ -8,8 +8,8 @@ from contextlib import suppress
 import pytest
 
 from simulators.modbus.framing import crc
-from tests.bench.virtual import in_virtual_time
 from tests.bench.wire import RefusedError, Wire, small_plant, wired
+from tests.support.virtual_time import in_virtual_time
 
 READ_MARKER = bytes.fromhex("03 9c40 0002")
 MARKER = b"SunS"

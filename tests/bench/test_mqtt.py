@@ -14,9 +14,9 @@ from edge_ctrl.problems import RunError
 from simulators.devices.faults import Fault
 from simulators.devices.inverter import InForce, Inverter
 from simulators.mqtt.dialect import Message
-from tests.bench.virtual import in_virtual_time
 from tests.bench.wire import small_bench, small_plant
 from tests.support.broker import HOST, Broker
+from tests.support.virtual_time import in_virtual_time
 from tests.support.waiting import until
 
 SET = "bench/pv1/set"

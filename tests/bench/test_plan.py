@@ -20,10 +20,10 @@ from edge_ctrl.tables.sensitivity import read_sensitivity
 from simulators.devices.faults import FaultKind
 from simulators.plant_setup import Event
 from simulators.powerflow import PowerFlowError
-from tests.bench.virtual import in_virtual_time
 from tests.bench.wire import small_bench, small_plant
 from tests.support.bench import make_bench, make_plant
 from tests.support.broker import Broker
+from tests.support.virtual_time import in_virtual_time
 
 
 async def test_the_site_file_of_every_kind_loads(tmp_path):

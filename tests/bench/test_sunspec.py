@@ -6,8 +6,8 @@ import struct
 import pytest
 
 from simulators.devices.inverter import InForce
-from tests.bench.virtual import in_virtual_time
 from tests.bench.wire import RefusedError, Wire, settle, small_bench, small_plant, wired
+from tests.support.virtual_time import in_virtual_time
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,10 @@ import itertools
 import selectors
 from collections import deque
 from types import SimpleNamespace
+from unittest.mock import patch
 
 _LATENCY_S = 0.001
+_MIDNIGHT_UNIX_S = 1_780_272_000
 
 
 class _JumpingSelector(selectors.DefaultSelector):
@@ -102,6 +104,12 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         client.connection_made(near)
         server.connection_made(far)
         return near, client
+
+
+def virtual_wall_clock():
+    """A context in which `time.time` follows the running loop, from a midnight in UTC."""
+    loop = asyncio.get_running_loop()
+    return patch("time.time", lambda: _MIDNIGHT_UNIX_S + loop.time())
 
 
 def run_in_virtual_time(coroutine):
