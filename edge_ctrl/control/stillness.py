@@ -22,6 +22,7 @@ class Stillness(NamedTuple):
     neighbour_pu: Floats
     """The neighbour's voltage when this reading last changed."""
     last_move_pu: Floats
+    frequency_hz: Floats
     reversals: Floats
     frozen: Mask
 
@@ -39,7 +40,7 @@ class FreezeDetector:
 
     def initial_state(self) -> Stillness:
         zeros = self._no_frequency
-        return Stillness(zeros + np.nan, zeros, zeros + np.nan, zeros, zeros, zeros > 0)
+        return Stillness(zeros + np.nan, zeros, zeros + np.nan, zeros, zeros + np.nan, zeros, zeros > 0)
 
     def step(
         self,
@@ -58,11 +59,15 @@ class FreezeDetector:
         terms = np.where(np.abs(numbers) < 1e9, numbers, 0.0) * self._weight
         fingerprint = np.asarray(np.bincount(self._owner, terms), dtype=float)
         has_changed = fingerprint != old.fingerprint
-        neighbour_pu = v_pu[self._neighbour]
-        reversals = old.reversals + _REVERSAL_MEMORY * ((move_pu * old.last_move_pu < 0) - old.reversals)
+        neighbour_pu, frequency_hz = v_pu[self._neighbour], terms[2 * len(v_pu) : 3 * len(v_pu)]
+        # A grid's frequency never rests, and shows life where a coarse voltage does not.
+        is_noisy = (move_pu * old.last_move_pu < 0) | (frequency_hz != old.frequency_hz)
+        reversals = old.reversals + _REVERSAL_MEMORY * (is_noisy - old.reversals)
         if np.count_nonzero(has_changed) == len(has_changed):
             changed_at_s = self._no_frequency + clock_s
-            return Stillness(fingerprint, changed_at_s, neighbour_pu, move_pu, reversals, ~has_changed)
+            return Stillness(
+                fingerprint, changed_at_s, neighbour_pu, move_pu, frequency_hz, reversals, ~has_changed
+            )
 
         changed_at_s = np.where(has_changed, clock_s, old.changed_at_s)
         frozen = changed_at_s < clock_s - self._timeouts.frozen_after_s
@@ -73,6 +78,7 @@ class FreezeDetector:
             changed_at_s=changed_at_s,
             neighbour_pu=np.where(has_changed, neighbour_pu, old.neighbour_pu),
             last_move_pu=np.where(has_changed, move_pu, old.last_move_pu),
+            frequency_hz=frequency_hz,
             reversals=np.where(has_changed, reversals, old.reversals),
             frozen=frozen,
         )

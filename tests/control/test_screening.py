@@ -77,6 +77,13 @@ def test_a_noisy_device_that_stands_still_is_frozen_until_it_moves():
     )
 
 
+def test_a_device_whose_frequency_stops_wandering_is_frozen():
+    desk = Desk(watchdog={"frozen_after_s": 10})
+    for step in range(20):
+        desk.step(frequency_hz=50 + step % 2 / 100)
+    assert (desk.run(13, frequency_hz=50)[-1].quality == Quality.FROZEN).all()
+
+
 def test_a_device_that_stands_still_while_its_neighbour_moves_is_frozen():
     desk = Desk(watchdog={"frozen_after_s": 10})
     qualities = [desk.step(last_is(1, 1 + step / 2000)).quality.tolist() for step in range(30)]
