@@ -246,14 +246,14 @@ class WriteGate:
         return True
 
     async def _inspect(self, device: Device) -> InForce:
-        found = await device.read_in_force()
-        now_s = asyncio.get_running_loop().time()
         is_held = self._in_force.p_limit_kw is not None
+        claimed_lease_s = self._claim.lease_s if is_held else None
+        found = await self._own_limits.look(device, claimed_lease_s)
+        now_s = asyncio.get_running_loop().time()
         watched_s = self._lease.duration_s if self._has_revert_timer else _RELEASE_WATCHED_S
         is_just_released = now_s < self._released_at_s + watched_s
         if not (is_held or is_just_released):
             self._own_limits.forget()
-        claimed_lease_s = self._claim.lease_s if is_held else None
         self.has_foreign_limit = self._own_limits.is_foreign(found, claimed_lease_s, now_s)
         is_watched = self.has_foreign_limit or (is_just_released and not self._has_revert_timer)
         self._inspect_at_s = now_s + min(self._renewal_s, _RECHECK_S) if is_watched else math.inf

@@ -1,14 +1,18 @@
 """Tells our own power limit from someone else's."""
 
+import asyncio
 from collections import deque
+from dataclasses import replace
 from typing import NamedTuple
 
-from device_drivers.contract import InForce, Lease
+from device_drivers.contract import Device, InForce, Lease
 
 # SunSpec lets a read-back lag by a second, and a gateway may add to that.
 READ_BACK_LAG_S = 1.0
 _LONGEST_LAG_S = 2 * READ_BACK_LAG_S
 _MOST_REMEMBERED = 64
+# Long enough for a timer that counts whole seconds to move.
+_TIMER_TICK_S = 1.1
 
 
 class _Sent(NamedTuple):
@@ -31,6 +35,18 @@ class OwnLimits:
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
         self._sent.append(_Sent(p_limit_kw, now_s))
         self._afterwards_kw = lease.afterwards.p_limit_kw
+
+    async def look(self, device: Device, claimed_lease_s: float | None) -> InForce:
+        """What is in force. Some timers show the time that is left, which says nothing about who set them."""
+        found = await device.read_in_force()
+        shown_s = found.p_limit_timer_s
+        is_from_earlier_run = claimed_lease_s is not None and not self._sent and self._shown_kw is None
+        if not (is_from_earlier_run and shown_s and shown_s < (claimed_lease_s or 0)):
+            return found
+        await asyncio.sleep(_TIMER_TICK_S)
+        found = await device.read_in_force()
+        counts_down = (found.p_limit_timer_s or 0) < shown_s
+        return replace(found, p_limit_timer_s=None) if counts_down else found
 
     def is_foreign(self, found: InForce, claimed_lease_s: float | None, now_s: float) -> bool:
         """`claimed_lease_s` is None when the journal claims no limit on this inverter."""
