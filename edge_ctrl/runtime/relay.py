@@ -93,7 +93,10 @@ class Relay:
         for index in np.flatnonzero(holds & ~runs):
             self._alarms.note("lease", "its command was not renewed in time", self.file.inverters[index].name)
         self._p_limit_kw[~runs] = self._q_kvar[~runs] = np.nan
-        self.station.command(self._p_limit_kw, self._q_kvar, idle=runs)
+        # The controller does not know of a cap, and takes it for all that is available. So it always holds.
+        fleet = self.station.fleet
+        caps_kw = np.where(fleet.p_max_kw < fleet.rated_kw, fleet.p_max_kw, np.nan)
+        self.station.command(np.fmin(self._p_limit_kw, caps_kw), self._q_kvar, idle=runs)
         return float(self._expires_at_s[runs].min()) if runs.any() else None
 
     def _forward_readings(self, fleet: Fleet, now_s: float) -> None:

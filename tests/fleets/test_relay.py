@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from edge_ctrl.runtime.hand_back import release, state_dir_of
 from tests.fleets.fleet import are_released, running, write_relay
 from tests.mqtt.peers import peer_of
 from tests.support.bench import make_bench, make_plant
@@ -55,12 +56,18 @@ async def test_commands_are_screened_clipped_and_ended(tmp_path, broker, peer, b
     cap_kw = 0.8 * inverter.rated_kw
     await peer.publish(SET, order(1), retain=True)
     file = write_relay(tmp_path, "barn", bench, ["pv01"], broker, {"p_max_kw": cap_kw}, watchdog=LONG_TIMER)
+
+    def is_only_capped():
+        return inverter.in_force[:2] == (pytest.approx(cap_kw, rel=0.01), None)
+
     async with running("relay", file) as relay:
+        await until(is_only_capped, "the cap")
         await cycles_pass(peer)
+        writes = inverter.counts.writes
         for bad in ("", "50", order("1"), order(1, valid_for_s=None), order(1, float("nan"))):
             await peer.publish(SET, bad)
         await cycles_pass(peer)
-        assert inverter.counts.writes == 0
+        assert inverter.counts.writes == writes
         assert "it is retained" in relay.log
 
         await peer.publish(SET, order(1e9, -1e9))
@@ -70,15 +77,16 @@ async def test_commands_are_screened_clipped_and_ended(tmp_path, broker, peer, b
         sent_at_s = time.monotonic()
         await peer.publish(SET, order(cap_kw / 2, valid_for_s=1))
         await until(lambda: inverter.in_force.q_kvar is None, "null to release Q")
-        await until(lambda: are_released([inverter]), "the lease to end")
+        assert not is_only_capped()
+        await until(is_only_capped, "the lease to end")
         assert time.monotonic() - sent_at_s >= 1
 
         await peer.publish(SET, order(cap_kw / 2))
-        await until(lambda: not are_released([inverter]), "another command")
-        assert (await asyncio.to_thread(edge_ctrl, "release", file)).returncode == 0
+        await until(lambda: not is_only_capped(), "another command")
+        assert await release(file) == []
         assert are_released([inverter])
-        assert (await asyncio.to_thread(edge_ctrl, "resume", file)).returncode == 0
-        await until(lambda: not are_released([inverter]), "the command to resume")
+        state_dir_of(file).set_released(released=False)
+        await until(lambda: 0 < (inverter.in_force.p_limit_kw or 0) < 0.6 * cap_kw, "the command to resume")
 
         assert await relay.stop() == 0
         assert are_released([inverter])
