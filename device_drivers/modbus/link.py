@@ -16,8 +16,10 @@ _SHORTEST_CONNECT_TIMEOUT_S = 3.0
 class Link:
     """Opens when the first unit needs it, and closes when the last has left."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, turnstile: asyncio.Lock | None = None) -> None:
+        """Links that share a `turnstile` let their units join no faster than the CPU can discover them."""
         self.endpoint = endpoint
+        self._turnstile = turnstile or asyncio.Lock()
         self.unit_ids: set[int] = set()
         self.silent_unit_ids: set[int] = set()
         self._request_gap_s = self._connect_delay_s = 0.0
@@ -36,6 +38,10 @@ class Link:
     async def join(self, user: object, timeout_s: float) -> Connection:
         self._users.add(user)
         failures = self._failures
+        # One at each turn of the loop: a thousand discoveries in step would starve every other task.
+        # It is held for no I/O, so a dead device delays nobody.
+        async with self._turnstile:
+            await asyncio.sleep(0)
         async with self._opening:
             if self._connection is not None and self._connection.ended is None:
                 return self._connection

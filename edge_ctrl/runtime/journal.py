@@ -101,10 +101,15 @@ class Journal:
     async def make_durable(self, address: str) -> None:
         """Return once a power cut would leave this claim on disk. Raises OSError, like `flush`."""
         claim = self.claims[address]
-        if not (
-            claim.is_within(self._saved.get(address)) and claim.is_within(self._being_saved.get(address))
-        ):
-            await self.flush()
+        if self._is_durable(address, claim):
+            return
+        async with self._saving:
+            # Saving again for others' later changes would hold up everyone in the queue, one by one.
+            if not self._is_durable(address, claim):
+                await self._save()
+
+    def _is_durable(self, address: str, claim: Claim) -> bool:
+        return claim.is_within(self._saved.get(address)) and claim.is_within(self._being_saved.get(address))
 
     async def flush(self) -> None:
         async with self._saving:

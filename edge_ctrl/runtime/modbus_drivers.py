@@ -23,6 +23,7 @@ class ModbusDrivers:
         self._links: dict[str, tuple[Link, str]] = {}
         """By place, with the name of the first device on it."""
         self._maps: dict[Path, RegisterMap] = {}
+        self._turnstile = asyncio.Lock()
 
     def build(self, config: DeviceConfig) -> Device:
         settings = UnitSettings(
@@ -46,7 +47,7 @@ class ModbusDrivers:
 
     def _link(self, config: DeviceConfig) -> Link:
         endpoint = parse_endpoint(config.url)
-        link, first = self._links.setdefault(endpoint.place, (Link(endpoint), config.name))
+        link, first = self._links.setdefault(endpoint.place, (Link(endpoint, self._turnstile), config.name))
         if link.endpoint != endpoint:
             what = "baud, parity or stop bits" if isinstance(endpoint, SerialEndpoint) else "framing"
             cause = f'shares {endpoint.place} with "{first}", but differs in {what}'

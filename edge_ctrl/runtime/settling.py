@@ -7,6 +7,8 @@ from edge_ctrl.runtime.channel import Channel
 from edge_ctrl.runtime.gate import WriteGate
 
 _WAIT_STEP_S = 0.02
+# An offer goes through every inverter, and must leave a large site the time to take it.
+_WAIT_STEP_PER_INVERTER_S = 0.00025
 _LONGEST_S = 30.0
 
 Gated = Sequence[tuple[Channel, WriteGate]]
@@ -30,17 +32,18 @@ async def settle(gated: Gated, offer: Callable[[], None], patience_s: float) -> 
     hurry(gated)
     loop = asyncio.get_running_loop()
     deadline_s = loop.time() + _LONGEST_S
+    step_s = max(_WAIT_STEP_S, _WAIT_STEP_PER_INVERTER_S * len(gated))
     while (pending := count_pending()) and loop.time() < deadline_s:
-        if not await wait_until(lambda: count_pending() < pending, patience_s):
+        if not await wait_until(lambda: count_pending() < pending, patience_s, step_s):
             break
     return [channel.status.name for channel, gate in gated if not gate.is_settled]
 
 
-async def wait_until(condition: Callable[[], bool], timeout_s: float) -> bool:
+async def wait_until(condition: Callable[[], bool], timeout_s: float, step_s: float = _WAIT_STEP_S) -> bool:
     loop = asyncio.get_running_loop()
     deadline_s = loop.time() + timeout_s
     while not condition():
         if loop.time() >= deadline_s:
             return False
-        await asyncio.sleep(_WAIT_STEP_S)
+        await asyncio.sleep(step_s)
     return True
