@@ -13,6 +13,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import KW_PER_MW, lag_s
 from edge_ctrl.control.law import Proposal, Situation, own_change
 from edge_ctrl.control.limits import clamp, room, twice
+from edge_ctrl.control.margin import Effort
 from edge_ctrl.control.observer import UNSEEN_PU, Observer, ObserverState
 from edge_ctrl.control.projection import Projection, project
 from edge_ctrl.control.robust import band_regularizer
@@ -21,6 +22,7 @@ from edge_ctrl.control.signals import Floats
 # The excess that is left where a row's best input is just worth a curtailed kW. It bounds the prices.
 _SOFTNESS_PU = 2e-5
 _UNREACHABLE_AFTER_LAGS = 5.0
+_CURTAILING_PULL = 0.5
 _SMOOTHING_PER_LAG = 0.2
 
 
@@ -32,8 +34,7 @@ class BandState(NamedTuple):
     """Smoothed, like the next, for the slow choices that depend on them."""
     usual_pull: Floats
     """Per input: what lowering it is worth to the band, where a curtailed kW costs 1."""
-    is_holding: bool = False
-    """The band binds, and is within reach."""
+    effort: Effort = Effort.NONE
     reachable_at_s: float = 0.0
     unreachable_at_s: float = -math.inf
 
@@ -55,7 +56,7 @@ class BandLaw:
         return BandState(self._observer.initial_state(), price, price, np.zeros(inputs))
 
     def step(self, state: BandState, now: Situation) -> tuple[BandState, Proposal]:
-        observer, excess_pu = self._observer.step(state.observer, now, is_holding=state.is_holding)
+        observer, excess_pu = self._observer.step(state.observer, now, state.effort)
         count, start = now.limits.inverters, now.start
         side = self._sides(now, state.price, excess_pu)
         mobility = KW_PER_MW / now.guard.pace.slowdown * now.gains.step_size
@@ -124,10 +125,11 @@ class BandLaw:
         reachable_at_s = state.reachable_at_s if is_stuck else now.clock_s
         has_lasted = reachable_at_s < now.clock_s - self._patience_s
         unreachable_at_s = now.clock_s if has_lasted else state.unreachable_at_s
-        is_holding = not is_stuck and bool(np.count_nonzero(price))
-        return BandState(
-            observer, price, usual_price, usual_pull, is_holding, reachable_at_s, unreachable_at_s
-        )
+        effort = Effort.IN_VAIN if is_stuck else Effort.NONE
+        if not is_stuck and np.count_nonzero(price):
+            curtails = np.count_nonzero(pull[: now.limits.inverters] > _CURTAILING_PULL)
+            effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
+        return BandState(observer, price, usual_price, usual_pull, effort, reachable_at_s, unreachable_at_s)
 
 
 def _allowed_moves(

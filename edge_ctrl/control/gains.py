@@ -15,7 +15,7 @@ from edge_ctrl.tables.sensitivity import Sensitivity
 KW_PER_MW = 1e3
 
 # The share of a voltage error that is acted on within one lag.
-_CORRECTION_PER_LAG = 1.0
+_CORRECTION_PER_LAG = 1.25
 _LARGEST_CORRECTION = 0.7
 
 

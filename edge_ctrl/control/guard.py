@@ -23,7 +23,8 @@ _SWING_SHARE = 0.15
 _RINGING_SWINGS = 3.2
 _KEPT_SWINGS_PER_LOOK = 0.98
 _BINDS_FOR_LOOKS = 5
-_SLOWEST = 32.0
+_SLOWING = 3.0
+_SLOWEST = 27.0
 _RECOVERY_PER_LOOK = 0.01
 _MOST_PATIENCE = 256.0
 _ALARM_LOOKS = 10
@@ -118,7 +119,7 @@ def _rescaled(scale: Floats, sums: Floats, fits: Mask) -> Floats:
 
 
 def _slower(pace: Pace) -> Pace:
-    return Pace(min(2 * pace.slowdown, _SLOWEST), min(2 * pace.patience, _MOST_PATIENCE), _ALARM_LOOKS)
+    return Pace(min(_SLOWING * pace.slowdown, _SLOWEST), min(2 * pace.patience, _MOST_PATIENCE), _ALARM_LOOKS)
 
 
 def _faster(pace: Pace) -> Pace:

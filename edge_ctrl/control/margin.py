@@ -1,5 +1,6 @@
 """Learns how far inside the band to aim. Too little lets noise and clouds through; too much wastes energy."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,33 @@ from edge_ctrl.control.tracking import Tracking
 FIRST_MARGIN_PU = 0.001
 _SMALLEST_PU = 0.0001
 _LARGEST_SHARE_OF_BAND = 0.1
-_SPARE_SHARE = 0.45
-_GROWTH_PER_LAG = 0.5
+
+# "Use" is the share of the steady margin into which the voltage has advanced.
+_GROWS_FROM_USE = 0.55
+_GROWTH_PER_LAG = 0.8
 _SHRINKAGE_PER_LAG = 0.004
+_IDLE_BELOW_USE = 0.25
+_IDLE_SHRINKAGE_PER_LAG = 0.03
+_USE_FADING_PER_LAG = 0.02
 # One switching event must not cost energy for an hour, so growth draws on a small credit.
-_MOST_CREDIT = 0.5
+_MOST_CREDIT = 0.7
 _CREDIT_PER_LAG = 0.05
-_BOOST_SHARE = 0.5
-_BOOST_FADING_PER_LAG = 0.2
+_BOOSTS_FROM_USE = 0.3
+_BOOST_FADING_PER_LAG = 0.3
+_FREE_PER_LAG = 0.2
+
 _SUN_LAGS = 0.85
 _SUN_FADING_PER_LAG = 0.012
 _CLEAR_SKY_FADING_PER_LAG = 0.003
+
+
+class Effort(Enum):
+    """What the band takes. Only while it binds and is within reach does the voltage test the margin."""
+
+    NONE = auto()
+    Q_ONLY = auto()
+    CURTAILING = auto()
+    IN_VAIN = auto()
 
 
 class Clouds(NamedTuple):
@@ -36,13 +53,20 @@ class Clouds(NamedTuple):
 
 
 class Margin(NamedTuple):
-    steady_pu: float
-    """Grows while the voltage uses up most of it, and shrinks slowly while it does not."""
-    credit: float
-    boost_pu: float
-    """Follows an excursion, which it shortens, and soon fades."""
     clouds: Clouds
     """For the upper limit only."""
+    steady_pu: float = FIRST_MARGIN_PU
+    """Grows while the voltage uses up most of it, and shrinks slowly while it does not."""
+    credit: float = 0.0
+    peak_use: float = _GROWS_FROM_USE
+    boost_pu: float = 0.0
+    """Follows the voltage's advance into the steady margin, to turn it sooner, and soon fades."""
+    free_share: float = 0.0
+    """While Q alone holds the band, room costs no energy, and up to a second steady margin is taken."""
+
+    @property
+    def common_pu(self) -> float:
+        return (1 + self.free_share) * self.steady_pu + self.boost_pu
 
 
 class MarginLearner:
@@ -55,28 +79,31 @@ class MarginLearner:
     def initial_state(self) -> Margin:
         voltages, inverters = self._p_model.shape
         zeros = np.zeros(voltages)
-        return Margin(FIRST_MARGIN_PU, 0.0, 0.0, Clouds(np.zeros(inverters), zeros, zeros, zeros))
+        return Margin(Clouds(np.zeros(inverters), zeros, zeros, zeros))
 
     def step(
-        self, old: Margin, excess_pu: Floats, tracking: Tracking, scale: Floats, *, is_holding: bool
+        self, old: Margin, excess_pu: Floats, tracking: Tracking, scale: Floats, effort: Effort
     ) -> Margin:
-        """`is_holding` says that the band binds and is within reach, so that `excess_pu` is a fair test."""
         if self._fixed_pu is not None:
-            return old._replace(steady_pu=self._fixed_pu)
-        lags = self._lags
+            return Margin(old.clouds, self._fixed_pu)
+        lags, peak_use = self._lags, old.peak_use
         steady_pu = min(max(old.steady_pu, _SMALLEST_PU), self._largest_pu)
         boost_pu = (1 - _BOOST_FADING_PER_LAG * lags) * old.boost_pu
         credit = min(old.credit + _CREDIT_PER_LAG * lags, _MOST_CREDIT)
-        if is_holding:
-            worst_pu = float(np.fmax.reduce(excess_pu, initial=-1.0))
-            boost_pu = max(boost_pu, _BOOST_SHARE * min(worst_pu, self._largest_pu))
-            shortfall = worst_pu / steady_pu + _SPARE_SHARE
-            if shortfall > 0:
-                growth = min(_GROWTH_PER_LAG * lags * min(2 * shortfall, 1.0), credit)
+        is_free = effort is Effort.Q_ONLY
+        free_share = old.free_share + _FREE_PER_LAG * lags * (is_free - old.free_share)
+        if is_free or effort is Effort.CURTAILING:
+            use = 1 + free_share + float(np.fmax.reduce(excess_pu, initial=-1.0)) / steady_pu
+            peak_use = max(min(use, 1.0), (1 - _USE_FADING_PER_LAG * lags) * peak_use)
+            boost_pu = max(boost_pu, min((use - _BOOSTS_FROM_USE) * steady_pu, self._largest_pu / 2))
+            if use > _GROWS_FROM_USE:
+                growth = min(_GROWTH_PER_LAG * lags * min(2 * (use - _GROWS_FROM_USE), 1.0), credit)
                 steady_pu, credit = steady_pu * (1 + growth), credit - growth
-            elif worst_pu > -2 * steady_pu:
-                steady_pu *= 1 - _SHRINKAGE_PER_LAG * lags
-        return Margin(steady_pu, credit, boost_pu, self._clouds(old.clouds, tracking, scale))
+            elif use > -1:  # Any further inside, another margin is doing the work.
+                is_idle = peak_use < _IDLE_BELOW_USE
+                steady_pu *= 1 - lags * (_IDLE_SHRINKAGE_PER_LAG if is_idle else _SHRINKAGE_PER_LAG)
+        clouds = self._clouds(old.clouds, tracking, scale)
+        return Margin(clouds, steady_pu, credit, peak_use, boost_pu, free_share)
 
     def _clouds(self, old: Clouds, tracking: Tracking, scale: Floats) -> Clouds:
         """Room for the sun that is rising now, or for as much of the shaded sun as may return at once."""

@@ -12,7 +12,7 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import correction, lag_s
 from edge_ctrl.control.law import Situation
-from edge_ctrl.control.margin import Margin, MarginLearner
+from edge_ctrl.control.margin import Effort, Margin, MarginLearner
 from edge_ctrl.control.signals import Floats
 
 UNSEEN_PU = -1e3
@@ -44,7 +44,7 @@ class Observer:
         unknown = np.full(2 * len(self._model), np.nan)
         return ObserverState(unknown, unknown, 0.0, self._learner.initial_state())
 
-    def step(self, state: ObserverState, now: Situation, *, is_holding: bool) -> tuple[ObserverState, Floats]:
+    def step(self, state: ObserverState, now: Situation, effort: Effort) -> tuple[ObserverState, Floats]:
         tracking, scale = now.tracking, now.guard.scale
         moved_pu = scale * self._model.dot(tracking.change)
         measured = self._signs * (now.readings.v_pu.ravel() - self._band_pu)
@@ -60,10 +60,8 @@ class Observer:
             excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
             smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
-        margin = self._learner.step(state.margin, smoothed, tracking, scale, is_holding=is_holding)
-        inset_pu = np.concatenate((margin.clouds.margin_pu, self._zeros)) + (
-            margin.steady_pu + margin.boost_pu
-        )
+        margin = self._learner.step(state.margin, smoothed, tracking, scale, effort)
+        inset_pu = np.concatenate((margin.clouds.margin_pu, self._zeros)) + margin.common_pu
         # The filter may be slow to believe an excess, but must not go on seeing room that has gone.
         least = np.minimum(measured - _NOISE_IN_MARGINS * margin.steady_pu, -inset_pu)
         excess = np.fmax(excess, least)

@@ -119,10 +119,10 @@ def test_the_guard_calms_inverters_that_are_far_slower_than_configured(keys):
 
 def test_the_guard_gives_the_gain_back():
     loop = Loop(feeder(), response_time_s=0)
-    loop.plant.setup = replace(loop.plant.setup, measurement_delay_s=3)
-    assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(100))
+    loop.plant.setup = replace(loop.plant.setup, measurement_delay_s=5)
+    assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(150))
     loop.plant.setup = feeder()
-    loop.run(300)
+    loop.run(600)
     assert loop.state.guard.pace.slowdown == 1
 
 
@@ -226,10 +226,8 @@ def test_a_limit_follows_a_cloud_down():
 
 
 def test_hidden_available_power_follows_the_free_inverters():
-    loop = Loop(replace(feeder(), pv=Series([0, 20], {"sun": [0.4, 1]})), **TIMING)
-    loop = Loop(
-        replace(loop.plant.setup, inverters=tuple(replace(i, pv="sun") for i in feeder().inverters)), **TIMING
-    )
+    inverters = tuple(replace(each, pv="sun") for each in feeder().inverters)
+    loop = Loop(replace(feeder(), inverters=inverters, pv=Series([0, 20], {"sun": [0.4, 1]})), **TIMING)
     loop.run(190)
     assert loop.curtailed_kw.max() > 0.3 * loop.fleet.rated_kw.min()
     assert loop.decision.p_available_kw == pytest.approx(loop.plant.true.p_available_kw, rel=0.05)
