@@ -121,12 +121,14 @@ async def _scan_unit(unit: Unit, register_map: RegisterMap | None, *, is_thoroug
 
 
 async def _find_base(unit: Unit, first_bases: Sequence[int]) -> tuple[int, bytes]:
-    """Some devices ignore a read at the wrong base instead of rejecting it."""
+    """Some devices ignore a read at the wrong base, or hang up, instead of rejecting it."""
     *earlier, last = ((base, *(other for other in BASES if other != base)) for base in first_bases)
     for bases in earlier:
         try:
             return await find_base(unit, bases)
-        except NoReplyError:
+        except NotSunSpecError:
+            raise
+        except DeviceError:
             await unit.open()
     return await find_base(unit, last)
 

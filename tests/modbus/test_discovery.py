@@ -60,6 +60,15 @@ async def test_a_device_that_ignores_the_wrong_base_is_found_on_a_later_attempt(
         assert (await device.connect()).model == "A10"
 
 
+@in_virtual_time
+async def test_so_is_one_that_hangs_up_at_the_wrong_base():
+    async with device_on(image_of(base=0)) as (peer, device):
+        peer.script = lambda asked: (peer.hang_up() or SILENCE) if asked.address >= 40000 else None
+        with pytest.raises(DeviceError, match="hung up"):
+            await device.connect()
+        assert (await device.connect()).model == "A10"
+
+
 @pytest.mark.parametrize("end", [(0,), (0, 0), (0xFFFF,), (), (64000, 60000), (0xFFFF, 0xFFFF)])
 async def test_a_broken_end_keeps_what_came_before(end):
     assert (await describe(image_of(end=end))).q_control

@@ -112,6 +112,12 @@ async def test_one_unit_is_asked_at_every_base_and_again_after_a_failure():
         assert not failures
 
 
+async def test_a_device_that_hangs_up_at_the_wrong_base_is_found():
+    async with serving({1: image_of(base=50000)}) as peer:
+        peer.script = lambda asked: (peer.hang_up() or SILENCE) if asked.address < 50000 else None
+        assert (await scan(peer.url)).exit_code == 0
+
+
 async def test_a_register_map_is_scanned_too():
     async with bench_rig("sma_native") as rig:
         result = await scan(rig.bench.entry("pv01")["url"], "--register-map", "sma", "--json")

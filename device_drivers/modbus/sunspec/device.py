@@ -11,7 +11,7 @@ from device_drivers.contract import (
     Reading,
     Setpoint,
 )
-from device_drivers.modbus.errors import NoReplyError, RejectedError
+from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.sunspec.chain import BASES, Models, find_base, walk
 from device_drivers.modbus.sunspec.discovery import Discovery, SunSpecOptions, choose_device, discover
 from device_drivers.modbus.unit import ILLEGAL_ADDRESS, Unit
@@ -37,8 +37,8 @@ class SunSpecDevice:
         await self._unit.open()
         try:
             base, header = await find_base(self._unit, tuple(self._bases))
-        except NoReplyError:
-            # Some devices ignore a read at the wrong base. Taking turns costs a dead unit no extra wait.
+        except DeviceError:
+            # The wrong base may get silence or a hang-up. Taking turns costs a dead unit no extra wait.
             if not self._base_is_known:
                 self._bases.rotate(-1)
             raise
