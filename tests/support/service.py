@@ -2,10 +2,16 @@
 
 import asyncio
 from contextlib import AsyncExitStack
+from unittest.mock import patch
 
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.runtime.plan import load_plan
 from edge_ctrl.runtime.service import Service
+
+
+def slow_latch(interval_s):
+    """A context for long runs in virtual time, where five looks a second at the latch cost the most."""
+    return patch("edge_ctrl.runtime.custody._LATCH_POLL_S", interval_s)
 
 
 class RunningService:
@@ -35,11 +41,12 @@ class RunningService:
     async def kill(self):
         """In virtual time: end as by kill -9, with nothing more on the wire or on disk."""
         loop, journal = asyncio.get_running_loop(), self.service.plan.site.state_dir / "journal.json"
-        on_disk = journal.read_bytes()
+        on_disk = journal.read_bytes() if journal.exists() else None
         loop.set_network(up=False)
         await self.stop()
         loop.set_network(up=True)
-        journal.write_bytes(on_disk)
+        if on_disk:
+            journal.write_bytes(on_disk)
 
     async def reload(self):
         await self.service.reload(load_plan(self.site_path))

@@ -1,0 +1,68 @@
+"""Throws seeded mixes of faults at the real runtime, and checks the safety promises. See docs/testing.md."""
+
+import json
+import logging
+import multiprocessing
+import os
+import statistics
+import time
+from collections import Counter
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import click
+
+from tests.campaign.script import describe, draw
+from tests.campaign.stage import play
+
+
+@click.command(help=__doc__)
+@click.option("--seeds", default=1000, show_default=True, type=click.IntRange(1), help="How many to run.")
+@click.option("--first", default=0, show_default=True, help="The first seed.")
+@click.option("--jobs", default=1, show_default=True, type=click.IntRange(1), help="How many processes.")
+@click.option("--seed", type=int, help="Replay this one, and print all that happens in it.")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
+def main(seeds, first, jobs, seed, as_json):
+    logging.disable()
+    if seed is not None:
+        script = draw(seed)
+        click.echo("\n".join(describe(script)))
+        outcome = play(script, trace=click.echo)
+        click.echo(outcome if outcome.breaches else f"seed {seed}: every promise held")
+        raise SystemExit(bool(outcome.breaches))
+    results = []
+    with multiprocessing.get_context("fork").Pool(jobs) as pool:
+        for outcome, cpu_s in pool.imap_unordered(_timed, range(first, first + seeds)):
+            results.append((outcome, cpu_s))
+            if outcome.breaches:
+                click.echo(outcome, err=True)
+    summary = _summary(*zip(*results, strict=True))
+    click.echo(json.dumps(summary, indent=2) if as_json else _in_words(summary))
+    raise SystemExit(bool(summary["failed_seeds"]))
+
+
+def _timed(seed):
+    began_s = time.process_time()
+    return play(draw(seed)), time.process_time() - began_s
+
+
+def _summary(outcomes, cpu_s):
+    regained_s = [each.regained_after_s for each in outcomes if each.regained_after_s is not None]
+    return {
+        "seeds": len(outcomes),
+        "failed_seeds": sorted(each.seed for each in outcomes if each.breaches),
+        "cpu_s_per_seed": round(statistics.mean(cpu_s), 2),
+        "band_within_reach": len(regained_s),
+        "regained_median_s": round(statistics.median(regained_s or [0])),
+        "regained_longest_s": round(max(regained_s, default=0)),
+        "seeds_by_rule": dict(sorted(Counter(rule for each in outcomes for rule in each.checks).items())),
+    }
+
+
+def _in_words(summary):
+    figures = {key: value for key, value in summary.items() if key != "seeds_by_rule"}
+    return "\n".join(f"{key:36} {value}" for key, value in (figures | summary["seeds_by_rule"]).items())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""What must be true of the settings that a controller writes, as against its setpoints."""
+
+from collections import Counter
+
+_CURVE_SWITCHES = {"126.ModEna", "705.Ena"}
+_NOT_OURS = ("WMax", "Conn", "OutPFSet", "OutPFSet_Ena", "40212", "40214", "40202", "40204")
+# After one of these a client cannot know what a setting holds, and may have to write it again.
+_UNCONFIRMED = (
+    *("loss", "resets", "late_replies", "delay", "garbled_replies", "wrong_transaction_id"),
+    *("swapped_words", "ignored_writes"),
+)
+ONLY_THE_LINK = {"disconnect", "hang", "idle_close", "slow_start", "busy", "one_connection"}
+
+
+class FlashRules:
+    def __init__(self, witness):
+        self._witness = witness
+        self._written = Counter()
+        self._episodes = Counter()
+        self._curves_taken = set()
+        self._kinds = {}
+
+    def owes_curve(self, watched):
+        return watched.name in self._curves_taken and not watched.device.local_curve_on
+
+    def after_fault(self, faulty):
+        """A fault may lead to one hand-back. A device's own link failing is no reason for one."""
+        kinds = {fault.kind for fault in faulty.device.faults.all()}
+        begun, self._kinds[faulty.name] = kinds - self._kinds.get(faulty.name, set()), kinds
+        for watched in self._witness.inverters:
+            is_own_link = faulty.device in watched.on_link
+            self._episodes[watched.name] += bool(begun - ONLY_THE_LINK if is_own_link else begun)
+
+    def after_write(self, watched, stored, *, curve_was_on):
+        witness, in_flash = self._witness, watched.device.counts.flash_writes_by_point
+        for point in stored:
+            is_ours = point.partition(".")[2] not in _NOT_OURS
+            witness.require("6 ownership", "nothing else", is_ours, f"{watched.name}'s {point} was written")
+            if point in _CURVE_SWITCHES:
+                self._follow_curve(watched, was_on=curve_was_on)
+            if point in in_flash and not watched.had(*_UNCONFIRMED, within_s=20):
+                self._spend(watched, point)
+
+    def _spend(self, watched, point):
+        self._written[watched.name, point] += 1
+        count = self._written[watched.name, point]
+        allowed = self._witness.occasions + 2 * self._episodes[watched.name]
+        text = f"{watched.name}'s {point}, in flash, was written {count} times where {allowed} would do"
+        self._witness.require("7 sparing", "flash", count <= allowed, text)
+
+    def _follow_curve(self, watched, *, was_on):
+        witness, name = self._witness, watched.name
+        if watched.device.local_curve_on and not was_on:
+            # A write that was lost or dropped still leaves the controller believing that it switched.
+            was_ours = name in self._curves_taken or watched.had("local_curve", within_s=1e9)
+            witness.require("6 ownership", "curve was ours", was_ours, f"{name}'s curve was switched on")
+            self._curves_taken.discard(name)
+        elif was_on and not watched.device.local_curve_on:
+            is_claimed = witness.claim_on_disk(name).get("curve_off")
+            witness.require("6 ownership", "journal", is_claimed, f"{name}'s curve went off with no claim")
+            self._curves_taken.add(name)

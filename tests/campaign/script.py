@@ -1,0 +1,262 @@
+"""Draws everything that happens in one run from its seed."""
+
+import random
+from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple, get_args
+
+from edge_ctrl.lab.bench_config import INVERTER_KINDS, METER_KINDS, MQTT_KINDS, BenchConfig
+from edge_ctrl.lab.bench_plan import Plan
+from simulators.devices.faults import Fault, FaultKind, ScheduledFault
+from simulators.plant import Plant
+from simulators.plant_setup import Event, Meter, PlantSetup
+from simulators.powerflow import PowerFlowError
+from simulators.radial import radial_feeder
+from simulators.sunspec.makes import Chain
+from tests.campaign import memory_broker
+from tests.campaign.terms import Terms, has_timer
+
+STORM_S = 180.0
+"""Every fault and every action is over by then."""
+
+_NUMBERS = {
+    "delay": {"delay_s": (0.05, 0.3, 0.9, 2.5)},
+    "loss": {"probability": (0.05, 0.2, 0.6)},
+    "late_replies": {"delay_s": (1.5, 3, 8), "probability": (0.05, 0.3)},
+    "idle_close": {"delay_s": (0.7, 5)},
+    "slow_start": {"delay_s": (1, 4)},
+    "busy": {"probability": (0.2, 0.7, 1)},
+    "resets": {"probability": (0.02, 0.2)},
+    "garbled_replies": {"probability": (0.05, 0.4)},
+    "zero_readings": {"probability": (0.05, 0.5, 1, 1)},
+    # A voltage that is wrong but plausible cannot be told from a true one.
+    "misread_voltage": {"factor": (10, 1.732, 0.5, 0.1, -1)},
+    "misread_p": {"factor": (-1, 10, 0.1)},
+    "misread_q": {"factor": (-1, 10, 0.1)},
+    "misread_rating": {"factor": (10, 0.1, 0, 1000)},
+    "scale_error": {"factor": (10, 0.1)},
+    "slow_commands": {"delay_s": (3, 15, 40)},
+    "lapsing_limit": {"delay_s": (3, 15)},
+    "foreign_limit": {"limit_pct": (0, 15, 33, 62, 88)},
+    "export_limit": {"limit_pct": (30, 60)},
+    "overvoltage_trip": {"above_pu": (1.06, 1.1), "delay_s": (10, 30)},
+}
+# These reach the fallbacks and the rules of ownership, so they come more often.
+_FAVOURITES = ("disconnect", "hang", "zero_readings", "misread_voltage", "frozen", "foreign_limit", "reboot")
+ACTIONS = ("stop", "kill", "kill", "crash", "hang", "freeze", "reload", "reload", "release", "rival", "cut")
+
+
+class Action(NamedTuple):
+    at_s: float
+    kind: str
+    pause_s: float
+    """How long the controller stays away, released or cut off."""
+    awaits_write: bool
+    """It strikes in the middle of the next command."""
+    terms: Terms
+    """The site file afterwards."""
+
+
+@dataclass(frozen=True)
+class Script:
+    seed: int
+    setup: PlantSetup
+    bench: BenchConfig
+    reports_available_power: bool
+    curves_on: tuple[str, ...]
+    model_error: float
+    """The largest relative error of an entry of the sensitivity."""
+    terms: Terms
+    faults: tuple[ScheduledFault, ...]
+    actions: tuple[Action, ...]
+    ending: str
+
+
+def draw(seed):
+    chance = random.Random(seed)
+    setup = _setup(chance, seed)
+    bench = _bench(chance, setup)
+    placements = Plan(setup, bench, (), "campaign").placements
+    terms = _terms(chance, setup, placements)
+    return Script(
+        seed,
+        setup,
+        bench,
+        reports_available_power=chance.random() < 0.3,
+        curves_on=tuple(each.name for each in setup.inverters if chance.random() < 0.3),
+        model_error=chance.choice((0, 0.1, 0.3)),
+        terms=terms,
+        faults=tuple(each for _ in range(chance.randint(1, 7)) for each in _faults(chance, placements)),
+        actions=tuple(_actions(chance, setup, placements, terms)),
+        ending=chance.choice(("stop", "stop", "kill", "crash")),
+    )
+
+
+def _setup(chance, seed):
+    level, v_peak_pu = chance.choice(("mv", "lv")), chance.choice((1.02, 1.06, 1.08, 1.1, 1.12, 1.14))
+    count = chance.randint(2, 5)
+    while not _is_sound(setup := radial_feeder(count, level, seed=seed, v_peak_pu=v_peak_pu)):
+        v_peak_pu -= 0.02
+    inverters = setup.inverters
+    if chance.random() < 0.25:
+        inverters = tuple(replace(each, rated_kva=each.rated_kw) for each in inverters)
+    meters = [Meter("meter1", chance.choice(inverters).bus)] if chance.random() < 0.3 else []
+    return replace(
+        setup,
+        inverters=inverters,
+        meters=tuple(meters),
+        events=tuple(_events(chance, setup, level)),
+        response_time_constant_s=chance.choice((0.5, 1.0, 2.0)),
+        measurement_delay_s=chance.choice((0, 0, 1.0)),
+        voltage_noise_pu=chance.choice((0.0001, 0.0002, 0.0005)),
+        seed=seed,
+    )
+
+
+def _is_sound(setup):
+    """Far from voltage collapse, even in the worst case that a script can bring about."""
+    plant = Plant(replace(setup, events=(Event(1, source_v_pu=0.98, load_scale=2),)))
+    plant.q_set_kvar[:] = [-each.q_max_kvar for each in setup.inverters]
+    try:
+        plant.advance(1)
+    except PowerFlowError:
+        return False
+    return plant.true.v_pu.min() > 0.92
+
+
+def _events(chance, setup, level):
+    def sometime():
+        return chance.uniform(10, STORM_S - 40)
+
+    for _ in range(chance.randint(0, 3)):
+        at_s = sometime()
+        yield Event(at_s, pv_scale=chance.uniform(0.05, 0.7))
+        yield Event(min(at_s + chance.uniform(5, 90), STORM_S), pv_scale=chance.choice((0.85, 1, 1)))
+    if chance.random() < 0.3:
+        yield Event(sometime(), source_v_pu=chance.uniform(0.98, 1.025))
+    if chance.random() < 0.3:
+        yield Event(sometime(), load_scale=chance.uniform(0.3, 2))
+    if level == "mv" and chance.random() < 0.3:
+        yield Event(sometime(), move_source_to_bus=chance.choice(setup.inverters).bus)
+    elif chance.random() < 0.2:
+        bus, at_s = setup.inverters[-1].bus, sometime()
+        ends = next((each.from_bus, bus) for each in setup.feeder.branches if each.to_bus == bus)
+        yield Event(at_s, open_branch=ends)
+        yield Event(at_s + chance.uniform(5, 40), close_branch=ends)
+
+
+def _bench(chance, setup):
+    transport = chance.choice(("tcp", "tcp", "rtu+tcp"))
+    devices = [{"name": each.name, "kind": chance.choice(METER_KINDS)} for each in setup.meters]
+    for inverter in setup.inverters:
+        kind = chance.choice((*INVERTER_KINDS, "sunspec_1xx", "sunspec_7xx", "sunspec_7xx"))
+        device = {"name": inverter.name, "kind": kind}
+        if kind.startswith("sunspec"):
+            options = {
+                "chain": chance.choice(get_args(Chain)),
+                "percent_scale_factor": chance.choice((0, -1, -2)),
+                "revert_timer": False,
+                "max_read_registers": 40,
+            }
+            device |= {key: value for key, value in options.items() if chance.random() < 0.15}
+        if kind not in MQTT_KINDS and chance.random() < 0.4:
+            device["link"] = "gateway"
+        devices.append(device)
+    return BenchConfig(transport=transport, broker=memory_broker.URL, publish_period_s=1.0, device=devices)
+
+
+def _terms(chance, setup, placements):
+    watchdog = {
+        "revert_after_s": chance.choice((20, 30, 60)),
+        "stale_after_s": chance.choice((5, 10)),
+        "frozen_after_s": chance.choice((15, 30)),
+        "min_good_voltages_pct": chance.choice((0, 50, 50, 75)),
+    }
+    if chance.random() < 0.4:
+        watchdog |= {"fallback": "fixed", "fallback_p_pct": chance.choice((25, 40, 70))}
+        if chance.random() < 0.4:
+            watchdog["fallback_q_pct"] = -50
+    return Terms(
+        is_active=chance.random() < 0.9,
+        control={
+            "method": chance.choice(("standard", "ridge", "lasso")),
+            "period_s": chance.choice((1, 1, 2)),
+        },
+        watchdog=watchdog,
+        by_name={each.name: _inverter_keys(chance, each, placements[each.name]) for each in setup.inverters},
+    )
+
+
+def _inverter_keys(chance, inverter, placed):
+    rated_kw, q_max_kvar = inverter.rated_kw, inverter.q_max_kvar
+    options = {
+        "p_max_kw": rated_kw * chance.uniform(0.5, 0.95),
+        "p_min_kw": rated_kw * chance.uniform(0.05, 0.2),
+        "p_ramp_kw_per_s": rated_kw * chance.uniform(0.01, 0.05),
+        "weight": chance.choice((0.5, 2)),
+    }
+    if placed.kind not in ("opendtu", "ahoydtu"):
+        options["q_max_kvar"] = q_max_kvar * chance.uniform(0.3, 0.9)
+        options["q_ramp_kvar_per_s"] = q_max_kvar * chance.uniform(0.02, 0.1)
+    keys = {key: round(value, 3) for key, value in options.items() if chance.random() < 0.15}
+    if chance.random() < 0.06:
+        keys["mode"] = "shadow"
+    if not has_timer(placed) and chance.random() < 0.15:
+        keys["allow_no_revert"] = False
+    return keys
+
+
+def draw_fault(chance, placements):
+    """The devices that can have it, shuffled, and the fault."""
+    kind = chance.choice((*get_args(FaultKind), *_FAVOURITES, *_FAVOURITES))
+    able = [name for name, placed in placements.items() if placed.can_have(kind)]
+    numbers = {key: chance.choice(values) for key, values in _NUMBERS.get(kind, {}).items()}
+    return chance.sample(able, len(able)), Fault.of(kind, **numbers)
+
+
+def _faults(chance, placements):
+    """One fault, on one device or many, once or flapping."""
+    able, fault = draw_fault(chance, placements)
+    names = able[: chance.choice((1, 1, 1, 2, 3, None))]
+    start_s = chance.choice((0, *[chance.uniform(1, STORM_S - 20)] * 7))
+    flaps = chance.random() < 0.25
+    for _ in range(6 if flaps else 1):
+        end_s = min(start_s + chance.uniform(5, 15 if flaps else 130), STORM_S)
+        if end_s - start_s >= 5:
+            yield from (ScheduledFault(name, replace(fault), start_s, end_s) for name in names)
+        start_s = end_s + chance.uniform(3, 20)
+
+
+def _actions(chance, setup, placements, terms):
+    at_s = 0.0
+    while (at_s := at_s + chance.uniform(10, 130)) < STORM_S - 20:
+        kind = chance.choice(ACTIONS)
+        if kind == "reload":
+            terms = _edited(chance, terms, _terms(chance, setup, placements))
+        pause_s = min(chance.choice((0, 2, 10, terms.lease_s + 10)), STORM_S - at_s)
+        yield Action(at_s, kind, pause_s, chance.random() < 0.5, terms)
+        at_s += pause_s
+    if not terms.is_active:
+        yield Action(STORM_S, "reload", 0, False, replace(terms, is_active=True))
+
+
+def _edited(chance, terms, other):
+    tables = [name for name in ("control", "watchdog", "by_name") if chance.random() < 0.5]
+    return replace(terms, is_active=chance.random() < 0.8, **{name: getattr(other, name) for name in tables})
+
+
+def describe(script):
+    setup = script.setup
+    yield from (f"device: {each.model_dump(exclude_none=True)}" for each in script.bench.device)
+    yield f"bench: {script.bench.transport}, noise {setup.voltage_noise_pu}, curves on {script.curves_on}"
+    yield f"site: {script.terms}"
+    yield from (f"event: {_given(each, Event())}" for each in setup.events)
+    for name, fault, start_s, end_s in script.faults:
+        numbers = _given(fault, Fault(fault.kind))
+        yield f"fault: {start_s:.1f} to {end_s:.1f} s, {name}, {fault.kind} {numbers}"
+    for at_s, kind, pause_s, _, terms in script.actions:
+        yield f"action: {at_s:.1f} s, {kind}, {terms if kind == 'reload' else f'{pause_s:.0f} s'}"
+    yield f"ending: {script.ending}"
+
+
+def _given(record, blank):
+    return {key: value for key, value in asdict(record).items() if value != getattr(blank, key)}

@@ -1,0 +1,56 @@
+"""A site file as the campaign wrote it, and what follows from it, worked out without the product."""
+
+from dataclasses import dataclass
+
+DTUS = ("opendtu", "ahoydtu")
+_FLOOR_SHARE = {"fronius": 0.1, "kaco": 0.01, "ahoydtu": 0.02}
+
+
+def has_timer(placed):
+    return placed.kind not in ("sma", *DTUS) and placed.options.revert_timer is not False
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    is_active: bool
+    control: dict
+    watchdog: dict
+    by_name: dict
+
+    @property
+    def period_s(self):
+        return self.control["period_s"]
+
+    @property
+    def lease_s(self):
+        return self.watchdog["revert_after_s"]
+
+    @property
+    def stale_s(self):
+        return self.watchdog["stale_after_s"]
+
+    def is_shadow(self, name):
+        return not self.is_active or self.by_name[name].get("mode") == "shadow"
+
+    def commands(self, name):
+        return not self.is_shadow(name) and self.by_name[name].get("allow_no_revert", True)
+
+    def range_of(self, quantity, inverter, placed):
+        keys = self.by_name[inverter.name]
+        if quantity == "q":
+            most_kvar = 0 if placed.kind in DTUS else keys.get("q_max_kvar", inverter.q_max_kvar)
+            return -most_kvar, most_kvar
+        floor_kw = inverter.rated_kw * _FLOOR_SHARE.get(placed.kind, 0)
+        return max(keys.get("p_min_kw", 0), floor_kw), keys.get("p_max_kw", inverter.rated_kw)
+
+    def ramp_of(self, quantity, name):
+        return self.by_name[name].get("p_ramp_kw_per_s" if quantity == "p" else "q_ramp_kvar_per_s")
+
+    def fallback_of(self, quantity, inverter, placed):
+        """None releases."""
+        percent = self.watchdog.get(f"fallback_{quantity}_pct")
+        lowest, highest = self.range_of(quantity, inverter, placed)
+        if percent is None or not highest:
+            return None
+        base = inverter.rated_kw if quantity == "p" else highest
+        return min(max(base * percent / 100, lowest), highest)

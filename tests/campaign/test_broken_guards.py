@@ -1,0 +1,73 @@
+"""The campaign can fail: with one guard taken out, it names the promise that this guard keeps."""
+
+from dataclasses import replace
+
+import pytest
+
+from device_drivers.contract import Ratings
+from edge_ctrl.lab.bench_config import BenchConfig
+from edge_ctrl.runtime.gate import WriteGate
+from simulators.devices.faults import Fault, ScheduledFault
+from simulators.radial import radial_feeder
+from tests.campaign.script import Action, Script
+from tests.campaign.stage import play
+from tests.campaign.terms import Terms
+
+TERMS = Terms(
+    is_active=True,
+    control={"period_s": 2},
+    watchdog={"revert_after_s": 30, "stale_after_s": 6, "frozen_after_s": 30, "min_good_voltages_pct": 50},
+    by_name={"pv01": {"q_max_kvar": 50}, "pv02": {}, "pv03": {}},
+)
+SCRIPT = Script(
+    seed=0,
+    setup=replace(radial_feeder(3, v_peak_pu=1.12), response_time_constant_s=1, voltage_noise_pu=0.0002),
+    bench=BenchConfig(),
+    reports_available_power=False,
+    curves_on=("pv01",),
+    model_error=0,
+    terms=replace(TERMS, is_active=False),
+    faults=(
+        ScheduledFault("pv03", Fault.of("misread_voltage"), 40, 140),
+        ScheduledFault("pv02", Fault.of("foreign_limit", limit_pct=7), 30, 50),
+        ScheduledFault("pv02", Fault.of("disconnect"), 100, 140),
+    ),
+    actions=(Action(6, "reload", 0, False, TERMS), Action(20, "rival", 0, False, TERMS)),
+    ending="stop",
+)
+
+
+async def do_nothing(*_, **__):
+    pass
+
+
+def always_write(gate, *arguments, may_write, configure=WriteGate.configure):
+    configure(gate, *arguments, may_write=True)
+
+
+GUARDS = [
+    ("1 shadow", "no write", "edge_ctrl.runtime.gate.WriteGate.configure", always_write),
+    ("2 limits", "range", "edge_ctrl.config.devices.InverterConfig.given_ratings", lambda _: Ratings()),
+    ("3 bad readings", "falls back", "edge_ctrl.control.screening._PLAUSIBLE_PU", (0, 100)),
+    ("4 lease", "timer runs", "device_drivers.modbus.knob.Knob.lease_settings", lambda *_: {}),
+    ("5 fallback", "stop", "edge_ctrl.runtime.station.Station.hand_back", do_nothing),
+    ("5 fallback", "too few", "edge_ctrl.control.supervision.Supervisor._has_too_few", lambda *_: False),
+    ("6 ownership", "journal", "edge_ctrl.runtime.journal.Journal.make_durable", do_nothing),
+    ("6 ownership", "foreign limit", "edge_ctrl.runtime.ownership.OwnLimits.is_foreign", lambda *_: False),
+    ("7 sparing", "at rest", "edge_ctrl.runtime.sparing.Drift.is_due", lambda *_: True),
+    ("8 one controller", "refused", "fcntl.flock", lambda *_: None),
+    ("band", "regained", "edge_ctrl.runtime.station.Station.command", lambda *_, **__: None),
+]
+
+
+def test_with_every_guard_in_place_the_script_passes():
+    assert play(SCRIPT).breaches == {}
+
+
+@pytest.mark.parametrize(("promise", "rule", "guard", "broken"), GUARDS, ids=[each[2] for each in GUARDS])
+def test_a_broken_guard_is_found(monkeypatch, promise, rule, guard, broken):
+    monkeypatch.setattr("tests.campaign.aftermath.RECOVERY_S", 60)
+    monkeypatch.setattr(guard, broken)
+    outcome = play(SCRIPT)
+    assert f"[{rule}" in outcome.breaches[promise]
+    assert "--seed 0" in str(outcome)

@@ -1,0 +1,33 @@
+"""The quick set. `python -m benchmarks.campaign` runs a thousand seeds."""
+
+from typing import get_args
+
+import pytest
+
+from edge_ctrl.lab.bench_config import INVERTER_KINDS
+from simulators.devices.faults import FaultKind
+from tests.campaign.script import ACTIONS, draw
+from tests.campaign.stage import play
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_every_promise_holds(seed):
+    outcome = play(draw(seed))
+    assert not outcome.breaches, str(outcome)
+
+
+def test_a_seed_replays_exactly():
+    traces = [], []
+    for trace in traces:
+        play(draw(10), trace.append)
+    assert traces[0] == traces[1] != []
+
+
+def test_the_seeds_cover_every_fault_device_and_action(monkeypatch):
+    # Sizing a feeder is what takes time, and no part of this.
+    setup = draw(0).setup
+    monkeypatch.setattr("tests.campaign.script._setup", lambda *_: setup)
+    scripts = [draw(seed) for seed in range(300)]
+    assert {each.fault.kind for script in scripts for each in script.faults} == set(get_args(FaultKind))
+    assert {each.kind for script in scripts for each in script.bench.device} >= set(INVERTER_KINDS)
+    assert {each.kind for script in scripts for each in script.actions} == set(ACTIONS)

@@ -1,0 +1,196 @@
+"""One simulated device as the witness follows it: its faults, and the commands that reach it."""
+
+import asyncio
+import math
+
+from simulators.sunspec.controls_704 import DerControls
+from tests.campaign.terms import DTUS, has_timer
+
+# These take the connection down or hold it up, and so reach every device behind it.
+_OF_THE_LINK = {"delay", "late_replies", "resets", "idle_close", "slow_start", "wrong_transaction_id"}
+_UNREACHABLE = {"disconnect", "hang", "reboot"}
+_ONLY_IN_READINGS = {"frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"}
+_HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
+_TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
+_SAMPLES_TO_KNOW = 30
+_SMA_RATING_ADDRESS = 30231
+
+
+def now_s():
+    return asyncio.get_running_loop().time()
+
+
+class WatchedDevice:
+    def __init__(self, bench, name):
+        self.name, self.device, self.placed = name, bench.devices[name], bench.plan.placements[name]
+        self._plant = bench.plant
+        link = bench.modbus.links.get(name)
+        self.on_link = [unit.device for unit in link.units.values()] if link else [self.device]
+        self.kinds = set()
+        """Its faults, and those of its link."""
+        self.seen_at_s = {}
+        """When it last had each kind."""
+        self.troubled_at_s = self.obstructed_at_s = -math.inf
+        """When it last had any fault that matters, and one that can keep a command from it."""
+        self.unusable_from_s = math.inf
+        """From when no controller may use its readings, because they are plainly bad."""
+        self.bad_since_s, self.troubled_before_s = math.inf, -math.inf
+        self._lively = 0.0, 0.0
+        """The latest stretch of time in which its readings were true and moving."""
+        self.reads, self.read_at_s = 0, 0.0
+
+    def look(self, terms, started_at_s):
+        self._note_faults()
+        if self.bad_since_s == math.inf:
+            self.troubled_before_s = self.troubled_at_s
+        self.kinds = {fault.kind for fault in self.device.faults.all()}
+        self.kinds |= {fault.kind for each in self.on_link for fault in each.faults.all()} & _OF_THE_LINK
+        index = self.device.index
+        if not self._plant.true.v_pu[index] or (not self.placed.is_meter and self._plant.tripped[index]):
+            self.kinds.add("trip")
+        if "frozen" not in self.kinds:
+            self._lively = self._lively[0] if not self.kinds - _HARMLESS else now_s(), now_s()
+        self._note_faults()
+        patience_s = self._time_to_notice_s(terms, started_at_s)
+        if patience_s is None:
+            self.unusable_from_s = self.bad_since_s = math.inf
+        else:
+            self.bad_since_s = min(self.bad_since_s, now_s())
+            self.unusable_from_s = self.bad_since_s + patience_s + 3 * terms.period_s + self._lateness_s()
+
+    def _note_faults(self):
+        if not self.kinds:
+            return
+        self.seen_at_s.update(dict.fromkeys(self.kinds, now_s()))
+        if self.kinds - _HARMLESS:
+            self.troubled_at_s = now_s()
+        is_dtu_away = self.placed.kind in DTUS and "night" in self.kinds
+        if self.kinds - _HARMLESS - _ONLY_IN_READINGS or is_dtu_away:
+            self.obstructed_at_s = now_s()
+
+    def _time_to_notice_s(self, terms, started_at_s):
+        zeros = self.device.faults.get("zero_readings")
+        if "frozen" in self.kinds:
+            # To a controller that has not seen it move, a frozen device looks like a steady one.
+            has_moved = (
+                self._lively[1] - max(self._lively[0], started_at_s) > _SAMPLES_TO_KNOW * terms.period_s
+            )
+            is_plain = has_moved and self.placed.kind not in _TOO_COARSE_FOR_NOISE
+            return terms.watchdog["frozen_after_s"] + terms.stale_s if is_plain else None
+        if "misread_voltage" in self.kinds and self.placed.transport != "mqtt":
+            return 0
+        shows_a_fault = "trip" in self.device.faults and self.placed.is_sunspec
+        is_bad = shows_a_fault or self.kinds & {*_UNREACHABLE, "night", "misread_voltage"}
+        return terms.stale_s if is_bad or (zeros and zeros.probability == 1) else None
+
+    def _lateness_s(self):
+        return 10 if self.had("delay", "late_replies", within_s=30) else 0
+
+    def had(self, *kinds, within_s):
+        return any(now_s() - self.seen_at_s.get(kind, -math.inf) <= within_s for kind in kinds)
+
+    @property
+    def may_seem_asleep(self):
+        return self.had("night", "zero_readings", "trip", "reboot", "swapped_words", within_s=30)
+
+
+class Quantity:
+    """An inverter's P limit or Q setpoint."""
+
+    def __init__(self, name, owner):
+        self.name, self._owner = name, owner
+        inverter = owner.device
+        self.channel = getattr(inverter, name)
+        self.rating = inverter.rated_kw if name == "p" else inverter.q_max_kvar
+        coarse = owner.placed.options.percent_scale_factor == 0
+        self.tolerance = inverter.rated_kw * (0.0115 if coarse else 0.0025)
+        """A step of its register, and the rounding of its rating."""
+        self.told = None
+        """What a client last asked for. Unlike `value`, it does not wait for a slow device."""
+        self.told_at_s = -math.inf
+
+    @property
+    def value(self):
+        return self.channel.value
+
+    def is_free(self, value):
+        """Some makes have no "off", only a value that restricts nothing."""
+        return value is None or (value >= 0.9985 * self.rating if self.name == "p" else value == 0)
+
+    def is_at(self, value, wanted):
+        if wanted is None:
+            return self.is_free(value)
+        return value is not None and abs(value - wanted) <= self.tolerance
+
+    def range_under(self, terms):
+        return terms.range_of(self.name, self._owner.device, self._owner.placed)
+
+    def fallback_under(self, terms):
+        return terms.fallback_of(self.name, self._owner.device, self._owner.placed)
+
+
+class WatchedInverter(WatchedDevice):
+    def __init__(self, bench, name, on_command, on_lapse):
+        super().__init__(bench, name)
+        kind = self.placed.kind
+        self.p, self.q = self.quantities = Quantity("p", self), Quantity("q", self)
+        self.has_timer = has_timer(self.placed)
+        self.has_off = kind not in ("sma", "sma_native", *DTUS)
+        self.reads_back = self.placed.is_sunspec and kind != "sma"
+        self.stores_fallback = self.has_timer and (
+            kind == "sma_native" or isinstance(self.device.firmware, DerControls)
+        )
+        self.foreign_kw, self.foreign_at_s, self.ours_before_foreign_kw = None, -math.inf, None
+        self.commanded_at_s = [-math.inf]
+        self.has_misstated_rating = False
+        """The rating that a client last read from it was wrong, and its percentages refer to that."""
+        for quantity in self.quantities:
+            self._tap(quantity, on_command, on_lapse)
+        self._tap_foreign_limit()
+        if kind == "sma_native":
+            self._tap_rating()
+
+    @property
+    def is_limited_by_another(self):
+        return self.foreign_kw is not None and self.p.value == self.foreign_kw
+
+    def _tap(self, quantity, on_command, on_lapse):
+        channel = quantity.channel
+        request, start_lease = channel.request, channel.start_lease
+
+        def tapped_request(value, **keys):
+            on_command(self, quantity, value)
+            quantity.told, quantity.told_at_s = value, now_s()
+            request(value, **keys)
+
+        def tapped_lease(duration_s, revert):
+            def lapse():
+                on_lapse(self, quantity)
+                revert()
+                quantity.told = quantity.value
+
+            start_lease(duration_s, lapse)
+
+        channel.request, channel.start_lease = tapped_request, tapped_lease
+
+    def _tap_foreign_limit(self):
+        firmware = self.device.firmware
+        take = firmware.take_foreign_limit
+
+        def tapped(limit_pct):
+            self.ours_before_foreign_kw = self.p.told
+            take(limit_pct)
+            self.foreign_kw, self.foreign_at_s = None if limit_pct is None else self.p.value, now_s()
+
+        firmware.take_foreign_limit = tapped
+
+    def _tap_rating(self):
+        firmware = self.device.firmware
+        read = firmware.read
+
+        def tapped(address, count):
+            if address == _SMA_RATING_ADDRESS:
+                self.has_misstated_rating = bool(self.kinds & {"misread_rating", "swapped_words"})
+            return read(address, count)
+
+        firmware.read = tapped

@@ -1,0 +1,70 @@
+"""What a passing fault leaves behind is mended without a restart."""
+
+import asyncio
+
+import pytest
+
+from tests.runtime.rig import FREE, settled, slow_bench, throughout, within, write_site
+from tests.support.bench import in_band
+from tests.support.service import RunningService
+from tests.support.virtual_time import in_virtual_time
+
+
+@pytest.mark.parametrize("factor", [0, 0.1, 10])
+@in_virtual_time
+async def test_a_rating_that_was_misread_on_connecting_is_read_again(tmp_path, factor):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        bench.start_fault("pv02", "misread_rating", factor=factor)
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await asyncio.sleep(10)
+            bench.end_fault("pv02")
+            ratings = lambda: running.record.devices[1].description.ratings  # noqa: E731
+            assert ratings().rated_kw != bench["pv02"].rated_kw
+            assert await within(120, lambda: ratings().rated_kw == bench["pv02"].rated_kw)
+            assert await within(3, lambda: not running.standing("not_controllable"))
+
+
+@in_virtual_time
+async def test_an_enable_that_was_dropped_unseen_is_written_again(tmp_path):
+    async with slow_bench(1, inverter_kinds="sma") as bench:
+        bench.start_fault("pv01", "ignored_writes")
+        async with RunningService(write_site(bench, tmp_path)):
+            await asyncio.sleep(20)
+            bench.end_fault("pv01")
+            assert await within(120, lambda: in_band(bench))
+
+
+@pytest.mark.parametrize("kind", ["sunspec_1xx", "sunspec_7xx"])
+@in_virtual_time
+async def test_a_limit_set_between_two_moves_is_not_overwritten(tmp_path, kind):
+    async with slow_bench(1, inverter_kinds=kind) as bench, RunningService(write_site(bench, tmp_path)):
+        inverter = bench["pv01"]
+        assert await within(20, lambda: inverter.in_force.p_limit_kw)
+        bench.start_fault("pv01", "foreign_limit", limit_pct=7)
+        theirs_kw = inverter.in_force.p_limit_kw
+        assert await throughout(30, lambda: inverter.in_force.p_limit_kw == theirs_kw)
+
+
+@in_virtual_time
+async def test_a_dropped_release_is_sent_again_where_no_timer_ends_the_limit(tmp_path):
+    async with slow_bench(2, revert_timer=False) as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            limited = await settled(bench)
+            bench.start_fault(limited.name, "ignored_writes")
+        assert running.service.station.unreturned == [limited.name]
+        bench.end_fault(limited.name)
+        async with RunningService(running.site_path) as running:
+            await asyncio.sleep(5)
+            assert not running.standing("foreign_limit")
+        assert limited.in_force == FREE
+
+
+@in_virtual_time
+async def test_the_curve_is_on_after_a_stop_that_leaves_a_fixed_q(tmp_path):
+    async with slow_bench(2) as bench:
+        bench["pv01"].local_curve_on = True
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_q_pct": -50})
+        async with RunningService(site):
+            assert await within(20, lambda: not bench["pv01"].local_curve_on)
+        assert bench["pv01"].local_curve_on
+        assert bench["pv01"].in_force.q_kvar < 0

@@ -1,0 +1,73 @@
+"""Writes are few, and settings in flash are left alone."""
+
+import asyncio
+
+import pytest
+
+from simulators.plant_setup import Event
+from tests.runtime.rig import LEASE_S, settled, slow_bench, throughout, within, write_site
+from tests.support.bench import in_band, make_bench, make_plant
+from tests.support.service import RunningService
+from tests.support.virtual_time import in_virtual_time
+
+
+@in_virtual_time
+async def test_noise_costs_few_commands_beyond_the_renewals(tmp_path):
+    bench = make_bench(
+        plant=make_plant(3, v_peak_pu=1.12, response_time_constant_s=2.0, voltage_noise_pu=0.001)
+    )
+    bench.step_s = 1.0
+    async with bench, RunningService(write_site(bench, tmp_path)) as running:
+        await settled(bench)
+        before = [status.writes for status in running.record.devices]
+        await asyncio.sleep(2 * LEASE_S)
+        renewals = 6
+        for status, earlier in zip(running.record.devices, before, strict=True):
+            assert status.writes - earlier <= 3 * renewals
+
+
+@in_virtual_time
+async def test_a_limit_at_the_rating_is_a_release(tmp_path):
+    async with slow_bench(2, v_peak_pu=1.03) as bench:
+        bench.start_fault("pv01", "export_limit", limit_pct=60)
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 100})
+        async with RunningService(site):
+            await asyncio.sleep(5)
+        assert bench["pv01"].in_force.p_limit_kw == pytest.approx(0.6 * bench["pv01"].rated_kw)
+
+
+@pytest.mark.parametrize("upset", ["clouds", "short outages", "long outages"])
+@in_virtual_time
+async def test_switches_in_flash_are_written_once_and_reset_on_stop(tmp_path, upset):
+    async with slow_bench(2, inverter_kinds="sma") as bench:
+        bench.step_s, inverter = 1.0, bench["pv02"]
+        inverter.local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path, watchdog={"revert_after_s": 15})):
+            for _ in range(2):
+                await asyncio.sleep(25)
+                if upset == "clouds":
+                    bench.plant.apply(Event(pv_scale=0.3))
+                    assert await within(200, lambda: not inverter.in_force.q_kvar)
+                    await asyncio.sleep(45)
+                    bench.plant.apply(Event(pv_scale=1.0))
+                else:
+                    for name in bench.devices:
+                        bench.start_fault(name, "disconnect")
+                    await asyncio.sleep(3 if upset == "short outages" else 30)
+                    for name in bench.devices:
+                        bench.end_fault(name)
+            assert await within(100, lambda: in_band(bench))
+            assert set(inverter.counts.flash_writes_by_point.values()) == {1}
+        assert inverter.in_force == (None, None, True)
+
+
+@in_virtual_time
+async def test_a_site_fallback_gives_the_curve_back_at_once(tmp_path):
+    async with slow_bench(3) as bench:
+        bench["pv03"].local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path)):
+            await settled(bench)
+            for name in ("pv01", "pv02"):
+                bench.start_fault(name, "zero_readings")
+            assert await within(20, lambda: bench["pv03"].local_curve_on)
+            assert await throughout(20, lambda: bench["pv03"].local_curve_on)
