@@ -1,5 +1,6 @@
 """Reads a TOML file into a Section, and reports every problem at once."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ from pydantic import ValidationError
 
 from edge_ctrl.config.section import Section
 from edge_ctrl.config.toml_messages import explain, without_secrets
-from edge_ctrl.config.toml_shape import Layout, Location, field_keys, place_of
+from edge_ctrl.config.toml_shape import Layout, Location, TomlTable, field_keys, place_of
 from edge_ctrl.config.toml_syntax import parse_toml
 from edge_ctrl.problems import InputError, Problem
 
@@ -47,9 +48,26 @@ def _conflicts_of_valid_tables(layout: Layout, context: dict[str, Path]) -> Iter
     for location, table in layout.tables.items():
         try:
             section = table.model.model_validate(table.data, context=context)
-        except ValidationError:
-            continue
-        yield from _conflicts(section, location, table.place)
+        except ValidationError as error:
+            bad_keys = {str(each["loc"][0]) for each in error.errors() if each["loc"]}
+            yield from _conflicts_of_good_keys(table, bad_keys, context)
+        else:
+            yield from _conflicts(section, location, table.place)
+
+
+def _conflicts_of_good_keys(
+    table: TomlTable, bad_keys: set[str], context: dict[str, Path]
+) -> Iterator[tuple[str, str, str]]:
+    """Defaults stand in for the bad keys, so only a conflict among keys that are given and good is sure."""
+    good = {key: value for key, value in table.data.items() if key not in bad_keys}
+    try:
+        section = table.model.model_validate(good, context=context)
+    except ValidationError:
+        return
+    for _, cause, mend in section.conflicts():
+        named = set(re.findall(r"\w+", cause)) & field_keys(table.model).keys()
+        if len(named) > 1 and named <= good.keys():
+            yield table.place, cause, mend
 
 
 def _conflicts(section: Section, location: Location, place: str) -> Iterator[tuple[str, str, str]]:

@@ -242,7 +242,8 @@ class WriteGate:
             text = f"cannot take control of more inverters: the journal cannot be written ({error.strerror})"
             self._alarms.set("journal", text)
             return False
-        self._alarms.clear("journal", "the journal can be written again")
+        if self._journal.is_writable:
+            self._alarms.clear("journal", "the journal can be written again")
         return True
 
     async def _inspect(self, device: Device) -> InForce:

@@ -82,6 +82,8 @@ class Journal:
         self._saved = self._being_saved = dict(claims)
         self._saving = asyncio.Lock()
         self._reserved_bytes = 0
+        self.is_writable = False
+        """Whether the latest save succeeded."""
 
     async def reserve(self, inverter_count: int) -> None:
         """Take the disk space for every claim now, so that a full disk cannot stop control."""
@@ -118,6 +120,7 @@ class Journal:
 
     async def _save(self) -> None:
         claims = self._being_saved = dict(self.claims)
+        self.is_writable = False
         content = _Contents(claims=claims).model_dump_json().encode()
         writing = asyncio.get_running_loop().run_in_executor(
             None, _swap_in, self._path, content.ljust(self._reserved_bytes) + b"\n"
@@ -127,7 +130,7 @@ class Journal:
         finally:
             # A thread cannot be cancelled, and the next save must not overlap it.
             await writing
-            self._saved = claims
+            self._saved, self.is_writable = claims, True
 
 
 def _swap_in(path: Path, content: bytes) -> None:

@@ -146,3 +146,11 @@ def test_a_relays_map_and_password_are_reported_together(site_with):
     with pytest.raises(InputError) as raised:
         load_relay_plan(file)
     assert ["no-map.toml" in str(raised.value), "no-password" in str(raised.value)] == [True, True]
+
+
+@pytest.mark.parametrize("upper", ["v_max_pu = 1.02", "v_max_p = 1.1", 'v_max_pu = "1.1"'])
+def test_a_bad_key_hides_no_conflict_beside_it_and_invents_none(site_with, upper):
+    with pytest.raises(InputError) as refusal:
+        load_plan(site_with(("period_s = 1.0", f"period_s = -1\nv_min_pu = 1.06\n{upper}")))
+    assert len(refusal.value.problems) == 2
+    assert ("is not below" in str(refusal.value)) == (upper == "v_max_pu = 1.02")

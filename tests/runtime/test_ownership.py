@@ -221,3 +221,17 @@ async def test_release_names_an_inverter_that_it_cannot_reach(tmp_path):
         away = await settled(bench)
         bench.start_fault(away.name, "disconnect")
         assert await release(site) == [away.name]
+
+
+@in_virtual_time
+async def test_the_journal_alarm_stands_while_inverters_that_it_names_are_commanded(tmp_path):
+    async with slow_bench() as bench:
+        site = write_site(bench, tmp_path)
+        async with RunningService(site) as running:
+            await settled(bench)
+            await running.kill()
+        (tmp_path / "state" / "journal.spare").unlink()
+        (tmp_path / "state" / "journal.spare").mkdir()
+        async with RunningService(site) as running:
+            await settled(bench)
+            assert [event.change for event in running.events if event.kind == "journal"] == ["raised"]
