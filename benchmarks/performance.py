@@ -23,7 +23,7 @@ from pathlib import Path
 import click
 from performance_feeder import Case
 from performance_service import Run, measure_run, measure_starts_s
-from performance_step import has_peer, peer_step_s, step_s
+from performance_step import peer_at, step_s
 
 _CPU_CASES = [Case(count, 0.25, weather) for count in (25, 250) for weather in ("in band", "curtailed")]
 _USUAL_CASE = Case(25, 1.0, "curtailed")
@@ -31,7 +31,7 @@ _PERIOD_CASES = [Case(25, 0.05, "clouds"), Case(250, 0.25, "clouds"), Case(1000,
 _MOST_MIB = {25: 80, 250: 100}
 # Two batches of the history at 0.25 s, and one at 1 s.
 _CPU_RUN_S, _USUAL_RUN_S, _PERIOD_RUN_S = 30, 60, 300
-_STEPS, _STARTS = 3000, 5
+_STEPS, _ROUNDS, _STARTS = 1000, 7, 5
 
 
 class Report:
@@ -78,14 +78,17 @@ def cpu_rows(report: Report, share: float) -> None:
 
 def step_rows(report: Report, share: float, peer_python: Path) -> None:
     report.table("A control step at 54 inverters", "Feeder", "edge-ctrl", "grid-feedback-optimizer", "Ratio")
-    steps, compares = max(round(share * _STEPS), 1), has_peer(peer_python)
-    for weather in ("in band", "curtailed", "clouds"):
-        case = Case(54, 1.0, weather)
-        ours_s, peer = step_s(case, steps), ("not installed", "")
-        if compares:
-            theirs_s = peer_step_s(peer_python, case, steps)
-            peer = f"{1e3 * theirs_s:.3f} ms", report.judged(ours_s / theirs_s, 1, "{:.2f}")
-        report.row(weather, f"{1e3 * ours_s:.3f} ms", *peer)
+    steps = max(round(share * _STEPS), 1)
+    with peer_at(peer_python) as peer_step_s:
+        measures = [step_s, peer_step_s] if peer_step_s else [step_s]
+        for weather in ("in band", "curtailed", "clouds"):
+            # The two take turns, so that both meet the machine in the same state.
+            rounds = [[each(Case(54, 1.0, weather), steps) for each in measures] for _ in range(_ROUNDS)]
+            ours_s, *theirs_s = (statistics.median(times_s) for times_s in zip(*rounds, strict=True))
+            peer = "not installed", ""
+            if theirs_s:
+                peer = f"{1e3 * theirs_s[0]:.3f} ms", report.judged(ours_s / theirs_s[0], 1, "{:.2f}")
+            report.row(weather, f"{1e3 * ours_s:.3f} ms", *peer)
 
 
 def start_rows(report: Report, share: float) -> None:

@@ -1,7 +1,7 @@
 """Times grid-feedback-optimizer's primal-dual step, in closed loop with its own power flow.
 
-Runs under the interpreter that has it. Takes a job as JSON on standard input, and prints the mean
-CPU seconds of a step.
+Runs under the interpreter that has it. For each line of JSON on standard input, it prints the mean CPU
+seconds of a step.
 """
 
 import json
@@ -41,5 +41,5 @@ def step_times_s(network: Network, steps: int) -> list[float]:
 
 
 if __name__ == "__main__":
-    job = json.load(sys.stdin)
-    print(np.mean(step_times_s(Network(**job["network"]), job["steps"])))
+    for job in map(json.loads, sys.stdin):
+        print(np.mean(step_times_s(Network(**job["network"]), job["steps"])), flush=True)

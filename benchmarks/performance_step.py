@@ -2,9 +2,10 @@
 
 import json
 import math
-import os
 import subprocess
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -48,25 +49,28 @@ def _snapshot(plant: Plant, fleet: Fleet) -> Snapshot:
     return Snapshot(now_s, fleet, now_s * each, v_pu, v_pu, p_kw, q_kvar, np.nan * each, frequency_hz)
 
 
-def has_peer(python: Path) -> bool:
+@contextmanager
+def peer_at(python: Path) -> Iterator[Callable[[Case, int], float] | None]:
+    """Gives its counterpart of `step_s`, or None if that interpreter lacks it."""
     looking = "import importlib.util as util; raise SystemExit(not util.find_spec('grid_feedback_optimizer'))"
-    return subprocess.run([python, "-c", looking], check=False).returncode == 0
+    if subprocess.run([python, "-c", looking], check=False).returncode:
+        yield None
+        return
+    command = [python, Path(__file__).with_name("performance_peer.py")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer:
 
+        def peer_step_s(case: Case, steps: int) -> float:
+            """The quicker of its two closed-form projections: onto a box, and onto a circle."""
+            setup, times_s = make_plant(case).setup, []
+            for is_box in (True, False):
+                job = {"network": _peer_network(setup, is_box=is_box), "steps": steps}
+                print(json.dumps(job), file=peer.stdin, flush=True)
+                if not (answer := peer.stdout.readline()):
+                    raise SystemExit("grid-feedback-optimizer failed. The comparison is written for 0.1.13.")
+                times_s.append(float(answer))
+            return min(times_s)
 
-def peer_step_s(python: Path, case: Case, steps: int) -> float:
-    """The quicker of its two closed-form projections: onto a box, and onto a circle."""
-    setup, times_s = make_plant(case).setup, []
-    for is_box in (True, False):
-        done = subprocess.run(
-            [python, Path(__file__).with_name("performance_peer.py")],
-            input=json.dumps({"network": _peer_network(setup, is_box=is_box), "steps": steps}),
-            stdout=subprocess.PIPE,
-            env={**os.environ, "MPLBACKEND": "agg"},
-            text=True,
-            check=True,
-        )
-        times_s.append(float(done.stdout.split()[-1]))
-    return min(times_s)
+        yield peer_step_s
 
 
 def _peer_network(setup: PlantSetup, *, is_box: bool) -> dict:
