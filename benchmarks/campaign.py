@@ -36,6 +36,8 @@ def main(seeds, first, jobs, seed, as_json):
             results.append((outcome, cpu_s))
             if outcome.breaches:
                 click.echo(outcome, err=True)
+            if len(results) % 100 == 0:
+                click.echo(f"{len(results)} of {seeds} done", err=True)
     summary = _summary(*zip(*results, strict=True))
     click.echo(json.dumps(summary, indent=2) if as_json else _in_words(summary))
     raise SystemExit(bool(summary["failed_seeds"]))

@@ -50,8 +50,10 @@ class Channel:
         return self.knobs[0]
 
     def control(self) -> Control:
-        wears_flash = self.knob.enable is not None and self._profile.enable == "once"
-        return replace(self.knob.control(), release_wears_flash=wears_flash)
+        knob = self.knob
+        # With no enable, a release rewrites the stored fallback, which taking control has to undo.
+        is_stored = self._profile.enable == "once" if knob.enable else knob.revert_value is not None
+        return replace(knob.control(), release_wears_flash=is_stored or bool(knob.on_release))
 
     def forget(self) -> None:
         self._terms = None

@@ -111,7 +111,8 @@ def no_jump(witness, watched, quantity, value):
     resumes = witness.steady_s < terms.stale_s + 10 or quantity.is_at(
         before_kw, quantity.fallback_under(terms)
     )
-    if not resumes or not terms.commands(watched.name):
+    was_capped = any(quantity.is_at(before_kw, quantity.range_under(old)[1]) for old in witness.all_terms)
+    if not resumes or was_capped or not terms.commands(watched.name):
         return
     if now_s() - witness.maybe_blind_at_s < terms.stale_s and _is_fallback(witness, watched, quantity, value):
         return

@@ -62,6 +62,18 @@ async def test_switches_in_flash_are_written_once_and_reset_on_stop(tmp_path, up
 
 
 @in_virtual_time
+async def test_a_stored_fallback_is_not_rewritten_for_each_cloud(tmp_path):
+    async with slow_bench(1, inverter_kinds="sma_native") as bench:
+        bench.step_s = 1.0
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
+        async with RunningService(site):
+            for pv_scale in (1.0, 0.2, 1.0):
+                bench.plant.apply(Event(pv_scale=pv_scale))
+                await asyncio.sleep(80)
+            assert bench["pv01"].counts.flash_writes_by_point["sma.41197"] == 1
+
+
+@in_virtual_time
 async def test_a_site_fallback_gives_the_curve_back_at_once(tmp_path):
     async with slow_bench(3) as bench:
         bench["pv03"].local_curve_on = True
