@@ -75,7 +75,7 @@ class NumberStyle:
                 return text.replace(mark, ".")
             if mark in self._thousands and mark not in self._decimal:
                 return text.replace(mark, "")
-            cause = f"could mean {text.replace(mark, '')} or {text.replace(mark, '.')}0"
+            cause = f"could mean {text.replace(mark, '')} or {float(text.replace(mark, '.')):g}"
             raise CellError(cell, cause, "Save the file with one decimal mark and no thousands separator.")
         for group, mark in ((",", "."), (".", ","), (" '\u2019", ".,")):
             if re.fullmatch(_grouped(group, mark), text):

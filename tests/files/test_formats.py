@@ -2,7 +2,6 @@
 
 import csv
 import math
-import tracemalloc
 from datetime import UTC, datetime
 
 import numpy as np
@@ -108,14 +107,14 @@ def test_a_log_in_volts_is_refused(path):
         list(read_log(path, ["a"]))
 
 
-def test_a_log_is_never_held_whole(path):
-    path.write_text("time_s,a.v_pu,a.p_kw,a.q_kvar,note\n" + f"0,1.01,5.5,1.5,{'x' * 100}\n" * 100_000)
-    tracemalloc.start()
-    rows = sum(len(block.time_s) for block in read_log(path, ["a"]))
-    _, peak_bytes = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert rows == 100_000
-    assert peak_bytes < 1.5 * path.stat().st_size
+def test_a_long_log_comes_in_blocks_that_keep_count_of_rows_and_time(path):
+    rows = "".join(f"{1717243200000 + 500 * row},1.01,5.5,1.5\n" for row in range(30_000))
+    path.write_text(f"timestamp,a.v_pu,a.p_kw,a.q_kvar\n{rows}1717243200000,1.01,oops,1.5\n")
+    blocks = read_log(path, ["a"])
+    time_s = np.concatenate([next(blocks).time_s, next(blocks).time_s])
+    assert (time_s == 0.5 * np.arange(len(time_s))).all()
+    with pytest.raises(InputError, match="row 30002"):
+        list(blocks)
 
 
 def test_a_failed_write_leaves_the_old_file_whole(path):

@@ -49,7 +49,7 @@ def test_the_file_decides_what_a_mark_means(read, content, value):
 
 @pytest.mark.parametrize("content", ["x;y\n1.234;1", "x;y\n1.234;0,5", 'x,y\n"1,234",0.5', "x\ty\n1,234\t1"])
 def test_an_ambiguous_number_is_refused(read, content):
-    with pytest.raises(InputError, match=r'row 2, column "x": "1.234" could mean 1234 or 1.2340'):
+    with pytest.raises(InputError, match=r'row 2, column "x": "1.234" could mean 1234 or 1.234'):
         read(content).numbers("x")
 
 
