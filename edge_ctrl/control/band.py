@@ -17,7 +17,7 @@ from edge_ctrl.control.margin import Effort
 from edge_ctrl.control.observer import UNSEEN_PU, Observer, ObserverState
 from edge_ctrl.control.projection import Projection, project
 from edge_ctrl.control.robust import band_regularizer
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.signals import Floats, Mask
 
 # The excess that is left where a row's best input is just worth a curtailed kW. It bounds the prices.
 _SOFTNESS_PU = 2e-5
@@ -57,6 +57,17 @@ class BandLaw:
 
     def step(self, state: BandState, now: Situation) -> tuple[BandState, Proposal]:
         observer, excess_pu = self._observer.step(state.observer, now, state.effort)
+        if _is_quiet(now, excess_pu):
+            target, at_rest, price, pull = now.start, now.released, 0.0 * state.price, 0.0 * now.start
+        else:
+            target, at_rest, price, pull = self._projected_step(state, now, excess_pu)
+        state = self._next_state(state, now, observer, price, pull)
+        is_out_of_reach = state.unreachable_at_s > now.clock_s - self._patience_s
+        return state, Proposal(target, at_rest, pull, own_change(now, self._lag_s), price, is_out_of_reach)
+
+    def _projected_step(
+        self, state: BandState, now: Situation, excess_pu: Floats
+    ) -> tuple[Floats, Mask, Floats, Floats]:
         count, start = now.limits.inverters, now.start
         side = self._sides(now, state.price, excess_pu)
         mobility = KW_PER_MW / now.guard.pace.slowdown * now.gains.step_size
@@ -64,22 +75,20 @@ class BandLaw:
         ceiling_kw = np.fmin(now.limits.upper[:count], now.readings.p_available_kw)
         lower, upper = _allowed_moves(state, now, side, ceiling_kw)
 
-        scale, is_counted = twice(now.guard.scale), now.roles.steered & ~now.tracking.deaf
-        has_all = np.count_nonzero(is_counted) == len(start)
-        box = (lower, upper) if has_all else (lower * is_counted, upper * is_counted)
+        box, is_counted = (lower, upper), None
+        if not now.roles.steers_all or np.count_nonzero(now.tracking.deaf):
+            is_counted = now.roles.steered & ~now.tracking.deaf
+            box = lower * is_counted, upper * is_counted
+        scale = twice(now.guard.scale)
         problem = Projection(self._model, mobility, wanted, *box, excess_pu / scale, self._softness / scale)
         move, price, pull = project(problem, state.price * (excess_pu > UNSEEN_PU))
-        if not has_all:
+        if is_counted is not None:
             # The deaf are still asked, so that it shows when they listen again.
             move = clamp(wanted - mobility * pull, lower, upper)
 
         target = start + move
-        at_rest = (move == 0) & now.is_free
-        at_rest[:count] |= target[:count] >= ceiling_kw
-        at_rest[count:] |= target[count:] == 0
-        state = self._next_state(state, now, observer, price, pull)
-        is_out_of_reach = state.unreachable_at_s > now.clock_s - self._patience_s
-        return state, Proposal(target, at_rest, pull, own_change(now, self._lag_s), price, is_out_of_reach)
+        is_home = np.concatenate((target[:count] >= ceiling_kw, target[count:] == 0))
+        return target, is_home | ((move == 0) & now.is_free), price, pull
 
     def _sides(self, now: Situation, price: Floats, excess_pu: Floats) -> Floats:
         """The sign that each input keeps for this step. It makes |u| linear, and so lasso's prox exact."""
@@ -130,6 +139,12 @@ class BandLaw:
             curtails = np.count_nonzero(pull[: now.limits.inverters] > _CURTAILING_PULL)
             effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
         return BandState(observer, price, usual_price, usual_pull, effort, reachable_at_s, unreachable_at_s)
+
+
+def _is_quiet(now: Situation, excess_pu: Floats) -> bool:
+    """Most of the time nobody is commanded and nothing binds, and then there is nothing to solve."""
+    is_released = np.count_nonzero(now.released) == len(now.released)
+    return bool(is_released and not now.gains.voltage_weight and not np.count_nonzero(excess_pu > 0))
 
 
 def _allowed_moves(

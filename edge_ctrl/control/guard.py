@@ -13,16 +13,17 @@ from edge_ctrl.control.limits import clamp
 from edge_ctrl.control.signals import Floats, Mask
 
 _KEPT_PER_LOOK = 0.9
+# A loop that only answers noise explains up to 0.7 of the measured moves.
 _EXPLAINED_SHARE = 0.8
 _TELLING_PU = 0.003
 _SCALES = (0.1, 10.0)
 
-_SWING_PU = 0.0005
+_SWING_PU = 0.001
 # The ripple that is left after one large move is no swing.
 _SWING_SHARE = 0.15
 _RINGING_SWINGS = 3.2
 _KEPT_SWINGS_PER_LOOK = 0.98
-_BINDS_FOR_LOOKS = 5
+_BINDS_FOR_LOOKS = 20
 _SLOWING = 3.0
 _SLOWEST = 27.0
 _RECOVERY_PER_LOOK = 0.01
@@ -94,14 +95,13 @@ class Guard:
         fits_model, fits_own = sums[1:3] * np.abs(sums[1:3]) > _EXPLAINED_SHARE * sums[0] * sums[3:]
         scale = _rescaled(old.scale, sums, fits_model)
 
-        size_pu = np.minimum(np.abs(moves[0]), np.abs(moves[2]) * np.maximum(scale, 1.0))
+        size_pu = np.minimum(np.abs(moves[0]), np.abs(moves[2]) * scale)
         is_large = size_pu > np.maximum(_SWING_SHARE * np.sqrt(sums[0]), _SWING_PU)
         turns = is_large & (moves[2] * evidence.direction < 0) & (moves[2] * moves[0] > 0)
-        swings = _KEPT_SWINGS_PER_LOOK * evidence.swings + turns
-        rings = fits_own & (swings > _RINGING_SWINGS)
-        if price is not None and np.count_nonzero(rings):
-            rings &= priced_at_s.reshape(2, -1).max(axis=0) > clock_s - _BINDS_FOR_LOOKS * look_s
-        is_ringing = np.count_nonzero(rings)
+        if price is not None and np.count_nonzero(turns):
+            turns &= priced_at_s.reshape(2, -1).max(axis=0) > clock_s - _BINDS_FOR_LOOKS * look_s
+        swings = _KEPT_SWINGS_PER_LOOK * evidence.swings + (turns & fits_own)
+        is_ringing = np.count_nonzero(swings > _RINGING_SWINGS)
         direction = np.where(is_large, moves[2], evidence.direction)
         evidence = Evidence(clock_s, v_pu, sums, direction, 0.0 * swings if is_ringing else swings)
         still = np.zeros(len(change))

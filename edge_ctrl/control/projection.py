@@ -17,6 +17,9 @@ from edge_ctrl.control.signals import Floats, Indices
 
 _TOLERANCE_PU = 1e-5
 _MOST_ITERATIONS = 10
+# These two bound a step's work where hundreds of voltages bind at once.
+_MOST_ROWS = 160
+_MOST_SINGLE_DROPS = 12
 
 
 class Projection(NamedTuple):
@@ -51,11 +54,11 @@ def project(problem: Projection, price: Floats) -> tuple[Floats, Floats, Floats]
         rows = _with_worst(rows, is_unsettled.nonzero()[0], slope)
 
         block = matrix.take(rows, axis=0, mode="wrap")
-        if rows.max() >= voltages:
-            block[rows >= voltages] *= -1.0
+        if np.count_nonzero(is_lower := rows >= voltages):
+            block[is_lower] *= -1.0
         old, softness, slope = price[rows], problem.softness[rows], slope[rows]
         hessian = (block * (problem.mobility * (x == unclipped))).dot(block.T)
-        hessian.flat[:: len(rows) + 1] += softness
+        hessian.ravel()[:: len(rows) + 1] += softness
         move = _newton_move(hessian, slope, old)
         push = move.dot(block)
         length = _step_length(problem, unclipped, x, push, float(slope.dot(move)), softness.dot(move * move))
@@ -67,12 +70,13 @@ def project(problem: Projection, price: Floats) -> tuple[Floats, Floats, Floats]
 
 def _with_worst(rows: Indices, violated: Indices, slope: Floats) -> Indices:
     """Neighbours are violated together and cured together, so only the worst join at first."""
-    if not len(violated):
-        return rows
-    places = len(rows) + 2
-    if len(violated) > places:
-        violated = violated[np.argpartition(slope[violated], -places)[-places:]]
-    return np.concatenate((rows, violated))
+    if len(violated):
+        rows = np.concatenate((rows, _steepest(violated, slope, len(rows) + 2)))
+    return _steepest(rows, slope, _MOST_ROWS)
+
+
+def _steepest(rows: Indices, slope: Floats, most: int) -> Indices:
+    return rows if len(rows) <= most else rows[np.argpartition(np.abs(slope[rows]), -most)[-most:]]
 
 
 def _newton_move(hessian: Floats, slope: Floats, price: Floats) -> Floats:
@@ -82,10 +86,12 @@ def _newton_move(hessian: Floats, slope: Floats, price: Floats) -> Floats:
     drive = slope + hessian.dot(price)
     kept, reached = np.arange(len(price)), price
     goal = np.linalg.solve(hessian, drive)
+    drops = 0
     while np.count_nonzero(falls := goal < 0):
+        drops += 1
         share = np.where(falls, reached, 1.0) / np.where(falls, reached - goal, 1.0)
         first = share.min()
-        stays = ~falls | (share > first)
+        stays = ~falls | ((share > first) & (drops <= _MOST_SINGLE_DROPS))
         kept, reached = kept[stays], np.maximum(reached + first * (goal - reached), 0.0)[stays]
         goal = np.linalg.solve(hessian[kept][:, kept], drive[kept])
     move = -price

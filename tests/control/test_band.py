@@ -120,7 +120,7 @@ def test_the_guard_calms_inverters_that_are_far_slower_than_configured(keys):
 def test_the_guard_gives_the_gain_back():
     loop = Loop(feeder(), response_time_s=0)
     loop.plant.setup = replace(loop.plant.setup, measurement_delay_s=5)
-    assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(150))
+    assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(300))
     loop.plant.setup = feeder()
     loop.run(600)
     assert loop.state.guard.pace.slowdown == 1

@@ -33,3 +33,16 @@ def test_it_agrees_with_a_general_solver_from_any_warm_start(seed):
     bounds = list(zip(problem.lower, problem.upper, strict=True))
     best = minimize(cost, np.zeros(len(x)), args=(problem,), bounds=bounds, tol=1e-12)
     assert cost(x, problem) <= best.fun * 1.001 + 1e-3
+
+
+def test_hundreds_of_voltages_can_bind_at_once():
+    count, random = 400, np.random.default_rng(0)
+    matrix = 0.05 * np.eye(count) + 0.05 / count
+    excess = np.concatenate([random.uniform(0.01, 0.03, count), np.full(count, -0.2)])
+    ones = np.ones(count)
+    problem = Projection(matrix, ones, 0 * ones, -ones, 0 * ones, excess, np.full(2 * count, 1e-6))
+    price = np.zeros(2 * count)
+    for _ in range(4):
+        x, price, _ = project(problem, price)
+    assert np.count_nonzero(price) > 250
+    assert (excess[:count] + matrix @ x).max() < 1e-4
