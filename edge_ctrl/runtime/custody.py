@@ -2,14 +2,17 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.runtime.folder_watch import FolderWatch
 from edge_ctrl.runtime.journal import DamagedJournalError, Journal, read_claims, set_aside
 from edge_ctrl.runtime.state_dir import StateDir
 
 _LATCH_POLL_S = 0.2
+# Where the kernel reports changes at once, looking is only for those that it misses.
+_LATCH_BACKSTOP_S = 2.0
 # Claims that have ended are dropped in batches, to spare an SD card.
 _JOURNAL_SWEEP_S = 60.0
 
@@ -31,11 +34,12 @@ class Custody:
         if self._state is None:
             yield
             return
-        async with self._state.locked():
+        async with self._state.locked(), AsyncExitStack() as exits:
+            folder = exits.enter_context(FolderWatch(self._state.path))
             journal = self.journal = self._open_journal(self._state)
             await self.prepare_for(self._site)
             self._set_released(released=self._state.is_released())
-            self._watcher = asyncio.create_task(self._watch(self._state, journal))
+            self._watcher = asyncio.create_task(self._watch(self._state, journal, folder))
             try:
                 yield
             finally:
@@ -80,11 +84,13 @@ class Custody:
         self._alarms.set("journal_damaged", text)
         return Journal(state.journal, {})
 
-    async def _watch(self, state: StateDir, journal: Journal) -> None:
+    async def _watch(self, state: StateDir, journal: Journal, folder: FolderWatch) -> None:
         loop = asyncio.get_running_loop()
         swept_at_s = loop.time()
         while True:
             await asyncio.sleep(_LATCH_POLL_S)
+            if not self.is_released:
+                await folder.wait(_LATCH_BACKSTOP_S)
             self._set_released(released=await loop.run_in_executor(None, state.is_released))
             # `edge-ctrl release` learns from the journal that the inverters are back.
             if self.is_released or loop.time() - swept_at_s >= _JOURNAL_SWEEP_S:

@@ -1,0 +1,50 @@
+"""Sleeps until a file appears in a folder or leaves it, where the kernel reports that."""
+
+import asyncio
+import ctypes
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+# IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE of inotify(7).
+_COMINGS_AND_GOINGS = 0x40 | 0x80 | 0x100 | 0x200
+_READ_BYTES = 4096
+
+
+class FolderWatch:
+    """Never fails: it is trusted only once it has reported a change, and until then does not wait."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._descriptor = -1
+        self._changed = asyncio.Event()
+        self._has_reported = False
+
+    def __enter__(self) -> Self:
+        libc = ctypes.CDLL(None)
+        if hasattr(libc, "inotify_init1"):
+            self._descriptor = libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+        if self._descriptor >= 0:
+            libc.inotify_add_watch(self._descriptor, os.fsencode(self._folder), _COMINGS_AND_GOINGS)
+            asyncio.get_running_loop().add_reader(self._descriptor, self._note_change)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._descriptor >= 0:
+            asyncio.get_running_loop().remove_reader(self._descriptor)
+            os.close(self._descriptor)
+
+    async def wait(self, timeout_s: float) -> None:
+        """Until the folder may have changed since the last call returned."""
+        if self._has_reported:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(timeout_s):
+                    await self._changed.wait()
+        self._changed.clear()
+
+    def _note_change(self) -> None:
+        with suppress(BlockingIOError):
+            os.read(self._descriptor, _READ_BYTES)
+        self._has_reported = True
+        self._changed.set()
