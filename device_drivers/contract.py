@@ -112,6 +112,8 @@ class InForce:
     """The revert time set for that limit; 0 is never."""
     local_curve_on: bool | None = None
     """Whether the inverter's own Volt-VAR curve is enabled."""
+    release_is_pending: bool = False
+    """A device whose read-back lags has not yet shown that the last release arrived."""
 
 
 class Device(Protocol):

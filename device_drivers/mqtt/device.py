@@ -71,7 +71,8 @@ class MqttDevice:
         rated_kw = self._require_ready().ratings.rated_kw
         limit_pct = self._inbox.limit_pct()
         if asyncio.get_running_loop().time() < self._read_back_counts_from_s:
-            return InForce()
+            is_released = self._read_back_counts_from_s < math.inf
+            return InForce(release_is_pending=is_released and limit_pct is not None and limit_pct < 100)
         if rated_kw and limit_pct is not None and 0 < limit_pct < 100:
             return InForce(p_limit_kw=rated_kw * limit_pct / 100)
         return InForce()

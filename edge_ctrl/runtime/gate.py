@@ -21,8 +21,7 @@ from edge_ctrl.runtime.sparing import Drift, Dwell, is_idle_limit
 
 _RENEWALS_PER_LEASE = 3
 _RECHECK_S = 10.0
-# A device that reports over MQTT may take minutes to show that it missed a release.
-_RELEASE_WATCHED_S = 900.0
+_RELEASE_PAUSES_S = (0.0, 0.3 * READ_BACK_LAG_S, 0.7 * READ_BACK_LAG_S)
 
 
 class WriteGate:
@@ -47,7 +46,11 @@ class WriteGate:
         # An earlier process left no values behind, only that there may be some.
         self._in_force = Setpoint(0.0 if self._claim.p else None, 0.0 if self._claim.q else None)
         self._is_confirmed = self._in_force == RELEASE
+        self.is_inherited = not self._is_confirmed
+        """What is in force comes from an earlier run."""
         self._own_limits = OwnLimits()
+        self._awaits_release = False
+        """No timer ends its limit, and it has not shown that the release arrived. The claim stays."""
         self._wanted = RELEASE
         self._curve_wanted = True
         self._p_drift, self._q_drift = Drift(), Drift()
@@ -71,6 +74,11 @@ class WriteGate:
     def may_hold(self) -> tuple[bool, bool]:
         """Whether a P limit and a Q setpoint of ours may be in force."""
         return self._in_force.p_limit_kw is not None, self._in_force.q_kvar is not None
+
+    @property
+    def shown_limit_kw(self) -> float:
+        """Our limit as the device last showed it, or NaN."""
+        return math.nan if self._own_limits.shown_kw is None else self._own_limits.shown_kw
 
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
@@ -197,9 +205,10 @@ class WriteGate:
         self._in_force = Setpoint(
             _either(wanted.p_limit_kw, previous.p_limit_kw), _either(wanted.q_kvar, previous.q_kvar)
         )
-        self._is_confirmed = False
+        self._is_confirmed = self.is_inherited = False
         self._status.writes += 1
         if wanted.p_limit_kw is not None:
+            self._awaits_release = False
             self._own_limits.note_sent(wanted.p_limit_kw, self._lease, now_s)
         await device.command(wanted, self._lease, previous)
         if wanted.p_limit_kw is None and previous.p_limit_kw is not None:
@@ -210,18 +219,21 @@ class WriteGate:
         self._renew_at_s = now_s + self._renewal_s
         self._p_drift.start_again()
         self._q_drift.start_again()
-        self._amend(p=wanted.p_limit_kw is not None, q=wanted.q_kvar is not None)
+        self._amend(p=wanted.p_limit_kw is not None or self._awaits_release, q=wanted.q_kvar is not None)
 
     async def _follow_release(self, device: Device, now_s: float) -> None:
         """Where no timer ends a limit, a release that was dropped would leave it for ever."""
         self._released_at_s = now_s
         if self._has_revert_timer:
             return
-        for pause_s in (0.0, READ_BACK_LAG_S):
+        self._awaits_release = True
+        for pause_s in _RELEASE_PAUSES_S:
             await asyncio.sleep(pause_s)
-            if (await self._inspect(device)).p_limit_kw is None or self.has_foreign_limit:
+            found = await self._inspect(device)
+            if not self._awaits_release:
                 return
-        raise DeviceRefusedError("the device acknowledges the release, but still shows the limit")
+        if not found.release_is_pending:
+            raise DeviceRefusedError("the device acknowledges the release, but still shows the limit")
 
     async def _journal_first(self, wanted: Setpoint, displaces_curve: bool, now_s: float) -> bool:
         assert self._journal is not None
@@ -247,16 +259,16 @@ class WriteGate:
         return True
 
     async def _inspect(self, device: Device) -> InForce:
-        is_held = self._in_force.p_limit_kw is not None
+        is_held = self._in_force.p_limit_kw is not None or self._awaits_release
         claimed_lease_s = self._claim.lease_s if is_held else None
         found = await self._own_limits.look(device, claimed_lease_s)
         now_s = asyncio.get_running_loop().time()
-        watched_s = self._lease.duration_s if self._has_revert_timer else _RELEASE_WATCHED_S
-        is_just_released = now_s < self._released_at_s + watched_s
-        if not (is_held or is_just_released):
+        if not is_held and now_s >= self._released_at_s + self._lease.duration_s:
             self._own_limits.forget()
         self.has_foreign_limit = self._own_limits.is_foreign(found, claimed_lease_s, now_s)
-        is_watched = self.has_foreign_limit or (is_just_released and not self._has_revert_timer)
+        if self._awaits_release:
+            self._judge_release(found, now_s)
+        is_watched = self.has_foreign_limit or self._awaits_release
         self._inspect_at_s = now_s + min(self._renewal_s, _RECHECK_S) if is_watched else math.inf
         if self.has_foreign_limit:
             self._wanted = Setpoint(None, self._wanted.q_kvar)
@@ -265,13 +277,16 @@ class WriteGate:
             self._amend(p=False)
             text = f"someone else limits it to {found.p_limit_kw:g} kW, so its power is left alone"
             self._alarms.set("foreign_limit", text, self._status.name)
-            return found
-        self._alarms.clear("foreign_limit", "the other limit has ended", self._status.name)
-        if found.p_limit_kw is not None and not is_held and not self._has_revert_timer:
-            # It is ours, so the release did not arrive.
-            self._in_force = Setpoint(found.p_limit_kw, self._in_force.q_kvar)
-            self._amend(p=True)
+        else:
+            self._alarms.clear("foreign_limit", "the other limit has ended", self._status.name)
         return found
+
+    def _judge_release(self, found: InForce, now_s: float) -> None:
+        if self.has_foreign_limit or (found.p_limit_kw is None and not found.release_is_pending):
+            self._awaits_release = False
+            self._amend(p=self._in_force.p_limit_kw is not None)
+        elif now_s >= self._released_at_s + self._renewal_s:
+            self._in_force = Setpoint(_either(self._in_force.p_limit_kw, 0.0), self._in_force.q_kvar)
 
     def _amend(self, **changes: float) -> None:
         claim = self._claim

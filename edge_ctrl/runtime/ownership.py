@@ -29,7 +29,7 @@ class OwnLimits:
     def __init__(self) -> None:
         self.tolerance_kw = 0.0
         self._sent: deque[_Sent] = deque(maxlen=_MOST_REMEMBERED)
-        self._shown_kw: float | None = None
+        self.shown_kw: float | None = None
         self._afterwards_kw: float | None = None
 
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
@@ -40,7 +40,7 @@ class OwnLimits:
         """What is in force. Some timers show the time that is left, which says nothing about who set them."""
         found = await device.read_in_force()
         shown_s = found.p_limit_timer_s
-        is_from_earlier_run = claimed_lease_s is not None and not self._sent and self._shown_kw is None
+        is_from_earlier_run = claimed_lease_s is not None and not self._sent and self.shown_kw is None
         if not (is_from_earlier_run and shown_s and shown_s < (claimed_lease_s or 0)):
             return found
         await asyncio.sleep(_TIMER_TICK_S)
@@ -51,7 +51,7 @@ class OwnLimits:
     def is_foreign(self, found: InForce, claimed_lease_s: float | None, now_s: float) -> bool:
         """`claimed_lease_s` is None when the journal claims no limit on this inverter."""
         is_foreign = self._judge(found, claimed_lease_s)
-        self._shown_kw = None if is_foreign else found.p_limit_kw
+        self.shown_kw = None if is_foreign else found.p_limit_kw
         # What was sent long enough ago has either been shown by now, or never arrived.
         while len(self._sent) > 1 and self._sent[1].at_s < now_s - _LONGEST_LAG_S:
             self._sent.popleft()
@@ -61,7 +61,7 @@ class OwnLimits:
 
     def forget(self) -> None:
         self._sent.clear()
-        self._shown_kw = self._afterwards_kw = None
+        self.shown_kw = self._afterwards_kw = None
 
     def _judge(self, found: InForce, claimed_lease_s: float | None) -> bool:
         if found.p_limit_kw is None or self._explains(found.p_limit_kw):
@@ -74,5 +74,5 @@ class OwnLimits:
         return bool(self._sent) and found.p_limit_kw < max(sent.p_limit_kw for sent in self._sent)
 
     def _explains(self, found_kw: float) -> bool:
-        ours_kw = (self._shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent))
+        ours_kw = (self.shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent))
         return any(kw is not None and abs(found_kw - kw) <= self.tolerance_kw for kw in ours_kw)

@@ -19,6 +19,7 @@ from edge_ctrl.runtime.ticker import Ticker
 # Slower devices join a running cycle, so that a dead one cannot hold up the start.
 _FIRST_CONTACT_S = 1.0
 _HANDS_BACK = np.isin(list(Reason), (Reason.LOST_FALLBACK, Reason.SITE_FALLBACK, Reason.NOT_CONTROLLED))
+_HOLDS = np.isin(list(Reason), Reason.HOLDING)
 
 
 class Service:
@@ -58,7 +59,8 @@ class Service:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.station.read()
         self._state, decision = self._controller.step(self._state, snapshot)
-        self.station.command(decision.p_limit_kw, decision.q_kvar, idle=~_HANDS_BACK[decision.reason])
+        idle, holding = ~_HANDS_BACK[decision.reason], _HOLDS[decision.reason]
+        self.station.command(decision.p_limit_kw, decision.q_kvar, idle, holding)
         self.station.report_deaf(decision.deaf)
         self._findings.report(decision, self.station.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, started_s)

@@ -71,7 +71,7 @@ class Station:
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
         self._was_held = np.zeros((0, 2), dtype=np.bool_)
-        self._least_q_kvar = np.zeros(0)
+        self._least_q_kvar = self._shown_kw = np.zeros(0)
         self._was_deaf: list[int] = []
         self._has_handed_back = False
         self._exits = AsyncExitStack()
@@ -125,11 +125,14 @@ class Station:
             await asyncio.wait([answered], timeout=budget_s)
         return self._freeze(loop.time())
 
-    def command(self, p_limit_kw: Floats, q_kvar: Floats, idle: Mask | None = None) -> None:
+    def command(
+        self, p_limit_kw: Floats, q_kvar: Floats, idle: Mask | None = None, holding: Mask | None = None
+    ) -> None:
         """Offer a setpoint to each inverter, without waiting. NaN releases.
 
         Values are clipped to the ratings and caps. `idle` marks inverters that may be needed
         again soon, whose switches, such as that of the Volt-VAR curve, are therefore not reset at once.
+        `holding` marks those for which nothing has been decided: a setpoint from an earlier run stays.
         """
         fleet, now_s = self.fleet, asyncio.get_running_loop().time()
         p_limits = np.where(fleet.controls_p, np.clip(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
@@ -138,14 +141,18 @@ class Station:
         idles = may_return & (False if idle is None else idle)
         # The fallback of an inverter that is away, or only just back, is a pause too: links flap.
         rejoined_s = now_s - self.site.timeouts.revert_after_s
-        for (channel, gate), p, q, is_idle, could_be_idle in zip(
-            self._gated,
-            p_limits.tolist(),
-            q_values.tolist(),
-            idles.tolist(),
-            may_return.tolist(),
-            strict=True,
+        for index, ((channel, gate), p, q, is_idle, could_be_idle) in enumerate(
+            zip(
+                self._gated,
+                p_limits.tolist(),
+                q_values.tolist(),
+                idles.tolist(),
+                may_return.tolist(),
+                strict=True,
+            )
         ):
+            if gate.is_inherited and holding is not None and holding[index]:
+                continue
             is_pause = is_idle or (could_be_idle and channel.online_since_s > rejoined_s)
             if gate.offer(_value(p), _value(q), now_s, is_idle=is_pause):
                 channel.ask_to_write()
@@ -218,6 +225,9 @@ class Station:
                     "not_controllable", "nothing keeps it from being commanded now", config.name
                 )
         self._was_held = np.array([gate.may_hold for _, gate in self._gated], dtype=np.bool_).reshape(-1, 2)
+        self._shown_kw = np.array(
+            [gate.shown_limit_kw if gate.is_inherited else np.nan for _, gate in self._gated]
+        )
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
         self._least_q_kvar = _LAPSED_Q_SHARE * fleet.rated_kw
         lease_s = site.timeouts.revert_after_s
@@ -253,7 +263,7 @@ class Station:
             frequency_hz=frequency_hz,
             applied=applied,
             # The output stands in for a setpoint from an earlier run, since not every make reads one back.
-            p_limit_in_force_kw=np.where(self._was_held[:, 0], p_kw, np.nan),
+            p_limit_in_force_kw=np.where(self._was_held[:, 0], np.fmin(p_kw, self._shown_kw), np.nan),
             q_in_force_kvar=np.where(
                 self._was_held[:, 1] & (np.abs(q_kvar) > self._least_q_kvar), q_kvar, np.nan
             ),

@@ -119,7 +119,9 @@ def no_jump(witness, watched, quantity, value):
     available_kw = witness.bench.plant.true.p_available_kw[watched.device.index]
     if watched.device.output_kw < before_kw - 0.02 * quantity.rating:
         return
-    rise_kw = min(available_kw, math.inf if value is None else value) - before_kw
+    rise_kw = min(available_kw, math.inf if value is None else value) - max(
+        before_kw, watched.device.output_kw
+    )
     text = f"{watched.name} went from p = {before_kw:g} to {value} at once, of {quantity.rating:g}"
     witness.require("5 fallback", "no jump", rise_kw <= _JUMP_SHARE * quantity.rating, text)
 

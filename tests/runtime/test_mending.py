@@ -1,13 +1,16 @@
 """What a passing fault leaves behind is mended without a restart."""
 
 import asyncio
+from contextlib import nullcontext
 
 import pytest
 
+from simulators.plant_setup import Event
+from tests.campaign.memory_broker import URL, memory_broker
 from tests.runtime.rig import FREE, settled, slow_bench, throughout, within, write_site
 from tests.support.bench import in_band
 from tests.support.service import RunningService
-from tests.support.virtual_time import in_virtual_time
+from tests.support.virtual_time import in_virtual_time, run_in_virtual_time
 
 
 @pytest.mark.parametrize("factor", [0, 0.1, 10])
@@ -68,3 +71,51 @@ async def test_the_curve_is_on_after_a_stop_that_leaves_a_fixed_q(tmp_path):
             assert await within(20, lambda: not bench["pv01"].local_curve_on)
         assert bench["pv01"].local_curve_on
         assert bench["pv01"].in_force.q_kvar < 0
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_release_that_a_hung_dtu_missed_is_sent_again(tmp_path, restarts):
+    async def run(broker):
+        await broker.open()
+        bench = slow_bench(1, inverter_kinds="ahoydtu", broker=URL, publish_period_s=1.0)
+        async with bench, RunningService(site := write_site(bench, tmp_path)) as running:
+            assert await within(30, lambda: bench["pv01"].in_force.p_limit_kw)
+            await asyncio.sleep(5)
+            bench.plant.apply(Event(pv_scale=0.1))
+            bench.start_fault("pv01", "hang")
+            await asyncio.sleep(30)
+            if restarts:
+                await running.kill()
+            bench.end_fault("pv01")
+            async with RunningService(site) if restarts else nullcontext():
+                assert await within(150, lambda: bench["pv01"].in_force == FREE)
+
+    with memory_broker() as broker:
+        run_in_virtual_time(run(broker))
+
+
+@in_virtual_time
+async def test_a_start_with_too_few_voltages_keeps_the_limits_of_the_run_before(tmp_path):
+    async with slow_bench(3) as bench:
+        async with RunningService(site := write_site(bench, tmp_path)) as running:
+            limited = await settled(bench)
+            await running.kill()
+        for name in bench.devices:
+            bench.start_fault(name, "zero_readings")
+        async with RunningService(site):
+            assert await throughout(4, lambda: limited.in_force.p_limit_kw)
+            for name in bench.devices:
+                bench.end_fault(name)
+            assert await throughout(20, lambda: bench.plant.true.v_pu.max() < 1.052)
+
+
+@in_virtual_time
+async def test_a_start_right_after_a_stop_takes_over_the_limit_and_not_the_falling_output(tmp_path):
+    async with slow_bench(1, v_peak_pu=1.03) as bench:
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 20})
+        async with RunningService(site):
+            await asyncio.sleep(5)
+        async with RunningService(site):
+            assert await throughout(
+                0.5, lambda: bench["pv01"].in_force.p_limit_kw < bench["pv01"].rated_kw / 2
+            )
