@@ -20,7 +20,9 @@ from edge_ctrl.control.robust import band_regularizer
 from edge_ctrl.control.signals import Floats, Mask
 
 # The excess that is left where a row's best input is just worth a curtailed kW. It bounds the prices.
-_SOFTNESS_PU = 2e-5
+_SOFTNESS_PU = 1e-5
+# The margin makes up for a smaller excess than this, so inputs 200 times dearer than that are still used.
+_GIVES_UP_PU = 2e-3
 _UNREACHABLE_AFTER_LAGS = 5.0
 _CURTAILING_PULL = 0.5
 _SMOOTHING_PER_LAG = 0.2
@@ -129,13 +131,15 @@ class BandLaw:
             usual_price = usual_price + self._smoothing * (price - usual_price)
             usual_pull = usual_pull + self._smoothing * (pull - usual_pull)
         # The projection leaves an excess of softness times price, which is large only if nothing more helps.
-        gives_up = self._softness * price > observer.margin.steady_pu
-        is_stuck = np.count_nonzero(gives_up) and np.count_nonzero(gives_up & (observer.smoothed_pu > 0))
+        margin, left_pu = observer.margin, 0.0
+        if np.count_nonzero(is_outside := observer.smoothed_pu > 0):
+            left_pu = float((self._softness * price)[is_outside].max())
+        is_stuck = left_pu > margin.steady_pu
         reachable_at_s = state.reachable_at_s if is_stuck else now.clock_s
         has_lasted = reachable_at_s < now.clock_s - self._patience_s
         unreachable_at_s = now.clock_s if has_lasted else state.unreachable_at_s
-        effort = Effort.IN_VAIN if is_stuck else Effort.NONE
-        if not is_stuck and np.count_nonzero(price):
+        effort = Effort.IN_VAIN if left_pu > _GIVES_UP_PU + margin.boost_pu else Effort.NONE
+        if effort is Effort.NONE and np.count_nonzero(price):
             curtails = np.count_nonzero(pull[: now.limits.inverters] > _CURTAILING_PULL)
             effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
         return BandState(observer, price, usual_price, usual_pull, effort, reachable_at_s, unreachable_at_s)

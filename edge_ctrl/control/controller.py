@@ -89,17 +89,9 @@ class Controller:
         released = np.isnan(commands.setpoint)
         is_free = released | tracking.sunlit
         start = np.where(is_free, tracking.output, commands.target)
-        now = Situation(
-            *(clock_s, limits, tuning.gains, readings, tracking, guard, roles),
-            *(
-                commands.target,
-                commands.needed_at_s,
-                released,
-                is_free,
-                start,
-                within_reach(limits, start, ramp_s),
-            ),
-        )
+        box = within_reach(limits, start, ramp_s)
+        inputs = commands.target, commands.needed_at_s, released, is_free, start, box
+        now = Situation(clock_s, limits, tuning.gains, readings, tracking, guard, roles, *inputs)
         law, proposal = self._law.step(state.law, now)
         commands = self._commander.step(commands, now, proposal, ramp_s)
         moves = tracking.change, proposal.own_change

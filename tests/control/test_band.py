@@ -254,3 +254,16 @@ def test_the_reference_objective_sets_its_own_gains(level, method):
     v_pu = loop.run(200)[-50:]
     assert v_pu.max() < 1.06
     assert np.ptp(v_pu) < 0.002
+
+
+def test_the_band_comes_before_a_heavy_weight():
+    keys = {index: {"weight": 100} if index > 6 else {"p_min_kw": 1e4} for index in range(10)}
+    loop = Loop(feeder(), keys=keys, **TIMING)
+    assert loop.run(300)[-150:].max() <= 1.05
+    assert not loop.decision.alarms
+
+
+def test_a_band_that_is_missed_by_a_little_raises_the_alarm_too():
+    loop = Loop(feeder(v_peak_pu=1.051, q_share=0), keys={i: {"p_min_kw": 1e4} for i in range(10)}, **TIMING)
+    loop.run(80)
+    assert all(loop.step().alarms == Alarm.BAND_UNREACHABLE for _ in range(50))
