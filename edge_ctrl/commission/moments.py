@@ -36,7 +36,7 @@ class _Band:
 
     def __init__(self, width: int) -> None:
         self.count = 0
-        self._pieces = [np.empty((0, width))]
+        self._pieces: list[Floats] = [np.empty((0, width))]
         self._held = 0
 
     def add(self, rows: Floats) -> None:
@@ -45,7 +45,7 @@ class _Band:
             self.count += len(rows)
             self._held += len(rows)
         if self._held > rows.shape[1] + _ROWS_BETWEEN_FACTORINGS:
-            self._pieces = [np.linalg.qr(self.rows(), mode="r")]
+            self._pieces = [np.asarray(np.linalg.qr(self.rows(), mode="r"))]
             self._held = len(self._pieces[0])
 
     def rows(self) -> Floats:
@@ -112,7 +112,8 @@ class MomentSums:
         rows = np.concatenate(
             [w**0.5 * band.rows()[:, :width] for w, band in zip(weights, self._bands, strict=True)]
         )
-        return rows.T @ rows
+        total: Floats = rows.T @ rows
+        return total
 
     def _quietness(self, total: Floats) -> Floats:
         v, u = self._v, self._u
