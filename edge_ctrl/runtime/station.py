@@ -11,6 +11,7 @@ from device_drivers.contract import Lease, Setpoint
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.fleet import build_fleet
+from edge_ctrl.control.limits import clamp
 from edge_ctrl.control.signals import Fleet, Floats, Mask, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
@@ -135,8 +136,8 @@ class Station:
         `holding` marks those for which nothing has been decided: a setpoint from an earlier run stays.
         """
         fleet, now_s = self.fleet, asyncio.get_running_loop().time()
-        p_limits = np.where(fleet.controls_p, np.clip(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
-        q_values = np.where(fleet.controls_q, np.clip(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
+        p_limits = np.where(fleet.controls_p, clamp(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
+        q_values = np.where(fleet.controls_q, clamp(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
         may_return = (fleet.controls_p | fleet.controls_q) & (idle is not None)
         idles = may_return & (False if idle is None else idle)
         # The fallback of an inverter that is away, or only just back, is a pause too: links flap.
