@@ -9,7 +9,7 @@ import pytest
 from edge_ctrl.cli.main import EXIT_BAD_INPUT
 from edge_ctrl.config.relay import load_relay
 from edge_ctrl.config.site import MOST_DEVICES, load_site
-from tests.deploy.unit_files import DEPLOY, PROGRAM, UNITS, arguments, settings
+from tests.deploy.unit_files import DEPLOY, PROGRAM, UNITS, arguments, environment, settings
 from tests.support.programs import edge_ctrl, require_program
 
 EXAMPLES = DEPLOY / "examples"
@@ -61,6 +61,11 @@ def test_a_bad_configuration_exits_with_the_status_that_prevents_a_restart(unit,
     done = edge_ctrl(*arguments(unit, "ExecStart", tmp_path / "absent.toml"))
     assert [str(done.returncode)] == settings(unit)["RestartPreventExitStatus"]
     assert "absent.toml: there is no such file" in done.stderr
+
+
+@pytest.mark.parametrize("unit", UNITS)
+def test_every_command_finds_the_credentials_where_they_are_bound(unit):
+    assert settings(unit)["BindReadOnlyPaths"] == [f"-%d:{environment(unit)['CREDENTIALS_DIRECTORY']}"]
 
 
 def test_the_example_site_is_valid_and_writes_nothing():

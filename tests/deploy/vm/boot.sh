@@ -39,7 +39,7 @@ cp "$here"/*.py payload
 mkfs.ext4 -q -d payload payload.img 256M
 
 # The adapter's driver is held back, so that the guest can plug it in after the service has started.
-qemu-system-x86_64 -cpu max -m 1536 -display none -nic none -no-reboot -snapshot \
+qemu-system-x86_64 -cpu Nehalem -m 1536 -display none -nic none -no-reboot -snapshot \
     -serial stdio -serial null -serial file:journal.log \
     -kernel root/vmlinuz -initrd root/initrd.img \
     -append "root=/dev/vda rw quiet panic=-1 mitigations=off modprobe.blacklist=ftdi_sio systemd.wants=trial.service" \

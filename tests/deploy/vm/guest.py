@@ -60,7 +60,9 @@ def write_configuration():
 
     watchdog = "[watchdog]\nrevert_after_s = 3600\nhang_after_s = 600\n"
     head = 'mode = "active"\nstate_dir = "/var/lib/edge-ctrl{}"\n' + watchdog
-    relayed = f'{entry(third)}driver = "mqtt"\n{BROKER}topic = "east/pv03"\nrated_kw = 100\nq_max_kvar = 40\n'
+    relayed = (
+        f'{entry(third)}driver = "mqtt"\n{BROKER}topic = "east/pv03"\nrated_kw = 1000\nq_max_kvar = 300\n'
+    )
     control = '[control]\nperiod_s = 2.0\nsensitivity = "sensitivity.csv"\n'
     SITE.write_text(head.format("") + control + modbus(first) + modbus(second) + relayed)
     (CONFIG / "relay.toml").write_text(
@@ -71,6 +73,11 @@ def write_configuration():
 
 def installs_twice_without_a_network():
     sh("mkdir /root/bundle && tar -C /root/bundle --strip-components 1 -xf /mnt/*.tar.gz")
+    # An emulated processor on a busy host can take minutes to start Python.
+    for unit in ("edge-ctrl", "edge-ctrl-relay"):
+        drop_in = Path(f"/etc/systemd/system/{unit}.service.d/slow.conf")
+        drop_in.parent.mkdir()
+        drop_in.write_text("[Service]\nTimeoutSec=10min\n")
     sh("/root/bundle/install.sh && /root/bundle/install.sh && useradd -G edge-ctrl op")
     sh("systemd-analyze verify --recursive-errors=no edge-ctrl.service edge-ctrl-relay.service")
     print("   ", sh("systemd-analyze security edge-ctrl | tail -1"))
@@ -86,7 +93,7 @@ def both_units_command_inverters_without_root():
     sh(f"systemd-run --unit bench /opt/edge-ctrl/current/bin/python /mnt/inverters.py {BENCH}")
     sh("cd /etc/mosquitto && mosquitto_passwd -b -c passwords site secret && chown mosquitto passwords")
     sh("echo password_file /etc/mosquitto/passwords >/etc/mosquitto/conf.d/login.conf")
-    sh("systemctl restart mosquitto")
+    sh("echo 127.0.0.1 localhost >/etc/hosts && systemctl restart mosquitto")
     until((BENCH / "commanded").exists, "the bench")
     write_configuration()
     sh("systemctl enable --now edge-ctrl-relay edge-ctrl")
@@ -120,7 +127,7 @@ def an_operator_in_the_group_sees_releases_and_resumes():
 
 def a_crash_releases_the_inverters_with_the_broker_s_password():
     sh("mkdir -p /run/systemd/system/edge-ctrl.service.d")
-    sh("printf '[Service]\\nRestartSec=30\\n' >/run/systemd/system/edge-ctrl.service.d/slow.conf")
+    sh("printf '[Service]\\nRestartSec=30\\n' >/run/systemd/system/edge-ctrl.service.d/late.conf")
     sh("systemctl daemon-reload")
     kill("KILL")
     until(lambda: not commanded(), "the fallback")
@@ -199,14 +206,11 @@ TRIALS = (
 
 if __name__ == "__main__":
     print("\n" + sh("systemctl --version | head -1; python3 --version"))
-    failures = 0
-    for trial in TRIALS:
-        try:
+    try:
+        for trial in TRIALS:
             trial()
             print("passed:", trial.__name__.replace("_", " "))
-        except Exception:
-            failures += 1
-            traceback.print_exc(file=sys.stdout)
-            print(sh("journalctl --no-pager -n 60 -u 'edge-ctrl*' -u bench", None))
-    Path("/dev/ttyS2").write_text(sh("journalctl --no-pager -u 'edge-ctrl*' -u bench", None))
-    print(f"{failures} trials failed" if failures else "All trials passed")
+        print("All trials passed")
+    except Exception:
+        traceback.print_exc(file=sys.stdout)
+    Path("/dev/ttyS2").write_text(sh("journalctl --no-pager -u 'edge-ctrl*' -u bench") + "\n")

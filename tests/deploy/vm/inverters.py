@@ -11,12 +11,12 @@ from simulators.radial import radial_feeder
 
 
 async def main(folder):
-    async with Bench(Plant(radial_feeder(3)), step_s=0.25) as bench:
+    async with Bench(Plant(radial_feeder(3)), step_s=1.0) as bench:
         bench.write_site(folder)
         while True:
             commanded = [each.name for each in bench.inverters if each.in_force[:2] != (None, None)]
             write_output(folder / "commanded", " ".join(commanded))
-            await bench.wait(0.5)
+            await bench.wait(1.0)
 
 
 asyncio.run(main(Path(sys.argv[1])))
