@@ -123,6 +123,9 @@ class Channel:
         if knob.enable and (not may_stay or knob.enable.register in self._writer.switched_on):
             self._writer.enabled.discard(knob.enable.register)
             await write(knob.enable.register, knob.enable.off)
+            # With no timer, a release that was dropped would leave the setpoint for ever.
+            if not knob.timer and (await self._unconfirmed({knob.enable.register: knob.enable.off}))[0]:
+                raise DeviceRefusedError("the device acknowledges the release, but stays enabled")
         for register, raw in knob.on_release:
             await write(register, raw)
         await self._disarm_revert()

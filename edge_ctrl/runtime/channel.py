@@ -108,6 +108,8 @@ class Channel:
             await self.gate.meet(device, description)
         if description != self.status.description:
             self._introduce(description)
+            # What was offered until now was clipped to other ratings.
+            self._wants_write = False
         self._refusals = self._reads_asleep = 0
         self._take(await device.read())
         self.status.online = self.has_tried = True

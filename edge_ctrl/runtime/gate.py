@@ -21,7 +21,7 @@ from edge_ctrl.runtime.sparing import Drift, Dwell, is_idle_limit
 
 _RENEWALS_PER_LEASE = 3
 _RECHECK_S = 10.0
-_RELEASE_PAUSES_S = (0.0, 0.3 * READ_BACK_LAG_S, 0.7 * READ_BACK_LAG_S)
+_READ_BACK_PAUSES_S = (0.0, 0.3 * READ_BACK_LAG_S, 0.7 * READ_BACK_LAG_S)
 
 
 class WriteGate:
@@ -177,12 +177,20 @@ class WriteGate:
             and self._claim.curve_off
             and (self._is_leaving or self._in_force.q_kvar is None)
         ):
-            self._status.writes += 1
-            await device.set_local_curve(on=True)
-            self._amend(curve_off=False)
-            self._alarms.note("curve", "its own Volt-VAR curve is on again", self._status.name)
+            await self._restore_curve(device)
         self._has_just_failed = False
         self._alarms.clear("command_failed", "takes commands again", self._status.name)
+
+    async def _restore_curve(self, device: Device) -> None:
+        self._status.writes += 1
+        await device.set_local_curve(on=True)
+        for pause_s in _READ_BACK_PAUSES_S:
+            await asyncio.sleep(pause_s)
+            if (await device.read_in_force()).local_curve_on is not False:
+                self._amend(curve_off=False)
+                self._alarms.note("curve", "its own Volt-VAR curve is on again", self._status.name)
+                return
+        raise DeviceRefusedError("the device acknowledges the switch, but its Volt-VAR curve stays off")
 
     async def _command(self, device: Device, now_s: float) -> None:
         # Another client may have set a limit, or cleared our timer, since the last command.
@@ -227,7 +235,7 @@ class WriteGate:
         if self._has_revert_timer:
             return
         self._awaits_release = True
-        for pause_s in _RELEASE_PAUSES_S:
+        for pause_s in _READ_BACK_PAUSES_S:
             await asyncio.sleep(pause_s)
             found = await self._inspect(device)
             if not self._awaits_release:

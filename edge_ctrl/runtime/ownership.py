@@ -64,7 +64,9 @@ class OwnLimits:
         self.shown_kw = self._afterwards_kw = None
 
     def _judge(self, found: InForce, claimed_lease_s: float | None) -> bool:
-        if found.p_limit_kw is None or self._explains(found.p_limit_kw):
+        if found.p_limit_kw is None or self._explains(
+            found.p_limit_kw, is_endless=found.p_limit_timer_s == 0
+        ):
             return False
         if claimed_lease_s is None:
             return True
@@ -73,6 +75,9 @@ class OwnLimits:
         # With nothing sent yet, it is the limit of an earlier run.
         return bool(self._sent) and found.p_limit_kw < max(sent.p_limit_kw for sent in self._sent)
 
-    def _explains(self, found_kw: float) -> bool:
+    def _explains(self, found_kw: float, *, is_endless: bool) -> bool:
         ours_kw = (self.shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent))
+        if is_endless and self._sent:
+            # Another client has cleared the timer, so only a write of ours after that can be showing.
+            ours_kw = (None, None, self._sent[-1].p_limit_kw)
         return any(kw is not None and abs(found_kw - kw) <= self.tolerance_kw for kw in ours_kw)

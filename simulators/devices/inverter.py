@@ -60,7 +60,7 @@ class Inverter(Device):
         self._foreign_limit_kw: float | None = None
         self._restart = self.new_timer(lambda: self.halt("floor", on=False))
         self._reconnect = self.new_timer(lambda: self.halt("overvoltage", on=False))
-        self._lapse = self.new_timer(lambda: self.p.force(None))
+        self._lapse = self.new_timer(self._let_lapse)
 
     @property
     def in_force(self) -> InForce:
@@ -107,6 +107,11 @@ class Inverter(Device):
     def _p_changed(self) -> None:
         self._watch_lapse()
         self._drive()
+
+    def _let_lapse(self) -> None:
+        # Another client is taken to keep rewriting its own limit.
+        if self.p.value != self._foreign_limit_kw:
+            self.p.force(None)
 
     def _watch_lapse(self) -> None:
         if fault := self.faults.get("lapsing_limit"):

@@ -49,6 +49,8 @@ class Aftermath:
             return None
         for watched in self._commanded():
             could_kw = min(true.p_available_kw[watched.device.index], watched.p.range_under(terms)[1])
+            if watched.p.may_have_dropped_release:
+                continue
             if watched.device.output_kw < could_kw - _CURTAILED_SHARE * watched.p.rating:
                 return f"{watched.name} is curtailed, with no voltage above {true.v_pu.max():.4f}"
         return None

@@ -27,6 +27,8 @@ class FlashRules:
         """A fault may lead to one hand-back. A device's own link failing is no reason for one."""
         kinds = {fault.kind for fault in faulty.device.faults.all()}
         begun, self._kinds[faulty.name] = kinds - self._kinds.get(faulty.name, set()), kinds
+        if "local_curve" in begun:
+            self._curves_taken.discard(faulty.name)
         for watched in self._witness.inverters:
             is_own_link = faulty.device in watched.on_link
             self._episodes[watched.name] += bool(begun - ONLY_THE_LINK if is_own_link else begun)

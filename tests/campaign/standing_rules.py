@@ -49,6 +49,8 @@ def _require_fallback(witness, watched, promise, rule, *, released=False):
         if quantity.name == "p" and watched.is_limited_by_another:
             continue
         wanted = None if released else quantity.fallback_under(witness.terms)
+        if wanted is None and quantity.may_have_dropped_release:
+            continue
         text = f"{watched.name} obeys {quantity.name} = {quantity.value} instead of {wanted}"
         witness.require(promise, rule, quantity.is_at(quantity.value, wanted), text)
 

@@ -113,6 +113,12 @@ class Quantity:
     def value(self):
         return self.channel.value
 
+    @property
+    def may_have_dropped_release(self):
+        """With neither a timer nor a read-back, nothing ends the setpoint and nothing shows it."""
+        owner = self._owner
+        return owner.placed.kind == "sma" and self.told_at_s <= owner.seen_at_s.get("ignored_writes", -1)
+
     def is_free(self, value):
         """Some makes have no "off", only a value that restricts nothing."""
         return value is None or (value >= 0.9985 * self.rating if self.name == "p" else value == 0)

@@ -5,6 +5,9 @@ from contextlib import nullcontext
 
 import pytest
 
+from device_drivers.contract import InForce, Lease
+from edge_ctrl.runtime.ownership import OwnLimits
+from edge_ctrl.runtime.state_dir import StateDir
 from simulators.plant_setup import Event
 from tests.campaign.memory_broker import URL, memory_broker
 from tests.runtime.rig import FREE, settled, slow_bench, throughout, within, write_site
@@ -119,3 +122,43 @@ async def test_a_start_right_after_a_stop_takes_over_the_limit_and_not_the_falli
             assert await throughout(
                 0.5, lambda: bench["pv01"].in_force.p_limit_kw < bench["pv01"].rated_kw / 2
             )
+
+
+@in_virtual_time
+async def test_a_curve_and_a_q_release_that_were_dropped_are_sent_again(tmp_path):
+    async with slow_bench(2, v_peak_pu=1.06, revert_timer=False) as bench:
+        inverter = bench["pv02"]
+        inverter.local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path)):
+            assert await within(20, lambda: inverter.in_force.q_kvar)
+            bench.start_fault("pv02", "ignored_writes")
+            StateDir(tmp_path / "state").set_released(released=True)
+            await asyncio.sleep(5)
+            bench.end_fault("pv02")
+            assert await within(30, lambda: inverter.in_force == (None, None, True))
+
+
+@in_virtual_time
+async def test_a_setpoint_is_not_sent_to_a_device_that_has_just_lost_its_rating(tmp_path):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        site = write_site(bench, tmp_path, watchdog={"revert_after_s": 3}, by_name={"pv02": {"p_max_kw": 50}})
+        async with RunningService(site) as running:
+            await asyncio.sleep(5)
+            for kind, numbers in (
+                ("night", {}),
+                ("misread_rating", {"factor": 0}),
+                ("delay", {"delay_s": 0.4}),
+            ):
+                bench.start_fault("pv02", kind, **numbers)
+            await asyncio.sleep(15)
+            bench.end_fault("pv02", "night")
+            assert await within(20, lambda: running.standing("not_controllable"))
+            assert await throughout(10, lambda: not running.cycling.done())
+
+
+def test_a_limit_with_no_timer_is_foreign_even_if_it_equals_an_earlier_one_of_ours():
+    limits = OwnLimits()
+    limits.note_sent(40, Lease(60), now_s=0)
+    limits.note_sent(50, Lease(60), now_s=1)
+    assert not limits.is_foreign(InForce(40, p_limit_timer_s=60), 60, now_s=1.5)
+    assert limits.is_foreign(InForce(40, p_limit_timer_s=0), 60, now_s=1.5)
