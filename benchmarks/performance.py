@@ -62,7 +62,7 @@ def cpu_rows(report: Report, share: float) -> None:
     runs: dict[Case, Run] = {}
     for case in (*_CPU_CASES, _USUAL_CASE):
         duration_s = share * (_USUAL_RUN_S if case == _USUAL_CASE else _CPU_RUN_S)
-        run = runs[case] = asyncio.run(measure_run(case, duration_s, ("pymodbus", "sockets")))
+        run = runs[case] = asyncio.run(measure_run(case, duration_s, with_yardsticks=True))
         report.row(
             case,
             *(f"{each:.0f} µs" for each in (run.transaction_us, *run.bare_us.values())),
@@ -102,7 +102,7 @@ def period_rows(report: Report, share: float) -> None:
     report.table(
         f"Periods held over {share * _PERIOD_RUN_S:g} s",
         *("Inverters", "Cycles", "Missed", "Reads per inverter and cycle", "Writes"),
-        *("Share of a core", "Peak memory", "Start"),
+        *("Time outside the band", "Share of a core", "Peak memory", "Start"),
     )
     for case in _PERIOD_CASES:
         run = asyncio.run(measure_run(case, share * _PERIOD_RUN_S))
@@ -111,6 +111,7 @@ def period_rows(report: Report, share: float) -> None:
             f"{run.cycles:,}",
             report.judged(100 * run.missed / (run.cycles + run.missed), 0.1, "{:.2f} %"),
             *_requests(case, run),
+            f"{run.outside_pct:.1f} %",
             f"{100 * run.cpu_s / run.duration_s:.1f} %",
             report.judged(run.peak_mib, _MOST_MIB.get(case.inverters, float("inf")), "{:.0f} MiB"),
             f"{run.start_s:.1f} s",

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import os
 import re
 import socket
@@ -18,12 +19,15 @@ from performance_feeder import Case, bare_targets, count_requests, make_bench, w
 from edge_ctrl.config.site import load_site
 from edge_ctrl.lab.bench import Bench
 from edge_ctrl.observe.client import NoAnswer, ask_service
+from simulators.score import Score
 
 _HERE = Path(__file__).parent
 _LONGEST_START_S = 120.0
 # Long enough for the band to be reached, and for the setpoints to come to rest.
 _SETTLING_PERIODS = 120
 _LONGEST_SETTLING_S = 20.0
+# Of the service's cycles.
+_YARDSTICK_SHARES = {"pymodbus": 0.5, "sockets": 0.15}
 
 
 class Service:
@@ -84,7 +88,6 @@ class Run(NamedTuple):
     reads: int
     writes: int
     outside_pct: float
-    curtailed_pct: float
     peak_mib: float
     start_s: float
     bare_us: dict[str, float]
@@ -99,19 +102,20 @@ class Run(NamedTuple):
         return 1e3 * self.cpu_s / self.cycles
 
 
-async def measure_run(case: Case, duration_s: float, yardsticks: tuple[str, ...] = ()) -> Run:
+async def measure_run(case: Case, duration_s: float, *, with_yardsticks: bool = False) -> Run:
     with tempfile.TemporaryDirectory() as folder:
         async with make_bench(case) as bench:
             async with running(write_site(bench, case, Path(folder))) as service:
                 await bench.wait(min(_SETTLING_PERIODS * case.period_s, _LONGEST_SETTLING_S, duration_s))
                 run = await _watch(bench, service, case, duration_s)
-            for name in yardsticks:
+            for name in _YARDSTICK_SHARES if with_yardsticks else ():
                 run.bare_us[name] = await _bare_us(bench, name, case, run)
     return run
 
 
 async def _watch(bench: Bench, service: Service, case: Case, duration_s: float) -> Run:
-    score = bench.plant.score = type(bench.plant.score)(case.inverters, 0.95, 1.05)
+    setup = bench.plant.setup
+    score = bench.plant.score = Score(case.inverters, setup.v_min_pu, setup.v_max_pu)
     first = await service.status()
     before = service.cpu_s(), time.monotonic(), *count_requests(bench)
     # Whole periods, so that the window holds as much of a cycle at its end as it lacks at its start.
@@ -125,7 +129,6 @@ async def _watch(bench: Bench, service: Service, case: Case, duration_s: float) 
         last["missed_cycles"] - first["missed_cycles"],
         *(end - start for start, end in zip(before, after, strict=True)),
         score.outside_pct,
-        score.curtailed_pct,
         service.peak_mib(),
         service.start_s,
         {},
@@ -136,7 +139,7 @@ async def _bare_us(bench: Bench, name: str, case: Case, run: Run) -> float:
     job = {
         "targets": bare_targets(bench),
         "period_s": case.period_s,
-        "cycles": max(run.cycles // 4, 1),
+        "cycles": math.ceil(_YARDSTICK_SHARES[name] * run.cycles),
         "writes_per_read": run.writes / run.reads,
     }
     pipe = asyncio.subprocess.PIPE
@@ -150,14 +153,20 @@ async def _bare_us(bench: Bench, name: str, case: Case, run: Run) -> float:
 
 
 async def measure_starts_s(case: Case, starts: int) -> list[float]:
-    """Each start is on an empty state_dir, and counts only if its first cycle had every inverter."""
+    """Each start is on an empty state_dir, and lasts until a cycle has had every inverter's reading."""
     times_s = []
     async with make_bench(case) as bench:
         for _ in range(starts):
             with tempfile.TemporaryDirectory() as folder:
                 async with running(write_site(bench, case, Path(folder))) as service:
-                    status = await service.status()
-            if status["cycle"] != 1 or any(each["quality"] != "good" for each in status["inverters"]):
-                raise SystemExit("The first cycle ran before every inverter had been read.")
-            times_s.append(service.start_s)
+                    times_s.append(service.start_s + case.period_s * (await _first_full_cycle(service) - 1))
     return times_s
+
+
+async def _first_full_cycle(service: Service) -> int:
+    async with asyncio.timeout(_LONGEST_START_S):
+        while True:
+            status = await service.status()
+            if all(inverter["quality"] == "good" for inverter in status["inverters"]):
+                return status["cycle"]
+            await asyncio.sleep(status["period_s"] / 4)
