@@ -1,6 +1,6 @@
 """Bad input, reported all at once, each problem with its file, place, cause and mend."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -65,3 +65,8 @@ def suggest(word: str, choices: Iterable[str], otherwise: str) -> str:
 def printable(text: str) -> str:
     """Escape control characters, so that foreign text cannot forge a line or steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def first_few(names: Sequence[str], most: int = 8) -> str:
+    """Such as "a, b and 3 more"."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

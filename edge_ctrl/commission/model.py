@@ -9,12 +9,12 @@ from edge_ctrl.commission.estimate import Estimate, unconstrained
 from edge_ctrl.commission.moments import Moments
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.problems import first_few
 from edge_ctrl.tables.sensitivity import Sensitivity, column_names
 
 # At 1, a column could point anywhere. The radius is cautious: the error is usually a third of it.
 LARGEST_UNCERTAINTY_SHARE = 0.75
 _SURE_STANDARD_ERRORS = 4.5
-_MOST_NAMES = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +73,4 @@ def conclude(
 
 
 def listed(names: Sequence[str], chosen: Mask) -> str:
-    picked = [names[at] for at in np.flatnonzero(chosen).tolist()]
-    more = f" and {len(picked) - _MOST_NAMES} more" if len(picked) > _MOST_NAMES else ""
-    return ", ".join(picked[:_MOST_NAMES]) + more
+    return first_few([names[at] for at in np.flatnonzero(chosen).tolist()])

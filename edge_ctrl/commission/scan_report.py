@@ -1,12 +1,12 @@
 """What a scan found, as JSON and as entries for a site file."""
 
-import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from statistics import fmean
 
 from device_drivers.contract import Control, Reading
 from edge_ctrl.commission.scan import Found
+from edge_ctrl.config.toml_text import toml_lines
 from edge_ctrl.problems import printable
 
 Keys = Mapping[str, str | float]
@@ -152,7 +152,7 @@ def _entry(found: Found, connection: Keys) -> Iterator[str]:
     keys = {"name": _name(found, str(connection["url"])), **connection, "unit": found.unit}
     if found.subdevice > 1:
         keys["subdevice"] = found.subdevice
-    yield from (f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items())
+    yield from toml_lines(keys)
     if nominal_v := guess_nominal_v(found.reading, about.v_nominal_v):
         yield f"v_nominal_v = {nominal_v}  # line to neutral; a guess, so check it"
     else:

@@ -14,11 +14,11 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
 
+from edge_ctrl.config.toml_text import Keys, toml_text
 from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
 from edge_ctrl.lab.bench_modbus import ModbusSide, allow_open_files
 from edge_ctrl.lab.bench_mqtt import MqttSide
 from edge_ctrl.lab.bench_plan import Plan
-from edge_ctrl.lab.bench_site import Keys, site_text
 from edge_ctrl.tables.sensitivity import Sensitivity, write_sensitivity
 from edge_ctrl.textfile import write_output
 from simulators.devices.device import Device
@@ -27,6 +27,7 @@ from simulators.devices.inverter import Inverter
 from simulators.plant import Plant
 
 SITE_FILE, SENSITIVITY_FILE = "site.toml", "sensitivity.csv"
+_HEADING = "# Written by edge-ctrl bench. To use a real inverter, change its entry and keep its name.\n"
 _PUBLISH_PERIOD_S = 0.1
 
 
@@ -167,7 +168,7 @@ class Bench:
         for table in (*inverters, *meters):
             table.update(own.get(str(table["name"]), {}))
         site = {"mode": "active", "state_dir": "state", "control": {**usual_control, **(control or {})}}
-        return site_text(
+        return _HEADING + toml_text(
             {**site, "http": {"listen": "off"}, "inverter": inverters, "meter": meters, **others}
         )
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import replace
 
+from edge_ctrl.config.toml_text import Keys
 from edge_ctrl.lab.bench_plan import Placement
-from edge_ctrl.lab.bench_site import Keys
 from edge_ctrl.problems import RunError
 from simulators import sma
 from simulators.devices.device import Device

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from device_drivers.contract import DeviceError
 from edge_ctrl.config.mqtt import BrokerKeys
+from edge_ctrl.config.toml_text import Keys
 from edge_ctrl.lab.bench_config import BenchConfig
 from edge_ctrl.lab.bench_plan import Placement
-from edge_ctrl.lab.bench_site import Keys
 from edge_ctrl.problems import RunError
 from edge_ctrl.runtime.brokers import load_broker
 from simulators.devices.device import Device

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from edge_ctrl.config.section import Section
+from edge_ctrl.config.toml_text import Keys
 from edge_ctrl.lab.bench import SENSITIVITY_FILE, Bench
 from edge_ctrl.lab.bench_folder import check_folder, claim_folder
-from edge_ctrl.lab.bench_site import Keys
 from edge_ctrl.lab.scenario import Scenario
 from edge_ctrl.problems import InputError, Problem
 from simulators.plant import Plant

@@ -1,7 +1,7 @@
 """Cuts a byte stream into requests, and wraps replies."""
 
 import struct
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 _HEADER = struct.Struct(">HHHB")
 _LONGEST_PDU = 253
@@ -17,16 +17,9 @@ class NotModbusError(Exception):
     """The stream cannot be followed any further."""
 
 
-class Framing(Protocol):
-    def take(self, buffer: bytearray) -> Frame | None:
-        """Remove the first request from `buffer`, if it is all there."""
-        ...
-
-    def wrap(self, frame: Frame) -> bytes: ...
-
-
 class TcpFraming:
     def take(self, buffer: bytearray) -> Frame | None:
+        """Remove the first request from `buffer`, if it is all there."""
         if len(buffer) < _HEADER.size:
             return None
         transaction, protocol, length, unit = _HEADER.unpack_from(buffer)

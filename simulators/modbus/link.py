@@ -37,7 +37,6 @@ class Link:
         self.baud = baud
         self.framing = RtuFraming() if rtu else TcpFraming()
         self.sessions: set[Session] = set()
-        self.connections_made = 0
         self.receive_buffer = memoryview(bytearray(1024))
         alone = next(iter(units.values())) if len(units) == 1 else None
         self._catch_all = alone if alone and alone.answers_any_id and not rtu else None
@@ -94,7 +93,6 @@ class Session(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.WriteTransport, transport)
-        self._link.connections_made += 1
         if self._link.admits_another():
             self._link.sessions.add(self)
             self.watch_idleness()

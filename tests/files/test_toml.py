@@ -1,8 +1,10 @@
 import re
+import tomllib
 
 import pytest
 
 from edge_ctrl.config.site import load_site
+from edge_ctrl.config.toml_text import toml_text
 from edge_ctrl.problems import InputError
 from tests.files.forms import ANY_TEXT
 
@@ -116,3 +118,13 @@ def test_problems_are_capped(problems):
     found = problems("[[inverter]]\n" * 100)
     assert len(found) == 51
     assert "more problems" in found[-1]
+
+
+def test_written_toml_reads_back_whatever_a_text_holds():
+    text = "".join(map(chr, range(256))) + "\U0001f31e"
+    keys = {
+        "control": {"gain": 1e-07, "on": True},
+        "inverter": [{"name": text}, {"unit": 3}],
+        "mode": "active",
+    }
+    assert tomllib.loads(toml_text(keys | {"state_dir": None})) == keys

@@ -6,7 +6,7 @@ import signal
 import time
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.lab.bench_site import site_text
+from edge_ctrl.config.toml_text import toml_text
 from edge_ctrl.observe.client import ask_service
 from simulators.devices.inverter import InForce
 from tests.support.bench import in_band
@@ -57,7 +57,7 @@ def write_relay(folder, name, bench, devices, broker, caps=None, **keys):
         "meter": [bench.entry(each) for each in devices if each.startswith("meter")],
     }
     file = folder / f"{name}.toml"
-    file.write_text(site_text(usual | keys))
+    file.write_text(toml_text(usual | keys))
     return file
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
+from edge_ctrl.config.toml_text import toml_line
 from edge_ctrl.problems import printable
 
 if TYPE_CHECKING:
@@ -108,7 +109,6 @@ def _probe(
 
 
 def _report(found: "Identified", site: "Site", site_path: Path, out: Path, *, as_json: bool) -> None:
-    import json
     import os
 
     import numpy as np
@@ -124,9 +124,8 @@ def _report(found: "Identified", site: "Site", site_path: Path, out: Path, *, as
         *(f"Warning: {warning}" for warning in found.warnings),
     ]
     if site.control.sensitivity is None or site.control.sensitivity.resolve() != out.resolve():
-        relative = json.dumps(os.path.relpath(out, site_path.parent), ensure_ascii=False)
         lines += [
             f"Put this under [control] in {site_path}, and run `edge-ctrl tune`:",
-            f"sensitivity = {relative}",
+            toml_line("sensitivity", os.path.relpath(out, site_path.parent)),
         ]
     click.echo("\n".join(map(printable, lines)))

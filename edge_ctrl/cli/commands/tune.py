@@ -1,4 +1,3 @@
-import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,6 +23,7 @@ def command(site_path: Path, as_json: bool) -> None:
     lines for [control], with its reasons as comments. Exits 1 if it finds no stable setting.
     """
     from edge_ctrl.commission.tune import tune
+    from edge_ctrl.config.toml_text import toml_lines
     from edge_ctrl.runtime.plan import load_plan
 
     tuning = tune(load_plan(site_path), site_path)
@@ -44,9 +44,7 @@ def command(site_path: Path, as_json: bool) -> None:
         )
     else:
         comments = [f"# {printable(line)}".rstrip() for line in _explanation(tuning, site_path)]
-        click.echo(
-            "\n".join([*comments, *(f"{key} = {json.dumps(value)}" for key, value in tuning.keys.items())])
-        )
+        click.echo("\n".join([*comments, *toml_lines(tuning.keys)]))
     if not tuning.nominal.is_stable:
         raise RunError("No gain makes this loop stable. Check the sensitivity's signs, or identify it again.")
 

@@ -9,7 +9,7 @@ import numpy as np
 from edge_ctrl.lab.matpower.expression import Matrix
 from edge_ctrl.lab.matpower.matfile import read_matfile
 from edge_ctrl.lab.matpower.script import read_script
-from edge_ctrl.problems import InputError, Problem, Problems
+from edge_ctrl.problems import InputError, Problem, Problems, first_few
 from simulators.feeder import Branch, Bus, Feeder
 
 # The columns that are read, by MATPOWER's names.
@@ -36,7 +36,6 @@ _UNSUPPORTED = {
 }
 _FIELDS = ("baseMVA", "branch_g", *_COLUMNS, *_UNSUPPORTED)
 _REFERENCE, _ISOLATED = 3, 4
-_MOST_LISTED = 8
 
 Row = dict[str, float]
 
@@ -192,5 +191,4 @@ class _Case:
 
 
 def _listed(numbers: list[int] | list[float]) -> str:
-    rest = len(numbers) - _MOST_LISTED
-    return ", ".join(f"{n:.15g}" for n in numbers[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+    return first_few([f"{number:.15g}" for number in numbers])
