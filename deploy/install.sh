@@ -77,7 +77,7 @@ check_bundle() {
     release=releases/$version-$({ cat "$bundle/SHA256SUMS" && echo "$python"; } | sha256sum | cut -c1-8)
 }
 
-accepts() { "$program/$1/bin/edge-ctrl" check "$2" >/dev/null; }
+accepts() { "$program/$1/bin/edge-ctrl" check "${@:2}" >/dev/null; }
 
 # Checking a site loads the libraries and the drivers, and dials nothing.
 runs() { accepts "$1" "$program/$1/examples/site.toml"; }
@@ -102,9 +102,10 @@ build_release() {
 
 # A site file that is still being written does not block an upgrade.
 check_site() {
-    [[ -n $before && $before != "$release" && -e $config/site.toml ]] || return 0
-    accepts "$release" "$config/site.toml" || ! accepts "$before" "$config/site.toml" 2>/dev/null ||
-        fail "The new version refuses $config/site.toml, which the installed one accepts."
+    local file=${*: -1}
+    [[ -n $before && $before != "$release" && -e $file ]] || return 0
+    accepts "$release" "$@" || ! accepts "$before" "$@" 2>/dev/null ||
+        fail "The new version refuses $file, which the installed one accepts."
 }
 
 # Folders that exist keep their owner and mode.
@@ -196,7 +197,8 @@ install_bundle() {
     trap undo EXIT
     trap 'exit 1' HUP INT TERM
     build_release
-    check_site
+    check_site "$config/site.toml"
+    check_site --relay "$config/relay.toml"
     make_user_and_folders
     [[ $before == "$release" && $is_built == false ]] || find_running
     is_switched=true

@@ -4,10 +4,12 @@ import asyncio
 from contextlib import suppress
 from pathlib import Path
 
+from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.site import Site, load_site
 from edge_ctrl.config.site_draft import SiteDraft
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.problems import InputError, Problem, RunError
+from edge_ctrl.runtime.drivers import Drivers
 from edge_ctrl.runtime.journal import DamagedJournalError, read_claims
 from edge_ctrl.runtime.state_dir import SiteBusyError, StateDir
 from edge_ctrl.runtime.station import Station
@@ -60,10 +62,26 @@ async def _await_release(site: Site, state: StateDir) -> list[str]:
 
 
 async def _visit(site: Site) -> list[str]:
-    station = Station(site, AlarmBoard(), leaves_fallback=True, patience_s=_PATIENCE_S)
+    alarms = AlarmBoard()
+    broken = [inverter.name for inverter in site.inverters if not _can_be_driven(inverter, alarms)]
+    usable = [inverter for inverter in site.inverters if inverter.name not in broken]
+    if not usable:
+        return broken
+    site = site.model_copy(update={"inverters": usable, "meters": []})
+    station = Station(site, alarms, leaves_fallback=True, patience_s=_PATIENCE_S)
     async with station:
         pass
-    return station.unreturned
+    return broken + station.unreturned
+
+
+def _can_be_driven(inverter: InverterConfig, alarms: AlarmBoard) -> bool:
+    """One unreadable password or map must not keep the other inverters from being handed back."""
+    try:
+        Drivers().build(inverter)
+    except InputError as error:
+        alarms.set("unreturned", f"cannot be handed back: {error}", inverter.name)
+        return False
+    return True
 
 
 def _claimed(state: StateDir) -> list[str]:

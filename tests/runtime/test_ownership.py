@@ -235,3 +235,14 @@ async def test_the_journal_alarm_stands_while_inverters_that_it_names_are_comman
         async with RunningService(site) as running:
             await settled(bench)
             assert [event.change for event in running.events if event.kind == "journal"] == ["raised"]
+
+
+@in_virtual_time
+async def test_one_unreadable_file_does_not_keep_the_others_from_their_fallback(tmp_path):
+    async with slow_bench() as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            await running.kill()
+        site = write_site(bench, tmp_path, by_name={"pv01": {"profile": "gone.toml"}})
+        assert await apply_fallback(load_site(site)) == ["pv01"]
+        assert [each.in_force.q_kvar is None for each in bench.inverters] == [False, True, True, True]
