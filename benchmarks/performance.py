@@ -22,7 +22,7 @@ from pathlib import Path
 
 import click
 from performance_feeder import Case
-from performance_service import Run, measure_run, measure_starts_s
+from performance_service import YARDSTICKS, Run, measure_run, measure_starts_s
 from performance_step import peer_at, step_s
 
 _CPU_CASES = [Case(count, 0.25, weather) for count in (25, 250) for weather in ("in band", "curtailed")]
@@ -56,7 +56,7 @@ class Report:
 def cpu_rows(report: Report, share: float) -> None:
     report.table(
         "CPU per transaction",
-        *("Inverters", "Service", "pymodbus loop", "Socket loop", "Service / pymodbus", "CPU per cycle"),
+        *("Inverters", "Service", *YARDSTICKS, "Service / pymodbus", "CPU per cycle"),
         *("Reads per inverter and cycle", "Writes"),
     )
     runs: dict[Case, Run] = {}

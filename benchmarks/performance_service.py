@@ -26,8 +26,22 @@ _LONGEST_START_S = 120.0
 # Long enough for the band to be reached, and for the setpoints to come to rest.
 _SETTLING_PERIODS = 120
 _LONGEST_SETTLING_S = 20.0
-# Of the service's cycles.
-_YARDSTICK_SHARES = {"pymodbus": 0.5, "sockets": 0.15}
+
+
+class Yardstick(NamedTuple):
+    loop: str
+    share: float
+    """Of the service's cycles."""
+    environment: tuple[tuple[str, str], ...] = ()
+
+
+# Left alone, glibc maps and unmaps asyncio's read buffer for every reply that pymodbus takes.
+_TUNED_MALLOC = ("MALLOC_MMAP_THRESHOLD_", "1048576"), ("MALLOC_TRIM_THRESHOLD_", "4194304")
+YARDSTICKS = {
+    "pymodbus": Yardstick("pymodbus", 0.5),
+    "pymodbus, tuned": Yardstick("pymodbus", 0.3, _TUNED_MALLOC),
+    "Sockets": Yardstick("sockets", 0.15),
+}
 
 
 class Service:
@@ -108,8 +122,8 @@ async def measure_run(case: Case, duration_s: float, *, with_yardsticks: bool = 
             async with running(write_site(bench, case, Path(folder))) as service:
                 await bench.wait(min(_SETTLING_PERIODS * case.period_s, _LONGEST_SETTLING_S, duration_s))
                 run = await _watch(bench, service, case, duration_s)
-            for name in _YARDSTICK_SHARES if with_yardsticks else ():
-                run.bare_us[name] = await _bare_us(bench, name, case, run)
+            for name, yardstick in YARDSTICKS.items() if with_yardsticks else ():
+                run.bare_us[name] = await _bare_us(bench, yardstick, case, run)
     return run
 
 
@@ -135,20 +149,19 @@ async def _watch(bench: Bench, service: Service, case: Case, duration_s: float) 
     )
 
 
-async def _bare_us(bench: Bench, name: str, case: Case, run: Run) -> float:
+async def _bare_us(bench: Bench, yardstick: Yardstick, case: Case, run: Run) -> float:
     job = {
         "targets": bare_targets(bench),
         "period_s": case.period_s,
-        "cycles": math.ceil(_YARDSTICK_SHARES[name] * run.cycles),
+        "cycles": math.ceil(yardstick.share * run.cycles),
         "writes_per_read": run.writes / run.reads,
     }
-    pipe = asyncio.subprocess.PIPE
-    process = await asyncio.create_subprocess_exec(
-        sys.executable, _HERE / "performance_bare.py", name, stdin=pipe, stdout=pipe
-    )
+    command = sys.executable, _HERE / "performance_bare.py", yardstick.loop
+    pipe, environment = asyncio.subprocess.PIPE, os.environ | dict(yardstick.environment)
+    process = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, env=environment)
     output, _ = await process.communicate(json.dumps(job).encode())
     if process.returncode:
-        raise SystemExit(f"The bare {name} loop failed.")
+        raise SystemExit(f"The bare {yardstick.loop} loop failed.")
     return 1e6 * float(output)
 
 
