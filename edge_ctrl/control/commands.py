@@ -13,6 +13,7 @@ from edge_ctrl.control.signals import Codes, Floats, Reason
 # Each release costs a write, and so does taking control again.
 _RELEASE_AFTER_LAGS = 6.0
 _PARKING_SHARE_PER_LAG = 0.15
+_BITING_SHARE = 0.01
 _SLIGHT_PULL = 1e-9
 
 
@@ -37,6 +38,11 @@ class Commander:
         at_rest = proposal.at_rest & roles.steered
         needed_at_s = np.where(at_rest, old.needed_at_s, now.clock_s)
         is_done = now.released | (needed_at_s < now.clock_s - self._dwell_s * now.guard.pace.slowdown)
+        if np.count_nonzero(lifted := is_done & limits.is_p & ~now.released):
+            # The sun may have caught up with a waiting limit in this very cycle.
+            bites = output > old.setpoint - _BITING_SHARE * limits.span
+            is_caught = lifted & bites & (old.setpoint < limits.upper - limits.headroom)
+            needed_at_s, is_done = np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught
         wanted = np.where(at_rest & is_done, np.nan, proposal.target)
         is_parked = at_rest & limits.is_p & ~is_done
         if np.count_nonzero(is_parked):

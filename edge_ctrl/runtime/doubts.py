@@ -10,6 +10,7 @@ _LONGEST_PAUSE_S = 4 * 3600.0
 # Outputs that suggest a rating read too low, and one read too high, so that percentages fall short.
 _OVERLOAD = 1.5
 _FAR_BELOW_LIMIT = 0.2
+_OVER_LIMIT = 0.03
 
 
 class Doubts:
@@ -18,7 +19,7 @@ class Doubts:
     def __init__(self) -> None:
         self.is_deaf = False
         self._pause_s = _FIRST_PAUSE_S
-        self._due_at_s = math.inf
+        self._due_at_s = self._over_since_s = math.inf
 
     def note_discovery(self, now_s: float) -> None:
         self._due_at_s = now_s + self._pause_s
@@ -30,7 +31,14 @@ class Doubts:
         now_s = reading.sampled_at_s
         if now_s < self._due_at_s or reading.state is not OperatingState.RUNNING:
             return False
-        if not (self.is_deaf or _is_doubtful(description, reading.p_kw or 0.0, status.commanded.p_limit_kw)):
+        p_kw, p_limit_kw = reading.p_kw or 0.0, status.commanded.p_limit_kw
+        # The controller judges only the limits that it steers by, and so not a cap or a fallback.
+        is_over = p_limit_kw is not None and p_kw > p_limit_kw + _OVER_LIMIT * (
+            description.ratings.rated_kw or 0
+        )
+        self._over_since_s = min(self._over_since_s, now_s) if is_over else math.inf
+        ignores_limit = now_s > self._over_since_s + _FIRST_PAUSE_S
+        if not (self.is_deaf or ignores_limit or _is_doubtful(description, p_kw, p_limit_kw)):
             return False
         has_lasted = now_s < self._due_at_s + _LONGEST_PAUSE_S
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S

@@ -218,7 +218,9 @@ class WriteGate:
         if wanted.p_limit_kw is not None:
             self._awaits_release = False
             self._own_limits.note_sent(wanted.p_limit_kw, self._lease, now_s)
-        await device.command(wanted, self._lease, previous)
+        await device.command(
+            wanted, self._lease, _set_up_anew(wanted, previous) if self._is_leaving else previous
+        )
         if wanted.p_limit_kw is None and previous.p_limit_kw is not None:
             await self._follow_release(device, now_s)
         self._lapses_at_s = now_s + self._lease.duration_s if self._has_revert_timer else math.inf
@@ -305,6 +307,14 @@ class WriteGate:
     @property
     def _renewal_s(self) -> float:
         return self._lease.duration_s / _RENEWALS_PER_LEASE
+
+
+def _set_up_anew(wanted: Setpoint, previous: Setpoint) -> Setpoint:
+    """The last command has no successor, so the driver checks the settings that it relies on."""
+    return Setpoint(
+        previous.p_limit_kw if wanted.p_limit_kw is None else None,
+        previous.q_kvar if wanted.q_kvar is None else None,
+    )
 
 
 def _either(first: float | None, second: float | None) -> float | None:

@@ -162,3 +162,18 @@ def test_a_limit_with_no_timer_is_foreign_even_if_it_equals_an_earlier_one_of_ou
     limits.note_sent(50, Lease(60), now_s=1)
     assert not limits.is_foreign(InForce(40, p_limit_timer_s=60), 60, now_s=1.5)
     assert limits.is_foreign(InForce(40, p_limit_timer_s=0), 60, now_s=1.5)
+
+
+@pytest.mark.parametrize("stops", [False, True])
+@in_virtual_time
+async def test_external_control_that_another_client_switched_off_is_set_up_again(tmp_path, stops):
+    async with slow_bench(1, v_peak_pu=1.03, inverter_kinds="sma_native") as bench:
+        keys = {"watchdog": {"fallback": "fixed", "fallback_p_pct": 5}, "each_inverter": {"p_max_kw": 100}}
+        async with RunningService(write_site(bench, tmp_path, **keys)) as running:
+            await asyncio.sleep(5)
+            bench.start_fault("pv01", "foreign_limit")
+            bench.end_fault("pv01")
+            assert bench["pv01"].in_force.p_limit_kw is None
+            if stops:
+                await running.stop()
+            assert await within(70, lambda: (bench["pv01"].in_force.p_limit_kw or 999) <= 100)
