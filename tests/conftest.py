@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.broker import Broker
+from tests.support.mqtt_peer import peer_of
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
@@ -19,6 +22,18 @@ def shared_dir():
     if not (folder / "unicorn56").is_dir():
         pytest.skip("needs the reference data in ../shared")
     return folder
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Broker(tmp_path) as broker:
+        yield broker
+
+
+@pytest.fixture
+async def peer(broker):
+    async with peer_of(broker) as peer:
+        yield peer
 
 
 def _fail_skip_in_ci(report):

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from edge_ctrl.config.site import load_site
-from tests.support.programs import EDGE_CTRL, edge_ctrl
+from tests.support.programs import EDGE_CTRL, edge_ctrl, free_port
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "village-400v"
 SCENARIO = """
@@ -73,8 +73,7 @@ def test_run_controls_the_bench_from_its_files_and_a_signal_brings_the_summary(s
             60,
         )
         mine = out / "mine.toml"
-        with socket.create_server(("127.0.0.1", 0)) as spare:
-            address = f"127.0.0.1:{spare.getsockname()[1]}"
+        address = f"127.0.0.1:{free_port()}"
         mine.write_text(f'{(out / "site.toml").read_text()}\n[http]\nlisten = "{address}"\n')
         with running("run", mine, until_line="started"):
             wait_for_cycles(address, 20)

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-from contextlib import asynccontextmanager
 
 import aiomqtt
 import pytest
@@ -15,7 +14,8 @@ from simulators.devices.faults import Fault
 from simulators.devices.inverter import InForce, Inverter
 from simulators.mqtt.dialect import Message
 from tests.bench.wire import small_bench, small_plant
-from tests.support.broker import HOST, Broker
+from tests.support.broker import Broker
+from tests.support.mqtt_peer import peer_of
 from tests.support.virtual_time import in_virtual_time
 from tests.support.waiting import until
 
@@ -109,23 +109,6 @@ async def test_faults_act_in_both_directions(fault, arrives):
     assert (not station.outbox.empty(), inverter.in_force != InForce()) == (arrives, arrives)
 
 
-@asynccontextmanager
-async def listening(broker, **login):
-    async def listen():
-        async for message in client.messages:
-            heard[message.topic.value] = message.payload.decode()
-
-    heard = {}
-    async with aiomqtt.Client(HOST, broker.port, **login) as client:
-        await client.subscribe("#")
-        task = asyncio.create_task(listen())
-        try:
-            yield client, heard
-        finally:
-            task.cancel()
-            await asyncio.gather(task, return_exceptions=True)
-
-
 @pytest.mark.parametrize(
     ("kind", "topic", "voltage", "presence", "gone"),
     [
@@ -139,15 +122,14 @@ async def listening(broker, **login):
         ),
     ],
 )
-async def test_a_meter_reports_and_leaves_its_will(tmp_path, kind, topic, voltage, presence, gone):
-    with Broker(tmp_path) as broker:
-        async with listening(broker) as (_, heard), small_bench(meter_kinds=kind, broker=broker.url) as bench:
-            state = json.loads(await until(lambda: heard.get(topic), "a sample"))
-            assert voltage(state) == pytest.approx(230 * bench.plant.true.v_pu[1], abs=0.051)
-            bench.start_fault("meter", "disconnect")
-            await until(lambda: heard[presence] == gone, "the will")
-            bench.end_fault("meter")
-            await until(lambda: heard[presence] != gone, "the return")
+async def test_a_meter_reports_and_leaves_its_will(broker, peer, kind, topic, voltage, presence, gone):
+    async with small_bench(meter_kinds=kind, broker=broker.url) as bench:
+        state = (await until(lambda: peer.documents(topic), "a sample"))[-1]
+        assert voltage(state) == pytest.approx(230 * bench.plant.true.v_pu[1], abs=0.051)
+        bench.start_fault("meter", "disconnect")
+        await until(lambda: peer.payloads(presence)[-1] == gone, "the will")
+        bench.end_fault("meter")
+        await until(lambda: peer.payloads(presence)[-1] != gone, "the return")
 
 
 async def test_tls_with_a_password_across_a_restart_of_the_broker(tmp_path):
@@ -164,9 +146,9 @@ async def test_tls_with_a_password_across_a_restart_of_the_broker(tmp_path):
         async with small_bench("mqtt", **keys) as bench:
             assert "secret" not in bench.site_text()
             broker.restart()
-            async with listening(broker, **login) as (client, heard):
-                await until(lambda: "bench/pv1/state" in heard, "the inverter to reconnect")
-                await client.publish(SET, COMMAND.replace("5}", "500}"))
+            async with peer_of(broker, **login) as peer:
+                await until(lambda: peer.payloads("bench/pv1/state"), "the inverter to reconnect")
+                await peer.publish(SET, COMMAND.replace("5}", "500}"))
                 await until(lambda: bench["pv1"].in_force == InForce(6.5, -1.0), "the command")
     assert asyncio.all_tasks() == {asyncio.current_task()}
 

@@ -5,48 +5,19 @@ So the tests run with a field site's timing: a period of 1 s, 5 s to respond and
 
 import asyncio
 import json
-import selectors
 from dataclasses import replace
 
 import numpy as np
-from click.testing import CliRunner
 
-from edge_ctrl.cli.main import cli
 from edge_ctrl.lab.bench import Bench
 from edge_ctrl.lab.bench_config import BenchConfig
 from simulators.plant import Plant
 from simulators.series import Series
 from tests.support.bench import is_unrestricted, make_plant
+from tests.support.programs import in_process
+from tests.support.virtual_time import JumpingLoop
 
 FIELD_TIMING = {"period_s": 1.0, "response_time_s": 5.0}
-
-
-class _JumpingSelector(selectors.DefaultSelector):
-    now_s = 0.0
-
-    def select(self, timeout=None):
-        # On the loopback, what one side has sent is already there for the other.
-        ready = super().select(0 if timeout is not None else None)
-        self.now_s += 0 if ready else timeout or 0
-        return ready
-
-
-class VirtualLoop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self._jumping = _JumpingSelector()
-        super().__init__(self._jumping)
-
-    def time(self):
-        return self._jumping.now_s
-
-    def run_in_executor(self, executor, function, *arguments):
-        """At once, since the clock would run away from a thread."""
-        done = self.create_future()
-        try:
-            done.set_result(function(*arguments))
-        except Exception as error:
-            done.set_exception(error)
-        return done
 
 
 def field_plant(count=3, **changes):
@@ -69,7 +40,7 @@ class Lab:
     def __init__(self, folder):
         self.folder = folder
         self.site = folder / "site.toml"
-        self.loop = VirtualLoop()
+        self.loop = JumpingLoop()
         self.bench = None
 
     def start(self, plant=None, site=None, **bench_keys):
@@ -85,7 +56,7 @@ class Lab:
         self.loop.call_later(after_s, lambda: self.bench.start_fault(name, kind, **numbers))
 
     def run(self, *arguments, typed=None):
-        return CliRunner().invoke(cli, list(map(str, arguments)), input=typed, catch_exceptions=False)
+        return in_process(*arguments, typed=typed)
 
     def json(self, *arguments):
         result = self.run(*arguments, "--json")

@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from edge_ctrl.cli.main import cli
 from edge_ctrl.commission.estimate import estimate
 from edge_ctrl.commission.moments import MomentSums
 from edge_ctrl.lab.linearise import centre_and_radius
@@ -18,6 +16,7 @@ from edge_ctrl.textfile import write_output
 from simulators.plant import Plant
 from simulators.radial import radial_feeder
 from tests.commission.lab import relative_error, under_sun
+from tests.support.programs import in_process
 
 UNICORN_NAMES = [f"pv{number:02}" for number in range(1, 26)]
 
@@ -31,7 +30,7 @@ def identify(tmp_path):
         entry = '[[inverter]]\nname = "{}"\nurl = "tcp://192.0.2.{}:502"\nv_nominal_v = 230\n'
         site.write_text("".join(entry.format(name, at + 1) for at, name in enumerate(names)))
         command = ["identify", site, "--out", out, *arguments]
-        result = CliRunner().invoke(cli, list(map(str, command)), catch_exceptions=False)
+        result = in_process(*command)
         assert out.exists() == (result.exit_code == 0)
         return result, read_sensitivity(out, names) if out.exists() else None
 

@@ -7,7 +7,7 @@ import tempfile
 from contextlib import asynccontextmanager, suppress
 
 from tests.deploy.unit_files import arguments, environment
-from tests.support.programs import EDGE_CTRL
+from tests.support.programs import EDGE_CTRL, started
 from tests.support.waiting import until
 
 _PATIENCE_S = 60
@@ -45,13 +45,10 @@ async def managed(unit, config, *, key="ExecStart", program=EDGE_CTRL, abstract=
         listener.setblocking(False)
         from_systemd = {"NOTIFY_SOCKET": "@" + path if abstract else path, "WATCHDOG_USEC": "30000000"}
         variables = os.environ | environment(unit) | from_systemd
-        process = await asyncio.create_subprocess_exec(*program, *arguments(unit, key, config), env=variables)
-        service, loop = Managed(process, listener), asyncio.get_running_loop()
-        loop.add_reader(listener, service.listen)
-        try:
-            yield service
-        finally:
-            loop.remove_reader(listener)
-            if process.returncode is None:
-                process.kill()
-            await process.wait()
+        async with started(*program, *arguments(unit, key, config), env=variables) as process:
+            service, loop = Managed(process, listener), asyncio.get_running_loop()
+            loop.add_reader(listener, service.listen)
+            try:
+                yield service
+            finally:
+                loop.remove_reader(listener)

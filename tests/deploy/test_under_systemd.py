@@ -6,8 +6,6 @@ import signal
 import socket
 import stat
 import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
@@ -16,11 +14,10 @@ from tests.deploy.manager import managed
 from tests.deploy.unit_files import UNITS, settings
 from tests.support.bench import is_unrestricted, make_bench
 from tests.support.broker import Broker
-from tests.support.programs import EDGE_CTRL, edge_ctrl, require_program
+from tests.support.programs import EDGE_CTRL, HANGS_ON_SIGNAL, edge_ctrl, require_program
 from tests.support.waiting import until
 
 SERVICE, RELAY = UNITS
-HANGING = [sys.executable, Path(__file__).with_name("hang_on_signal.py")]
 # Longer than any test, so that only edge-ctrl can have released an inverter.
 LONG_LEASE = {"revert_after_s": 600}
 # OpenBLAS asks where its memory should lie. The unit refuses that, and so does the trace.
@@ -39,7 +36,7 @@ async def until_commanded(bench):
 async def test_the_watchdog_goes_unfed_when_cycles_hang(tmp_path, how):
     async with make_bench() as bench:
         site = bench.write_site(tmp_path, watchdog={**LONG_LEASE, "hang_after_s": 1.5})
-        async with managed(SERVICE, site, program=HANGING, abstract=True) as service:
+        async with managed(SERVICE, site, program=HANGS_ON_SIGNAL, abstract=True) as service:
             await service.hear("WATCHDOG=1", times=2)
             await until_commanded(bench)
             service.process.send_signal(how)

@@ -8,9 +8,8 @@ import time
 from edge_ctrl.config.site import load_site
 from edge_ctrl.config.toml_text import toml_text
 from edge_ctrl.observe.client import ask_service
-from simulators.devices.inverter import InForce
 from tests.support.bench import in_band
-from tests.support.programs import EDGE_CTRL
+from tests.support.programs import EDGE_CTRL, started
 from tests.support.waiting import until
 
 
@@ -20,7 +19,7 @@ class Running:
 
     @property
     def log(self):
-        return self.file.with_suffix(".log").read_text()
+        return self.process.log()
 
     async def stop(self, number=signal.SIGTERM):
         self.process.send_signal(number)
@@ -32,17 +31,14 @@ class Running:
 
 @contextlib.asynccontextmanager
 async def running(command, file, program=EDGE_CTRL, **options):
-    with file.with_suffix(".log").open("wb") as log:
-        process = await asyncio.create_subprocess_exec(*program, command, file, stderr=log, **options)
-    started = Running(process, file)
-    try:
-        yield started
-        assert "Traceback" not in started.log
-    finally:
-        with contextlib.suppress(ProcessLookupError):
-            process.kill()
-        await process.wait()
-        print(f"--- {file.name}\n{started.log}")
+    log_path = file.with_suffix(".log")
+    log_path.write_text("")
+    async with started(*program, command, file, log_path=log_path, **options) as process:
+        try:
+            yield Running(process, file)
+            assert "Traceback" not in process.log()
+        finally:
+            print(f"--- {file.name}\n{process.log()}")
 
 
 def write_relay(folder, name, bench, devices, broker, caps=None, **keys):
@@ -59,10 +55,6 @@ def write_relay(folder, name, bench, devices, broker, caps=None, **keys):
     file = folder / f"{name}.toml"
     file.write_text(toml_text(usual | keys))
     return file
-
-
-def are_released(inverters):
-    return all(inverter.in_force == InForce() for inverter in inverters)
 
 
 async def band_is_held(bench):

@@ -4,36 +4,19 @@ import asyncio
 import os
 import signal
 import socket
-import sys
 import time
-from pathlib import Path
 
 import pytest
 
 from edge_ctrl.runtime.hand_back import release, state_dir_of
-from tests.fleets.fleet import are_released, running, write_relay
-from tests.mqtt.peers import peer_of
-from tests.support.bench import make_bench, make_plant
-from tests.support.broker import Broker
-from tests.support.programs import edge_ctrl
+from tests.fleets.fleet import running, write_relay
+from tests.support.bench import are_released, make_bench, make_plant
+from tests.support.programs import HANGS_ON_SIGNAL, edge_ctrl
 from tests.support.waiting import until
 
 SET, STATE = "barn/pv01/set", "barn/pv01/state"
 # Longer than any test, so that what ends a command is the relay.
 LONG_TIMER = {"revert_after_s": 600}
-HANGS_ON_SIGNAL = [sys.executable, Path(__file__).parents[1] / "deploy" / "hang_on_signal.py"]
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Broker(tmp_path) as broker:
-        yield broker
-
-
-@pytest.fixture
-async def peer(broker):
-    async with peer_of(broker) as peer:
-        yield peer
 
 
 @pytest.fixture

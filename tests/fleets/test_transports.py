@@ -3,10 +3,10 @@
 import signal
 import time
 
-from tests.fleets.fleet import are_released, band_is_held, running, write_relay
-from tests.mqtt.peers import peer_of
-from tests.support.bench import in_band, is_unrestricted, make_bench, make_plant
+from tests.fleets.fleet import band_is_held, running, write_relay
+from tests.support.bench import are_released, in_band, is_unrestricted, make_bench, make_plant
 from tests.support.broker import Broker
+from tests.support.mqtt_peer import peer_of
 from tests.support.waiting import until
 
 LEASE_S = 2

@@ -7,18 +7,17 @@ import tomllib
 from contextlib import asynccontextmanager
 
 import pytest
-from click.testing import CliRunner
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from device_drivers.contract import Reading
-from edge_ctrl.cli.main import cli
 from edge_ctrl.commission.scan_report import guess_nominal_v
 from edge_ctrl.config.site import load_site
 from edge_ctrl.runtime.drivers import Drivers
 from tests.contract.rig import bench_rig
 from tests.modbus.images import DER, LEGACY, capture, image_of
 from tests.modbus.peer import SILENCE, refusal, serving
+from tests.support.programs import in_process
 
 # Make, volts, kW, kvar, rated kW and the nominal voltage to draft.
 EXPECTED = {
@@ -32,9 +31,7 @@ EXPECTED = {
 
 
 async def scan(*arguments):
-    return await asyncio.to_thread(
-        CliRunner().invoke, cli, ["scan", *map(str, arguments)], catch_exceptions=False
-    )
+    return await asyncio.to_thread(in_process, "scan", *arguments)
 
 
 @asynccontextmanager

@@ -6,20 +6,6 @@ import pytest
 from device_drivers.mqtt import device as device_module
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.runtime.brokers import MqttDrivers
-from tests.mqtt.peers import peer_of
-from tests.support.broker import Broker
-
-
-@pytest.fixture
-def broker(tmp_path):
-    with Broker(tmp_path) as broker:
-        yield broker
-
-
-@pytest.fixture
-async def peer(broker):
-    async with peer_of(broker) as peer:
-        yield peer
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import math
 import pytest
 
 from device_drivers.contract import RELEASE, DeviceError, InForce, Lease, OperatingState, Ratings, Setpoint
-from tests.mqtt.peers import peer_of
+from tests.support.mqtt_peer import peer_of
 
 LEASE = Lease(60)
 STATE = {"v_v": 231.2, "p_kw": 7.1, "q_kvar": -0.4}

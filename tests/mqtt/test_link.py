@@ -12,8 +12,8 @@ from device_drivers.contract import DeviceError
 from device_drivers.mqtt.broker import Broker as Address
 from device_drivers.mqtt.link import Farewell, Link
 from device_drivers.mqtt.payloads import ABSENT, decode
-from tests.mqtt.peers import peer_of
 from tests.support.broker import HOST, Broker, Certificates
+from tests.support.mqtt_peer import peer_of
 from tests.support.programs import require_program
 from tests.support.waiting import until
 

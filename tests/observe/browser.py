@@ -1,7 +1,6 @@
 """Headless Chromium, driven over the DevTools protocol on a pair of pipes."""
 
 import asyncio
-import base64
 import json
 import os
 import signal
@@ -91,9 +90,6 @@ class Browser:
 
     async def overflows(self):
         return await self.evaluate("document.documentElement.scrollWidth > innerWidth")
-
-    async def screenshot(self, path):
-        path.write_bytes(base64.b64decode((await self.call("Page.captureScreenshot"))["data"]))
 
 
 @asynccontextmanager

@@ -7,9 +7,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
-from click.testing import CliRunner
 
-from edge_ctrl.cli.main import cli
 from edge_ctrl.config.site import load_site
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -151,8 +149,3 @@ def saved_s(site):
         return report_of(site)["recorded_s"]
     except RunError:
         return 0
-
-
-def command(*arguments):
-    """Runs the command line in this process; a traceback fails the test."""
-    return CliRunner().invoke(cli, [str(argument) for argument in arguments], catch_exceptions=False)

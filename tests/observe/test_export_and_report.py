@@ -11,7 +11,8 @@ from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.period import Period, duration_text, parse_period
 from edge_ctrl.tables.log import read_log
 from edge_ctrl.tables.sensitivity import read_sensitivity
-from tests.observe.records import MARKUP, NOON_S, command, observed, write_site
+from tests.observe.records import MARKUP, NOON_S, observed, write_site
+from tests.support.programs import in_process
 
 CURTAILED = {"p_limit_kw": [np.nan, 5], "q_set_kvar": [np.nan, -2], "reason": [0, Reason.OVERVOLTAGE]}
 
@@ -36,10 +37,10 @@ async def test_identify_finds_the_sensitivity_in_an_exported_log(tmp_path):
         for power in np.repeat(rng.uniform(-3, 3, (300, 4)) + np.array([5, 5, 0, 0]), 3, axis=0):
             v_pu = 1.01 + truth @ power / 1000 + rng.normal(0, 0.0003, 3)
             cycles.run(v_pu=v_pu, unbalance_pu=0.02, p_kw=power[:2], q_kvar=power[2:])
-    assert command("export", site_file, "--out", tmp_path / "log.csv").exit_code == 0
+    assert in_process("export", site_file, "--out", tmp_path / "log.csv").exit_code == 0
     [log] = read_log(tmp_path / "log.csv", *names)
     assert list(np.diff(log.time_s)) == [5] * 179
-    result = command("identify", site_file, "--log", tmp_path / "log.csv", "--out", tmp_path / "found.csv")
+    result = in_process("identify", site_file, "--log", tmp_path / "log.csv", "--out", tmp_path / "found.csv")
     assert result.exit_code == 0, result.stderr
     found = read_sensitivity(tmp_path / "found.csv", *names).matrix
     assert np.linalg.norm(found - truth) < 0.03 * np.linalg.norm(truth)
@@ -50,7 +51,7 @@ async def test_bad_readings_and_absent_devices_are_empty_cells(tmp_path):
         cycles.run(v_pu=[1.01, 1.4], quality=[0, Quality.IMPLAUSIBLE])
         cycles.reload(write_site(tmp_path, ["kept"], ["m"], interval_s=1))
         cycles.run(v_pu=[1.02, 1.03])
-    assert command("export", tmp_path / "site.toml").stdout.splitlines() == [
+    assert in_process("export", tmp_path / "site.toml").stdout.splitlines() == [
         "time_s,kept.v_pu,kept.p_kw,kept.q_kvar,old.v_pu,old.p_kw,old.q_kvar,m.v_pu",
         f"{NOON_S:.3f},,,,1.010000,8,0,",
         f"{NOON_S + 1:.3f},1.020000,8,0,,,,1.030000",
@@ -59,7 +60,7 @@ async def test_bad_readings_and_absent_devices_are_empty_cells(tmp_path):
 
 def test_setpoints_are_exported_with_their_reasons_and_no_formula(site_file):
     period = ["--from", "2026-06-19T13:01:55Z", "--to", "2026-06-19T13:02:05Z"]
-    rows = list(csv.DictReader(io.StringIO(command("export", site_file, "--setpoints", *period).stdout)))
+    rows = list(csv.DictReader(io.StringIO(in_process("export", site_file, "--setpoints", *period).stdout)))
     assert [(row["inverter"], row["mode"], row["reason"], row["p_limit_kw"]) for row in rows] == [
         ("pv1", "active", "free", ""),
         (f"'{MARKUP}", "active", "overvoltage", "5"),
@@ -67,11 +68,11 @@ def test_setpoints_are_exported_with_their_reasons_and_no_formula(site_file):
         (f"'{MARKUP}", "active", "free", ""),
     ]
     assert float(rows[1]["lost_kwh"]) == pytest.approx(3 * 5 / 3600, rel=1e-5)
-    assert json.loads(command("export", site_file, "--json", *period).stdout)["intervals"] == 2
+    assert json.loads(in_process("export", site_file, "--json", *period).stdout)["intervals"] == 2
 
 
 def test_the_report_keeps_what_was_commanded_apart_from_what_would_have_been(site_file):
-    report = json.loads(command("report", site_file, "--json").stdout)
+    report = json.loads(in_process("report", site_file, "--json").stdout)
     assert (report["lost_kwh"], report["would_lose_kwh"]) == pytest.approx((0.15, 0.3))
     shadow = next(i for i in report["inverters"] if (i["name"], i["mode"]) == (MARKUP, "shadow"))
     assert shadow.items() >= {"p_limit_low_kw": 5, "q_set_low_kvar": -2, "p_limited_s": 360}.items()
@@ -87,11 +88,11 @@ def test_the_report_keeps_what_was_commanded_apart_from_what_would_have_been(sit
 
 
 def test_the_page_goes_to_standard_output_or_to_a_file(site_file):
-    page = command("report", site_file).stdout
+    page = in_process("report", site_file).stdout
     assert page.startswith("<!doctype html>")
     assert "What would have been commanded" in page
     assert "<img" not in page
-    result = command("report", site_file, "--out", site_file.with_name("report.html"))
+    result = in_process("report", site_file, "--out", site_file.with_name("report.html"))
     assert site_file.with_name("report.html").read_text() == page
     assert re.search(r"Outside the band +6 min \(26.87 %", result.stdout)
 
@@ -103,7 +104,7 @@ async def test_the_shortest_history_makes_a_sound_page(tmp_path, values, jump_s)
         cycles.run(**values)
         cycles.wall_time_s += jump_s
         cycles.run(**values)
-    page = command("report", tmp_path / "site.toml").stdout
+    page = in_process("report", tmp_path / "site.toml").stdout
     assert "Availability" in page
     assert not re.search(r"\b(nan|inf|None)\b(?![. ] ?(in|<))", page)
 
@@ -128,7 +129,7 @@ def test_mistakes_get_a_cause_and_a_mend_and_leave_files_whole(site_file, name):
         ([stateless / "site.toml"], 2, "keeps no history"),
         ([empty / "site.toml"], 1, "there is no history yet"),
     ]:
-        result = command(name, "--out", out, *arguments)
+        result = in_process(name, "--out", out, *arguments)
         assert (result.exit_code, result.stdout) == (code, "")
         assert text in result.stderr
     assert out.read_text() == "kept"

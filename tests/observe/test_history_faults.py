@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 
 from edge_ctrl.observe.history import recorder, store
-from tests.observe.records import NOON_S, command, observed, report_of, saved_s, stored_rows, write_site
+from tests.observe.records import NOON_S, observed, report_of, saved_s, stored_rows, write_site
+from tests.support.programs import in_process
 from tests.support.waiting import until
 
 FLEET = [f"pv{n}" for n in range(40)]
@@ -108,7 +109,7 @@ def overwrite(offset):
 async def test_a_corrupt_file_is_kept_and_a_new_one_begun(tmp_path, damage):
     site, path = await recorded(tmp_path)
     path.write_bytes(damaged := damage(path.read_bytes()))
-    result = command("report", tmp_path / "site.toml")
+    result = in_process("report", tmp_path / "site.toml")
     assert (result.exit_code, result.stdout) == (1, "")
     assert "It is damaged" in result.stderr
 
@@ -151,7 +152,7 @@ async def test_a_newer_format_is_left_alone(tmp_path):
         alarm = await run_until(cycles, lambda: cycles.alarm("history"))
     assert "it has format 2" in alarm.text
     assert path.read_bytes() == before
-    assert "Upgrade edge-ctrl" in command("export", tmp_path / "site.toml").stderr
+    assert "Upgrade edge-ctrl" in in_process("export", tmp_path / "site.toml").stderr
 
 
 async def test_a_disk_that_hangs_holds_up_neither_cycles_nor_the_stop(tmp_path, monkeypatch, caplog):

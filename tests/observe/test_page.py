@@ -1,9 +1,7 @@
 """The page and the report in a real browser."""
 
-import asyncio
 import json
 import signal
-import socket
 import subprocess
 from contextlib import asynccontextmanager
 
@@ -15,9 +13,9 @@ from edge_ctrl.config.site import load_site
 from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.client import ask_service
 from tests.observe.browser import chromium
-from tests.observe.records import MARKUP, command, observed, write_site
+from tests.observe.records import MARKUP, observed, write_site
 from tests.support.bench import in_band, make_bench
-from tests.support.programs import EDGE_CTRL
+from tests.support.programs import EDGE_CTRL, free_port, in_process, started
 from tests.support.waiting import until
 
 
@@ -29,24 +27,14 @@ async def browser(tmp_path):
         assert browser.complaints == []
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
 @asynccontextmanager
 async def service_process(site_file):
-    process = await asyncio.create_subprocess_exec(*EDGE_CTRL, "run", site_file, stderr=subprocess.DEVNULL)
     site = load_site(site_file)
-    try:
+    async with started(*EDGE_CTRL, "run", site_file, stderr=subprocess.DEVNULL) as process:
         await until(
             lambda: isinstance(answer := ask_service(site, 0.2), dict) and "cycle" in answer, "a cycle", 60
         )
         yield process
-    finally:
-        if process.returncode is None:
-            process.kill()
-        await process.wait()
 
 
 async def fits_a_phone(browser):
@@ -79,7 +67,7 @@ async def test_it_follows_the_service_on_the_bench_and_says_when_it_is_lost(tmp_
             await browser.until_text("#contact", "Live")
     assert all(url.startswith(f"http://{listen}/") for url in browser.requested)
 
-    report = json.loads(command("report", site_file, "--json").stdout)
+    report = json.loads(in_process("report", site_file, "--json").stdout)
     assert report["outside_s"] > 0
     assert report["writes"] > 0
     assert {"start", "stop"} <= {event["kind"] for event in report["events"]}
@@ -96,7 +84,7 @@ async def test_markup_in_a_name_stays_text_in_the_page_and_the_report(tmp_path, 
         assert await browser.texts("main img, main script") == []
         assert await fits_a_phone(browser)
 
-    command("report", tmp_path / "site.toml", "--out", report := tmp_path / "report.html")
+    in_process("report", tmp_path / "site.toml", "--out", report := tmp_path / "report.html")
     await browser.open(report.as_uri())
     assert (await browser.texts("td.name")).count(MARKUP) == 2
     assert await browser.texts("img, script") == []

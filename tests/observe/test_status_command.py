@@ -8,13 +8,14 @@ import pytest
 from edge_ctrl.control.signals import Reason
 from edge_ctrl.observe.client import ask_service
 from edge_ctrl.runtime.state_dir import StateDir
-from tests.observe.records import command, observed, write_site
+from tests.observe.records import observed, write_site
+from tests.support.programs import in_process
 
 STATELESS = {"state_dir": None, "mode": "shadow"}
 
 
 async def status(folder, *options):
-    return await asyncio.to_thread(command, "status", folder / "site.toml", *options)
+    return await asyncio.to_thread(in_process, "status", folder / "site.toml", *options)
 
 
 @pytest.mark.parametrize(

@@ -2,28 +2,21 @@
 
 import asyncio
 import signal
-import sys
 import time
-from pathlib import Path
 
 import pytest
 
 from simulators.devices.inverter import InForce
 from tests.process.running import LEASE_S, QUICK, cycles, is_commanded, polls, run
-from tests.support.bench import in_band, make_bench
-from tests.support.programs import edge_ctrl
+from tests.support.bench import are_released, in_band, make_bench
+from tests.support.programs import HANGS_ON_SIGNAL, edge_ctrl
 from tests.support.waiting import until
 
 BOTH_FAMILIES = ["sunspec_1xx", "sunspec_7xx"]
-HANGS_ON_SIGNAL = [sys.executable, str(Path(__file__).parents[1] / "deploy" / "hang_on_signal.py")]
 
 
 def write_site(bench, folder, **watchdog):
     return bench.write_site(folder, control=QUICK, watchdog={"revert_after_s": LEASE_S, **watchdog})
-
-
-def all_free(bench):
-    return all(each.in_force == InForce() for each in bench.inverters)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=lambda number: number.name)
@@ -36,7 +29,7 @@ async def test_every_inverter_reverts_within_its_timer(tmp_path, number):
         process.send_signal(number)
         for channel in [channel for each in bench.inverters for channel in (each.p, each.q)]:
             assert channel.value is None or channel.lease_left_s <= LEASE_S
-        await until(lambda: all_free(bench), "the revert timers", timeout_s=LEASE_S + 1)
+        await until(lambda: are_released(bench.inverters), "the revert timers", timeout_s=LEASE_S + 1)
         if number == signal.SIGSTOP:
             process.send_signal(signal.SIGCONT)
             await until(lambda: is_commanded(bench) and in_band(bench), "control to resume")
@@ -121,10 +114,10 @@ async def test_a_second_controller_refuses_and_an_operator_can_release_reload_an
         second = await asyncio.to_thread(edge_ctrl, "run", "site.toml", cwd=tmp_path)
         assert second.returncode == 1
         assert "already running" in second.stderr
-        assert not all_free(bench)
+        assert not are_released(bench.inverters)
 
         assert (await asyncio.to_thread(edge_ctrl, "release", site)).returncode == 0
-        assert all_free(bench)
+        assert are_released(bench.inverters)
 
         good_text = site.read_text()
         site.write_text(good_text.replace("period_s", "perod_s"))

@@ -3,7 +3,7 @@
 import asyncio
 
 from simulators.devices.inverter import InForce
-from tests.support.bench import in_band, make_bench, make_plant
+from tests.support.bench import are_released, in_band, make_bench, make_plant
 
 LEASE_S = 60
 FREE = InForce()
@@ -46,7 +46,7 @@ async def settled(bench):
 
 
 def all_free(bench):
-    return all(each.in_force == FREE for each in bench.inverters)
+    return are_released(bench.inverters)
 
 
 def writes(bench):

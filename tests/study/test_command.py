@@ -7,18 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from edge_ctrl.cli.main import cli
 from edge_ctrl.tables.log import read_log
-from tests.support.programs import edge_ctrl, require_program
+from tests.support.programs import edge_ctrl, in_process, require_program
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 LAGGING = "duration_s = 120\nresponse_time_constant_s = 2\nvoltage_noise_pu = 0.0005\n"
 
 
 def study(*arguments):
-    return CliRunner().invoke(cli, ["study", *map(str, arguments)], catch_exceptions=False)
+    return in_process("study", *arguments)
 
 
 def results(*arguments):

@@ -13,6 +13,7 @@ from functools import cache
 
 from edge_ctrl.lab.bench import Bench
 from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
+from simulators.devices.inverter import InForce
 from simulators.plant import Plant
 from simulators.plant_setup import Meter
 from simulators.radial import radial_feeder
@@ -43,7 +44,11 @@ def in_band(bench):
     return setup.v_min_pu <= v_pu.min() and v_pu.max() <= setup.v_max_pu
 
 
+def are_released(inverters):
+    return all(inverter.in_force == InForce() for inverter in inverters)
+
+
 def is_unrestricted(inverter):
-    """Also for a make that has no "off". Released is stricter: `inverter.in_force == InForce()`."""
+    """Also for a make that has no "off". `are_released` is stricter."""
     p_limit_kw, q_kvar, _ = inverter.in_force
     return (p_limit_kw is None or p_limit_kw >= 0.999 * inverter.rated_kw) and not q_kvar

@@ -1,18 +1,52 @@
-"""Running edge-ctrl and its peers as real processes."""
+"""Running edge-ctrl and its peers."""
 
+import asyncio
 import os
 import shutil
+import socket
 import subprocess
 import sys
+from contextlib import asynccontextmanager, nullcontext, suppress
+from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+
+from edge_ctrl.cli.main import cli
 
 EDGE_CTRL = [sys.executable, "-m", "edge_ctrl"]
+HANGS_ON_SIGNAL = [sys.executable, str(Path(__file__).with_name("hang_on_signal.py"))]
 
 
 def edge_ctrl(*arguments, timeout_s=120, **options):
     command = [*EDGE_CTRL, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout_s, check=False, **options)
+
+
+def in_process(*arguments, typed=None):
+    """Runs the command line in this process; a traceback fails the test."""
+    return CliRunner().invoke(cli, list(map(str, arguments)), input=typed, catch_exceptions=False)
+
+
+@asynccontextmanager
+async def started(*command, log_path=None, **options):
+    """A process that is killed on leaving. Its standard error goes to `log_path`, which `log()` reads."""
+    with log_path.open("ab") if log_path else nullcontext() as log:
+        process = await asyncio.create_subprocess_exec(*command, **{"stderr": log, **options})
+    if log_path:
+        process.log = log_path.read_text
+    try:
+        yield process
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                process.kill()
+        await process.wait()
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as spare:
+        return spare.getsockname()[1]
 
 
 def require_program(name):

@@ -1,7 +1,7 @@
-"""An event loop whose clock jumps over every wait, so that hours of service take seconds.
+"""Event loops whose clock jumps over every wait, so that hours of service take seconds.
 
-TCP becomes pipes in memory and threads run in line, since the kernel's timing would make a seed's
-outcome depend on the machine. tests/process covers the same code on real sockets and the real clock.
+Threads run in line, and on `VirtualLoop` TCP becomes pipes in memory, since the kernel's timing would make
+a seed's outcome depend on the machine. tests/process covers the same code on real sockets and the real clock.
 """
 
 import asyncio
@@ -24,6 +24,16 @@ class _JumpingSelector(selectors.DefaultSelector):
         # Real time never stands still, and a timer that rounding left just ahead has to come due.
         self.now_s += timeout + 1e-7 * (timeout > 0)
         return []
+
+
+class _LoopbackSelector(selectors.DefaultSelector):
+    now_s = 0.0
+
+    def select(self, timeout=None):
+        # On the loopback, what one side has sent is already there for the other.
+        ready = super().select(0 if timeout is not None else None)
+        self.now_s += 0 if ready else timeout or 0
+        return ready
 
 
 class _PipeEnd(asyncio.Transport):
@@ -62,14 +72,12 @@ class _PipeEnd(asyncio.Transport):
             self._protocol.data_received(data)
 
 
-class VirtualLoop(asyncio.SelectorEventLoop):
-    def __init__(self):
-        self._jumping = _JumpingSelector()
+class JumpingLoop(asyncio.SelectorEventLoop):
+    """With real sockets and signals. Both ends of a socket must be on this loop."""
+
+    def __init__(self, selector_type=_LoopbackSelector):
+        self._jumping = selector_type()
         super().__init__(self._jumping)
-        self.pipes = {}
-        self._listeners = {}
-        self._ports = itertools.count(20000)
-        self._is_network_up = True
 
     def time(self):
         return self._jumping.now_s
@@ -81,6 +89,17 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         except Exception as error:
             future.set_exception(error)
         return future
+
+
+class VirtualLoop(JumpingLoop):
+    """With pipes in place of TCP."""
+
+    def __init__(self):
+        super().__init__(_JumpingSelector)
+        self.pipes = {}
+        self._listeners = {}
+        self._ports = itertools.count(20000)
+        self._is_network_up = True
 
     def set_network(self, *, up):
         self._is_network_up = up

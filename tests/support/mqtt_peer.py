@@ -52,20 +52,3 @@ async def peer_of(broker, **options):
         finally:
             listening.cancel()
             await asyncio.gather(listening, return_exceptions=True)
-
-
-@contextlib.asynccontextmanager
-async def repeating(publish, every_s=0.02):
-    async def repeat():
-        while True:
-            await publish()
-            await asyncio.sleep(every_s)
-
-    task = asyncio.create_task(repeat())
-    try:
-        yield
-    finally:
-        # aiomqtt's wait_for may swallow one cancellation on Python 3.11.
-        while not task.done():
-            task.cancel()
-            await asyncio.wait([task], timeout=0.05)
