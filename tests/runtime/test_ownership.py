@@ -243,6 +243,8 @@ async def test_one_unreadable_file_does_not_keep_the_others_from_their_fallback(
         async with RunningService(write_site(bench, tmp_path)) as running:
             await settled(bench)
             await running.kill()
-        site = write_site(bench, tmp_path, by_name={"pv01": {"profile": "gone.toml"}})
+        site = write_site(
+            bench, tmp_path, by_name={"pv01": {"driver": "registers", "register_map": "gone.toml"}}
+        )
         assert await apply_fallback(load_site(site)) == ["pv01"]
         assert [each.in_force.q_kvar is None for each in bench.inverters] == [False, True, True, True]
