@@ -31,17 +31,22 @@ class _BackgroundHandler(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._lines: queue.Queue[str | threading.Event] = queue.Queue(_MOST_WAITING_LINES)
+        self._lines: queue.SimpleQueue[str | threading.Event] = queue.SimpleQueue()
         threading.Thread(target=self._drain, name="log writer", daemon=True).start()
 
+    def handle(self, record: logging.LogRecord) -> bool:
+        """Without the usual lock, so that a thread that hangs in here silences no other."""
+        self.emit(record)
+        return True
+
     def emit(self, record: logging.LogRecord) -> None:
-        with suppress(queue.Full):
-            self._lines.put_nowait(self.format(record))
+        if self._lines.qsize() < _MOST_WAITING_LINES:
+            self._lines.put(self.format(record))
 
     def flush(self) -> None:
         written = threading.Event()
-        with suppress(queue.Full):
-            self._lines.put_nowait(written)
+        if self._lines.qsize() < _MOST_WAITING_LINES:
+            self._lines.put(written)
             written.wait(_LONGEST_FLUSH_S)
 
     def _drain(self) -> None:

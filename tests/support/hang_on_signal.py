@@ -4,6 +4,7 @@ SIGUSR1 blocks the event loop. SIGUSR2 leaves the loop running, but no cycle eve
 """
 
 import asyncio
+import logging
 import signal
 import threading
 
@@ -12,9 +13,15 @@ from edge_ctrl.runtime.notify import notify
 from edge_ctrl.runtime.station import Station
 
 
+class NeverPrinted:
+    def __str__(self):
+        notify("HUNG")
+        threading.Event().wait()
+
+
 def block(*_):
-    notify("HUNG")
-    threading.Event().wait()
+    """In the middle of a log line: the worst place, since the hang has to be logged too."""
+    logging.getLogger("edge_ctrl").warning("%s", NeverPrinted())
 
 
 async def never_read(_):
