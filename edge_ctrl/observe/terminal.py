@@ -28,7 +28,7 @@ def _overview(status: Json) -> Iterator[str]:
         yield f"Voltage   {summary['v_low_pu']:.4f} to {summary['v_high_pu']:.4f} p.u., {verdict} {band}"
     would = f", {summary['would_curtail_kw']:,.1f} kW would be" if summary["would_curtail_kw"] else ""
     yield (
-        f"Power     {summary['p_kw']:,.1f} kW and {summary['q_kvar']:,.1f} kvar; "
+        f"Power     {summary['p_kw']:z,.1f} kW and {summary['q_kvar']:z,.1f} kvar; "
         f"{summary['curtailed_kw']:,.1f} kW curtailed{would}"
     )
     yield f"Alarms    {len(status['alarms']) or 'none'}"
@@ -50,7 +50,7 @@ def _table(status: Json) -> Iterator[str]:
 
 def _row(device: Json, status: Json) -> tuple[str, ...]:
     def number(key: str, decimals: int) -> str:
-        return "-" if device.get(key) is None else f"{device[key]:.{decimals}f}"
+        return "-" if device.get(key) is None else f"{device[key]:z.{decimals}f}"
 
     is_low = device["v_low_pu"] is not None and device["v_low_pu"] < status["v_min_pu"]
     remarks = [

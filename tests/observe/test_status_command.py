@@ -57,6 +57,15 @@ async def test_it_prints_each_inverter_and_keeps_foreign_text_on_its_line(tmp_pa
     assert any(line.endswith(r"pv2: said \x1b[2J\nService fine") for line in lines)
 
 
+async def test_a_value_that_rounds_to_zero_has_no_sign(tmp_path):
+    (tmp_path / "state").mkdir()
+    async with observed(write_site(tmp_path)) as cycles:
+        cycles.run(q_kvar=-0.002)
+        shown = (await status(tmp_path)).stdout
+    assert "16.0 kW and 0.0 kvar" in shown
+    assert "-0.0" not in shown
+
+
 async def test_a_dead_service_exits_1_with_its_last_state_and_the_latch(tmp_path):
     site = write_site(tmp_path)
     never_ran = await status(tmp_path, "--json")

@@ -99,9 +99,8 @@ def _probe(
             click.echo(printable(f"Warning: {result.name} failed `verify`: {result.reasons[0]}."), err=True)
     moving.ask_consent(
         f"This moves P and Q of {len(active)} of {len(site.inverters)} inverters by up to "
-        f"{move_pct:g} % of their "
-        "rated power, and curtails further if the band needs it. It takes at most "
-        f"{moving.spoken(plan.longest_s)}.",
+        f"{move_pct:g} % of their rated power, and curtails further if the band needs it. "
+        f"It takes at most {moving.spoken(plan.longest_s)}.",
         yes=yes,
     )
     with moving.progress("Steps", plan.steps) as on_step:

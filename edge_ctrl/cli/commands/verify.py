@@ -33,9 +33,8 @@ def command(site_path: Path, only: tuple[str, ...], yes: bool, as_json: bool) ->
     chosen = choose_inverters(site, only)
     duration = moving.spoken(usual_duration_s(site, len(chosen)))
     moving.ask_consent(
-        f"This moves {len(chosen)} of {len(site.inverters)} inverters, a few at a time: P "
-        "down by about 30 % and "
-        f"Q by up to half its range. It takes about {duration}.",
+        f"This moves {len(chosen)} of {len(site.inverters)} inverters, a few at a time: "
+        f"P down by about 30 % and Q by up to half its range. It takes about {duration}.",
         yes=yes,
     )
     with moving.progress("Inverters tested", len(chosen)) as on_done:
