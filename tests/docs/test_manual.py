@@ -41,3 +41,13 @@ def test_links_and_named_tests_exist(page):
         assert not anchor or anchor in anchors(target)
     for path, name in re.findall(r"`(?:tests/)?([\w/]+\.py)::(\w+)`", page.read_text()):
         assert f"def {name}(" in (ROOT / "tests" / path).read_text()
+
+
+def test_each_behaviour_from_the_field_names_tests_that_exist():
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/*.py"))
+    rows = re.findall(
+        r"^\|(?:[^|\n]*\|){3}([^|\n]*)\|$", (ROOT / "docs/devices.md").read_text(), re.MULTILINE
+    )
+    names = re.findall(r"`(\w+)`", " ".join(rows))
+    assert names
+    assert [name for name in names if not re.search(rf"def test_\w*{name}", tests)] == []
