@@ -9,6 +9,7 @@ _JUMP_SHARE = 0.25
 _FAR_INSIDE_PU = 0.03
 # A move that was too small to send comes with the next renewal.
 _SMALL_MOVE_SHARE = 0.025
+_RESPONSE_S = 3
 _READ_TO_WRITE_S = 0.1
 _SLOW_READ_TO_WRITE_S = 20
 
@@ -67,6 +68,9 @@ def lost_inverter_holds(witness, watched, quantity, value):
     move = (free_value if value is None else value) - (free_value if quantity.told is None else quantity.told)
     is_first = quantity.told_at_s < watched.unusable_from_s
     is_held = abs(move) <= is_first * _SMALL_MOVE_SHARE * watched.device.rated_kw + quantity.tolerance
+    # A released inverter holds its cap, which no reading has a part in.
+    is_capped = quantity.name == "p" and quantity.is_at(value, quantity.range_under(terms)[1])
+    is_held |= is_capped and quantity.is_free(quantity.told)
     was_well = watched.troubled_before_s < watched.bad_since_s - terms.lease_s
     is_due = lost_s >= terms.lease_s - terms.stale_s or not was_well or now_s() - witness.maybe_blind_at_s < 5
     holds = is_held or (is_due and _is_fallback(witness, watched, quantity, value))
@@ -115,6 +119,9 @@ def no_jump(witness, watched, quantity, value):
     if not resumes or was_capped or not terms.commands(watched.name):
         return
     if now_s() - witness.maybe_blind_at_s < terms.stale_s and _is_fallback(witness, watched, quantity, value):
+        return
+    # With no read-back, a new process knows the last one's limit only once the readings show it.
+    if not watched.reads_back and witness.steady_s < now_s() - quantity.told_at_s < _RESPONSE_S:
         return
     available_kw = witness.bench.plant.true.p_available_kw[watched.device.index]
     if watched.device.output_kw < before_kw - 0.02 * quantity.rating:
