@@ -13,7 +13,8 @@ from edge_ctrl.control.signals import Codes, Floats, Reason
 # Each release costs a write, and so does taking control again.
 _RELEASE_AFTER_LAGS = 6.0
 _PARKING_SHARE_PER_LAG = 0.15
-_BITING_SHARE = 0.01
+# An output that chases a rising limit trails it by a few percent.
+_BITING_SHARE = 0.05
 _SLIGHT_PULL = 1e-9
 
 

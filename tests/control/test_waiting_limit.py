@@ -1,0 +1,19 @@
+import numpy as np
+
+from tests.control.desk import Desk
+
+
+def test_a_waiting_limit_is_not_lifted_in_the_cycle_in_which_the_sun_reaches_it():
+    desk = Desk(1)
+    desk.run(5, 1.07)
+    limit_kw = np.nan
+    for _ in range(200):
+        before = desk.state, desk.now_s, desk.q_kvar
+        decision = desk.step(p_kw=10)
+        if np.isnan(decision.p_limit_kw[0]):
+            break
+        limit_kw = decision.p_limit_kw[0]
+    assert np.isnan(decision.p_limit_kw[0])
+
+    desk.state, desk.now_s, desk.q_kvar = before
+    assert desk.step(p_kw=limit_kw - 2).p_limit_kw[0] < limit_kw + 15
