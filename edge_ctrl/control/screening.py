@@ -13,6 +13,7 @@ from edge_ctrl.control.stillness import FreezeDetector, Stillness
 _PLAUSIBLE_PU = (0.7, 1.3)
 _PLAUSIBLE_BEYOND_BAND_PU = 0.1
 _ASLEEP_BELOW_SHARE = 0.01
+_OUTWARDS = np.array([[0.5], [-0.5]])
 _SPIKE_PU = 0.015
 # When more of the voltages than this jump at once, the feeder has really changed.
 _SPIKING_SHARE = 0.1
@@ -97,6 +98,8 @@ class Screen:
     def _plausible(self, snapshot: Snapshot, limits: Limits) -> tuple[Floats, Floats, Mask]:
         count = limits.inverters
         v_pu = np.array((snapshot.v_high_pu, snapshot.v_low_pu), dtype=float)
+        if snapshot.v_step_pu is not None:
+            v_pu += _OUTWARDS * snapshot.v_step_pu
         power = np.concatenate((snapshot.p_kw, snapshot.q_kvar), dtype=float)
         in_range = (v_pu >= self._lowest_pu) & (v_pu <= self._highest_pu)
         is_sane = in_range[0] & in_range[1]

@@ -71,6 +71,8 @@ class Snapshot:
     """The same for Q."""
     says_asleep: Mask | None = None
     """Per inverter. With None, giving neither a voltage nor power counts as sleep."""
+    v_step_pu: Floats | None = None
+    """Per voltage: the step of readings that are coarse, or else 0. Half of it may hide an excess."""
 
 
 class Quality(IntEnum):

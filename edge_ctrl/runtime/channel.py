@@ -25,9 +25,9 @@ _FAILURES_BEFORE_ALARM = 2
 _REFUSALS_BEFORE_REDISCOVERY = 3
 _READS_THAT_MEAN_ASLEEP = 3
 
-Sample = tuple[float, float, float, float, float, float, float, bool]
-"""Time, highest and lowest phase in p.u., frequency, P, Q, available P and sleep. NaN is missing."""
-_NO_SAMPLE: Sample = (-math.inf, math.nan, math.nan, math.nan, math.nan, math.nan, math.nan, False)
+Sample = tuple[float, float, float, float, float, float, float, float, bool]
+"""Time; highest phase, lowest phase and their step in p.u.; frequency, P, Q, available P and sleep."""
+_NO_SAMPLE: Sample = (-math.inf, math.nan, math.nan, 0.0, math.nan, math.nan, math.nan, math.nan, False)
 
 
 class Channel:
@@ -46,6 +46,7 @@ class Channel:
         self.doubts = Doubts()
         self.online_since_s = math.inf
         self._attempts_failed = 0
+        self._gives_whole_volts = True
         self._alarms = alarms
         self._wake: asyncio.Future[None] | None = None
         self._is_waiting_for_work = False
@@ -169,7 +170,9 @@ class Channel:
         if reading.state is OperatingState.RUNNING:
             self._reads_asleep = 0
             if reading.phase_voltages_v:
-                v_high_pu = max(reading.phase_voltages_v) / self.config.v_nominal_v
+                v_high_v = max(reading.phase_voltages_v)
+                self._gives_whole_volts = self._gives_whole_volts and v_high_v % 1 == 0
+                v_high_pu = v_high_v / self.config.v_nominal_v
                 v_low_pu = min(reading.phase_voltages_v) / self.config.v_nominal_v
         elif reading.state is OperatingState.ASLEEP:
             self._reads_asleep += 1
@@ -177,6 +180,7 @@ class Channel:
             reading.sampled_at_s,
             v_high_pu,
             v_low_pu,
+            self._gives_whole_volts / self.config.v_nominal_v,
             math.nan if reading.frequency_hz is None else reading.frequency_hz,
             math.nan if reading.p_kw is None else reading.p_kw,
             math.nan if reading.q_kvar is None else reading.q_kvar,

@@ -249,8 +249,8 @@ class Station:
 
     def _freeze(self, now_s: float) -> Snapshot:
         samples = np.array([channel.sample for channel in self._channels]).T.copy()
-        sampled_at_s, v_high_pu, v_low_pu, frequency_hz = samples[:4]
-        p_kw, q_kvar, p_available_kw, says_asleep = samples[4:, : len(self._gated)]
+        sampled_at_s, v_high_pu, v_low_pu, v_step_pu, frequency_hz = samples[:5]
+        p_kw, q_kvar, p_available_kw, says_asleep = samples[5:, : len(self._gated)]
         applied = None if self.site.mode == "active" else np.zeros(len(self._gated), dtype=np.bool_)
         return Snapshot(
             now_s=now_s,
@@ -269,6 +269,7 @@ class Station:
                 self._was_held[:, 1] & (np.abs(q_kvar) > self._least_q_kvar), q_kvar, np.nan
             ),
             says_asleep=says_asleep > 0,
+            v_step_pu=v_step_pu,
         )
 
     def _follow_latch(self) -> None:

@@ -164,3 +164,16 @@ async def test_a_wrong_nominal_voltage_is_named_with_its_mend(tmp_path):
         assert alarm.device == "pv02"
         assert "v_nominal_v is 400" in alarm.text
         assert "Did you mean 230?" in alarm.text
+
+
+@pytest.mark.parametrize("v_max_pu", [1.0492, 1.0505, 1.0518])
+@in_virtual_time
+async def test_readings_in_whole_volts_do_not_hide_an_excess(tmp_path, v_max_pu):
+    async with slow_bench() as bench:
+        for inverter in bench.inverters:
+            inverter.measure = lambda measure=inverter.measure: (m := measure())._replace(
+                volts=round(m.volts)
+            )
+        async with RunningService(write_site(bench, tmp_path, control={"v_max_pu": v_max_pu})):
+            await asyncio.sleep(120)
+            assert await throughout(200, lambda: v_max_pu - 0.012 < bench.plant.true.v_pu.max() <= v_max_pu)
