@@ -10,7 +10,7 @@ from edge_ctrl.control.gains import lag_s
 from edge_ctrl.control.signals import Floats
 from edge_ctrl.control.tracking import Tracking
 
-FIRST_MARGIN_PU = 0.001
+_FIRST_PU = 0.001
 _SMALLEST_PU = 0.0001
 _LARGEST_SHARE_OF_BAND = 0.1
 
@@ -55,7 +55,7 @@ class Clouds(NamedTuple):
 class Margin(NamedTuple):
     clouds: Clouds
     """For the upper limit only."""
-    steady_pu: float = FIRST_MARGIN_PU
+    steady_pu: float = _FIRST_PU
     """Grows while the voltage uses up most of it, and shrinks slowly while it does not."""
     credit: float = 0.0
     peak_use: float = _GROWS_FROM_USE

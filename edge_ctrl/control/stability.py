@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.gains import KW_PER_MW, Gains, choose_gains, correction, lag_s, trusted_model
 from edge_ctrl.control.limits import Limits, limits_of
-from edge_ctrl.control.margin import FIRST_MARGIN_PU
 from edge_ctrl.control.robust import band_regularizer, reference_regularizer
 from edge_ctrl.control.signals import Fleet, Floats
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -34,7 +33,6 @@ class Settings:
     """Per input. That of an uncertainty radius moves in service; this is its value at a tenth of full use."""
     correction_per_step: float
     """The share of a voltage error that one step acts on, unless the step size is given."""
-    first_margin_pu: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,8 +56,7 @@ def settings(control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet) -> 
     regularizer = gains.regularizer
     if gains.radii is not None:
         regularizer = regularizer + _typical_regularizer(control, sensitivity, limits, gains, gains.radii)
-    margin_pu = FIRST_MARGIN_PU if control.margin_pu is None else control.margin_pu
-    return Settings(gains, regularizer, correction(control), margin_pu)
+    return Settings(gains, regularizer, correction(control))
 
 
 def stability(

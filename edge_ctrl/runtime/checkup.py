@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 from edge_ctrl.config.serial_lines import serial_line_warnings
 from edge_ctrl.config.site import Site
+from edge_ctrl.problems import first_few
 from edge_ctrl.runtime.gain_check import gain_warnings
 from edge_ctrl.runtime.plan import Plan
-
-_NAMES_SHOWN = 5
 
 
 def warnings_about(plan: Plan) -> Iterator[str]:
@@ -21,7 +20,9 @@ def warnings_about(plan: Plan) -> Iterator[str]:
     count, matrix = len(site.inverters), plan.sensitivity.matrix
     own = matrix[:count, :count].diagonal() + matrix[:count, count:].diagonal()
     if backwards := [inverter.name for inverter, rise in zip(site.inverters, own, strict=True) if rise < 0]:
-        yield f"Check the sensitivity's signs: it has power lowering the voltage at {_listed(backwards)}."
+        yield f"Check the sensitivity's signs: it has power lowering the voltage at {first_few(backwards)}."
+    if site.control.uncertainty_from_sensitivity and plan.sensitivity.uncertainty is None:
+        yield "uncertainty_from_sensitivity has no effect, since the sensitivity file gives no uncertainty."
     yield from gain_warnings(site, plan.sensitivity)
 
 
@@ -30,12 +31,7 @@ def warnings_about_devices(site: Site) -> Iterator[str]:
     if site.mode == "shadow" and any(inverter.mode == "active" for inverter in site.inverters):
         yield 'An inverter has mode = "active", but nothing is written until the site has it too.'
     if untimed := [inverter.name for inverter in site.inverters if inverter.allow_no_revert]:
-        yield f"If the gateway dies, its last command may stay for ever on {_listed(untimed)}."
+        yield f"If the gateway dies, its last command may stay for ever on {first_few(untimed)}."
     if site.timeouts.revert_after_s < 3 * site.control.period_s:
         yield "revert_after_s is under three periods, so one missed cycle may let a lease end."
     yield from serial_line_warnings(site.devices, site.control.period_s)
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
-    return ", ".join(names[:_NAMES_SHOWN]) + more

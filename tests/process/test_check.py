@@ -99,9 +99,17 @@ def test_a_mistake_is_named(site_with, old, new, words):
     assert all(problem.mend for problem in refusal.value.problems)
 
 
-def test_check_says_that_a_fixed_fallback_lasts_one_lease(site_with):
-    site = site_with(("[watchdog]", '[watchdog]\nfallback = "fixed"\nfallback_p_pct = 50'))
-    assert any("lasts one lease (60 s)" in warning for warning in warnings_about(load_plan(site)))
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("[watchdog]", '[watchdog]\nfallback = "fixed"\nfallback_p_pct = 50', "lasts one lease (60 s)"),
+        ("unit = 2", "unit = 2\nallow_no_revert = true", "may stay for ever on b"),
+        ("period_s = 1.0", "uncertainty_from_sensitivity = true", "has no effect"),
+    ],
+)
+def test_check_warns_of_what_is_valid_but_surprising(site_with, old, new, words):
+    (warning,) = warnings_about(load_plan(site_with((old, new))))
+    assert words in warning
 
 
 def test_the_service_loads_no_simulator_or_plotting_code(site_with):
