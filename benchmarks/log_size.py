@@ -13,9 +13,9 @@ from pathlib import Path
 import click
 import numpy as np
 
+from edge_ctrl.saving import write_output
 from edge_ctrl.tables.log import LogRow, log_lines
 from edge_ctrl.tables.sensitivity import read_sensitivity
-from edge_ctrl.textfile import write_output
 from simulators.plant import Plant
 from simulators.radial import radial_feeder
 

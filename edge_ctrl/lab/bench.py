@@ -19,8 +19,8 @@ from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
 from edge_ctrl.lab.bench_modbus import ModbusSide, allow_open_files
 from edge_ctrl.lab.bench_mqtt import MqttSide
 from edge_ctrl.lab.bench_plan import Plan
+from edge_ctrl.saving import write_output
 from edge_ctrl.tables.sensitivity import Sensitivity, write_sensitivity
-from edge_ctrl.textfile import write_output
 from simulators.devices.device import Device
 from simulators.devices.faults import Fault, FaultKind
 from simulators.devices.inverter import Inverter

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from edge_ctrl.lab.bench import SENSITIVITY_FILE, SITE_FILE
 from edge_ctrl.problems import Problems
-from edge_ctrl.textfile import write_output
+from edge_ctrl.saving import write_output
 
 _RECORD = ".bench-checksums"
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_ctrl.lab.figure import CaseRun, Figure1, SweepPoint
 from edge_ctrl.problems import InputError, Problem
-from edge_ctrl.textfile import replace_durably
+from edge_ctrl.saving import replace_durably
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

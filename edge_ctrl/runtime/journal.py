@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.runtime.state_dir import open_as_owner
-from edge_ctrl.textfile import sync_folder
+from edge_ctrl.saving import sync_folder
 
 _BYTES_PER_CLAIM = 512
 _LARGEST_BYTES = 16 * 1024 * 1024

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edge_ctrl.problems import InputError, Problem, RunError
-from edge_ctrl.textfile import sync_folder
+from edge_ctrl.saving import sync_folder
 
 # Long enough for a controller that has just been killed to lose its lock.
 _LOCK_ATTEMPTS = 10

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge_ctrl.problems import InputError, Problem
+from edge_ctrl.saving import write_output
 from edge_ctrl.tables.names import NameIndex, to_cell
 from edge_ctrl.tables.reader import Limits, read_blocks
 from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
-from edge_ctrl.textfile import MIB, write_output
+from edge_ctrl.textfile import MIB
 
 LIMITS = Limits(bytes=256 * MIB, rows=10_000)
 UNCERTAINTY_ROW = "(uncertainty)"

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from edge_ctrl.problems import InputError
+from edge_ctrl.saving import write_output
 from edge_ctrl.tables.log import log_lines, read_log
 from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity, write_sensitivity
-from edge_ctrl.textfile import write_output
 from tests.files.forms import ANY_TABLE
 
 SENSITIVITY = """\

@@ -29,7 +29,7 @@ def command(
     from edge_ctrl.observe.history.reader import open_history
     from edge_ctrl.observe.period import parse_period, time_text
     from edge_ctrl.observe.roster import Roster
-    from edge_ctrl.textfile import check_output, write_output
+    from edge_ctrl.saving import check_output, write_output
 
     period, site = parse_period(start, end, time.time()), load_site(site_file)
     with open_history(site, site_file) as history:

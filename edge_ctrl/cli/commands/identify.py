@@ -65,8 +65,8 @@ def command(
         raise click.UsageError("--duration and --move take a number.")
 
     from edge_ctrl.config.site import load_site
+    from edge_ctrl.saving import check_output
     from edge_ctrl.tables.sensitivity import write_sensitivity
-    from edge_ctrl.textfile import check_output
 
     site = load_site(site_path)
     check_output(out, [site_path, *grid, *([log] if log else [])])

@@ -26,7 +26,7 @@ def command(site_file: Path, start: str | None, end: str | None, out: Path | Non
     from edge_ctrl.observe.period import parse_period
     from edge_ctrl.observe.report.figures import build_report
     from edge_ctrl.observe.report.page import headlines, period_text, report_page
-    from edge_ctrl.textfile import check_output, write_output
+    from edge_ctrl.saving import check_output, write_output
 
     period, site = parse_period(start, end, time.time()), load_site(site_file)
     with open_history(site, site_file) as history:

@@ -11,7 +11,8 @@ from pydantic import BaseModel, ValidationError
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import InputError
-from edge_ctrl.textfile import MIB, read_bytes, write_output
+from edge_ctrl.saving import write_output
+from edge_ctrl.textfile import MIB, read_bytes
 
 Verdict = Literal["passed", "failed", "incomplete"]
 _RECORD_VERSION = 1

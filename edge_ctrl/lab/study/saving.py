@@ -9,8 +9,8 @@ import numpy as np
 from edge_ctrl.lab.scenario import Scenario
 from edge_ctrl.lab.study.report import report_html
 from edge_ctrl.lab.study.run import Run
+from edge_ctrl.saving import check_output, write_output
 from edge_ctrl.tables.names import to_cell
-from edge_ctrl.textfile import check_output, write_output
 from simulators.plant import Sample
 
 _QUANTITIES = ("v_pu", "p_kw", "q_kvar", "p_available_kw")

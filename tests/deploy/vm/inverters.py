@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from edge_ctrl.lab.bench import Bench
-from edge_ctrl.textfile import write_output
+from edge_ctrl.saving import write_output
 from simulators.plant import Plant
 from simulators.radial import radial_feeder
 
