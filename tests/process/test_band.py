@@ -63,7 +63,7 @@ async def test_it_reaches_the_band_curtails_little_and_lets_go_when_the_load_ris
         await cycles_until(
             lambda: curtailed_kw() <= 2 * needed_kw and plant.true.v_pu.max() <= 1.05, "little curtailment"
         )
-        record_property("times the least curtailment", curtailed_kw() / needed_kw)
+        record_property("times the least curtailment", float(curtailed_kw() / needed_kw))
         plant.apply(Event(load_scale=3.5))
         assert (
             await cycles_until(
