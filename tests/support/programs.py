@@ -16,6 +16,7 @@ from edge_ctrl.cli.main import cli
 
 EDGE_CTRL = [sys.executable, "-m", "edge_ctrl"]
 HANGS_ON_SIGNAL = [sys.executable, str(Path(__file__).with_name("hang_on_signal.py"))]
+_CI_SCRIPT = Path(__file__).parents[2] / ".ci" / "run"
 
 
 def edge_ctrl(*arguments, timeout_s=120, **options):
@@ -50,6 +51,8 @@ def free_port():
 
 
 def require_program(name):
+    # Checked on every machine, since one that happens to have the program would hide the gap.
+    assert f" {name}:" in _CI_SCRIPT.read_text(), f"add {name} to the programs that .ci/run installs"
     found = shutil.which(name, path=os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin"]))
     if found is None:
         pytest.skip(f"needs {name}, which is not installed")
