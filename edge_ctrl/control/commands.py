@@ -64,7 +64,9 @@ class Commander:
             is_parked |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
             p_kw = p_kw * roles.steered.reshape(2, -1).any(axis=0)
         setpoint = clip(limits, wanted, box, p_kw)
-        return Commands(setpoint, np.where(is_parked & (setpoint >= output), np.nan, setpoint), needed_at_s)
+        # An output that is still rising to a limit at the cap would otherwise pass for returning sun.
+        is_idle = is_parked & (setpoint >= output) & (now.is_free | (proposal.target < limits.upper))
+        return Commands(setpoint, np.where(is_idle, np.nan, setpoint), needed_at_s)
 
     def reasons(self, commands: Commands, now: Situation, pull: Floats) -> Codes:
         count, limits, roles = now.limits.inverters, now.limits, now.roles

@@ -67,10 +67,10 @@ def test_nobody_is_touched_while_the_band_holds(method):
 def test_lasso_moves_fewer_inverters_than_ridge(v_peak_pu):
     def moved(method):
         loop = Loop(feeder(25, v_peak_pu=v_peak_pu), method=method, **TIMING)
-        loop.run(250)
-        return np.count_nonzero(loop.curtailed_kw > 0.1) + np.count_nonzero(
-            np.abs(loop.plant.true.q_kvar) > 0.1
-        )
+        loop.run(150)
+        # Noise decides the count of any one step.
+        outputs = [(loop.step(), loop.curtailed_kw, np.abs(loop.plant.true.q_kvar))[1:] for _ in range(200)]
+        return np.count_nonzero(np.array(outputs) > 0.1)
 
     assert moved("lasso") < moved("ridge")
 

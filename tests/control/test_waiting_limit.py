@@ -17,3 +17,15 @@ def test_a_waiting_limit_is_not_lifted_in_the_cycle_in_which_the_sun_reaches_it(
 
     desk.state, desk.now_s, desk.q_kvar = before
     assert desk.step(p_kw=limit_kw - 2).p_limit_kw[0] < limit_kw + 15
+
+
+def test_an_output_that_rises_to_its_cap_does_not_pass_for_sun():
+    desk = Desk(1, keys={"p_max_kw": 60})
+    desk.run(5, 1.07)
+    p_kw, limit_kw = 20.0, 20.0
+    for _ in range(100):
+        p_kw += 0.4 * (limit_kw - p_kw)
+        limit_kw = desk.step(1.0 + p_kw / 250 - 0.2, p_kw=p_kw).p_limit_kw[0]
+        if p_kw < 59 and desk.now_s > 20:
+            assert not desk.state.tracking.loose_change[0]
+    assert limit_kw == 60
