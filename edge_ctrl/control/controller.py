@@ -128,4 +128,5 @@ class Controller:
             deaf=deaf[:count] | deaf[count:],
             p_available_kw=np.where(now.readings.good[:count], available_kw, np.nan),
             alarms=Alarm.TOO_FEW_VOLTAGES if roles.is_site_fallback else alarms,
+            q_on_break=roles.q_on_break,
         )

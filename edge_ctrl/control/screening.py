@@ -39,6 +39,8 @@ class Readings(NamedTuple):
     power: Floats
     """Per input."""
     p_available_kw: Floats
+    misreads_q: Mask | None = None
+    """Per inverter: its Q is implausible, and nothing else is. None when every power is plausible."""
 
     def error_pu(self, v_ref_pu: float) -> Floats:
         """How far the middle of each voltage's phases is above a reference; zero without a good reading."""
@@ -65,7 +67,7 @@ class Screen:
         count, voltages, sampled_at_s = limits.inverters, len(self._never), snapshot.sampled_at_s
         oldest_s, newest_s = snapshot.now_s - self._stale_after_s, snapshot.now_s + self._stale_after_s
         is_fresh = (sampled_at_s >= oldest_s) & (sampled_at_s <= newest_s)
-        v_pu, power, good = self._plausible(snapshot, limits)
+        v_pu, power, good, misreads_q = self._plausible(snapshot, limits)
         good &= is_fresh & (sampled_at_s != old.spike_sampled_at_s)
         if np.count_nonzero(good) < voltages:
             v_pu[:, ~good] = np.nan
@@ -93,9 +95,10 @@ class Screen:
             v_pu = np.where(good, v_pu, np.nan)
             power.reshape(2, count)[:, ~good[:count]] = np.nan
             is_credible &= good[:count]
-        return state, Readings(quality, good, v_pu, power, np.where(is_credible, available_kw, np.nan))
+        available_kw = np.where(is_credible, available_kw, np.nan)
+        return state, Readings(quality, good, v_pu, power, available_kw, misreads_q)
 
-    def _plausible(self, snapshot: Snapshot, limits: Limits) -> tuple[Floats, Floats, Mask]:
+    def _plausible(self, snapshot: Snapshot, limits: Limits) -> tuple[Floats, Floats, Mask, Mask | None]:
         count = limits.inverters
         v_pu = np.array((snapshot.v_high_pu, snapshot.v_low_pu), dtype=float)
         if snapshot.v_step_pu is not None:
@@ -104,12 +107,14 @@ class Screen:
         in_range = (v_pu >= self._lowest_pu) & (v_pu <= self._highest_pu)
         is_sane = in_range[0] & in_range[1]
         is_absurd = np.abs(power) > limits.plausible
+        misreads_q = None
         if np.count_nonzero(is_absurd):
             power[is_absurd] = np.nan
             # Without a rating the power cannot be judged, and is only left out.
             is_absurd &= limits.plausible > 0
+            misreads_q = is_sane[:count] & is_absurd[count:] & ~is_absurd[:count]
             is_sane[:count] &= ~(is_absurd[:count] | is_absurd[count:])
-        return v_pu, power, is_sane
+        return v_pu, power, is_sane, misreads_q
 
 
 def _spikes(move_pu: Floats, good: Mask) -> Mask | None:

@@ -123,3 +123,5 @@ class Decision:
     p_available_kw: Floats
     """The device's figure or the controller's estimate; NaN without a good reading."""
     alarms: Alarm
+    q_on_break: Mask | None = None
+    """Inverters whose Q stays in the fallback, since it read implausibly when commanded. None is nobody."""

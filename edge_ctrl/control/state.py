@@ -66,7 +66,8 @@ def carried_over(fresh: State, model: Sensitivity, old: State, old_model: Sensit
         screen=fresh.screen._replace(
             stillness=Stillness(*(_pick(was, voltages, new) for new, was in stillness))
         ),
-        watch=old.watch._replace(good_at_s=_pick(old.watch.good_at_s, inverters, old.clock_s)),
+        # The new configuration may have mended a Q's scale, so its break ends.
+        watch=old.watch._replace(good_at_s=_pick(old.watch.good_at_s, inverters, old.clock_s), q_breaks=None),
         tracking=_tracking(fresh.tracking, old.tracking, inputs, old.clock_s),
         law=law,
         commands=Commands(

@@ -5,7 +5,7 @@ import numpy as np
 from device_drivers.contract import OperatingState
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Alarm, Decision, Quality
+from edge_ctrl.control.signals import Alarm, Decision, Mask, Quality
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 
@@ -20,6 +20,13 @@ _SITE_ALARMS = {
     ),
     Alarm.OSCILLATION: ("the loop was ringing, so its gain is lowered", "the loop has stopped ringing"),
 }
+_INVERTER_ALARMS = {
+    "deaf": ("does not follow its setpoint", "no longer departs from its setpoint"),
+    "misread_q": (
+        "its Q reads far beyond its rating, so only its power is steered. Check it with `edge-ctrl verify`",
+        "its Q is tried again",
+    ),
+}
 _USUAL_NOMINALS_V = (100, 110, 120, 127, 208, 230, 240, 277, 347, 400, 462, 480)
 
 
@@ -32,18 +39,15 @@ class Findings:
         self._site_alarms: Alarm | None = None
         # After a reload any of these may stand, so each is looked at once.
         self._was_bad = np.ones(len(self._devices), dtype=np.bool_)
-        self._was_deaf = np.ones(len(site.inverters), dtype=np.bool_)
+        self._raised = dict.fromkeys(_INVERTER_ALARMS, np.ones(len(site.inverters), dtype=np.bool_))
+        self._nobody = np.zeros(len(site.inverters), dtype=np.bool_)
         self._asleep: set[int] = set()
 
     def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
         if decision.alarms != self._site_alarms:
             self._report_site(decision.alarms)
-        for index in np.flatnonzero(decision.deaf != self._was_deaf).tolist():
-            if decision.deaf[index]:
-                self._board.set("deaf", "does not follow its setpoint", statuses[index].name)
-            else:
-                self._board.clear("deaf", "no longer departs from its setpoint", statuses[index].name)
-        self._was_deaf = decision.deaf
+        self._report_inverters("deaf", decision.deaf, statuses)
+        self._report_inverters("misread_q", decision.q_on_break, statuses)
 
         is_good = decision.quality == Quality.GOOD
         self._good_at_s[is_good | np.isnan(self._good_at_s)] = now_s
@@ -62,6 +66,16 @@ class Findings:
                 self._board.set(kind, raised)
             else:
                 self._board.clear(kind, cleared)
+
+    def _report_inverters(self, kind: str, applies: Mask | None, statuses: tuple[DeviceStatus, ...]) -> None:
+        applies = self._nobody if applies is None else applies
+        raised, cleared = _INVERTER_ALARMS[kind]
+        for index in (applies != self._raised[kind]).nonzero()[0].tolist():
+            if applies[index]:
+                self._board.set(kind, raised, statuses[index].name)
+            else:
+                self._board.clear(kind, cleared, statuses[index].name)
+        self._raised[kind] = applies
 
     def _report_reading(self, index: int, quality: Quality, status: DeviceStatus, *, is_bad: bool) -> None:
         if quality is Quality.GOOD:

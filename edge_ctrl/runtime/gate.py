@@ -58,7 +58,7 @@ class WriteGate:
         self._rest = RELEASE
         """What stands in for a release during a pause, where a real one would wear the device's flash."""
         self._free_kw = math.inf
-        self._renew_at_s = self._retry_at_s = self._released_at_s = -math.inf
+        self._renew_at_s = self._retry_at_s = self._released_at_s = self._q_waits_until_s = -math.inf
         self._inspect_at_s = self._lapses_at_s = math.inf
         self._has_revert_timer = self._has_just_failed = self._is_leaving = False
 
@@ -113,6 +113,8 @@ class WriteGate:
             q_kvar = _either(q_kvar, self._rest.q_kvar if uses_q else None)
         if self.has_foreign_limit:
             p_limit_kw = None
+        if now_s < self._q_waits_until_s:
+            q_kvar = None
         if p_limit_kw != self._wanted.p_limit_kw or q_kvar != self._wanted.q_kvar:
             self._wanted = Setpoint(p_limit_kw, q_kvar)
         self._p_drift.follow(p_limit_kw, in_force.p_limit_kw, now_s)
@@ -199,13 +201,24 @@ class WriteGate:
         displaces_curve = bool(found.local_curve_on) and wanted.q_kvar is not None and not self._is_leaving
         if wanted == previous == RELEASE or not await self._journal_first(wanted, displaces_curve, now_s):
             return
-        if displaces_curve:
-            self._status.writes += 1
-            await device.set_local_curve(on=False)
-            self._alarms.note(
-                "curve", "its own Volt-VAR curve is off while Q is commanded", self._status.name
-            )
+        if displaces_curve and not await self._displace_curve(device, now_s):
+            wanted = self._wanted = Setpoint(wanted.p_limit_kw, None)
         await self._send(device, wanted, previous)
+
+    async def _displace_curve(self, device: Device, now_s: float) -> bool:
+        """A curve that will not go off keeps the Q, and must not cost the limit too."""
+        name = self._status.name
+        self._status.writes += 1
+        try:
+            await device.set_local_curve(on=False)
+        except DeviceRefusedError as error:
+            self._status.errors += 1
+            self._q_waits_until_s = now_s + self._renewal_s
+            self._alarms.set("curve_stuck", f"keeps its own Volt-VAR curve, so it gets no Q: {error}", name)
+            return False
+        self._alarms.clear("curve_stuck", "lets its Volt-VAR curve be switched again", name)
+        self._alarms.note("curve", "its own Volt-VAR curve is off while Q is commanded", name)
+        return True
 
     async def _send(self, device: Device, wanted: Setpoint, previous: Setpoint) -> None:
         now_s = asyncio.get_running_loop().time()

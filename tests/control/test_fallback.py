@@ -85,3 +85,24 @@ def test_a_cap_is_held_inside_the_band():
     for decision in Desk(keys={"p_max_kw": 60}).run(3):
         assert decision.p_limit_kw.tolist() == [60] * 4
         assert (decision.reason == Reason.CAPPED).all()
+
+
+def test_a_q_that_reads_tenfold_is_tried_again_after_doubling_breaks():
+    desk, tried_at_s = Desk(watchdog={"revert_after_s": 20}, period_s=2), []
+    while desk.now_s < 2400:
+        was_free = desk.q_kvar[3] == 0
+        decision = desk.step(1.07, q_kvar=desk.q_kvar * [1, 1, 1, 10])
+        if was_free and desk.q_kvar[3]:
+            tried_at_s.append(desk.now_s)
+    assert np.diff(tried_at_s) == pytest.approx([324, 624, 1224], abs=10)
+    assert decision.q_on_break.tolist() == [False, False, False, True]
+    assert decision.reason[3] == Reason.OVERVOLTAGE
+    assert decision.p_limit_kw[3] < 80
+
+
+@pytest.mark.parametrize(("steps", "p_kw"), [(5, 50), (22, 9e3), (40, 50)])
+def test_garbage_that_the_release_did_not_end_costs_no_break(steps, p_kw):
+    desk = Desk(watchdog={"revert_after_s": 20})
+    desk.run(3, 1.07)
+    desk.run(steps, 1.07, p_kw=[50, 50, 50, p_kw], q_kvar=[0, 0, 0, 9e3])
+    assert desk.step(1.07).q_kvar[3] < 0

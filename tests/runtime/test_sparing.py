@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 
+from device_drivers.modbus import writer
 from simulators.plant_setup import Event
 from tests.runtime.rig import LEASE_S, settled, slow_bench, throughout, within, write_site
 from tests.support.bench import in_band, make_bench, make_plant
@@ -83,3 +84,41 @@ async def test_a_site_fallback_gives_the_curve_back_at_once(tmp_path):
                 bench.start_fault(name, "zero_readings")
             assert await within(20, lambda: bench["pv03"].local_curve_on)
             assert await throughout(20, lambda: bench["pv03"].local_curve_on)
+
+
+@in_virtual_time
+async def test_a_q_that_is_misread_does_not_cycle_the_curve(tmp_path):
+    async with slow_bench(3) as bench:
+        bench.step_s, inverter = 1.0, bench["pv03"]
+        inverter.local_curve_on = True
+        bench.start_fault("pv03", "misread_q", factor=10)
+        async with RunningService(write_site(bench, tmp_path, watchdog={"revert_after_s": 15})) as running:
+            assert await within(100, lambda: ("misread_q", "pv03") in _standing(running))
+            assert await throughout(200, lambda: inverter.local_curve_on)
+            bench.end_fault("pv03")
+            assert await within(300, lambda: not inverter.local_curve_on)
+            assert await within(5, lambda: not _standing(running))
+
+
+@in_virtual_time
+async def test_a_curve_whose_writes_are_spent_does_not_cost_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "SETTING_WRITES_PER_DAY", 2)
+    async with slow_bench(3, v_peak_pu=1.14) as bench:
+        bench.step_s, inverter = 1.0, bench["pv03"]
+        inverter.local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            for _ in range(2):
+                assert await within(60, lambda: not inverter.local_curve_on)
+                for name in ("pv01", "pv02"):
+                    bench.start_fault(name, "zero_readings")
+                assert await within(60, lambda: inverter.local_curve_on)
+                for name in ("pv01", "pv02"):
+                    bench.end_fault(name)
+            assert await within(100, lambda: in_band(bench))
+            assert await throughout(2 * LEASE_S, lambda: inverter.in_force.p_limit_kw is not None)
+            assert inverter.local_curve_on
+            assert ("curve_stuck", "pv03") in _standing(running)
+
+
+def _standing(running):
+    return {(alarm.kind, alarm.device) for alarm in running.alarms.standing}
