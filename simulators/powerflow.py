@@ -16,6 +16,7 @@ from power_grid_model import (
 from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined]
 
 from simulators.feeder import Feeder
+from simulators.superposition import Superposition
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -24,6 +25,9 @@ Indices = NDArray[np.intp]
 _RATED_V = 1e3
 _IDEAL_SOURCE_VA = 1e30
 _NUDGE_KW = 0.01
+_PROBE_KW = 1.0
+# Beyond this a dense matrix is slower than the library's sparse solver.
+_MOST_DENSE_BUSES = 200
 
 
 class PowerFlowError(Exception):
@@ -38,9 +42,15 @@ class PowerFlow:
         self._model = PowerGridModel(tables)
         self._injections = initialize_array(DatasetType.update, ComponentType.sym_gen, len(feeder.buses))
         self._injections["id"] = tables[ComponentType.sym_gen]["id"]
+        self._shortcut = self._superposition() if len(feeder.buses) <= _MOST_DENSE_BUSES else None
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Floats:
         """Voltage magnitudes in p.u., for the net power injected at each bus."""
+        v_pu = self._shortcut.solve(p_kw + 1j * q_kvar) if self._shortcut else None
+        return self.solve_in_library(p_kw, q_kvar) if v_pu is None else v_pu
+
+    def solve_in_library(self, p_kw: Floats, q_kvar: Floats) -> Floats:
+        """The same, always by power-grid-model's own iteration."""
         self._injections["p_specified"] = p_kw * 1e3
         self._injections["q_specified"] = q_kvar * 1e3
         self._model.update(update_data={ComponentType.sym_gen: self._injections})
@@ -52,13 +62,28 @@ class PowerFlow:
 
     def sensitivity(self, p_kw: Floats, q_kvar: Floats, rows: Indices, columns: Indices) -> Floats:
         """The voltages of buses `rows` by P and then by Q at buses `columns`, in p.u. per MW and Mvar."""
-        self.solve(p_kw, q_kvar)
+        self.solve_in_library(p_kw, q_kvar)
         count = len(columns)
         nudged = self._injections[np.concatenate([columns, columns, columns[:1]])]
         nudged["p_specified"][:count] += _NUDGE_KW * 1e3
         nudged["q_specified"][count:-1] += _NUDGE_KW * 1e3
         v_pu = self._voltages(CalculationMethod.newton_raphson, nudged[:, np.newaxis])[:, rows]
         return np.ascontiguousarray((v_pu[:-1] - v_pu[-1]).T / (_NUDGE_KW / 1e3))
+
+    def _superposition(self) -> Superposition | None:
+        """The library stays the only model of the network: the impedances are read from its solutions."""
+        count = len(self._injections)
+        nudged = np.tile(self._injections, (count + 1, 1))
+        nudged["p_specified"], nudged["q_specified"] = np.eye(count + 1, count) * _PROBE_KW * 1e3, 0.0
+        try:
+            result: Any = self._model.calculate_power_flow(
+                update_data={ComponentType.sym_gen: nudged},
+                output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
+            )
+        except PowerGridError:
+            return None
+        v_pu = result[ComponentType.node]["u_pu"] * np.exp(1j * result[ComponentType.node]["u_angle"])
+        return Superposition(v_pu[-1], v_pu[:-1], _PROBE_KW)
 
     def _voltages(self, method: CalculationMethod, batch: NDArray[Any] | None = None) -> Floats:
         try:

@@ -6,7 +6,7 @@ import pytest
 from simulators.feeder import Branch, Bus, Feeder, SwitchingError
 from simulators.plant import Plant
 from simulators.plant_setup import Event, Inverter, Meter, PlantSetup
-from simulators.powerflow import PowerFlowError
+from simulators.powerflow import PowerFlow, PowerFlowError
 from simulators.radial import radial_feeder
 from tests.support.power_flow import voltages
 
@@ -51,6 +51,22 @@ def test_agrees_with_an_independent_power_flow():
     plant.advance(1)
     expected = expected_pu(MIXED, np.array([2000, 60, 15]), np.array([-500, 10, -5]))
     assert plant.true.v_pu == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("feeder", [MIXED, Event(open_branch=(500, 0)).switched(MIXED)])
+def test_the_shortcut_agrees_with_the_library_up_to_collapse(feeder):
+    flow, lowest_pu = PowerFlow(feeder), 1.0
+    loads = np.array([(bus.load_kw, bus.load_kvar) for bus in feeder.buses], dtype=float).T
+    for scale in np.arange(-5, 40, 0.25):
+        try:
+            expected = flow.solve_in_library(*-scale * loads)
+        except PowerFlowError:
+            break
+        assert flow.solve(*-scale * loads) == pytest.approx(expected, abs=1e-7)
+        lowest_pu = expected[expected > 0].min()
+    assert lowest_pu < 0.65
+    with pytest.raises(PowerFlowError):
+        flow.solve(*-scale * loads)
 
 
 def test_sensitivity_is_per_mw_with_the_p_columns_first():
