@@ -1,6 +1,7 @@
 """Polling SunSpec devices."""
 
 import math
+import random
 
 import pytest
 
@@ -151,6 +152,23 @@ async def test_a_split_read_never_mixes_values_with_other_scale_factors(keys):
             image.put(701, W=7000, W_SF=0)
             peer.asked.clear()
             assert (await device.read()).p_kw == 7
+
+
+async def test_scale_factors_that_never_rest_cost_the_values_but_not_the_device():
+    image, chance = image_of(DER), random.Random(1)
+
+    def rescale(_asked):
+        exponent = chance.randrange(3)
+        image.put(701, W=7000 // 10**exponent, W_SF=exponent)
+
+    async with device_on(image, max_read_registers=40) as (peer, device):
+        peer.script = rescale
+        await device.connect()
+        readings = [await device.read() for _ in range(100)]
+        assert sum(reading.p_kw is None for reading in readings) > 80
+        assert {reading.state for reading in readings} == {OperatingState.RUNNING}
+        peer.script = lambda _asked: None
+        assert (await device.read()).p_kw == 7
 
 
 async def test_a_passing_block_of_zeros_is_dropped_but_a_lasting_fault_is_not():

@@ -4,7 +4,7 @@ import asyncio
 import struct
 from functools import cache
 
-from device_drivers.contract import DeviceError, DeviceRefusedError, Reading
+from device_drivers.contract import DeviceError, Reading
 from device_drivers.modbus.framing import Request
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import FORMATS
@@ -39,6 +39,7 @@ class Sampler:
         self._scale_factors = {register for name, register in registers.items() if name.endswith("_SF")}
         self._reader = Reader(unit, registers.values())
         self._whole: Request | None = None
+        self._is_restless = False
 
     async def start(self) -> Reading:
         """Learn which reads the device accepts, and take a first sample."""
@@ -63,17 +64,23 @@ class Sampler:
         return self._decode(self._layout.unpack_from(data, start), self.model.id, self._time())
 
     async def _read_in_parts(self) -> Contents:
-        """Values count only if the scale factors read the same before and after them."""
+        """Values count only if the scale factors read the same before and after them.
+
+        Factors that never rest may match by chance, so after such a sample every attempt has to match.
+        """
         spans = self._reader.spans
         scaling = [span for span in spans if not self._scale_factors.isdisjoint(span.registers)]
         if len(spans) == 1 or not scaling:
             return await self._reader.read()
-        for _ in range(_ATTEMPTS_WHEN_SPLIT):
+        for attempt in range(1, _ATTEMPTS_WHEN_SPLIT + 1):
             before = await self._reader.read(scaling)
             contents = await self._reader.read([span for span in spans if span not in scaling] + scaling)
-            if all(before.get(each) == contents.get(each) for each in self._scale_factors):
-                return contents
-        raise DeviceRefusedError("the scale factors keep changing between the reads of one sample")
+            matches = all(before.get(each) == contents.get(each) for each in self._scale_factors)
+            if matches != self._is_restless or attempt == _ATTEMPTS_WHEN_SPLIT:
+                break
+        self._is_restless = not matches
+        # The device does answer, and must go on taking its commands, so only the values are dropped.
+        return contents if matches else {key: contents[key] for key in contents.keys() - self._scale_factors}
 
     def _assemble(self, contents: Contents) -> bytes:
         data = bytearray(self._blank)
