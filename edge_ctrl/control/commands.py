@@ -61,11 +61,12 @@ class Commander:
                 roles.steered, wanted, np.where(roles.fallen_back, limits.fallback, old.setpoint)
             )
             wanted[~limits.controllable] = np.nan
-            is_parked |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
             p_kw = p_kw * roles.steered.reshape(2, -1).any(axis=0)
         setpoint = clip(limits, wanted, box, p_kw)
         # An output that is still rising to a limit at the cap would otherwise pass for returning sun.
         is_idle = is_parked & (setpoint >= output) & (now.is_free | (proposal.target < limits.upper))
+        if not roles.steers_all:
+            is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
         return Commands(setpoint, np.where(is_idle, np.nan, setpoint), needed_at_s)
 
     def reasons(self, commands: Commands, now: Situation, pull: Floats) -> Codes:

@@ -29,3 +29,12 @@ def test_an_output_that_rises_to_its_cap_does_not_pass_for_sun():
         if p_kw < 59 and desk.now_s > 20:
             assert not desk.state.tracking.loose_change[0]
     assert limit_kw == 60
+
+
+def test_a_lost_inverters_waiting_limit_is_not_expected_to_lower_the_voltage():
+    desk = Desk()
+    desk.run(5, 1.07)
+    assert desk.run(20, p_kw=10)[-1].p_limit_kw[3] < 50
+    for _ in range(10):
+        desk.step([1.0, 1.0, 1.0, np.nan], p_kw=10)
+        assert desk.state.tracking.change[3] == desk.state.tracking.in_flight[3] == 0
