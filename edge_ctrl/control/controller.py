@@ -113,6 +113,8 @@ class Controller:
         limits = limits_of(fleet)
         if applied is not None and not in_shadow:
             limits = limits._replace(controllable=limits.controllable & np.tile(applied, 2))
+        # One that could not be commanded for a while may be at its stored fallback by now.
+        state = state._replace(met=state.met & limits.controllable.reshape(2, -1).any(axis=0))
         return state, Tuning(fleet, key, limits, choose_gains(self.control, self.sensitivity, limits))
 
     def _decision(self, state: State, now: Situation, proposal: Proposal, roles: Roles) -> Decision:

@@ -43,6 +43,7 @@ class Channel:
         self.longest_back_off_s = 1.0
         self.has_tried = False
         """Whether the latest attempt to connect has ended, either way."""
+        self.is_writing = False
         self.doubts = Doubts()
         self.online_since_s = math.inf
         self._attempts_failed = 0
@@ -136,7 +137,9 @@ class Channel:
                 self._is_waiting_for_work = False
             if self._wants_write and self.gate:
                 self._wants_write = False
+                self.is_writing = True
                 await self.gate.work(device)
+                self.is_writing = False
             if self._wants_read:
                 is_stranger = await self._read(device)
                 self._finish_read(loop.time())
@@ -196,7 +199,7 @@ class Channel:
             self._on_read = None
 
     def _go_offline(self) -> None:
-        self.status.online = self._wants_write = self._is_waiting_for_work = False
+        self.status.online = self.is_writing = self._wants_write = self._is_waiting_for_work = False
         self.online_since_s = math.inf
         if self._wants_read:
             self._finish_read(asyncio.get_running_loop().time())

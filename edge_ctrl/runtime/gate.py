@@ -17,7 +17,7 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.journal import Claim, Journal
 from edge_ctrl.runtime.ownership import READ_BACK_LAG_S, OwnLimits
-from edge_ctrl.runtime.sparing import Drift, Dwell, is_idle_limit
+from edge_ctrl.runtime.sparing import Drift, Dwell, Takeovers, is_idle_limit
 
 _RENEWALS_PER_LEASE = 3
 _RECHECK_S = 10.0
@@ -55,12 +55,13 @@ class WriteGate:
         self._curve_wanted = True
         self._p_drift, self._q_drift = Drift(), Drift()
         self._p_dwell, self._q_dwell = Dwell(), Dwell()
+        self._takeovers = Takeovers()
         self._rest = RELEASE
         """What stands in for a release during a pause, where a real one would wear the device's flash."""
         self._free_kw = math.inf
         self._renew_at_s = self._retry_at_s = self._released_at_s = self._q_waits_until_s = -math.inf
         self._inspect_at_s = self._lapses_at_s = math.inf
-        self._has_revert_timer = self._has_just_failed = self._is_leaving = False
+        self._has_revert_timer = self._has_just_failed = self._is_leaving = self._has_no_controls = False
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
@@ -96,6 +97,7 @@ class WriteGate:
             control.has_revert_timer for control in (p_control, q_control) if control
         )
         self._renew_at_s = -math.inf
+        self._has_no_controls = not (p_control or q_control)
         if p_control or q_control:
             await self._inspect(device)
 
@@ -142,6 +144,9 @@ class WriteGate:
         )
 
     def _command_is_due(self, now_s: float) -> bool:
+        if self._has_no_controls:
+            # A release would write nothing, so the claim stays until the device shows its controls again.
+            return False
         wanted, in_force = self._wanted, self._in_force
         if in_force.p_limit_kw is None and in_force.q_kvar is None:
             return wanted.p_limit_kw is not None or wanted.q_kvar is not None
@@ -208,14 +213,17 @@ class WriteGate:
     async def _displace_curve(self, device: Device, now_s: float) -> bool:
         """A curve that will not go off keeps the Q, and must not cost the limit too."""
         name = self._status.name
-        self._status.writes += 1
         try:
+            if now_s < self._takeovers.allowed_at_s:
+                raise DeviceRefusedError("it has been switched too often, which could wear out its flash")
+            self._status.writes += 1
             await device.set_local_curve(on=False)
         except DeviceRefusedError as error:
             self._status.errors += 1
-            self._q_waits_until_s = now_s + self._renewal_s
+            self._q_waits_until_s = max(now_s + self._renewal_s, self._takeovers.allowed_at_s)
             self._alarms.set("curve_stuck", f"keeps its own Volt-VAR curve, so it gets no Q: {error}", name)
             return False
+        self._takeovers.note(now_s)
         self._alarms.clear("curve_stuck", "lets its Volt-VAR curve be switched again", name)
         self._alarms.note("curve", "its own Volt-VAR curve is off while Q is commanded", name)
         return True

@@ -4,6 +4,8 @@ import math
 
 # A switch may live in flash, so it stays as it is through pauses shorter than this.
 _DWELL_S = 3600.0
+_PROMPT_TAKEOVERS = 3
+_FIRST_TAKEOVER_PAUSE_S = 60.0
 # A move under this share of its own rating waits for the next renewal.
 _DEADBAND = 0.002
 # Shares of the inverter's size, since a kvar moves the voltage about as much as a kW.
@@ -61,6 +63,21 @@ class Dwell:
         elif not is_idle:
             self._used_at_s = -math.inf
         return now_s - self._used_at_s <= _DWELL_S
+
+
+class Takeovers:
+    """Spaces out the switching-off of a curve, which a flapping fallback would otherwise cycle."""
+
+    def __init__(self) -> None:
+        self.allowed_at_s = self._last_at_s = -math.inf
+        self._count = 0
+
+    def note(self, now_s: float) -> None:
+        self._count = 1 if now_s - self._last_at_s > 2 * _DWELL_S else self._count + 1
+        self._last_at_s = now_s
+        if self._count >= _PROMPT_TAKEOVERS:
+            doublings = min(self._count - _PROMPT_TAKEOVERS, 16)
+            self.allowed_at_s = now_s + min(_FIRST_TAKEOVER_PAUSE_S * 2**doublings, _DWELL_S)
 
 
 def is_idle_limit(p_limit_kw: float, rated_kw: float, *, is_held: bool) -> bool:

@@ -25,6 +25,7 @@ from edge_ctrl.runtime.settling import hurry, settle, wait_until
 # The rest of a period is for the step and the writes.
 _READ_SHARE_OF_PERIOD = 0.6
 _LONGEST_BACK_OFF_S = 30.0
+_LONGEST_WRITE_S = 30.0
 # With less reactive power than this share of its rating, an earlier run's setpoint has lapsed.
 _LAPSED_Q_SHARE = 0.005
 
@@ -179,6 +180,8 @@ class Station:
             (channel, gate) for channel, gate in self._gated if channel.config.address() in self._leaving
         ]
         await settle(leavers, self._release_unavailable, self._patience_s)
+        # A hand-back that is under way must not spill into shadow mode.
+        await wait_until(lambda: not any(channel.is_writing for channel, _ in leavers), _LONGEST_WRITE_S)
         if crew is not self._crew:
             await self._crew.close()
         self.site, self._crew, self._leaving = site, crew, set()

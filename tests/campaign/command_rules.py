@@ -82,7 +82,8 @@ def curtails_for_a_reason(witness, watched, quantity, value):
     """With every true voltage far inside the band, only a false one can call for less power."""
     if quantity.name != "p" or value is None or not witness.is_well(watched) or witness.steady_s < 20:
         return
-    if max(witness.highest_pu) > witness.bench.plant.setup.v_max_pu - _FAR_INSIDE_PU:
+    highest_pu = max(*witness.highest_pu, witness.bench.plant.true.v_pu.max())
+    if highest_pu > witness.bench.plant.setup.v_max_pu - _FAR_INSIDE_PU:
         return
     unnoticed_s = witness.terms.watchdog["frozen_after_s"] + witness.terms.stale_s + 20
     if any(each.had("frozen", within_s=unnoticed_s) for each in witness.devices):
@@ -93,7 +94,7 @@ def curtails_for_a_reason(witness, watched, quantity, value):
         watched.device.output_kw, quantity.range_under(witness.terms)[1], quantity.told or math.inf
     )
     holds = value >= before_kw - 0.05 * quantity.rating
-    text = f"{_words(watched, quantity, value)}, with no voltage above {max(witness.highest_pu):.3f}"
+    text = f"{_words(watched, quantity, value)}, with no voltage above {highest_pu:.3f}"
     witness.require("3 bad readings", "no false alarm", holds, text)
 
 

@@ -33,6 +33,10 @@ class FlashRules:
             is_own_link = faulty.device in watched.on_link
             self._episodes[watched.name] += bool(begun - ONLY_THE_LINK if is_own_link else begun)
 
+    def after_blackout(self):
+        """An open branch takes an inverter's voltage away, which is a fault like any other."""
+        self._episodes.update(watched.name for watched in self._witness.inverters)
+
     def after_write(self, watched, stored, *, curve_was_on):
         witness, in_flash = self._witness, watched.device.counts.flash_writes_by_point
         for point in stored:

@@ -9,8 +9,16 @@ from simulators.devices.faults import FaultKind
 from tests.campaign.script import ACTIONS, draw
 from tests.campaign.stage import play
 
+RARE_SEEDS = {
+    748: "an inverter close to its cap",
+    947: "a Q that is misread only while it is commanded",
+    1056: "restless scale factors on a split read",
+    1678: "a rating that is lost and comes back",
+    1739: "a hand-back that is under way during a reload to shadow mode",
+}
 
-@pytest.mark.parametrize("seed", range(10))
+
+@pytest.mark.parametrize("seed", [*range(10), *RARE_SEEDS])
 def test_every_promise_holds(seed):
     outcome = play(draw(seed))
     assert not outcome.breaches, str(outcome)

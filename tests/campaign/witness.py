@@ -38,6 +38,7 @@ class Witness:
         self.devices = [*self.inverters, *(WatchedDevice(bench, each.name) for each in bench.meters)]
         self.flash = FlashRules(self)
         self._started_at_s = 0.0
+        self._is_whole = True
         self._writes = dict.fromkeys(bench.devices, 0)
         self._written = asyncio.Event()
 
@@ -156,6 +157,9 @@ class Witness:
         self.highest_pu.append(self.bench.plant.true.v_pu.max())
         if self._trace:
             self.say(f"v {self.bench.plant.true.v_pu.round(4)} p {self.bench.plant.true.p_kw.round(1)}")
+        was_whole, self._is_whole = self._is_whole, self.bench.plant.true.v_pu.all()
+        if was_whole and not self._is_whole:
+            self.flash.after_blackout()
         for watched in self.devices:
             watched.look(self.terms, self._started_at_s)
         self._count_voltages()

@@ -120,5 +120,21 @@ async def test_a_curve_whose_writes_are_spent_does_not_cost_the_limit(tmp_path, 
             assert ("curve_stuck", "pv03") in _standing(running)
 
 
+@in_virtual_time
+async def test_a_flapping_fallback_switches_the_curve_ever_more_rarely(tmp_path):
+    async with slow_bench(2) as bench:
+        bench.step_s, inverter = 1.0, bench["pv02"]
+        inverter.local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path, watchdog={"min_good_voltages_pct": 75})):
+            await asyncio.sleep(LEASE_S)
+            for _ in range(20):
+                await asyncio.sleep(20)
+                assert inverter.in_force.p_limit_kw is not None
+                bench.start_fault("pv01", "zero_readings")
+                assert await within(20, lambda: inverter.in_force == (None, None, True))
+                bench.end_fault("pv01")
+        assert max(inverter.counts.flash_writes_by_point.values()) <= 2 * 6
+
+
 def _standing(running):
     return {(alarm.kind, alarm.device) for alarm in running.alarms.standing}
