@@ -72,7 +72,9 @@ class MqttDevice:
         limit_pct = self._inbox.limit_pct()
         if asyncio.get_running_loop().time() < self._read_back_counts_from_s:
             is_released = self._read_back_counts_from_s < math.inf
-            return InForce(release_is_pending=is_released and limit_pct is not None and limit_pct < 100)
+            # A device that has not been heard from may not have heard the release either.
+            may_hold = self._inbox.sampled_at_s == -math.inf if limit_pct is None else limit_pct < 100
+            return InForce(release_is_pending=is_released and may_hold)
         if rated_kw and limit_pct is not None and 0 < limit_pct < 100:
             return InForce(p_limit_kw=rated_kw * limit_pct / 100)
         return InForce()
