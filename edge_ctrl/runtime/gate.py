@@ -229,7 +229,7 @@ class WriteGate:
         return True
 
     async def _send(self, device: Device, wanted: Setpoint, previous: Setpoint) -> None:
-        now_s = asyncio.get_running_loop().time()
+        now_s, lease = asyncio.get_running_loop().time(), self._lease
         # Until the device acknowledges, either setpoint may be in force.
         self._in_force = Setpoint(
             _either(wanted.p_limit_kw, previous.p_limit_kw), _either(wanted.q_kvar, previous.q_kvar)
@@ -238,16 +238,15 @@ class WriteGate:
         self._status.writes += 1
         if wanted.p_limit_kw is not None:
             self._awaits_release = False
-            self._own_limits.note_sent(wanted.p_limit_kw, self._lease, now_s)
-        await device.command(
-            wanted, self._lease, _set_up_anew(wanted, previous) if self._is_leaving else previous
-        )
+            self._own_limits.note_sent(wanted.p_limit_kw, lease, now_s)
+        await device.command(wanted, lease, _set_up_anew(wanted, previous) if self._is_leaving else previous)
         if wanted.p_limit_kw is None and previous.p_limit_kw is not None:
             await self._follow_release(device, now_s)
-        self._lapses_at_s = now_s + self._lease.duration_s if self._has_revert_timer else math.inf
+        self._lapses_at_s = now_s + lease.duration_s if self._has_revert_timer else math.inf
         self._in_force = self._status.commanded = wanted
         self._is_confirmed = True
-        self._renew_at_s = now_s + self._renewal_s
+        # A reload may have changed the lease while this command was on its way.
+        self._renew_at_s = now_s + self._renewal_s if lease == self._lease else -math.inf
         self._p_drift.start_again()
         self._q_drift.start_again()
         self._amend(p=wanted.p_limit_kw is not None or self._awaits_release, q=wanted.q_kvar is not None)

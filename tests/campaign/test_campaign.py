@@ -15,6 +15,8 @@ RARE_SEEDS = {
     1056: "restless scale factors on a split read",
     1678: "a rating that is lost and comes back",
     1739: "a hand-back that is under way during a reload to shadow mode",
+    2548: "a reload that lengthens the lease during a command",
+    2881: "a release sent to a DTU that has not been heard from",
 }
 
 
