@@ -5,12 +5,13 @@ import unicodedata
 from collections.abc import Sequence
 
 _GAP = re.compile(r"[\s_()\[\]]+")
+_JOINING_HYPHEN = re.compile(r"(?<=\w)-(?=\w)")
 _GAP_BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s_]+(?=\d)")
 
 
 def fold(name: str) -> str:
-    """Equal for "Rated (kW)" and "rated_kw", but not for "pv1_1" and "pv11"."""
-    plain = unicodedata.normalize("NFKC", name).casefold()
+    """Equal for "Rated (kW)", "rated-kw" and "rated_kw", but not for "pv1_1" and "pv11"."""
+    plain = _JOINING_HYPHEN.sub("_", unicodedata.normalize("NFKC", name).casefold())
     return _GAP.sub("", _GAP_BETWEEN_DIGITS.sub("\0", plain))
 
 

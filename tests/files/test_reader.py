@@ -30,6 +30,12 @@ def test_every_form_gives_the_same_table(read, form):
     assert table.matrix(["rated_kw", "share"]).tolist() == [[1250.5, 0.25], [-3.75, 1.125]]
 
 
+def test_a_space_or_an_underscore_may_stand_for_a_hyphen(read):
+    columns = ["feeder-end.v_pu", "pv-1.v_pu", "pv1-1.v_pu", "pv11.v_pu"]
+    table = read("PV11.V Pu,Pv1 1.V Pu,pv_1.v_pu,Feeder End.V Pu\n4,3,2,1\n", columns)
+    assert table.matrix(columns).tolist() == [[1, 2, 3, 4]]
+
+
 @pytest.mark.parametrize(
     ("content", "value"),
     [
