@@ -41,6 +41,8 @@ class Readings(NamedTuple):
     p_available_kw: Floats
     misreads_q: Mask | None = None
     """Per inverter: its Q is implausible, and nothing else is. None when every power is plausible."""
+    spikes: int = 0
+    """How many voltages are left out only until their next sample."""
 
     def error_pu(self, v_ref_pu: float) -> Floats:
         """How far the middle of each voltage's phases is above a reference; zero without a good reading."""
@@ -87,6 +89,7 @@ class Screen:
         # Nobody has less available than it produces.
         available_kw = np.maximum(snapshot.p_available_kw, np.fmax(power[:count], 0.0))
         is_credible = available_kw <= limits.plausible[:count]
+        spikes = 0
         if np.count_nonzero(good) < voltages or np.count_nonzero(stillness.frozen):
             quality[stillness.frozen] = Quality.FROZEN
             quality[~good] = Quality.IMPLAUSIBLE
@@ -95,8 +98,9 @@ class Screen:
             v_pu = np.where(good, v_pu, np.nan)
             power.reshape(2, count)[:, ~good[:count]] = np.nan
             is_credible &= good[:count]
+            spikes = int(np.count_nonzero(is_fresh & (sampled_at_s == spike_sampled_at_s)))
         available_kw = np.where(is_credible, available_kw, np.nan)
-        return state, Readings(quality, good, v_pu, power, available_kw, misreads_q)
+        return state, Readings(quality, good, v_pu, power, available_kw, misreads_q, spikes)
 
     def _plausible(self, snapshot: Snapshot, limits: Limits) -> tuple[Floats, Floats, Mask, Mask | None]:
         count = limits.inverters

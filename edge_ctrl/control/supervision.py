@@ -60,12 +60,14 @@ class Supervisor:
         good_at_s = np.where(good, clock_s, watch.good_at_s)
         is_blind = self._has_too_few(readings)
         in_fallback, agreed_at_s = watch.in_fallback, watch.agreed_at_s
-        if is_blind == in_fallback:
+        # On a small site, a fast but real change makes one voltage after another look like a spike.
+        is_due = is_blind and (in_fallback or self._has_too_few(readings, excused=readings.spikes))
+        if is_due == in_fallback:
             agreed_at_s = clock_s
         elif agreed_at_s == math.inf:
             agreed_at_s = clock_s + self._start_up_s
         elif clock_s - agreed_at_s > self._debounce_s:
-            in_fallback, agreed_at_s = is_blind, clock_s
+            in_fallback, agreed_at_s = is_due, clock_s
 
         steered = np.zeros_like(good) if is_blind or in_fallback else good
         fallen_back = np.ones_like(good) if in_fallback else good_at_s < clock_s - self._hold_s
@@ -92,8 +94,8 @@ class Supervisor:
         length_s = np.where(begins, clamp(2 * length_s, _FIRST_Q_BREAK_S, _LONGEST_Q_BREAK_S), length_s)
         return QBreaks(misread_at_s, np.where(begins, clock_s + length_s, ends_at_s), length_s)
 
-    def _has_too_few(self, readings: Readings) -> bool:
-        good = np.count_nonzero(readings.good)
+    def _has_too_few(self, readings: Readings, excused: int = 0) -> bool:
+        good = np.count_nonzero(readings.good) + excused
         if good == len(readings.good):
             return False
         awake = np.count_nonzero(readings.quality != Quality.ASLEEP)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.signals import Alarm, Quality
 from tests.control.desk import Desk, setpoints
 
 NAN, INF = np.nan, np.inf
@@ -60,6 +60,18 @@ def test_a_real_step_is_believed(v_pu, samples):
     desk.run(3)
     assert not desk.run(samples, v_pu)[-1].quality.any()
     assert desk.step(v_pu).q_kvar[3] < 0
+
+
+def test_voltages_that_jump_in_turn_do_not_send_a_small_site_to_its_fallback():
+    desk = Desk(2, watchdog={"min_good_voltages_pct": 75})
+    desk.run(3, 1.2)
+    v_pu, decisions = np.array([1.2, 1.2]), []
+    for step in range(10):
+        v_pu[step % 2] -= 0.02
+        decisions.append(desk.step(v_pu))
+    assert all(np.count_nonzero(decision.quality) == 1 for decision in decisions)
+    assert not any(Alarm.TOO_FEW_VOLTAGES in decision.alarms for decision in decisions)
+    assert not np.isnan(decisions[-1].p_limit_kw).any()
 
 
 def test_a_calm_site_is_not_frozen():
