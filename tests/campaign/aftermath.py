@@ -1,6 +1,7 @@
 """What must be true once the faults have ended, and once the controller has gone."""
 
 import asyncio
+import math
 
 from simulators.plant import Plant
 from tests.campaign.standing_rules import is_stored_fallback
@@ -63,8 +64,11 @@ class Aftermath:
         for end in (0, 1):
             plant = Plant(setup)
             for watched in self._commanded():
-                plant.p_limit_kw[watched.device.index] = watched.p.range_under(self._witness.terms)[end]
-                plant.q_set_kvar[watched.device.index] = watched.q.range_under(self._witness.terms)[end]
+                p_kw, q_kvar = (each.range_under(self._witness.terms)[end] for each in watched.quantities)
+                if (q_per_p := watched.device.stage.most_q_per_p) < math.inf:
+                    q_kvar = math.copysign(min(abs(q_kvar), q_per_p * p_kw), q_kvar)
+                plant.p_limit_kw[watched.device.index] = p_kw
+                plant.q_set_kvar[watched.device.index] = q_kvar
             plant.advance(now_s())
             extremes.append(plant.true.v_pu)
         lowest, highest = setup.v_min_pu + _REACHABLE_BY_PU, setup.v_max_pu - _REACHABLE_BY_PU

@@ -17,6 +17,10 @@ RARE_SEEDS = {
     1739: "a hand-back that is under way during a reload to shadow mode",
     2548: "a reload that lengthens the lease during a command",
     2881: "a release sent to a DTU that has not been heard from",
+    3161: "a device that freezes again and again",
+    3249: "a power-factor cone that puts the band out of reach",
+    3337: "two voltages that fall fast, and are sampled in turn",
+    3445: "frozen readings under restless scale factors",
 }
 
 

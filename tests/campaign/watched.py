@@ -36,20 +36,21 @@ class WatchedDevice:
         """From when no controller may use its readings, because they are plainly bad."""
         self.bad_since_s, self.troubled_before_s = math.inf, -math.inf
         self._lively = 0.0, 0.0
-        """The latest stretch of time in which its readings were true and moving."""
+        """The latest stretch of time in which its readings were true and moving, less its frozen spells."""
         self.reads, self.read_at_s = 0, 0.0
 
     def look(self, terms, started_at_s):
         self._note_faults()
         if self.bad_since_s == math.inf:
             self.troubled_before_s = self.troubled_at_s
+        was_frozen = "frozen" in self.kinds
         self.kinds = {fault.kind for fault in self.device.faults.all()}
         self.kinds |= {fault.kind for each in self.on_link for fault in each.faults.all()} & _OF_THE_LINK
         index = self.device.index
         if not self._plant.true.v_pu[index] or (not self.placed.is_meter and self._plant.tripped[index]):
             self.kinds.add("trip")
         if "frozen" not in self.kinds:
-            self._lively = self._lively[0] if not self.kinds - _HARMLESS else now_s(), now_s()
+            self._stay_lively(started_at_s, was_frozen=was_frozen)
         self._note_faults()
         patience_s = self._time_to_notice_s(terms, started_at_s)
         if patience_s is None:
@@ -57,6 +58,14 @@ class WatchedDevice:
         else:
             self.bad_since_s = min(self.bad_since_s, now_s())
             self.unusable_from_s = self.bad_since_s + patience_s + 3 * terms.period_s + self._lateness_s()
+
+    def _stay_lively(self, started_at_s, *, was_frozen):
+        began_s, ended_s = self._lively
+        if self.kinds - _HARMLESS:
+            began_s = now_s()
+        elif was_frozen:
+            began_s = min(max(began_s, started_at_s) + now_s() - ended_s, now_s())
+        self._lively = began_s, now_s()
 
     def _note_faults(self):
         if not self.kinds:
@@ -76,6 +85,7 @@ class WatchedDevice:
                 self._lively[1] - max(self._lively[0], started_at_s) > _SAMPLES_TO_KNOW * terms.period_s
             )
             is_plain = has_moved and self.placed.kind not in _TOO_COARSE_FOR_NOISE
+            is_plain &= not (self.placed.is_sunspec and "moving_scale_factors" in self.kinds)
             return terms.watchdog["frozen_after_s"] + terms.stale_s if is_plain else None
         if "misread_voltage" in self.kinds and self.placed.transport != "mqtt":
             return 0
