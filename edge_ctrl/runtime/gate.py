@@ -61,12 +61,14 @@ class WriteGate:
         self._free_kw = math.inf
         self._renew_at_s = self._retry_at_s = self._released_at_s = self._q_waits_until_s = -math.inf
         self._inspect_at_s = self._lapses_at_s = math.inf
+        self._calls_to_send = self._calls_answered = 0
+        """Counted, so that a command which was already on its way does not pass for the answer."""
         self._has_revert_timer = self._has_just_failed = self._is_leaving = self._has_no_controls = False
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
         if (lease, free_kw) != (self._lease, self._free_kw):
-            self._renew_at_s = -math.inf
+            self._calls_to_send += 1
         self._lease, self._free_kw = lease, free_kw
         self._p_drift.response_time_s = self._q_drift.response_time_s = response_time_s
         self._may_write = may_write and self._journal is not None
@@ -96,7 +98,7 @@ class WriteGate:
         self._has_revert_timer = all(
             control.has_revert_timer for control in (p_control, q_control) if control
         )
-        self._renew_at_s = -math.inf
+        self._calls_to_send += 1
         self._has_no_controls = not (p_control or q_control)
         if p_control or q_control:
             await self._inspect(device)
@@ -127,7 +129,8 @@ class WriteGate:
 
     def insist(self) -> None:
         """Send the next offer even if it is unchanged or was refused before."""
-        self._renew_at_s = self._retry_at_s = -math.inf
+        self._calls_to_send += 1
+        self._retry_at_s = -math.inf
 
     def leave(self) -> None:
         """From now on the curve is on, even beside a fixed Q: nobody will be there when that lease ends."""
@@ -152,6 +155,7 @@ class WriteGate:
             return wanted.p_limit_kw is not None or wanted.q_kvar is not None
         return (
             now_s >= self._renew_at_s
+            or self._calls_answered != self._calls_to_send
             or not self._is_confirmed
             or self._p_drift.is_due(wanted.p_limit_kw, in_force.p_limit_kw)
             or self._q_drift.is_due(wanted.q_kvar, in_force.q_kvar)
@@ -202,13 +206,14 @@ class WriteGate:
     async def _command(self, device: Device, now_s: float) -> None:
         # Another client may have set a limit, or cleared our timer, since the last command.
         found = await self._inspect(device)
-        wanted, previous = self._wanted, self._in_force
+        wanted, previous, calls = self._wanted, self._in_force, self._calls_to_send
         displaces_curve = bool(found.local_curve_on) and wanted.q_kvar is not None and not self._is_leaving
         if wanted == previous == RELEASE or not await self._journal_first(wanted, displaces_curve, now_s):
             return
         if displaces_curve and not await self._displace_curve(device, now_s):
             wanted = self._wanted = Setpoint(wanted.p_limit_kw, None)
         await self._send(device, wanted, previous)
+        self._calls_answered = calls
 
     async def _displace_curve(self, device: Device, now_s: float) -> bool:
         """A curve that will not go off keeps the Q, and must not cost the limit too."""
@@ -245,8 +250,7 @@ class WriteGate:
         self._lapses_at_s = now_s + lease.duration_s if self._has_revert_timer else math.inf
         self._in_force = self._status.commanded = wanted
         self._is_confirmed = True
-        # A reload may have changed the lease while this command was on its way.
-        self._renew_at_s = now_s + self._renewal_s if lease == self._lease else -math.inf
+        self._renew_at_s = now_s + self._renewal_s
         self._p_drift.start_again()
         self._q_drift.start_again()
         self._amend(p=wanted.p_limit_kw is not None or self._awaits_release, q=wanted.q_kvar is not None)

@@ -177,3 +177,16 @@ async def test_readings_in_whole_volts_do_not_hide_an_excess(tmp_path, v_max_pu)
         async with RunningService(write_site(bench, tmp_path, control={"v_max_pu": v_max_pu})):
             await asyncio.sleep(120)
             assert await throughout(200, lambda: v_max_pu - 0.012 < bench.plant.true.v_pu.max() <= v_max_pu)
+
+
+@in_virtual_time
+async def test_a_stop_during_a_command_still_leaves_the_exact_fallback(tmp_path):
+    async with slow_bench(v_peak_pu=1.03) as bench:
+        inverter = bench["pv01"]
+        near_the_fallback = {"pv01": {"p_max_kw": 0.42 * inverter.rated_kw}}
+        async with RunningService(write_site(bench, tmp_path, by_name=near_the_fallback, watchdog=FIXED)):
+            await asyncio.sleep(10)
+            bench.start_fault("pv01", "delay", delay_s=0.15)
+            before = inverter.counts.writes
+            assert await within(LEASE_S, lambda: inverter.counts.writes > before)
+        assert is_fixed(inverter)
