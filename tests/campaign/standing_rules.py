@@ -35,7 +35,8 @@ def command_is_a_lease(witness, watched):
 
 def is_stored_fallback(witness, watched, quantity):
     stored = [quantity.fallback_under(terms) for terms in witness.all_terms]
-    if watched.has_misstated_rating and any(stored):
+    awaits_a_cycle = now_s() - watched.rating_corrected_at_s <= witness.terms.period_s
+    if (watched.has_misstated_rating or awaits_a_cycle) and any(stored):
         return True
     return watched.stores_fallback and any(quantity.is_at(quantity.value, each) for each in stored)
 

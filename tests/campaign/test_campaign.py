@@ -21,6 +21,8 @@ RARE_SEEDS = {
     3249: "a power-factor cone that puts the band out of reach",
     3337: "two voltages that fall fast, and are sampled in turn",
     3445: "frozen readings under restless scale factors",
+    3751: "a stop during a command that is close to the fallback",
+    3773: "a stored fallback between a rating's correction and the next cycle",
 }
 
 

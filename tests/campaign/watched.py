@@ -160,6 +160,7 @@ class WatchedInverter(WatchedDevice):
         self.commanded_at_s = [-math.inf]
         self.has_misstated_rating = False
         """The rating that a client last read from it was wrong, and its percentages refer to that."""
+        self.rating_corrected_at_s = -math.inf
         for quantity in self.quantities:
             self._tap(quantity, on_command, on_lapse)
         self._tap_foreign_limit()
@@ -206,6 +207,8 @@ class WatchedInverter(WatchedDevice):
 
         def tapped(address, count):
             if address == _SMA_RATING_ADDRESS:
+                if self.has_misstated_rating:
+                    self.rating_corrected_at_s = now_s()
                 self.has_misstated_rating = bool(self.kinds & {"misread_rating", "swapped_words"})
             return read(address, count)
 
