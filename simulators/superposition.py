@@ -1,7 +1,8 @@
 """Solves a small feeder many times over from its impedance matrix.
 
 The network is linear in currents, so V = V0 + Z conj(S / V) is the whole AC power flow. Repeating that
-takes a fraction of the time that one call into power-grid-model spends in its Python binding.
+takes a fraction of the time that one call into power-grid-model spends in its Python binding. Each
+solution starts the next, since a feeder changes little from step to step.
 """
 
 import numpy as np
@@ -21,16 +22,18 @@ class Superposition:
         # A bus that is cut off has no impedance to any other, and any voltage but 0 will do for it.
         self._idle_pu = np.where(self._is_live, idle_pu, 1.0)
         self._pu_per_kva = (nudged_pu - idle_pu).T * nudged_pu.diagonal().conj() / nudge_kw
+        self._latest_pu = self._idle_pu
 
     def solve(self, s_kva: Phasors) -> NDArray[np.float64] | None:
         """Voltage magnitudes, or None where the feeder is too near collapse for this method."""
         idle_pu, impedance = self._idle_pu, self._pu_per_kva
-        before_pu = v_pu = idle_pu
+        before_pu = v_pu = self._latest_pu
         with np.errstate(all="ignore"):
             for _ in range(_MOST_CHECKS):
                 for _ in range(_ROUNDS_PER_CHECK):
                     before_pu, v_pu = v_pu, idle_pu + impedance.dot((s_kva / v_pu).conj())
                 move_pu = v_pu - before_pu
                 if np.vdot(move_pu, move_pu).real < _TOLERANCE_PU**2 * len(v_pu):
+                    self._latest_pu = v_pu
                     return np.where(self._is_live, np.abs(v_pu), 0.0)
         return None
