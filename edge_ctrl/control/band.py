@@ -49,6 +49,7 @@ class BandLaw:
         self._patience_s = _UNREACHABLE_AFTER_LAGS * lag_s(control)
         self._lag_s = lag_s(control)
         self._smoothing = _SMOOTHING_PER_LAG * control.period_s / lag_s(control)
+        self._downwards = np.full(model.shape[1], -1.0)
         best = model.max(axis=1)
         self._softness = _SOFTNESS_PU * twice(np.maximum(best, 1e-3 * best.max() or 1.0))
 
@@ -97,11 +98,11 @@ class BandLaw:
         voltages, count = len(self._model), now.limits.inverters
         q_kvar, is_released = now.start[count:], now.released[count:]
         injects = (q_kvar > 0) & ~is_released
-        if np.count_nonzero(price[voltages:] + np.maximum(excess_pu[voltages:], 0.0)):
+        if np.count_nonzero(np.maximum(price[voltages:], excess_pu[voltages:])):
             urge = price + np.maximum(excess_pu, 0.0) / self._softness
             is_lifted = (urge[:voltages] - urge[voltages:]).dot(self._model)[count:] < 0
             injects |= is_lifted & (is_released | (q_kvar == 0))
-        side = np.full(2 * count, -1.0)
+        side = self._downwards.copy()
         side[count:][injects] = 1.0
         return side
 

@@ -31,6 +31,7 @@ class Commands(NamedTuple):
 class Commander:
     def __init__(self, control: ControlConfig) -> None:
         self._is_band = control.objective == "band"
+        self._usual_reason = np.int8(Reason.RETURNING if self._is_band else Reason.REFERENCE)
         self._dwell_s = _RELEASE_AFTER_LAGS * lag_s(control)
         self._parking_share = _PARKING_SHARE_PER_LAG * control.period_s / lag_s(control)
 
@@ -72,8 +73,7 @@ class Commander:
     def reasons(self, commands: Commands, now: Situation, pull: Floats) -> Codes:
         count, limits, roles = now.limits.inverters, now.limits, now.roles
         is_released = np.isnan(commands.setpoint)
-        usual = Reason.RETURNING if self._is_band else Reason.REFERENCE
-        reason = np.multiply(~(is_released[:count] & is_released[count:]), usual.value, dtype=np.int8)
+        reason: Codes = (~(is_released[:count] & is_released[count:])).view(np.int8) * self._usual_reason
         if limits.cap is not None:
             reason[(limits.cap[:count] >= 0) & (reason == 0)] = Reason.CAPPED
         if self._is_band:

@@ -110,9 +110,8 @@ class MarginLearner:
         lags, count = self._lags, len(old.clear_kw)
         clear_kw = np.maximum((1 - _CLEAR_SKY_FADING_PER_LAG * lags) * old.clear_kw, tracking.available_kw)
         shaded_kw = (clear_kw - tracking.available_kw) * tracking.sunlit[:count]
-        swing_pu = (
-            max(1 - lags / _SUN_LAGS, 0.0) * old.swing_pu + self._p_model @ tracking.loose_change[:count]
-        )
+        sun_moved_pu = self._p_model.dot(tracking.loose_change[:count])
+        swing_pu = max(1 - lags / _SUN_LAGS, 0.0) * old.swing_pu + sun_moved_pu
         largest_pu = np.maximum(np.abs(swing_pu), (1 - _SUN_FADING_PER_LAG * lags) * old.largest_swing_pu)
-        margin_pu = np.minimum(np.maximum(self._p_model @ shaded_kw, swing_pu), largest_pu)
+        margin_pu = np.minimum(np.maximum(self._p_model.dot(shaded_kw), swing_pu), largest_pu)
         return Clouds(clear_kw, swing_pu, largest_pu, np.minimum(scale * margin_pu, self._largest_pu))

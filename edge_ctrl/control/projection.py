@@ -46,12 +46,13 @@ def project(problem: Projection, price: Floats) -> tuple[Floats, Floats, Floats]
         shift = matrix.dot(x)
         slope = problem.excess + np.concatenate((shift, -shift)) - problem.softness * price
         rows = price.nonzero()[0]
-        is_unsettled = slope > _TOLERANCE_PU
-        is_unsettled[rows] = np.abs(slope[rows]) > _TOLERANCE_PU
-        if iteration == _MOST_ITERATIONS or not np.count_nonzero(is_unsettled):
+        is_violated = slope > _TOLERANCE_PU
+        is_violated[rows] = False
+        violated = is_violated.nonzero()[0]
+        is_unsettled = len(violated) or any(abs(each) > _TOLERANCE_PU for each in slope[rows].tolist())
+        if iteration == _MOST_ITERATIONS or not is_unsettled:
             break
-        is_unsettled[rows] = False
-        rows = _with_worst(rows, is_unsettled.nonzero()[0], slope)
+        rows = _with_worst(rows, violated, slope)
 
         block = matrix.take(rows, axis=0, mode="wrap")
         if np.count_nonzero(is_lower := rows >= voltages):
@@ -85,18 +86,32 @@ def _newton_move(hessian: Floats, slope: Floats, price: Floats) -> Floats:
         return np.maximum(slope / hessian.ravel(), -price)
     drive = slope + hessian.dot(price)
     kept, reached = np.arange(len(price)), price
-    goal = np.linalg.solve(hessian, drive)
+    goal = _solved(hessian, drive)
     drops = 0
     while np.count_nonzero(falls := goal < 0):
         drops += 1
-        share = np.where(falls, reached, 1.0) / np.where(falls, reached - goal, 1.0)
-        first = share.min()
-        stays = ~falls | ((share > first) & (drops <= _MOST_SINGLE_DROPS))
-        kept, reached = kept[stays], np.maximum(reached + first * (goal - reached), 0.0)[stays]
-        goal = np.linalg.solve(hessian[kept][:, kept], drive[kept])
+        way = reached - goal
+        share = np.where(falls, reached, 1.0) / np.where(falls, way, 1.0)
+        first = min(share.tolist())
+        stays = ~falls | (share > first) if drops <= _MOST_SINGLE_DROPS else ~falls
+        kept, reached = kept[stays], np.maximum(reached - first * way, 0.0)[stays]
+        goal = _solved(hessian.take(kept, 0).take(kept, 1), drive[kept])
     move = -price
     move[kept] += goal
     return move
+
+
+def _solved(hessian: Floats, drive: Floats) -> Floats:
+    """Most systems have one or two rows, and then numpy's solver takes longer to call than to run."""
+    if len(drive) == 1:
+        return drive / hessian.ravel()
+    if len(drive) == 2:
+        (top, shared), (_, bottom) = hessian.tolist()
+        first, second = drive.tolist()
+        if (determinant := top * bottom - shared * shared) > 0:
+            numerators = bottom * first - shared * second, top * second - shared * first
+            return np.array([each / determinant for each in numerators])
+    return np.asarray(np.linalg.solve(hessian, drive), dtype=float)
 
 
 def _step_length(

@@ -85,9 +85,10 @@ class Tracker:
         surplus = output - landed
         sunlit = limits.is_p & (is_loose | (surplus < -_STARVED_SHARE * limits.size))
         disobeys = (np.abs(surplus) > _DISOBEYS_SHARE * limits.size) & ~sunlit
-        # Once deaf, a wandering target that happens to cover the output is no proof of hearing.
-        disobeys |= old.deaf & (np.abs(output - aim) > _DISOBEYS_SHARE * limits.size) & ~sunlit
-        disobeys |= old.deaf & ~is_measured & ~is_loose
+        if np.count_nonzero(old.deaf):
+            # Once deaf, a wandering target that happens to cover the output is no proof of hearing.
+            disobeys |= old.deaf & (np.abs(output - aim) > _DISOBEYS_SHARE * limits.size) & ~sunlit
+            disobeys |= old.deaf & ~is_measured & ~is_loose
         obeyed_at_s = np.where(disobeys, old.obeyed_at_s, clock_s)
         deaf = obeyed_at_s < clock_s - _DEAF_AFTER_LAGS * self._lag_s * slowdown
 
