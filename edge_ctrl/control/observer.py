@@ -19,6 +19,7 @@ UNSEEN_PU = -1e3
 """The excess of a voltage that has no estimate."""
 _COASTING_LAGS = 2.0
 _NOISE_IN_MARGINS = 4.0
+_MOST_BEYOND_READING_PU = 0.01
 
 
 class ObserverState(NamedTuple):
@@ -63,8 +64,10 @@ class Observer:
         margin = self._learner.step(state.margin, smoothed, tracking, scale, effort)
         inset_pu = np.concatenate((margin.clouds.margin_pu, self._zeros)) + margin.common_pu
         # The filter may be slow to believe an excess, but must not go on seeing room that has gone.
-        least = np.minimum(measured - _NOISE_IN_MARGINS * margin.steady_pu, -inset_pu)
-        excess = np.fmax(excess, least)
+        noise_pu = _NOISE_IN_MARGINS * margin.steady_pu
+        excess = np.fmax(excess, np.minimum(measured - noise_pu, -inset_pu))
+        # A leap of power that the voltage does not show was misread, or the model overrates it.
+        excess = np.fmin(excess, measured + (noise_pu + _MOST_BEYOND_READING_PU))
         in_flight_pu = scale * self._model.dot(tracking.in_flight)
         outlook = excess + inset_pu + np.concatenate((in_flight_pu, -in_flight_pu))
         state = ObserverState(excess, smoothed, seen_at_s, margin)

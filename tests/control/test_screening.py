@@ -74,6 +74,12 @@ def test_voltages_that_jump_in_turn_do_not_send_a_small_site_to_its_fallback():
     assert not np.isnan(decisions[-1].p_limit_kw).any()
 
 
+def test_a_leap_of_power_that_no_voltage_shows_moves_nobody():
+    desk = Desk()
+    desk.run(20, 1.02, p_kw=last_is(-80, 80))
+    assert all(np.isnan(setpoints(decision)).all() for decision in desk.run(10, 1.02))
+
+
 def test_a_calm_site_is_not_frozen():
     assert not Desk(watchdog={"frozen_after_s": 10}).run(50)[-1].quality.any()
 
