@@ -43,7 +43,10 @@ class Commander:
         if np.count_nonzero(lifted := is_done & limits.is_p & ~now.released):
             # The sun may have caught up with a waiting limit in this very cycle.
             bites = output > old.setpoint - _BITING_SHARE * limits.span
-            is_caught = lifted & bites & (old.setpoint < limits.upper - limits.headroom)
+            last_step = limits.headroom
+            if limits.ramp_per_s is not None:
+                last_step = np.minimum(last_step, limits.ramp_per_s * elapsed_s)
+            is_caught = lifted & bites & (old.setpoint < limits.upper - last_step)
             needed_at_s, is_done = np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught
         wanted = np.where(at_rest & is_done, np.nan, proposal.target)
         is_parked = at_rest & limits.is_p & ~is_done

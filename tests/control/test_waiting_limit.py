@@ -38,3 +38,15 @@ def test_a_lost_inverters_waiting_limit_is_not_expected_to_lower_the_voltage():
     for _ in range(10):
         desk.step([1.0, 1.0, 1.0, np.nan], p_kw=10)
         assert desk.state.tracking.change[3] == desk.state.tracking.in_flight[3] == 0
+
+
+def test_a_limit_that_bites_keeps_its_ramp_up_to_the_cap():
+    desk = Desk(1, keys={"p_max_kw": 70, "p_ramp_kw_per_s": 1})
+    desk.run(40, 1.07)
+    p_kw, limits_kw = 5.0, [desk.step(p_kw=5).p_limit_kw[0]]
+    for _ in range(120):
+        # It hovers at the sun, so the limit seems not to be needed.
+        p_kw = limits_kw[-1] - 3
+        limits_kw.append(desk.step(p_kw=p_kw).p_limit_kw[0])
+    assert limits_kw[-1] == 70
+    assert np.diff(limits_kw).max() <= 1 + 1e-9
