@@ -48,7 +48,7 @@ class WriteGate:
         self._is_confirmed = self._in_force == RELEASE
         self.is_inherited = not self._is_confirmed
         """What is in force comes from an earlier run."""
-        self._own_limits = OwnLimits()
+        self._own_limits = OwnLimits(is_inherited=self._claim.p)
         self._awaits_release = False
         """No timer ends its limit, and it has not shown that the release arrived. The claim stays."""
         self._wanted = RELEASE
@@ -64,6 +64,7 @@ class WriteGate:
         self._calls_to_send = self._calls_answered = 0
         """Counted, so that a command which was already on its way does not pass for the answer."""
         self._has_revert_timer = self._has_just_failed = self._is_leaving = self._has_no_controls = False
+        self._stores_limit = False
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
@@ -98,6 +99,7 @@ class WriteGate:
         self._has_revert_timer = all(
             control.has_revert_timer for control in (p_control, q_control) if control
         )
+        self._stores_limit = bool(p_control and p_control.stores_revert_value)
         self._calls_to_send += 1
         self._has_no_controls = not (p_control or q_control)
         if p_control or q_control:
@@ -258,7 +260,7 @@ class WriteGate:
     async def _follow_release(self, device: Device, now_s: float) -> None:
         """Where no timer ends a limit, a release that was dropped would leave it for ever."""
         self._released_at_s = now_s
-        if self._has_revert_timer:
+        if self._has_revert_timer and not (self._stores_limit and self._own_limits.may_be_stored):
             return
         self._awaits_release = True
         for pause_s in _READ_BACK_PAUSES_S:

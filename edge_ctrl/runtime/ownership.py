@@ -26,7 +26,9 @@ class OwnLimits:
     A write may be lost, dropped or shown late, so the last one is not the only candidate.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_inherited: bool = False) -> None:
+        self.may_be_stored = is_inherited
+        """A lease may have asked for a limit to follow it, and then its timer frees nothing."""
         self.tolerance_kw = 0.0
         self._sent: deque[_Sent] = deque(maxlen=_MOST_REMEMBERED)
         self.shown_kw: float | None = None
@@ -35,6 +37,7 @@ class OwnLimits:
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
         self._sent.append(_Sent(p_limit_kw, now_s))
         self._afterwards_kw = lease.afterwards.p_limit_kw
+        self.may_be_stored |= self._afterwards_kw is not None
 
     async def look(self, device: Device, claimed_lease_s: float | None) -> InForce:
         """What is in force. Some timers show the time that is left, which says nothing about who set them."""

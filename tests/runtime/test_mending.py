@@ -66,6 +66,20 @@ async def test_a_dropped_release_is_sent_again_where_no_timer_ends_the_limit(tmp
 
 
 @in_virtual_time
+async def test_a_dropped_release_does_not_leave_the_stored_fallback_for_good(tmp_path):
+    async with slow_bench(2, inverter_kinds="sunspec_7xx") as bench:
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
+        async with RunningService(site):
+            limited = await settled(bench)
+            bench.start_fault(limited.name, "ignored_writes")
+            bench.plant.apply(Event(pv_scale=0.1))
+            await asyncio.sleep(600)
+            assert limited.in_force.p_limit_kw == pytest.approx(0.4 * limited.rated_kw, rel=0.03)
+            bench.end_fault(limited.name)
+            assert await within(120, lambda: limited.in_force.p_limit_kw is None)
+
+
+@in_virtual_time
 async def test_the_curve_is_on_after_a_stop_that_leaves_a_fixed_q(tmp_path):
     async with slow_bench(2) as bench:
         bench["pv01"].local_curve_on = True
