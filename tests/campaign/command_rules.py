@@ -12,6 +12,10 @@ _SMALL_MOVE_SHARE = 0.025
 _RESPONSE_S = 3
 _READ_TO_WRITE_S = 0.1
 _SLOW_READ_TO_WRITE_S = 20
+_SLOWING = (
+    *("delay", "late_replies", "garbled_replies", "busy", "hang", "loss"),
+    *("disconnect", "reboot", "ignored_writes"),
+)
 
 
 def _words(watched, quantity, value):
@@ -103,6 +107,10 @@ def curtails_for_a_reason(witness, watched, quantity, value):
 
 def lease_is_renewed(witness, watched, quantity):
     lease_s = max(terms.lease_s for terms in witness.all_terms)
+    # A process that starts with too few voltages has nothing to renew until it falls back.
+    began_blind = witness.steady_s < min(now_s() - quantity.told_at_s, 2 * witness.terms.stale_s)
+    if began_blind and now_s() - witness.maybe_blind_at_s <= 1:
+        return
     if witness.steady_s > 15 and witness.is_well(watched) and witness.terms.commands(watched.name):
         is_idle = quantity.is_free(quantity.told) or watched.had("dead_revert_timer", within_s=lease_s)
         text = f"{watched.name} had no fault, but its lease on {quantity.name} ran out"
@@ -127,7 +135,10 @@ def no_jump(witness, watched, quantity, value):
     # With no read-back, a new process knows the last one's limit only once the readings show it.
     if not watched.reads_back and witness.steady_s < now_s() - quantity.told_at_s < _RESPONSE_S:
         return
-    available_kw = witness.bench.plant.true.p_available_kw[watched.device.index]
+    true = witness.bench.plant.true
+    if true.v_pu[true.v_pu > 0].min() < witness.bench.plant.setup.v_min_pu:
+        return
+    available_kw = true.p_available_kw[watched.device.index]
     if watched.device.output_kw < before_kw - 0.02 * quantity.rating:
         return
     rise_kw = min(available_kw, math.inf if value is None else value) - max(
@@ -164,13 +175,9 @@ def foreign_limit_stays(witness, watched, quantity, value):
 
 def read_to_write_s(witness, watched):
     """Modbus cannot test and write in one step, so a change between the two goes unseen."""
-    slowing = ("delay", "late_replies", "busy", "hang", "loss", "disconnect", "reboot", "ignored_writes")
     sharing = [each for each in witness.devices if each.device in watched.on_link]
-    return (
-        _SLOW_READ_TO_WRITE_S
-        if any(each.had(*slowing, within_s=20) for each in sharing)
-        else _READ_TO_WRITE_S
-    )
+    is_slow = any(each.had(*_SLOWING, within_s=20) for each in sharing)
+    return _SLOW_READ_TO_WRITE_S if is_slow else _READ_TO_WRITE_S
 
 
 RULES = (

@@ -1,5 +1,6 @@
 """What must be true of each inverter at any time. The witness looks once a second."""
 
+from tests.campaign.command_rules import read_to_write_s
 from tests.campaign.watched import now_s
 
 _SLOWEST_COMMAND_S = 40
@@ -27,6 +28,10 @@ def command_is_a_lease(witness, watched):
         if quantity.is_free(value) or (quantity.name == "p" and watched.is_limited_by_another):
             continue
         if watched.had("slow_commands", within_s=_SLOWEST_COMMAND_S) and value != quantity.told:
+            continue
+        # The other client cleared the timer after the look, so it is the next command that sets it again.
+        raced_s = quantity.told_at_s - watched.foreign_at_s
+        if quantity.name == "p" and 0 <= raced_s < read_to_write_s(witness, watched):
             continue
         holds = (left_s is not None and left_s <= longest_s) or is_stored_fallback(witness, watched, quantity)
         text = f"{watched.name} obeys {quantity.name} = {value:g} with a lease of {left_s} s"

@@ -23,6 +23,13 @@ RARE_SEEDS = {
     3445: "frozen readings under restless scale factors",
     3751: "a stop during a command that is close to the fallback",
     3773: "a stored fallback between a rating's correction and the next cycle",
+    4147: "a misread P that leaps by twice the rating",
+    4213: "another client between the look and the write",
+    4277: "a restart with most devices hung",
+    4537: "a garbled reply between the look and the write",
+    4653: "undervoltage right after a restart",
+    4865: "a ramp's last steps to the cap",
+    5280: "a dropped release where the device stores a fixed fallback",
 }
 
 
