@@ -37,6 +37,8 @@ class Reading:
     state: OperatingState = OperatingState.RUNNING
     """RUNNING also stands for a device that reports no state at all."""
     frequency_hz: float | None = None
+    interval_s: float | None = None
+    """The time between samples of a device that reports at its own pace. None for one that is polled."""
 
 
 @dataclass(frozen=True, slots=True)

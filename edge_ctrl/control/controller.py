@@ -34,7 +34,7 @@ class Controller:
     def __init__(self, control: ControlConfig, watchdog: WatchdogConfig, sensitivity: Sensitivity) -> None:
         self.control = control
         self.sensitivity = sensitivity
-        self._screen = Screen(control, watchdog.timeouts(control), sensitivity.matrix)
+        self._screen = Screen(control, watchdog, sensitivity.matrix)
         self._supervisor = Supervisor(control, watchdog)
         self._tracker = Tracker(lag_s(control), control.period_s)
         self._model = model = trusted_model(sensitivity.matrix)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.config.watchdog import Timeouts
+from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.limits import Limits
 from edge_ctrl.control.signals import Codes, Floats, Mask, Quality, Snapshot
 from edge_ctrl.control.stillness import FreezeDetector, Stillness
@@ -14,6 +14,8 @@ _PLAUSIBLE_PU = (0.7, 1.3)
 _PLAUSIBLE_BEYOND_BAND_PU = 0.1
 _ASLEEP_BELOW_SHARE = 0.01
 _OUTWARDS = np.array([[0.5], [-0.5]])
+# A device that reports at its own pace may miss one report, and be a little late with the next.
+_STALE_AFTER_INTERVALS = 2.5
 _SPIKE_PU = 0.015
 # When more of the voltages than this jump at once, the feeder has really changed.
 _SPIKING_SHARE = 0.1
@@ -50,8 +52,10 @@ class Readings(NamedTuple):
 
 
 class Screen:
-    def __init__(self, control: ControlConfig, timeouts: Timeouts, matrix: Floats) -> None:
+    def __init__(self, control: ControlConfig, watchdog: WatchdogConfig, matrix: Floats) -> None:
+        timeouts = watchdog.timeouts(control)
         self._stale_after_s = timeouts.stale_after_s
+        self._follows_pace = watchdog.stale_after_s is None
         self._lowest_pu = min(_PLAUSIBLE_PU[0], control.v_min_pu - _PLAUSIBLE_BEYOND_BAND_PU)
         self._highest_pu = max(_PLAUSIBLE_PU[1], control.v_max_pu + _PLAUSIBLE_BEYOND_BAND_PU)
         self._freeze_detector = FreezeDetector(timeouts, matrix)
@@ -67,8 +71,8 @@ class Screen:
     ) -> tuple[ScreenState, Readings]:
         """`obeyed_at_s` is when each input last did as it was told."""
         count, voltages, sampled_at_s = limits.inverters, len(self._never), snapshot.sampled_at_s
-        oldest_s, newest_s = snapshot.now_s - self._stale_after_s, snapshot.now_s + self._stale_after_s
-        is_fresh = (sampled_at_s >= oldest_s) & (sampled_at_s <= newest_s)
+        oldest_s = snapshot.now_s - self._longest_age_s(snapshot.interval_s)
+        is_fresh = (sampled_at_s >= oldest_s) & (sampled_at_s <= snapshot.now_s + self._stale_after_s)
         v_pu, power, good, misreads_q = self._plausible(snapshot, limits)
         good &= is_fresh & (sampled_at_s != old.spike_sampled_at_s)
         if np.count_nonzero(good) < voltages:
@@ -101,6 +105,11 @@ class Screen:
             spikes = int(np.count_nonzero(is_fresh & (sampled_at_s == spike_sampled_at_s)))
         available_kw = np.where(is_credible, available_kw, np.nan)
         return state, Readings(quality, good, v_pu, power, available_kw, misreads_q, spikes)
+
+    def _longest_age_s(self, interval_s: Floats | None) -> Floats | float:
+        if interval_s is None or not self._follows_pace:
+            return self._stale_after_s
+        return np.maximum(self._stale_after_s, _STALE_AFTER_INTERVALS * interval_s)
 
     def _plausible(self, snapshot: Snapshot, limits: Limits) -> tuple[Floats, Floats, Mask, Mask | None]:
         count = limits.inverters

@@ -73,6 +73,8 @@ class Snapshot:
     """Per inverter. With None, giving neither a voltage nor power counts as sleep."""
     v_step_pu: Floats | None = None
     """Per voltage: the step of readings that are coarse, or else 0. Half of it may hide an excess."""
+    interval_s: Floats | None = None
+    """Per voltage: the time between the samples of a device that reports at its own pace, or else 0."""
 
 
 class Quality(IntEnum):

@@ -70,7 +70,9 @@ class FreezeDetector:
             )
 
         changed_at_s = np.where(has_changed, clock_s, old.changed_at_s)
-        frozen = changed_at_s < clock_s - self._timeouts.frozen_after_s
+        # A reading cannot change before the device's next report.
+        waited_s = 0.0 if snapshot.interval_s is None else snapshot.interval_s
+        frozen = changed_at_s < clock_s - self._timeouts.frozen_after_s - waited_s
         if np.count_nonzero(frozen):
             frozen &= self._should_have_moved(old, neighbour_pu, clock_s, obeyed_at_s)
         return Stillness(

@@ -25,9 +25,9 @@ _FAILURES_BEFORE_ALARM = 2
 _REFUSALS_BEFORE_REDISCOVERY = 3
 _READS_THAT_MEAN_ASLEEP = 3
 
-Sample = tuple[float, float, float, float, float, float, float, float, bool]
-"""Time; highest phase, lowest phase and their step in p.u.; frequency, P, Q, available P and sleep."""
-_NO_SAMPLE: Sample = (-math.inf, math.nan, math.nan, 0.0, math.nan, math.nan, math.nan, math.nan, False)
+Sample = tuple[float, float, float, float, float, float, float, float, float, bool]
+"""Time, interval; highest and lowest phase and their step in p.u.; frequency, P, Q, available P and sleep."""
+_NO_SAMPLE: Sample = (-math.inf, 0.0, math.nan, math.nan, 0.0, math.nan, math.nan, math.nan, math.nan, False)
 
 
 class Channel:
@@ -181,6 +181,7 @@ class Channel:
             self._reads_asleep += 1
         self.sample = (
             reading.sampled_at_s,
+            reading.interval_s or 0.0,
             v_high_pu,
             v_low_pu,
             self._gives_whole_volts / self.config.v_nominal_v,

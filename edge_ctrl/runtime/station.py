@@ -252,8 +252,8 @@ class Station:
 
     def _freeze(self, now_s: float) -> Snapshot:
         samples = np.array([channel.sample for channel in self._channels]).T.copy()
-        sampled_at_s, v_high_pu, v_low_pu, v_step_pu, frequency_hz = samples[:5]
-        p_kw, q_kvar, p_available_kw, says_asleep = samples[5:, : len(self._gated)]
+        sampled_at_s, interval_s, v_high_pu, v_low_pu, v_step_pu, frequency_hz = samples[:6]
+        p_kw, q_kvar, p_available_kw, says_asleep = samples[6:, : len(self._gated)]
         applied = None if self.site.mode == "active" else np.zeros(len(self._gated), dtype=np.bool_)
         return Snapshot(
             now_s=now_s,
@@ -273,6 +273,7 @@ class Station:
             ),
             says_asleep=says_asleep > 0,
             v_step_pu=v_step_pu,
+            interval_s=interval_s if interval_s.any() else None,
         )
 
     def _follow_latch(self) -> None:

@@ -121,3 +121,13 @@ def test_readings_that_ignore_every_command_are_frozen():
 )
 def test_odd_powers_inside_the_band_touch_nobody(readings, method):
     assert all(np.isnan(setpoints(decision)).all() for decision in Desk(method=method).run(10, **readings))
+
+
+@pytest.mark.parametrize(
+    ("watchdog", "age_s", "quality"),
+    [({}, 35, Quality.GOOD), ({}, 40, Quality.STALE), ({"stale_after_s": 10}, 11, Quality.STALE)],
+)
+def test_a_device_with_its_own_pace_may_miss_one_report(watchdog, age_s, quality):
+    sampled_at_s, interval_s = np.array([1, 1, 1 - age_s, 1 - age_s]), np.array([0, 0, 0, 15.0])
+    decision = Desk(watchdog=watchdog).step(sampled_at_s=sampled_at_s, interval_s=interval_s)
+    assert decision.quality[2:].tolist() == [Quality.STALE, quality]
