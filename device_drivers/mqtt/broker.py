@@ -33,5 +33,8 @@ class _TlsSocket(ssl.SSLSocket):
 def checking_context(ca_file: Path | None) -> ssl.SSLContext:
     """Checks the broker's certificate and name against `ca_file`, or the system's authorities."""
     context = ssl.create_default_context(cafile=ca_file)
+    # Python's own choice changed in 3.13, whose strict checks refuse an authority made by Mosquitto's
+    # recipe for lacking a key usage. A partial chain lets `ca_file` hold an intermediate authority.
+    context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
     context.sslsocket_class = _TlsSocket
     return context

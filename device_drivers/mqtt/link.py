@@ -4,13 +4,11 @@ import asyncio
 import contextlib
 import random
 from collections.abc import Collection
-from typing import NamedTuple, Protocol
-
-import aiomqtt
+from typing import Protocol
 
 from device_drivers.contract import DeviceError
 from device_drivers.mqtt.broker import Broker
-from device_drivers.mqtt.session import Session
+from device_drivers.mqtt.session import Farewell, Session
 
 _SHORTEST_PAUSE_S = 0.2
 _LONGEST_PAUSE_S = 5.0
@@ -21,13 +19,6 @@ _NOT_CONNECTED = "not connected"
 class Listener(Protocol):
     def __call__(self, topic: str, payload: bytes, retained: bool, /) -> None:
         """`retained` marks the broker's stored copy, which may be of any age."""
-
-
-class Farewell(NamedTuple):
-    """A retained message that marks the end of the connection, however it ends."""
-
-    topic: str
-    payload: bytes
 
 
 class Link:
@@ -164,8 +155,7 @@ class Link:
                     await self._wanted.wait()
 
     async def _connect_once(self) -> None:
-        will = aiomqtt.Will(*self._farewell, retain=True) if self._farewell else None
-        session = Session(self.broker, will, self._dispatch, self._wanted.set)
+        session = Session(self.broker, self._farewell, self._dispatch, self._wanted.set)
         try:
             await session.log_in()
             self.logins += 1

@@ -18,7 +18,15 @@ class Conflict(NamedTuple):
 class Section(BaseModel):
     """Strict, so that `true` or "5" never passes for a number."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        # Before 2.10, pydantic warns about every key that begins with "model_", such as model_addresses.
+        protected_namespaces=(),
+    )
 
     def conflicts(self) -> Iterator[Conflict]:
         """Rules across keys. Unlike a model validator, they may report several problems."""

@@ -8,7 +8,8 @@ from contextlib import suppress
 from typing import Self
 
 from device_drivers.contract import DeviceError
-from device_drivers.mqtt.link import Farewell, Link
+from device_drivers.mqtt.link import Link
+from device_drivers.mqtt.session import Farewell
 from edge_ctrl.config.mqtt import StatusConfig
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord

@@ -1,4 +1,4 @@
-"""Logins, losses, and the behaviours of aiomqtt and paho that the session mends."""
+"""Logins, losses, and brokers that misbehave."""
 
 import asyncio
 import contextlib
@@ -10,9 +10,10 @@ import pytest
 
 from device_drivers.contract import DeviceError
 from device_drivers.mqtt.broker import Broker as Address
-from device_drivers.mqtt.link import Farewell, Link
+from device_drivers.mqtt.link import Link
 from device_drivers.mqtt.payloads import ABSENT, decode
-from tests.support.broker import HOST, Broker, Certificates
+from device_drivers.mqtt.session import Farewell
+from tests.support.broker import HOST, Broker, Certificates, RecipeCertificates
 from tests.support.mqtt_peer import peer_of
 from tests.support.programs import require_program
 from tests.support.waiting import until
@@ -41,6 +42,12 @@ def secure(tmp_path_factory):
 
 
 @pytest.fixture
+def chatty(tmp_path):
+    with Broker(tmp_path, logs_packets=True) as broker:
+        yield broker
+
+
+@pytest.fixture
 def login(secure, tmp_path):
     (tmp_path / "password").write_bytes(f"{PASSWORD}\r\n".encode())
     files = {key: getattr(secure.certificates, key) for key in ("ca_file", "cert_file", "key_file")}
@@ -48,10 +55,10 @@ def login(secure, tmp_path):
 
 
 async def test_tls_with_a_client_certificate_and_a_password(secure, login, build, caplog):
-    caplog.set_level(logging.DEBUG, "mqtt")
+    caplog.set_level(logging.DEBUG)
     device = build(secure, **login)
     await device.connect()
-    assert "CONNECT" in caplog.text
+    assert device._link.is_connected
     assert PASSWORD not in caplog.text + repr(device._link.broker)
 
 
@@ -93,6 +100,64 @@ async def test_a_certificate_for_another_name_is_refused(tmp_path, build):
         await build(broker, ca_file=certificates.ca_file).connect()
 
 
+async def test_an_authority_made_by_mosquittos_recipe_is_trusted_and_still_checked(tmp_path, build):
+    certificates, other = RecipeCertificates(tmp_path / "ours"), RecipeCertificates(tmp_path / "other")
+    with Broker(tmp_path, certificates=certificates) as broker:
+        by_name = f"mqtts://localhost:{broker.port}"
+        await build(broker, url=by_name, ca_file=certificates.ca_file).connect()
+        with pytest.raises(DeviceError, match="certificate verify failed"):
+            await build(broker, url=by_name, ca_file=other.ca_file).connect()
+        with pytest.raises(DeviceError, match="mismatch"):
+            await build(broker, ca_file=certificates.ca_file).connect()
+
+
+async def test_an_intermediate_authority_is_enough_in_ca_file(tmp_path, build):
+    certificates = Certificates(tmp_path / "intermediate", parent=Certificates(tmp_path / "root"))
+    with Broker(tmp_path, certificates=certificates) as broker:
+        await build(broker, ca_file=certificates.ca_file).connect()
+
+
+async def test_a_burst_over_tls_arrives_whole(secure, login, build):
+    link, heard = build(secure, **login)._link, []
+    link.join(secure, lambda topic, payload, retained: heard.append(len(payload)), ["a"])
+    await link.confirm()
+    sizes = [1, 40_000, *range(200)]
+    for size in sizes:
+        link.send("a", bytes(size))
+    await until(lambda: heard == sizes, "every message")
+
+
+@pytest.mark.parametrize("reply", [b"HTTP/1.1 400 Bad Request\r\n\r\n" * 9, b"\x30\0", b"\x20\2\0\1"])
+async def test_a_server_that_speaks_no_mqtt_311_is_an_ordinary_failure(tidy_loop, reply):
+    async def answer(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(ConnectionError):
+            writer.write(reply)
+            await reader.read()
+        ended.set()
+
+    ended = asyncio.Event()
+    async with await asyncio.start_server(answer, HOST, 0) as server:
+        link = Link(Address(HOST, server.sockets[0].getsockname()[1]))
+        link.join(server)
+        with pytest.raises(DeviceError, match="before the login"):
+            await link.confirm()
+        await link.close()
+        await ended.wait()
+
+
+async def test_an_idle_connection_is_kept_alive_and_its_silent_loss_is_noticed(chatty, link_to, monkeypatch):
+    monkeypatch.setattr("device_drivers.mqtt.session._KEEPALIVE_S", 1)
+    monkeypatch.setattr("device_drivers.mqtt.session._KEEPALIVE_CHECK_S", 0.1)
+    link = link_to(chatty, timeout_s=1.0)
+    link.join(chatty)
+    await link.confirm()
+    await until(lambda: chatty.log_file.read_text().count("Received PINGREQ") >= 2, "two pings")
+    assert (link.is_connected, link.logins) == (True, 1)
+    chatty.freeze()
+    await until(lambda: not link.is_connected, "the loss")
+    chatty.thaw()
+
+
 async def test_it_reconnects_and_subscribes_again_by_itself(broker, link_to):
     link, heard = link_to(broker), []
     link.join(broker, lambda *message: heard.append(message), ["a"])
@@ -106,10 +171,9 @@ async def test_it_reconnects_and_subscribes_again_by_itself(broker, link_to):
 
 
 async def test_a_mute_broker_is_dropped_and_holds_a_bounded_backlog(broker, link_to):
-    link = link_to(broker)
+    link = link_to(broker, timeout_s=1.0)
     link.join(broker)
     await link.confirm()
-    link._session.timeout = 0.2
     broker.freeze()
 
     def flood():

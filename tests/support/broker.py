@@ -22,11 +22,15 @@ _PORTS = range(20000, 32000)
 class Certificates:
     """A new authority, and the certificates it signs for a broker and a client."""
 
-    def __init__(self, folder, server_name=f"IP:{HOST}"):
+    def __init__(self, folder, server_name=f"IP:{HOST}", parent=None):
+        """With `parent`, which is another of these, the authority is an intermediate one."""
         self._folder = Path(folder)
         self._folder.mkdir(parents=True, exist_ok=True)
-        self.ca_file, ca_key = self._issue("ca", "-addext", "keyUsage=critical,keyCertSign")
-        signed = ("-CA", self.ca_file, "-CAkey", ca_key, "-addext", "basicConstraints=CA:FALSE")
+        by_parent = parent.signing if parent else ()
+        name = "intermediate" if parent else "ca"
+        self.ca_file, ca_key = self._issue(name, *by_parent, "-addext", "keyUsage=critical,keyCertSign")
+        self.signing = ("-CA", self.ca_file, "-CAkey", ca_key)
+        signed = (*self.signing, "-addext", "basicConstraints=CA:FALSE")
         self.server_cert_file, self.server_key_file = self._issue(
             "server", *signed, "-addext", f"subjectAltName={server_name}"
         )
@@ -42,8 +46,35 @@ class Certificates:
         return cert, key
 
 
+class RecipeCertificates:
+    """As the manual page mosquitto-tls makes them: no key usage, and "localhost" only as the common name."""
+
+    def __init__(self, folder):
+        folder.mkdir(parents=True)
+        new_key = "-nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
+        for step in (
+            f"req -new -x509 -days 2 -extensions v3_ca {new_key} -subj /CN=ca -keyout ca.key -out ca.crt",
+            f"req -new {new_key} -subj /CN=localhost -keyout server.key -out server.csr",
+            "x509 -req -in server.csr -CA ca.crt -CAkey ca.key -CAcreateserial -days 2 -out server.crt",
+        ):
+            subprocess.run(
+                [require_program("openssl"), *step.split()], cwd=folder, check=True, capture_output=True
+            )
+        self.ca_file = folder / "ca.crt"
+        self.server_cert_file, self.server_key_file = folder / "server.crt", folder / "server.key"
+
+
 class Broker:
-    def __init__(self, folder, *, tls=False, client_certificates=False, users=None, certificates=None):
+    def __init__(
+        self,
+        folder,
+        *,
+        tls=False,
+        client_certificates=False,
+        users=None,
+        certificates=None,
+        logs_packets=False,
+    ):
         """`users` maps names to passwords."""
         self._program = require_program("mosquitto")
         self._folder = Path(folder) / "mosquitto"
@@ -57,6 +88,7 @@ class Broker:
             *self._access_settings(users),
             "set_tcp_nodelay true",
             "log_dest stderr",
+            *(["log_type all"] if logs_packets else []),
             # Started by root it would become a user who cannot read the test's folder.
             "user root",
         ]
