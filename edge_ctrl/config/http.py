@@ -1,9 +1,10 @@
 """The `[http]` table."""
 
+import re
 from typing import Annotated
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field
 
 from edge_ctrl.config.section import Section
 
@@ -24,5 +25,19 @@ def _usable(listen: str) -> str:
     return listen
 
 
+def host_name(host: str) -> str | None:
+    """The name or address in a Host header, in lower case and without its port. None if it is malformed."""
+    found = re.fullmatch(r"(?:([\w.-]+?)\.?|\[([\da-f:.]+)\])(?::\d*)?", host.strip().lower(), re.ASCII)
+    return (found[1] or found[2]) if found else None
+
+
+def _allowed_host(host: str) -> str:
+    if host_name(host):
+        return host
+    raise ValueError('must be a name or an address alone, such as "grid.example.org" or "[2001:db8::1]"')
+
+
 class HttpConfig(Section):
     listen: Annotated[str, AfterValidator(_usable)] = "127.0.0.1:8470"
+    allowed_hosts: list[Annotated[str, AfterValidator(_allowed_host)]] = Field(default_factory=list)
+    """Further names under which the page may be asked for, such as a reverse proxy's."""

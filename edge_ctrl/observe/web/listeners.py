@@ -3,16 +3,21 @@
 import asyncio
 import errno
 import ipaddress
+import logging
 import socket
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from edge_ctrl.config.http import split_listen
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.address import local_socket, page_url, short_form
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.web.hosts import allows_host
 from edge_ctrl.observe.web.server import Response, Server
+
+log = logging.getLogger("edge_ctrl")
 
 _ALARM = "http"
 _FIRST_RETRY_S = 0.25
@@ -77,9 +82,14 @@ class Listeners:
                 "Control goes on, and the port is tried again; or change listen under [http]",
             )
             return
-        self.page_url = page_url(*listener.getsockname()[:2])
-        self._port = Server(listener, self._route)
-        self._alarms.clear(_ALARM, f"the status page is at {self.page_url}")
+        address, port = listener.getsockname()[:2]
+        self.page_url = page_url(address, port)
+        self._port = Server(listener, self._route, partial(self._allows_host, address))
+        log.info("the status page is at %s", self.page_url)
+        self._alarms.clear(_ALARM, f"the status page can listen on {self._listen} again")
+
+    def _allows_host(self, bound_to: str, header: str, arrived_at: str) -> bool:
+        return allows_host(self._site.http, header, bound_to=bound_to, arrived_at=arrived_at)
 
     async def _close_port(self) -> None:
         server, self._port, self.page_url = self._port, None, None

@@ -43,12 +43,26 @@ def refusal(status: HTTPStatus) -> Response:
     return Response(f"{status.phrase}\n".encode(), status=status)
 
 
-class Server:
-    """Takes over a listening socket, and answers each path with `route`."""
+_FOREIGN_HOST = Response(
+    b"This host name is not allowed. Add it to allowed_hosts under [http] in the site file.\n",
+    status=HTTPStatus.FORBIDDEN,
+)
 
-    def __init__(self, listener: socket.socket, route: Callable[[str], Response]) -> None:
+
+class Server:
+    """Takes over a listening socket, and answers each path with `route`.
+
+    `allows_host` is given a request's Host header, and the address at which the request arrived.
+    """
+
+    def __init__(
+        self,
+        listener: socket.socket,
+        route: Callable[[str], Response],
+        allows_host: Callable[[str, str], bool] | None = None,
+    ) -> None:
         self._loop = asyncio.get_running_loop()
-        self._listener, self._route = listener, route
+        self._listener, self._route, self._allows_host = listener, route, allows_host
         self._clients: dict[asyncio.Task[None], None] = {}
         self._logged_a_bug = False
         listener.setblocking(False)
@@ -97,7 +111,7 @@ class Server:
                 parser.receive_data(await self._loop.sock_recv(connection, 4096))
             if not isinstance(request, h11.Request):
                 return
-            response, with_body = self._answer(request), request.method != b"HEAD"
+            response, with_body = self._answer(request, connection), request.method != b"HEAD"
         except h11.RemoteProtocolError as error:
             response, with_body = refusal(HTTPStatus(error.error_status_hint)), True
         headers = [("Content-Type", response.content_type), ("Content-Length", str(len(response.body)))]
@@ -108,7 +122,15 @@ class Server:
         if with_body:
             await self._loop.sock_sendall(connection, response.body)
 
-    def _answer(self, request: h11.Request) -> Response:
+    def _answer(self, request: h11.Request, connection: socket.socket) -> Response:
+        # Only HTTP/1.0 may leave the header out, and no browser does.
+        host = dict(request.headers).get(b"host")
+        if (
+            host
+            and self._allows_host
+            and not self._allows_host(host.decode("latin-1"), connection.getsockname()[0])
+        ):
+            return _FOREIGN_HOST
         if request.method not in (b"GET", b"HEAD"):
             return refusal(HTTPStatus.METHOD_NOT_ALLOWED)
         try:
