@@ -58,7 +58,7 @@ class Problems:
 def suggest(word: str, choices: Iterable[str], otherwise: str) -> str:
     """A mend that offers the nearest choice, or `otherwise` when none is near."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = get_close_matches(word.casefold(), by_folded, n=1)
+    nearest = get_close_matches(word[:200].casefold(), by_folded, n=1)
     return f'Did you mean "{by_folded[nearest[0]]}"?' if nearest else otherwise
 
 

@@ -1,7 +1,8 @@
 """Reads a TOML file into a Section, and reports every problem at once."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,21 +28,32 @@ def validate_toml(data: dict[str, Any], model: type[S], path: Path, at: Location
     """As `read_toml`, for the table that stands at `at` in the file, such as ("compare", "ridge")."""
     layout = Layout(model, data, at)
     context = {"folder": path.parent}
-    found = list(layout.repeats)
     try:
         section = model.model_validate(layout.data, context=context)
     except ValidationError as error:
-        found += explain(error.errors(include_url=False), layout)
-        found += _conflicts_of_valid_tables(layout, context)
-    else:
-        found += _conflicts(section, at, place_of(at, None))
-        if not found:
-            return section
-    problems = [Problem(path, *map(without_secrets, texts)) for texts in dict.fromkeys(found)]
-    if len(problems) > _MOST_PROBLEMS:
-        cause = f"has {len(problems) - _MOST_PROBLEMS} more problems"
-        problems[_MOST_PROBLEMS:] = [Problem(path, "", cause, "Mend those above to see them.")]
-    raise InputError(*problems)
+        found = chain(
+            layout.repeats,
+            explain(error.errors(include_url=False), layout),
+            _conflicts_of_valid_tables(layout, context),
+        )
+        raise InputError(*_first_problems(path, found)) from None
+    if problems := _first_problems(path, chain(layout.repeats, _conflicts(section, at, place_of(at, None)))):
+        raise InputError(*problems)
+    return section
+
+
+def _first_problems(path: Path, found: Iterable[tuple[str, str, str]]) -> list[Problem]:
+    """Stops early, because working out a mend is slow and a wrong file can have any number of problems."""
+    problems: dict[tuple[str, str, str], Problem] = {}
+    for texts in found:
+        if len(problems) == _MOST_PROBLEMS:
+            return [
+                *problems.values(),
+                Problem(path, "", "has more problems", "Mend those above to see them."),
+            ]
+        if texts not in problems:
+            problems[texts] = Problem(path, *map(without_secrets, texts))
+    return list(problems.values())
 
 
 def _conflicts_of_valid_tables(layout: Layout, context: dict[str, Path]) -> Iterator[tuple[str, str, str]]:

@@ -11,6 +11,8 @@ from pydantic_core import ErrorDetails
 from edge_ctrl.config.toml_shape import Layout, Location, TomlTable, field_keys, homes
 from edge_ctrl.problems import suggest
 
+# Far more than are ever listed.
+_MOST_ERRORS = 5000
 _WANTED = {
     "bool_type": "true or false",
     "dict_type": "a table",
@@ -38,7 +40,7 @@ _LENGTHS = {
 
 def explain(errors: list[ErrorDetails], layout: Layout) -> Iterator[tuple[str, str, str]]:
     by_location: dict[Location, list[ErrorDetails]] = {}
-    for error in errors:
+    for error in errors[:_MOST_ERRORS]:
         by_location.setdefault(_locate(error, layout), []).append(error)
     for location, group in by_location.items():
         depth = max(n for n in range(len(location) + 1) if location[:n] in layout.tables)

@@ -9,6 +9,9 @@ from edge_ctrl.config.section import Section
 
 Location = tuple[str | int, ...]
 
+# More than are ever listed. The rest are dropped, which spares validation the work of refusing each.
+_MOST_UNKNOWN_KEYS = 1000
+
 
 class TomlTable(NamedTuple):
     model: type[Section]
@@ -25,6 +28,7 @@ class Layout:
         self.tables: dict[Location, TomlTable] = {}
         self.repeats: list[tuple[str, str, str]] = []
         """Place, cause and mend of keys that are given in two spellings."""
+        self._unknown_keys = 0
         self.data = self._table(model, data, at, within=((), ""))
 
     def _table(
@@ -39,7 +43,15 @@ class Layout:
             key = known.get(_fold(spelt), spelt)
             if key in data:
                 self.repeats.append((place, f"{key} is given twice, in two spellings", "Keep one."))
-            data[key] = self._value(kinds_of(model).get(key, ()), value, (*location, key), (location, place))
+            if key not in kinds_of(model):
+                self._unknown_keys += 1
+                if self._unknown_keys <= _MOST_UNKNOWN_KEYS:
+                    data[key] = value
+            elif isinstance(value, list) and len(value) > _longest_lists(model).get(key, len(value)):
+                # Validation refuses the list as a whole, so its entries need no work.
+                data[key] = value
+            else:
+                data[key] = self._value(kinds_of(model)[key], value, (*location, key), (location, place))
         return data
 
     def _value(self, kinds: tuple[Any, ...], value: Any, at: Location, within: tuple[Location, str]) -> Any:
@@ -103,6 +115,16 @@ def kinds_of(model: type[Section]) -> dict[str, tuple[Any, ...]]:
     model.model_rebuild()
     fields = model.model_fields
     return {key: tuple(_alternatives(fields[name].annotation)) for key, name in field_keys(model).items()}
+
+
+@cache
+def _longest_lists(model: type[Section]) -> dict[str, int]:
+    return {
+        key: rule.max_length
+        for key, name in field_keys(model).items()
+        for rule in model.model_fields[name].metadata
+        if hasattr(rule, "max_length") and any(get_origin(kind) is list for kind in kinds_of(model)[key])
+    }
 
 
 def homes(model: type[Section], path: str = "", heading: str = "") -> Iterator[tuple[str, type[Section]]]:

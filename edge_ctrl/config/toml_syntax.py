@@ -2,15 +2,17 @@
 
 import re
 import tomllib
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from edge_ctrl.config.toml_limits import TEXT_OR_COMMENT, check_limits, line_place
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.textfile import MIB, read_text
 
 MAX_TOML_BYTES = 4 * MIB
 
-_QUOTED_OR_ODD_SPACE = r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*)|[\u00a0\u2007\u202f\u3000\u200b]"""
+_ODD_SPACE = r"[\u00a0\u2007\u202f\u3000\u200b]"
 
 # The line itself is never shown, since it may hold a password.
 _SLIPS = (
@@ -30,19 +32,21 @@ _SLIPS = (
 
 
 def parse_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, max_bytes=MAX_TOML_BYTES)
+    """The result may be shared with the next caller, so do not change it."""
+    return _parse(path, read_text(path, max_bytes=MAX_TOML_BYTES))
+
+
+# A site file with mistakes is read a second time to look for more, and a large one takes seconds to parse.
+@lru_cache(maxsize=1)
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    if re.search(_ODD_SPACE, text):
+        # Text copied from a web page has spaces that nobody can see are special.
+        text = re.sub(f"({TEXT_OR_COMMENT})|{_ODD_SPACE}", lambda match: match[1] or " ", text)
+    check_limits(path, text)
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            # Text copied from a web page has spaces that nobody can see are special.
-            text = re.sub(_QUOTED_OR_ODD_SPACE, lambda match: match[1] or " ", text)
-            return tomllib.loads(text)
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_problem(path, text, str(error))) from None
-    except (RecursionError, ValueError):
-        cause = "has a number too long, or brackets too deep, to read"
-        raise InputError(Problem(path, "", cause, "Check that it is the right file.")) from None
 
 
 def _syntax_problem(path: Path, text: str, message: str) -> Problem:
@@ -51,10 +55,9 @@ def _syntax_problem(path: Path, text: str, message: str) -> Problem:
     found = re.match(r"line (\d+)", position)
     number = int(found[1]) if found else len(text.rstrip().split("\n"))
     line = lines[number - 1]
-    key = re.match(r"\s*([\w.-]+)\s*=", line)
-    place = f"line {number} ({key[1]})" if key else f"line {number}"
+    place = line_place(number, line)
     if reason.startswith(("Cannot overwrite", "Cannot declare", "Cannot mutate", "Duplicate")):
-        if key:
+        if not line.lstrip().startswith("["):
             return Problem(path, place, "this key is given twice in its table", "Keep one of the two.")
         mend = "Merge the two. Tables that repeat all take double brackets, like [[inverter]]."
         return Problem(path, place, "this table is given twice", mend)

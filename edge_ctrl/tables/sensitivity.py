@@ -45,6 +45,9 @@ def read_sensitivity(
     voltage_names = (*inverter_names, *meter_names)
     wanted = (*voltage_names, UNCERTAINTY_ROW)
     columns = column_names(inverter_names)
+    if len(voltage_names) >= LIMITS.rows or len(columns) >= LIMITS.columns:
+        cause = f"cannot hold {len(voltage_names):,} devices"
+        raise InputError(Problem(path, "", cause, "Split the site among several gateways."))
     index = NameIndex(wanted)
     values = np.zeros((len(wanted), len(columns)))
     row_numbers: dict[int, int] = {}
