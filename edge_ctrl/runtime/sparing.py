@@ -12,6 +12,12 @@ _DEADBAND = 0.002
 _PROMPT_MOVE = 0.03
 # A move of this share is sent after one response time, and one twice as large in half of that.
 _PATIENT_MOVE = 0.01
+# A write that undoes the one before it chased noise, and so raises both of these thresholds for a while.
+_RAISE_PER_REVERSAL = 1.5
+_MOST_RAISE = 4.0
+_RAISE_FADES_IN_RESPONSE_TIMES = 12.0
+# Noise never repeats a value. A setpoint that is being held, or that has reached its bound, does.
+_REPEATS_THAT_ARE_NO_NOISE = 2
 # A limit at the rating cannot bite, but on many makes it overrides the site's export limit.
 _IDLE_ABOVE = 0.998
 _TAKEN_BELOW = 0.99
@@ -27,27 +33,38 @@ class Drift:
         self.deadband = 0.0
         self.response_time_s = 0.0
         """With 0, every move beyond the deadband is sent at once."""
-        self._size = self._sum = self._offered_at_s = 0.0
+        self._size = self._sum = self._offered_at_s = self._gap = self._last_move = 0.0
+        self._raise, self._repeats = 1.0, 0
 
     def fit(self, size: float, rating: float, resolution: float) -> None:
         self._size = size
         self.deadband = max(_DEADBAND * rating, resolution / 2)
 
     def follow(self, wanted: float | None, in_force: float | None, now_s: float) -> None:
-        if wanted is not None and in_force is not None:
-            self._sum += (wanted - in_force) * (now_s - self._offered_at_s)
-        self._offered_at_s = now_s
+        elapsed_s, self._offered_at_s = now_s - self._offered_at_s, now_s
+        gap = 0.0 if wanted is None or in_force is None else wanted - in_force
+        self._gap, self._repeats = gap, self._repeats + 1 if gap == self._gap else 0
+        self._sum += self._gap * elapsed_s
+        if self._raise > 1:
+            fading = math.exp(-elapsed_s / (_RAISE_FADES_IN_RESPONSE_TIMES * self.response_time_s))
+            self._raise = max(self._raise * fading, 1.0)
 
     def start_again(self) -> None:
-        self._sum = 0.0
+        """The value that was offered last has been written."""
+        if self.response_time_s and abs(self._gap) > self.deadband:
+            if self._gap * self._last_move < 0:
+                self._raise = min(self._raise * _RAISE_PER_REVERSAL, _MOST_RAISE)
+            self._last_move = self._gap
+        self._sum = self._gap = 0.0
 
     def is_due(self, wanted: float | None, in_force: float | None) -> bool:
         if wanted is None or in_force is None:
             return wanted is not in_force
-        gap = abs(wanted - in_force)
+        gap, size = abs(wanted - in_force), self._raise * self._size
         return gap > self.deadband and (
-            gap > _PROMPT_MOVE * self._size
-            or abs(self._sum) >= _PATIENT_MOVE * self._size * self.response_time_s
+            gap > _PROMPT_MOVE * size
+            or abs(self._sum) >= _PATIENT_MOVE * size * self.response_time_s
+            or self._repeats >= _REPEATS_THAT_ARE_NO_NOISE
         )
 
 
