@@ -19,7 +19,7 @@ from edge_ctrl.control.screening import Screen
 from edge_ctrl.control.shadow import as_if_applied
 from edge_ctrl.control.signals import Alarm, Decision, Snapshot
 from edge_ctrl.control.state import State, Tuning, carried_over
-from edge_ctrl.control.supervision import Roles, Supervisor, Watch
+from edge_ctrl.control.supervision import Roles, Supervisor
 from edge_ctrl.control.takeover import inherit
 from edge_ctrl.control.tracking import Tracker, initial_tracking
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -55,7 +55,7 @@ class Controller:
             in_shadow=False,
             met=np.zeros(count, dtype=bool),
             screen=self._screen.initial_state(),
-            watch=Watch(np.zeros(count)),
+            watch=self._supervisor.initial_state(count),
             tracking=initial_tracking(count),
             guard=self._guard.initial_state(),
             law=self._law.initial_state(),

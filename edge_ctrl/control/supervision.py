@@ -54,6 +54,14 @@ class Supervisor:
         self._start_up_s = self._release_shows_s = timeouts.stale_after_s
         self._debounce_s = max(timeouts.stale_after_s / 2, 1.5 * control.period_s)
         self._needed_share = watchdog.min_good_voltages_pct / 100
+        # An inverter that has never been read has no setpoint to hold. It must not wait a whole lease for
+        # a fixed fallback, since the one that an earlier run left would end meanwhile.
+        self._first_hold_s = self._hold_s
+        if watchdog.fallback == "fixed":
+            self._first_hold_s = min(self._start_up_s + self._debounce_s, self._hold_s)
+
+    def initial_state(self, inverters: int) -> Watch:
+        return Watch(np.full(inverters, self._first_hold_s - self._hold_s))
 
     def step(self, watch: Watch, readings: Readings, limits: Limits, clock_s: float) -> tuple[Watch, Roles]:
         good = readings.good[: len(watch.good_at_s)]

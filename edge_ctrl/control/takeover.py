@@ -24,9 +24,14 @@ def inherit(
     control: ControlConfig,
     clock_s: float,
 ) -> tuple[Mask, Commands]:
-    """Adopt what is in force on inverters that are steered for the first time. The law lifts it gradually."""
+    """Adopt what is in force on each inverter at its first good reading. The law lifts it gradually.
+
+    This does not wait until the inverter is steered: on a site with too few voltages, the setpoint
+    of an earlier run must be held and renewed like any other.
+    """
     count = limits.inverters
-    newcomers = (roles.steered[:count] | roles.steered[count:]) & ~met
+    is_kept = np.tile(readings.good[:count], 2) & limits.controllable & ~roles.fallen_back
+    newcomers = (is_kept[:count] | is_kept[count:]) & ~met
     if not np.count_nonzero(newcomers):
         return met, commands
     in_force = _guess(readings, limits, control)
@@ -34,7 +39,7 @@ def inherit(
         in_force[:count] = snapshot.p_limit_in_force_kw
     if snapshot.q_in_force_kvar is not None:
         in_force[count:] = snapshot.q_in_force_kvar
-    is_taken = np.tile(newcomers, 2) & roles.steered & np.isnan(commands.setpoint) & np.isfinite(in_force)
+    is_taken = np.tile(newcomers, 2) & is_kept & np.isnan(commands.setpoint) & np.isfinite(in_force)
     is_taken[:count] &= in_force[:count] < limits.upper[:count]
     inherited = clamp(in_force, limits.lower, limits.upper)
     return met | newcomers, Commands(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.control.controller import Controller
-from edge_ctrl.control.signals import Decision, Reason, Snapshot
+from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.runtime.findings import Findings
@@ -59,7 +59,8 @@ class Service:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.station.read()
         self._state, decision = self._controller.step(self._state, snapshot)
-        idle, holding = ~_HANDS_BACK[decision.reason], _HOLDS[decision.reason]
+        idle = ~_HANDS_BACK[decision.reason]
+        holding = _HOLDS[decision.reason] & (decision.quality[: len(idle)] != Quality.GOOD)
         self.station.command(decision.p_limit_kw, decision.q_kvar, idle, holding)
         self.station.report_deaf(decision.deaf)
         self._findings.report(decision, self.station.statuses, snapshot.now_s)

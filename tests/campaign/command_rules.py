@@ -107,10 +107,6 @@ def curtails_for_a_reason(witness, watched, quantity, value):
 
 def lease_is_renewed(witness, watched, quantity):
     lease_s = max(terms.lease_s for terms in witness.all_terms)
-    # A process that starts with too few voltages has nothing to renew until it falls back.
-    began_blind = witness.steady_s < min(now_s() - quantity.told_at_s, 2 * witness.terms.stale_s)
-    if began_blind and now_s() - witness.maybe_blind_at_s <= 1:
-        return
     if witness.steady_s > 15 and witness.is_well(watched) and witness.terms.commands(watched.name):
         is_idle = quantity.is_free(quantity.told) or watched.had("dead_revert_timer", within_s=lease_s)
         text = f"{watched.name} had no fault, but its lease on {quantity.name} ran out"

@@ -190,3 +190,22 @@ async def test_a_stop_during_a_command_still_leaves_the_exact_fallback(tmp_path)
             before = inverter.counts.writes
             assert await within(LEASE_S, lambda: inverter.counts.writes > before)
         assert is_fixed(inverter)
+
+
+@pytest.mark.parametrize("pause_s", [0, 15])
+@in_virtual_time
+async def test_a_fixed_fallback_never_lapses_after_a_start_with_too_few_voltages(tmp_path, pause_s):
+    async with slow_bench(3) as bench:
+        watchdog = {"fallback": "fixed", "fallback_p_pct": 40, "revert_after_s": 30}
+        site = write_site(bench, tmp_path, watchdog=watchdog)
+        async with RunningService(site):
+            await asyncio.sleep(10)
+        for name in ("pv01", "pv02"):
+            bench.start_fault(name, "zero_readings")
+        await asyncio.sleep(pause_s)
+
+        def all_are_limited():
+            return all((each.in_force.p_limit_kw or 1e9) < 0.41 * each.rated_kw for each in bench.inverters)
+
+        async with RunningService(site):
+            assert await throughout(60, all_are_limited)
