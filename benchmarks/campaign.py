@@ -7,11 +7,13 @@ import os
 import statistics
 import time
 from collections import Counter
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import click
 
+from tests.campaign.saved import load_script, save_script
 from tests.campaign.script import describe, draw
 from tests.campaign.stage import play
 
@@ -21,15 +23,13 @@ from tests.campaign.stage import play
 @click.option("--first", default=0, show_default=True, help="The first seed.")
 @click.option("--jobs", default=1, show_default=True, type=click.IntRange(1), help="How many processes.")
 @click.option("--seed", type=int, help="Replay this one, and print all that happens in it.")
+@click.option("--script", type=click.Path(exists=True, path_type=Path), help="Replay this saved script.")
+@click.option("--save", type=click.Path(path_type=Path), help="Save the replayed script to this file.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-def main(seeds, first, jobs, seed, as_json):
+def main(seeds, first, jobs, seed, script, save, as_json):
     logging.disable()
-    if seed is not None:
-        script = draw(seed)
-        click.echo("\n".join(describe(script)))
-        outcome = play(script, trace=click.echo)
-        click.echo(outcome if outcome.breaches else f"seed {seed}: every promise held")
-        raise SystemExit(bool(outcome.breaches))
+    if script or seed is not None:
+        _replay(load_script(script) if script else draw(seed), save)
     results = []
     with multiprocessing.get_context("fork").Pool(jobs) as pool:
         for outcome, cpu_s in pool.imap_unordered(_timed, range(first, first + seeds)):
@@ -41,6 +41,15 @@ def main(seeds, first, jobs, seed, as_json):
     summary = _summary(*zip(*results, strict=True))
     click.echo(json.dumps(summary, indent=2) if as_json else _in_words(summary))
     raise SystemExit(bool(summary["failed_seeds"]))
+
+
+def _replay(script, save):
+    if save:
+        save_script(script, save)
+    click.echo("\n".join(describe(script)))
+    outcome = play(script, trace=click.echo)
+    click.echo(outcome if outcome.breaches else "every promise held")
+    raise SystemExit(bool(outcome.breaches))
 
 
 def _timed(seed):

@@ -1,6 +1,8 @@
 """What must be true of the settings that a controller writes, as against its setpoints."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+
+from tests.campaign.watched import HARMLESS, now_s
 
 _CURVE_SWITCHES = {"126.ModEna", "705.Ena"}
 _NOT_OURS = ("WMax", "Conn", "OutPFSet", "OutPFSet_Ena", "40212", "40214", "40202", "40204")
@@ -9,6 +11,7 @@ _UNCONFIRMED = (
     *("loss", "resets", "late_replies", "delay", "garbled_replies", "wrong_transaction_id"),
     *("swapped_words", "ignored_writes"),
 )
+_CUT_OFF = {"disconnect", "hang"}
 ONLY_THE_LINK = {"disconnect", "hang", "idle_close", "slow_start", "busy", "one_connection"}
 
 
@@ -16,26 +19,30 @@ class FlashRules:
     def __init__(self, witness):
         self._witness = witness
         self._written = Counter()
-        self._episodes = Counter()
+        self._episodes = defaultdict(set)
+        """When each began. Faults that begin together make one episode."""
         self._curves_taken = set()
         self._kinds = {}
 
     def owes_curve(self, watched):
         return watched.name in self._curves_taken and not watched.device.local_curve_on
 
-    def after_fault(self, faulty):
-        """A fault may lead to one hand-back. A device's own link failing is no reason for one."""
-        kinds = {fault.kind for fault in faulty.device.faults.all()}
-        begun, self._kinds[faulty.name] = kinds - self._kinds.get(faulty.name, set()), kinds
-        if "local_curve" in begun:
-            self._curves_taken.discard(faulty.name)
-        for watched in self._witness.inverters:
-            is_own_link = faulty.device in watched.on_link
-            self._episodes[watched.name] += bool(begun - ONLY_THE_LINK if is_own_link else begun)
+    def count_episodes(self):
+        """A new fault may cost an inverter one release and one takeover, in two cases only.
 
-    def after_blackout(self):
-        """An open branch takes an inverter's voltage away, which is a fault like any other."""
-        self._episodes.update(watched.name for watched in self._witness.inverters)
+        The fault is its own, and not merely its link's, or it may leave the site with too few voltages.
+        """
+        witness, may_blind = self._witness, False
+        for faulty in witness.devices:
+            begun, self._kinds[faulty.name] = faulty.kinds - self._kinds.get(faulty.name, set()), faulty.kinds
+            if "local_curve" in begun:
+                self._curves_taken.discard(faulty.name)
+            if begun - ONLY_THE_LINK:
+                self._episodes[faulty.name].add(now_s())
+            may_blind |= bool(begun - HARMLESS) and witness.may_be_blind
+        for watched in witness.inverters if may_blind else ():
+            if not watched.kinds & _CUT_OFF:
+                self._episodes[watched.name].add(now_s())
 
     def after_write(self, watched, stored, *, curve_was_on):
         witness, in_flash = self._witness, watched.device.counts.flash_writes_by_point
@@ -50,7 +57,7 @@ class FlashRules:
     def _spend(self, watched, point):
         self._written[watched.name, point] += 1
         count = self._written[watched.name, point]
-        allowed = self._witness.occasions + 2 * self._episodes[watched.name]
+        allowed = self._witness.occasions + 2 * len(self._episodes[watched.name])
         text = f"{watched.name}'s {point}, in flash, was written {count} times where {allowed} would do"
         self._witness.require("7 sparing", "flash", count <= allowed, text)
 

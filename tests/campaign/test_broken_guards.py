@@ -45,13 +45,14 @@ def always_write(gate, *arguments, may_write, configure=WriteGate.configure):
     configure(gate, *arguments, may_write=True)
 
 
+TOO_FEW = "edge_ctrl.control.supervision.Supervisor._has_too_few"
 GUARDS = [
     ("1 shadow", "no write", "edge_ctrl.runtime.gate.WriteGate.configure", always_write),
     ("2 limits", "range", "edge_ctrl.config.devices.InverterConfig.given_ratings", lambda _: Ratings()),
     ("3 bad readings", "falls back", "edge_ctrl.control.screening._PLAUSIBLE_PU", (0, 100)),
     ("4 lease", "timer runs", "device_drivers.modbus.knob.Knob.lease_settings", lambda *_: {}),
     ("5 fallback", "stop", "edge_ctrl.runtime.station.Station.hand_back", do_nothing),
-    ("5 fallback", "too few", "edge_ctrl.control.supervision.Supervisor._has_too_few", lambda *_: False),
+    ("5 fallback", "too few", TOO_FEW, lambda *_: False),
     ("6 ownership", "journal", "edge_ctrl.runtime.journal.Journal.make_durable", do_nothing),
     ("6 ownership", "foreign limit", "edge_ctrl.runtime.ownership.OwnLimits.is_foreign", lambda *_: False),
     ("7 sparing", "at rest", "edge_ctrl.runtime.sparing.Drift.is_due", lambda *_: True),
@@ -71,3 +72,19 @@ def test_a_broken_guard_is_found(monkeypatch, promise, rule, guard, broken):
     outcome = play(SCRIPT)
     assert f"[{rule}" in outcome.breaches[promise]
     assert "--seed 0" in str(outcome)
+
+
+def test_a_neighbours_faults_excuse_no_write_to_flash(monkeypatch):
+    script = replace(
+        SCRIPT,
+        bench=BenchConfig(inverter_kinds=["sma", "sunspec", "sunspec"]),
+        terms=TERMS,
+        faults=tuple(
+            ScheduledFault("pv03", Fault.of("misread_voltage"), at_s, at_s + 20) for at_s in (40, 90)
+        ),
+        actions=(),
+    )
+    assert play(script).breaches == {}
+    # With this guard broken, one bad voltage sends the whole site to its fallback.
+    monkeypatch.setattr(TOO_FEW, lambda _, readings, excused=0: not readings.good.all())
+    assert "[flash]" in play(script).breaches["7 sparing"]

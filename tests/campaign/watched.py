@@ -10,7 +10,7 @@ from tests.campaign.terms import DTUS, has_timer
 _OF_THE_LINK = {"delay", "late_replies", "resets", "idle_close", "slow_start", "wrong_transaction_id"}
 _UNREACHABLE = {"disconnect", "hang", "reboot"}
 _ONLY_IN_READINGS = {"frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"}
-_HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
+HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _SAMPLES_TO_KNOW = 30
 _SMA_RATING_ADDRESS = 30231
@@ -61,7 +61,7 @@ class WatchedDevice:
 
     def _stay_lively(self, started_at_s, *, was_frozen):
         began_s, ended_s = self._lively
-        if self.kinds - _HARMLESS:
+        if self.kinds - HARMLESS:
             began_s = now_s()
         elif was_frozen:
             began_s = min(max(began_s, started_at_s) + now_s() - ended_s, now_s())
@@ -71,10 +71,10 @@ class WatchedDevice:
         if not self.kinds:
             return
         self.seen_at_s.update(dict.fromkeys(self.kinds, now_s()))
-        if self.kinds - _HARMLESS:
+        if self.kinds - HARMLESS:
             self.troubled_at_s = now_s()
         is_dtu_away = self.placed.kind in DTUS and "night" in self.kinds
-        if self.kinds - _HARMLESS - _ONLY_IN_READINGS or is_dtu_away:
+        if self.kinds - HARMLESS - _ONLY_IN_READINGS or is_dtu_away:
             self.obstructed_at_s = now_s()
 
     def _time_to_notice_s(self, terms, started_at_s):

@@ -38,7 +38,6 @@ class Witness:
         self.devices = [*self.inverters, *(WatchedDevice(bench, each.name) for each in bench.meters)]
         self.flash = FlashRules(self)
         self._started_at_s = 0.0
-        self._is_whole = True
         self._writes = dict.fromkeys(bench.devices, 0)
         self._written = asyncio.Event()
 
@@ -99,6 +98,12 @@ class Witness:
         """How long the controller has been running undisturbed."""
         return now_s() - self.acted_at_s if self.is_running and not self.is_in_transition else -1
 
+    @property
+    def may_be_blind(self):
+        """Whether so many devices have lately had faults that the site may have too few voltages."""
+        needed = self.terms.watchdog["min_good_voltages_pct"] / 100 * len(self.devices)
+        return sum(map(self.is_well, self.devices)) < max(needed, 1)
+
     def is_well(self, watched, for_s=0):
         return now_s() - watched.troubled_at_s > RECONNECT_S + for_s
 
@@ -135,7 +140,7 @@ class Witness:
         self.say(f"{watched.name} has faults {[each.kind for each in watched.device.faults.all()]}")
         for each in self._sharing(watched):
             each.look(self.terms, self._started_at_s)
-        self.flash.after_fault(watched)
+        self.flash.count_episodes()
 
     def _on_command(self, watched, quantity, value):
         self.say(
@@ -157,11 +162,9 @@ class Witness:
         self.highest_pu.append(self.bench.plant.true.v_pu.max())
         if self._trace:
             self.say(f"v {self.bench.plant.true.v_pu.round(4)} p {self.bench.plant.true.p_kw.round(1)}")
-        was_whole, self._is_whole = self._is_whole, self.bench.plant.true.v_pu.all()
-        if was_whole and not self._is_whole:
-            self.flash.after_blackout()
         for watched in self.devices:
             watched.look(self.terms, self._started_at_s)
+        self.flash.count_episodes()
         self._count_voltages()
         self._count_writes()
         for watched in self.inverters:
@@ -170,7 +173,7 @@ class Witness:
 
     def _count_voltages(self):
         share, devices = self.terms.watchdog["min_good_voltages_pct"] / 100, self.devices
-        if sum(map(self.is_well, devices)) < max(share * len(devices), 1):
+        if self.may_be_blind:
             self.maybe_blind_at_s = now_s()
         usable = sum(now_s() < each.unusable_from_s for each in devices)
         awake = sum(not each.may_seem_asleep for each in devices)
