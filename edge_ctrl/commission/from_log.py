@@ -1,6 +1,7 @@
 """`identify --log`: the sensitivity from recorded data, or what the data lack."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,11 @@ from edge_ctrl.commission.model import Identified, listed
 from edge_ctrl.commission.moments import Moments, MomentSums
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.signals import Floats, Mask
-from edge_ctrl.problems import RunError
-from edge_ctrl.tables.log import LogBlock, read_log
+from edge_ctrl.problems import RunError, printable
+from edge_ctrl.tables.log import LogBlock, LogContext, read_log
+from edge_ctrl.tables.log_units import PLAUSIBLE_PU
 from edge_ctrl.tables.sensitivity import column_names
 
-_PLAUSIBLE_PU = (0.7, 1.3)
 _GAP_IN_STEPS = 10
 _SPARE_ROWS = 20
 _FOLLOWING_CORRELATION = -0.3
@@ -26,16 +27,25 @@ _WHAT_A_LOG_NEEDS = (
 )
 
 
-def identify_from_log(site: Site, path: Path) -> Identified:
+def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None = None) -> Identified:
+    """`renamed` gives the log's own name for some quantities, such as "pv01.p_w"."""
+    context = LogContext(
+        v_nominal_v={device.name: device.v_nominal_v for device in site.devices},
+        rated_kw={inverter.name: inverter.rated_kw for inverter in site.inverters},
+        renamed=renamed or {},
+    )
     voltage_names, inverter_names = model.names_of(site)
     record = _Record(len(voltage_names), len(inverter_names))
-    for block in read_log(path, inverter_names, voltage_names[len(inverter_names) :]):
+    for block in read_log(path, inverter_names, voltage_names[len(inverter_names) :], context):
         record.add(block)
     record.sums.end_stretch()
     try:
-        return _identify(site, record, f"{record.used_rows:,} of the {record.rows:,} rows of {path.name}")
+        basis = f"{record.used_rows:,} of the {record.rows:,} rows of {path.name}"
+        return _identify(site, record, basis, context.notes)
     except RunError as error:
-        raise RunError(f"{path}: this log cannot support a model: {error}") from None
+        raise RunError(
+            "\n".join([*map(printable, context.notes), f"{path}: this log cannot support a model: {error}"])
+        ) from None
 
 
 class _Record:
@@ -58,7 +68,7 @@ class _Record:
         has_given_q = self.gives_q | np.logical_or.accumulate(np.isfinite(block.q_kvar))
         self.gives_q = has_given_q[-1]
         q_kvar = np.where(has_given_q, block.q_kvar, 0.0)
-        lacking = ~((block.v_pu > _PLAUSIBLE_PU[0]) & (block.v_pu < _PLAUSIBLE_PU[1]))
+        lacking = ~((block.v_pu > PLAUSIBLE_PU[0]) & (block.v_pu < PLAUSIBLE_PU[1]))
         lacking[:, : len(self.gives_q)] |= np.isnan(block.p_kw + q_kvar)
         self.rows += len(lacking)
         self.gaps += lacking.sum(axis=0)
@@ -94,7 +104,7 @@ class _Record:
         self.used_rows += len(rows)
 
 
-def _identify(site: Site, record: _Record, basis: str) -> Identified:
+def _identify(site: Site, record: _Record, basis: str, notes: list[str]) -> Identified:
     voltage_names, inverter_names = model.names_of(site)
     columns = column_names(inverter_names)
     least_rows = len(columns) + _SPARE_ROWS
@@ -122,7 +132,7 @@ def _identify(site: Site, record: _Record, basis: str) -> Identified:
         )
     if share > model.LARGEST_UNCERTAINTY_SHARE:
         raise RunError(f"{_too_little_movement(moments, needed, columns, share)} {_WHAT_A_LOG_NEEDS}")
-    warnings = []
+    warnings = list(notes)
     if (silent := [each.q_max_kvar != 0 for each in site.inverters] & ~record.gives_q).any():
         warnings.append(
             f"The log has no Q for {listed(inverter_names, silent)}, so it was taken as constant."

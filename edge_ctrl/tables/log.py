@@ -1,23 +1,34 @@
-"""The log: a time column, then each device's voltage, P and Q. Read and written as a stream."""
+"""The log: each device's voltage, P and Q over time. Read and written as a stream."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import datetime
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from edge_ctrl.problems import Problem
+from edge_ctrl.tables.log_columns import find_sources
+from edge_ctrl.tables.log_entities import (
+    ENTITY_COLUMNS,
+    VALUE_COLUMNS,
+    EntityLog,
+    has_entities,
+    rows_of_polls,
+)
+from edge_ctrl.tables.log_units import Units
 from edge_ctrl.tables.names import to_cell
-from edge_ctrl.tables.reader import TIME_COLUMNS, Limits, read_blocks
+from edge_ctrl.tables.reader import Limits, read_blocks
 from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
+from edge_ctrl.tables.time_columns import TIME_COLUMNS
+from edge_ctrl.tables.timeline import Timeline
 from edge_ctrl.textfile import MIB
 
 LIMITS = Limits(bytes=2048 * MIB, rows=5_000_000)
-_HIGHEST_VOLTAGE_PU = 2.0
-_LARGEST_POWER_KW = 1e7
 
 Values = Sequence[float] | NDArray[np.float64]
 LogRow = tuple[float | datetime, Values, Values, Values]
@@ -35,33 +46,85 @@ class LogBlock:
     q_kvar: NDArray[np.float64]
 
 
+@dataclass(frozen=True, slots=True)
+class LogContext:
+    """What helps to read a log that another program wrote."""
+
+    v_nominal_v: Mapping[str, float] = field(default_factory=dict)
+    """By device. Without it, a voltage must be in p.u."""
+    rated_kw: Mapping[str, float | None] = field(default_factory=dict)
+    """By inverter. It tells watts from kilowatts where a name gives no unit."""
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    """For names such as "pv01.p_w", the heading or the entity that the log has instead."""
+    notes: list[str] = field(default_factory=list)
+    """Filled, at the log's end, with what the user should know about how it was read."""
+
+
+_Rows = Iterator[tuple[NDArray[np.float64], NDArray[np.float64]]]
+"""Blocks of times, and of values in p.u., kW and kvar with a column for each quantity wanted."""
+
+
 def read_log(
-    path: Path, inverter_names: Sequence[str], meter_names: Sequence[str] = ()
+    path: Path,
+    inverter_names: Sequence[str],
+    meter_names: Sequence[str] = (),
+    context: LogContext | None = None,
 ) -> Generator[LogBlock, None, None]:
-    voltages = [f"{name}.v_pu" for name in (*inverter_names, *meter_names)]
-    powers = [f"{name}.{quantity}" for quantity in ("p_kw", "q_kvar") for name in inverter_names]
-    columns = voltages + powers
-    with closing(read_blocks(path, columns, TIME_COLUMNS, LIMITS)) as blocks:
-        for block in blocks:
-            time_s = block.times(block.column_among(TIME_COLUMNS))
-            values = block.matrix(columns, missing=math.nan)
-            _check_range(block, columns, values, len(voltages))
-            v_pu, p_kw, q_kvar = np.split(
-                values, [len(voltages), len(voltages) + len(inverter_names)], axis=1
-            )
+    context = context or LogContext()
+    wanted = [(name, "v_pu") for name in (*inverter_names, *meter_names)]
+    voltages = len(wanted)
+    wanted += [(name, quantity) for quantity in ("p_kw", "q_kvar") for name in inverter_names]
+    ours = [f"{name}.{quantity}" for name, quantity in wanted]
+    expected = [*ours, *context.renamed.values(), *TIME_COLUMNS, *ENTITY_COLUMNS, *VALUE_COLUMNS]
+    with closing(read_blocks(path, (), expected, LIMITS)) as blocks:
+        first = next(blocks)
+        read = _by_entity if has_entities(first) and not first.has(ours[0]) else _by_column
+        for time_s, values in read(first, blocks, wanted, context):
+            v_pu, p_kw, q_kvar = np.split(values, [voltages, voltages + len(inverter_names)], axis=1)
             # A sleeping inverter reports 0 V.
             yield LogBlock(time_s, np.where(v_pu > 0, v_pu, np.nan), p_kw, q_kvar)
+    context.notes.extend(first.header.notes)
 
 
-def _check_range(block: Table, columns: list[str], values: NDArray[np.float64], voltages: int) -> None:
-    largest = np.where(np.arange(len(columns)) < voltages, _HIGHEST_VOLTAGE_PU, _LARGEST_POWER_KW)
-    problems = []
-    for row, column in np.argwhere(np.abs(values) > largest)[: MOST_PROBLEMS + 1].tolist():
-        kind, mend = "a voltage in p.u.", "Divide volts by the nominal voltage, or leave the cell empty."
-        if column >= voltages:
-            kind, mend = "an inverter's power", "Give kW and kvar, or leave the cell empty."
-        problems.append(block.problem(row, columns[column], f"{values[row, column]:g} is not {kind}", mend))
-    refuse(problems)
+def _by_column(
+    first: Table, rest: Iterator[Table], wanted: list[tuple[str, str]], context: LogContext
+) -> _Rows:
+    header = first.header
+    sources = find_sources(header, header.names, wanted, context.renamed, are_entities=False)
+    headings = [str(source.heading) for source in sources]
+    timeline, units = Timeline(first), Units(header, sources, context.v_nominal_v, context.rated_kw)
+    every = list(range(len(sources)))
+    for block in chain([first], rest):
+        time_s, given = timeline.seconds(block), block.matrix(headings, missing=math.nan)
+        values = units.convert(given, every)
+        wrong = np.argwhere(units.impossible(values, every))[: MOST_PROBLEMS + 1].tolist()
+        refuse([block.problem(row, headings[at], *units.complaint(at, given[row, at])) for row, at in wrong])
+        yield time_s, values
+    units.note_inferred()
+
+
+def _by_entity(
+    first: Table, rest: Iterator[Table], wanted: list[tuple[str, str]], context: LogContext
+) -> _Rows:
+    header, log = first.header, EntityLog(first, rest)
+    sources = find_sources(header, log.names, wanted, context.renamed, are_entities=True)
+    units = Units(header, sources, context.v_nominal_v, context.rated_kw)
+    series = []
+    for at, source in enumerate(sources):
+        changes = log.changes(source.heading)
+        values = units.convert(changes.values[:, None], [at])
+        wrong = np.flatnonzero(units.impossible(values, [at]))[: MOST_PROBLEMS + 1].tolist()
+        refuse(
+            [
+                Problem(
+                    header.path, f"row {changes.row_numbers[row]}", *units.complaint(at, changes.values[row])
+                )
+                for row in wrong
+            ]
+        )
+        series.append(replace(changes, values=values[:, 0]))
+    units.note_inferred()
+    yield from rows_of_polls(header, series, sum(quantity == "v_pu" for _, quantity in wanted))
 
 
 def log_lines(

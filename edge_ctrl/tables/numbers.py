@@ -6,7 +6,10 @@ import unicodedata
 
 from edge_ctrl.tables.names import fold
 
-_NO_VALUE = frozenset({"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"})
+_NO_VALUE = frozenset(
+    {"", "-", "--", "---", "\u2013", "\u2014", "nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null", "none"}
+    | {"unavailable", "unknown", "undefined", "no data"}
+)
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-zA-Z][a-zA-Z.]*)")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -57,7 +60,7 @@ class NumberStyle:
     def parse(self, cell: str, column: str) -> float:
         """NaN for a cell that says it has no value."""
         text = unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
-        if text.casefold() in _NO_VALUE:
+        if means_no_value(text):
             return math.nan
         if (unit := _WITH_UNIT.fullmatch(text[:100])) and is_unit_of(unit[2], column):
             text = unit[1]
@@ -81,6 +84,10 @@ class NumberStyle:
             if re.fullmatch(_grouped(group, mark), text):
                 return re.sub(f"[{group}]", "", text).replace(",", ".")
         return text.replace(",", ".")
+
+
+def means_no_value(text: str) -> bool:
+    return text.casefold() in _NO_VALUE
 
 
 def is_unit_of(unit: str, column: str) -> bool:

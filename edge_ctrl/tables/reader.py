@@ -16,13 +16,12 @@ from itertools import chain, islice
 from pathlib import Path
 
 from edge_ctrl.problems import InputError, Problem
+from edge_ctrl.tables.footer import without_footer
 from edge_ctrl.tables.names import fold, from_cell
 from edge_ctrl.tables.numbers import is_unit_of
 from edge_ctrl.tables.table import Header, Table, refuse
+from edge_ctrl.tables.time_columns import is_time_heading
 from edge_ctrl.textfile import MIB, read_lines
-
-TIME_COLUMNS = ("time_s", "time", "timestamp", "datetime", "date/time", "time_utc", "date")
-"""The names that a time column goes by, for `Table.column_among`."""
 
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
@@ -64,7 +63,7 @@ def read_blocks(
             raise InputError(Problem(path, f"row {header.row_number}", cause, "Remove those not needed."))
         header.positions(required)
         below = enumerate(chain(top[header.row_number :], lines), start=header.row_number + 1)
-        rows = _data_rows(header, below)
+        rows = without_footer(header, _data_rows(header, below))
         empty = True
         while block := list(islice(rows, max(_CELLS_IN_A_BLOCK // len(header.names), 2))):
             empty = False
@@ -74,13 +73,17 @@ def read_blocks(
 
 
 def _find_header(path: Path, top: list[str], expected: set[str]) -> Header:
-    """The row, and the separator, that give the most expected names; failing that, the most cells."""
-    best: tuple[tuple[int, int], int, str, list[str]] | None = None
+    """The row, and the separator, that give the most expected names.
+
+    Among equals, one with some heading for the time wins if a time is expected, and then the most cells.
+    """
+    best: tuple[tuple[int, bool, int], int, str, list[str]] | None = None
     for number, line in enumerate(top, start=1):
         for separator in [mark for mark in _SEPARATORS if mark in line] or ",":
             names = [from_cell(cell) for cell in _split_alone(line.lstrip("# "), separator)]
-            score = (len(expected.intersection(map(fold, names))), sum(map(bool, names)))
-            if score[1] and (best is None or score > best[0]):
+            is_timed = "time" in expected and any(map(is_time_heading, names))
+            score = (len(expected.intersection(map(fold, names))), is_timed, sum(map(bool, names)))
+            if score[-1] and (best is None or score > best[0]):
                 best = score, number, separator, names
         if best and best[0][0] > max(len(expected) // 2, 2):
             break

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex, fold, from_cell
 from edge_ctrl.tables.numbers import CellError, NumberStyle
-from edge_ctrl.tables.times import TimeStyle, is_stamp
+from edge_ctrl.tables.times import TimeStyle
 
 MOST_PROBLEMS = 20
 
@@ -38,7 +38,12 @@ class Header:
         self.index = NameIndex(names)
         self.number_style = NumberStyle(separator)
         self.time_style = TimeStyle()
+        self.notes: list[str] = []
+        """Sentences for the user, about what was passed over or taken for granted in reading the file."""
         self._positions: dict[tuple[str, ...], list[int]] = {}
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.path}: {text}.")
 
     def positions(self, columns: Sequence[str]) -> list[int]:
         key = tuple(columns)
@@ -48,16 +53,16 @@ class Header:
             taken = {at for matches in found for at in matches}
             spare = [name for at, name in enumerate(self.names) if at not in taken]
             wrong = [pair for pair in zip(columns, found, strict=True) if len(pair[1]) != 1]
-            refuse([self._problem(*pair, spare) for pair in wrong[: MOST_PROBLEMS + 1]])
+            refuse([self.column_problem(*pair, spare) for pair in wrong[: MOST_PROBLEMS + 1]])
             self._positions[key] = [matches[0] for matches in found]
         return self._positions[key]
 
-    def _problem(self, column: str, matches: list[int], spare: list[str]) -> Problem:
+    def column_problem(self, column: str, matches: list[int], spare: list[str]) -> Problem:
         place = f"row {self.row_number}"
         if matches:
             cause = f'columns {matches[0] + 1} and {matches[1] + 1} are both "{column}"'
             return Problem(self.path, place, cause, "Remove or rename one.")
-        near = suggest(column, [name for name in spare if len(name) < 100], "")
+        near = suggest(column, [name for name in spare[:1000] if len(name) < 100], "")
         mend = near.replace("Did you mean", "Add it, or rename").replace("?", ".") or "Add it."
         return Problem(self.path, place, f'the header has no column "{column}"', mend)
 
@@ -81,6 +86,9 @@ class Table:
 
     def has(self, column: str) -> bool:
         return bool(self.header.index.find(column))
+
+    def has_once(self, column: str) -> bool:
+        return len(self.header.index.find(column)) == 1
 
     def column_among(self, names: Sequence[str]) -> str:
         """The file's spelling of the first of these columns that it has."""
@@ -116,11 +124,33 @@ class Table:
         refuse(problems)
         return values.reshape(len(self), len(columns))
 
+    def numbers_where_possible(self, column: str) -> tuple[NDArray[np.float64], list[int]]:
+        """As `numbers` with NaN for no value, and the rows that it would refuse, which get NaN too."""
+        cells = self._cells([column])
+        values, refused = self._plain_numbers(cells), []
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            try:
+                values[row] = self._number(cells[row], column, math.nan)
+            except CellError:
+                values[row] = math.nan
+                refused.append(row)
+        return values, refused
+
     def times(self, column: str) -> NDArray[np.float64]:
         """In seconds: plain seconds as they are, and every other spelling from the first row."""
         cells, style = self._cells([column]), self.header.time_style
-        if not is_stamp(cells[0]):
-            return style.from_numbers(self.numbers(column), in_seconds=fold(column) == "times")
+        in_seconds = fold(column) == "times"
+        try:
+            has_stamps = style.has_stamps(cells, in_seconds=in_seconds)
+        except CellError as error:
+            raise InputError(self.problem(0, column, error.cause, error.mend)) from None
+        if has_stamps:
+            return self.stamps(cells, column)
+        return style.from_numbers(self.numbers(column), in_seconds=in_seconds)
+
+    def stamps(self, cells: list[str], column: str) -> NDArray[np.float64]:
+        """Dates and times, one for each row, in seconds from the file's first row."""
+        style = self.header.time_style
         style.learn(cells)
         seconds = np.empty(len(cells))
         problems: list[Problem] = []

@@ -15,6 +15,9 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<hours>[-+]\d\d?):?(?P<minutes>\d\d)?)?$",
     re.IGNORECASE,
 )
+# Year, month and day in digits alone, and then perhaps the hour, the minute and the second.
+_DIGITS = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[ T:_-]?(\d\d)(?::?(\d\d)(?::?(\d\d))?)?)?(?:[.,]0*)?")
+_OTHER_DIGIT_ORDERS = {8: "%d%m%Y", 10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
 _SPELLING = "Write it like 2024-06-01 12:00:00, or as seconds."
 
 
@@ -27,6 +30,25 @@ class TimeStyle:
         self._orders = ["day first", "month first"]
         self._first: dict[str, datetime] = {}
         self._last_s = 0.0
+        self._has_stamps: bool | None = None
+        self._day_first: bool | None = None
+
+    @property
+    def start(self) -> datetime | None:
+        """The first row's date and time. None if the column holds plain numbers."""
+        return self._first.get(self._orders[0])
+
+    def presume(self, *, day_first: bool | None) -> None:
+        """Take the order that a heading states, unless the dates themselves show another."""
+        self._day_first = day_first
+
+    def has_stamps(self, cells: list[str], *, in_seconds: bool) -> bool:
+        """Whether the column holds dates and times of day, and not numbers. Its first cells decide."""
+        if self._has_stamps is None:
+            self._has_stamps = _is_stamp(cells[0]) or _are_dates_in_digits(cells, in_seconds=in_seconds)
+            if not self._has_stamps and not in_seconds:
+                _refuse_unreadable_digits(cells)
+        return self._has_stamps
 
     def from_numbers(self, values: NDArray[np.float64], *, in_seconds: bool) -> NDArray[np.float64]:
         """Seconds as they are; Unix times and spreadsheet dates from the first row."""
@@ -48,6 +70,8 @@ class TimeStyle:
             if found and (found[2] == "." or max(int(found[1]), int(found[3])) > 12):
                 self._orders = ["month first" if int(found[3]) > 12 else "day first"]
                 return
+        if len(self._orders) > 1 and self._day_first is not None:
+            self._orders = ["day first" if self._day_first else "month first"]
 
     def from_stamp(self, cell: str) -> float:
         """Seconds from the first row. A time with no zone is taken as it stands."""
@@ -59,7 +83,7 @@ class TimeStyle:
                 raise CellError(cell, "could have the day or the month first", _SPELLING)
             self._orders = near
         time_s = elapsed[self._orders[0]]
-        if len(cell.strip()) <= len("12:00:00.000 PM") and _CLOCK.match(cell.strip()):
+        if len(cell.strip()) <= len("12:00:00.000 PM") and is_clock(cell):
             # A time of day alone that falls back by hours has passed midnight.
             time_s += round((self._last_s - time_s) / _DAY_S + 0.25) * _DAY_S
         self._last_s = time_s
@@ -79,12 +103,68 @@ class TimeStyle:
         return (moment - first).total_seconds()
 
 
-def is_stamp(cell: str) -> bool:
+def is_clock(cell: str) -> bool:
+    """Whether a cell is a time of day alone."""
+    return _CLOCK.match(cell.strip()) is not None
+
+
+def is_date(cell: str) -> bool:
+    """Whether a cell is a date alone."""
+    if ":" in cell or len(cell) > 40 or re.search(r"\d{9}|\dT\d|\d{8}\D\d", cell):
+        return False
+    return any(_is_time(cell, day_first=order) for order in (True, False))
+
+
+def _is_time(cell: str, *, day_first: bool = True) -> bool:
+    try:
+        _parse(cell.strip(), day_first=day_first)
+    except (ValueError, OverflowError):
+        return False
+    return True
+
+
+def _are_dates_in_digits(cells: list[str], *, in_seconds: bool) -> bool:
+    """202406010600 is a date. With 8 or 10 digits it could also be seconds, which are seldom valid dates."""
+    sample = [cell.strip() for cell in cells[:1000]]
+    if re.fullmatch(r"(19|20)(\d{10}|\d{12})([.,]0*)?", sample[0]):
+        return True
+    dates = sum(bool(_DIGITS.fullmatch(cell)) and _is_time(cell) for cell in sample)
+    return not in_seconds and dates > len(sample) / 2
+
+
+def _refuse_unreadable_digits(cells: list[str]) -> None:
+    """Dates that would otherwise pass for seconds or for a Unix time."""
+    sample = [cell.strip() for cell in cells[:1000]]
+    if re.fullmatch(r"(1[.,]9|2[.,]0)\d*[eE]\+?11", sample[0]):
+        cause = "looks like a date that a spreadsheet has rounded"
+        raise CellError(sample[0], cause, "Use the file as it was exported, or format the column as text.")
+    spelling = _OTHER_DIGIT_ORDERS.get(len(sample[0]))
+    # Ten digits that begin with 1 are a Unix time of our days.
+    if spelling is None or len(sample) < 3 or re.fullmatch(r"1\d{9}", sample[0]):
+        return
+    try:
+        moments = [datetime.strptime(cell, spelling) for cell in sample]
+    except ValueError:
+        return
+    if (
+        all(1990 < each.year < 2060 for each in moments)
+        and [each.strftime(spelling) for each in moments] == sample
+    ):
+        mend = "Write a date like 2024-06-01 12:00:00, or head a column of seconds time_s."
+        raise CellError(sample[0], "could be a date or a count of seconds", mend)
+
+
+def _is_stamp(cell: str) -> bool:
     """Whether a cell is a date or a time of day, and not a count of seconds."""
-    return bool(re.search(r":|\w[-/]\w+[-/]|\.\d+\.|[a-zA-Z]{3}.*\d|\dT\d|^\s*20\d{12}\s*$", cell[:100]))
+    return bool(re.search(r":|\w[-/]\w+[-/]|\.\d+\.|[a-zA-Z]{3}.*\d|\dT\d|\d{8}[ _-]\d\d", cell[:100]))
 
 
 def _parse(text: str, *, day_first: bool) -> datetime:
+    if digits := _DIGITS.fullmatch(text):
+        year, month, day_of_month, hour, minute, whole_second = map(int, digits.groups("0"))
+        # Hour 24 is the end of the day.
+        moment = datetime(year, month, day_of_month, 0 if hour == 24 else hour, minute, whole_second)
+        return moment + timedelta(days=hour // 24)
     try:
         return datetime.fromisoformat(f"{text[:8]}T{text[8:]}" if text[:14].isdigit() and text[8:] else text)
     except ValueError:
@@ -106,6 +186,8 @@ def _parse(text: str, *, day_first: bool) -> datetime:
 
 
 def _date(text: str, *, day_first: bool) -> datetime:
+    if re.fullmatch(r"\d{8}", text):
+        return datetime.fromisoformat(text)
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s*", "", text.casefold())
     parts = re.split(r"[-/.,\s]+", text.rstrip("."))
     first, second, third = parts

@@ -21,6 +21,13 @@ _USUAL_MOVE_PCT = 10.0
 @click.option("--probe", is_flag=True, help="Measure it, by small moves on the live feeder.")
 @click.option("--log", metavar="FILE", type=ANY_PATH, help="Learn it from recorded data.")
 @click.option(
+    "--column",
+    "columns",
+    metavar="NAME=HEADING",
+    multiple=True,
+    help="The log's column or entity for a quantity, as in pv01.p_w=sensor.roof_power. May be repeated.",
+)
+@click.option(
     "--grid",
     metavar="SCENARIO",
     type=ANY_PATH,
@@ -46,6 +53,7 @@ def command(
     out: Path,
     probe: bool,
     log: Path | None,
+    columns: tuple[str, ...],
     grid: tuple[Path, ...],
     duration: float | None,
     move: float | None,
@@ -63,6 +71,8 @@ def command(
         raise click.UsageError("--duration and --move go with --probe.")
     if math.isnan((duration or 0) + (move or 0)):
         raise click.UsageError("--duration and --move take a number.")
+    if columns and (log is None or not all("=" in column for column in columns)):
+        raise click.UsageError("--column goes with --log, and takes NAME=HEADING.")
 
     from edge_ctrl.config.site import load_site
     from edge_ctrl.saving import check_output
@@ -75,7 +85,8 @@ def command(
     elif log:
         from edge_ctrl.commission.from_log import identify_from_log
 
-        found = identify_from_log(site, log)
+        pairs = (column.partition("=") for column in columns)
+        found = identify_from_log(site, log, {ours.strip(): theirs.strip() for ours, _, theirs in pairs})
     else:
         from edge_ctrl.lab.linearise import identify_from_grid
 

@@ -1,0 +1,133 @@
+"""A scenario's time series: the sun and the loads."""
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from edge_ctrl.control.signals import Floats
+from edge_ctrl.lab.scenario_night import gaps_in_daylight
+from edge_ctrl.lab.scenario_tables import InverterRow, note_unused, out_of_range
+from edge_ctrl.problems import InputError, Problem, suggest
+from edge_ctrl.tables.names import NameIndex
+from edge_ctrl.tables.reader import read_table
+from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
+from edge_ctrl.tables.time_columns import TIME_COLUMNS
+from edge_ctrl.tables.timeline import Timeline
+from edge_ctrl.tables.typical_year import joined_into_one_year
+from simulators.series import Series
+
+_BUS_COLUMN = re.compile(r"(?:bus[\s_]*)?(\d{1,15}(?:[.,]\d*)?(?:e\+?\d\d?)?)", re.IGNORECASE)
+# Sensors read a little below zero at night, and a cloud's edge lifts the sun above the rating.
+_PV_RANGE = (-0.05, 1.5)
+_LOAD_RANGE = (-50.0, 50.0)
+# DWD and TMY3 files write these for a missing value.
+_NO_VALUE_CODES = (-999, -9900, -9999)
+_HOUR_S = 3600
+_DAY_S = 24 * _HOUR_S
+
+
+def read_pv(path: Path, inverters: Sequence[InverterRow], notes: list[str]) -> tuple[Series, dict[str, str]]:
+    """The series, and by each inverter's name the column that it follows."""
+    table = read_table(path, (), [*TIME_COLUMNS, *{row.pv or row.name for row in inverters}])
+    timeline = Timeline(table)
+    offered = [column for column in table.columns if column not in timeline.columns]
+    index = NameIndex(offered)
+    chosen: dict[str, str] = {}
+    problems: dict[str, Problem] = {}
+    for row in inverters:
+        if found := index.find(row.pv or row.name) or ([0] if len(offered) == 1 and not row.pv else []):
+            chosen[row.name] = offered[found[0]]
+        else:
+            cause = f'there is no column "{row.pv or row.name}", which inverter "{row.name}" follows'
+            mend = suggest(row.pv, offered, "Name one of its columns in the inverter table's pv column.")
+            problems.setdefault(row.pv, Problem(path, f"row {table.header.row_number}", cause, mend))
+    refuse(list(problems.values()))
+    columns = list(dict.fromkeys(chosen.values()))
+    times_s, sun = _rising_times(table, timeline), table.matrix(columns, missing=math.nan)
+    sun[np.isin(sun, _NO_VALUE_CODES)] = math.nan
+    mend = "Give the power as a share of the rating: 1 is full power."
+    refuse(list(out_of_range(table, columns, sun, _PV_RANGE, mend)))
+    sun = _with_dark_nights(table, columns, times_s, sun)
+    notes += table.header.notes
+    return Series(times_s, dict(zip(columns, sun.T, strict=True))), chosen
+
+
+def _with_dark_nights(table: Table, columns: list[str], times_s: Floats, sun: Floats) -> Floats:
+    if not (missing := np.count_nonzero(np.isnan(sun))):
+        return sun
+    start, midnight_s = table.header.time_style.start, None
+    if start:
+        midnight_s = (start.replace(hour=0, minute=0, second=0) - start).total_seconds()
+    gaps = gaps_in_daylight(times_s, sun, midnight_s)
+    first_rows = np.argwhere(gaps & ~np.vstack([np.zeros_like(gaps[:1]), gaps[:-1]]))[: MOST_PROBLEMS + 1]
+    problems = []
+    for row, column in first_rows.tolist():
+        last = row + int(np.append(gaps[row:, column], False).argmin()) - 1
+        extent = f" from here to row {table.row_numbers[last]}" if last > row else ""
+        cause = f"there is no value{extent}, and the sun may have shone then"
+        mend = "Give the values, with 0 for no sun, or delete the rows to have them interpolated."
+        problems.append(table.problem(row, columns[column], cause, mend))
+    refuse(problems)
+    table.header.note(f"cells with no value at night are taken as no sun ({missing:,} of them)")
+    return np.nan_to_num(sun)
+
+
+def read_load(path: Path, buses: Collection[int] | None, notes: list[str]) -> Series:
+    """`buses` is None when the feeder could not be read."""
+    table = read_table(path, (), TIME_COLUMNS)
+    place = f"row {table.header.row_number}"
+    columns: dict[str, str] = {}
+    problems = []
+    for match in filter(None, map(_BUS_COLUMN.fullmatch, table.columns)):
+        number = float(match[1].replace(",", "."))
+        bus = int(number) if number.is_integer() else number
+        if str(bus) in columns:
+            problems.append(Problem(path, place, f"bus {bus} has two columns", "Remove one."))
+        elif buses is not None and bus not in buses:
+            problems.append(
+                Problem(path, place, f"the feeder has no bus {bus}", "Correct that column's name.")
+            )
+        columns[str(bus)] = match[0]
+    if not columns:
+        problems.append(Problem(path, place, "no column is named for a bus", "Head each with a bus number."))
+    refuse(problems)
+    timeline, spelt = Timeline(table), list(columns.values())
+    note_unused(table, [*timeline.columns, *spelt], notes)
+    times_s, values = _rising_times(table, timeline), table.matrix(spelt)
+    mend = "Give a multiplier: 1 is the feeder file's load."
+    refuse(list(out_of_range(table, spelt, values, _LOAD_RANGE, mend)))
+    notes += table.header.notes
+    return Series(times_s, dict(zip(columns, values.T, strict=True)))
+
+
+def _rising_times(table: Table, timeline: Timeline) -> Floats:
+    header, column = table.header, " and ".join(timeline.columns)
+    times_s, start = timeline.seconds(table), header.time_style.start
+    if start and (joined_s := joined_into_one_year(times_s, start)) is not None:
+        header.note("its months come from different years, and are taken as one typical year")
+        times_s = joined_s
+    steps_s = np.diff(times_s)
+    if (steps_s < 0).any():
+        row = int((steps_s < 0).argmax())
+        mend = "Sort the rows by time, earliest first."
+        if start and start.tzinfo is None and steps_s[row] >= -_HOUR_S:
+            mend += " If summer time ended here, give the times in UTC or with their offsets instead."
+        raise InputError(table.problem(row + 1, column, "this time is earlier than the one above", mend))
+    # Two rows with one time make a step, but a row between two such has no effect at all.
+    if len(hidden := np.flatnonzero(times_s[2:] == times_s[:-2])):
+        if start and (steps_s % _DAY_S == 0).all():
+            cause = "several rows have this date, and no column gives their time of day"
+            raise InputError(table.problem(hidden[0], column, cause, 'Add a column "time", like 12:00.'))
+        header.note(
+            f"three or more rows share the time of row {table.row_numbers[hidden[0]]}. "
+            "Of such rows, only the first and the last count"
+        )
+    first = timeline.texts(table.only([0]))[0]
+    if times_s[0] == 0 and re.search("[1-9]", first):
+        header.note(f'its first time, "{first[:40]}", is taken as time 0')
+    elif times_s[0] > 0:
+        header.note(f"it starts at {times_s[0]:g} s; its first row holds until then")
+    return times_s
