@@ -1,14 +1,27 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+# Many tests wait on real processes, so there is one more worker than a small machine has cores.
+PYTEST_ARGS ?= --numprocesses 3 --dist worksteal
+
+.PHONY: demo test test-oldest test-newest lint
 
 demo: .venv/.base
 	$(BIN)/edge-ctrl demo
 
-# Many tests wait on real processes, so there is one more worker than a small machine has cores.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 3 --dist worksteal
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+# The two ends of what pyproject.toml allows. uv is used because pip cannot pick the lowest versions.
+test-oldest: OTHER_PYTHON ?= 3.11
+test-oldest: RESOLUTION := lowest-direct
+test-newest: OTHER_PYTHON ?= 3.13
+test-newest: RESOLUTION := highest
+test-oldest test-newest: .venv/.uv
+	rm -rf .venv/$@
+	$(BIN)/uv venv --quiet --seed --python $(OTHER_PYTHON) .venv/$@
+	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) --editable '.[dev]'
+	.venv/$@/bin/pytest $(PYTEST_ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -22,6 +35,10 @@ $(BIN)/pip:
 
 .venv/.base: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/.uv: | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/pip
