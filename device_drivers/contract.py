@@ -116,6 +116,8 @@ class InForce:
     """Whether the inverter's own Volt-VAR curve is enabled."""
     release_is_pending: bool = False
     """A device whose read-back lags has not yet shown that the last release arrived."""
+    p_limit_is_unknown: bool = False
+    """A device that reports its limit only now and then has not done so yet."""
 
 
 class Device(Protocol):

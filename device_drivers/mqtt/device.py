@@ -21,8 +21,6 @@ from device_drivers.mqtt.layout import P_VARIABLES, Q_VARIABLES, Layout
 from device_drivers.mqtt.link import Link
 
 _FIRST_SAMPLE_WAIT_S = 2.0
-# A DTU may show an earlier limit of ours for minutes, which would pass for someone else's.
-_READ_BACK_LAG_S = 300.0
 _RATING_TOLERANCE = 1.05
 
 
@@ -37,7 +35,6 @@ class MqttDevice:
         self._described_from = Ratings()
         self._login = 0
         self._keepalive_due_s = -math.inf
-        self._read_back_counts_from_s = -math.inf
 
     async def connect(self) -> Description:
         self._description = None
@@ -69,14 +66,13 @@ class MqttDevice:
 
     async def read_in_force(self) -> InForce:
         rated_kw = self._require_ready().ratings.rated_kw
-        limit_pct = self._inbox.limit_pct()
-        if asyncio.get_running_loop().time() < self._read_back_counts_from_s:
-            is_released = self._read_back_counts_from_s < math.inf
-            # A device that has not been heard from may not have heard the release either.
-            may_hold = self._inbox.sampled_at_s == -math.inf if limit_pct is None else limit_pct < 100
-            return InForce(release_is_pending=is_released and may_hold)
-        if rated_kw and limit_pct is not None and 0 < limit_pct < 100:
-            return InForce(p_limit_kw=rated_kw * limit_pct / 100)
+        limit = self._inbox.limit
+        if limit.may_show_ours(asyncio.get_running_loop().time()):
+            return InForce(release_is_pending=not limit.is_held and self._may_be_limited())
+        if limit.limit_pct is None and self._layout.waits_for_limit:
+            return InForce(p_limit_is_unknown=True, release_is_pending=limit.was_commanded)
+        if rated_kw and limit.limit_pct is not None and limit.limit_pct < 100:
+            return InForce(p_limit_kw=rated_kw * limit.limit_pct / 100)
         return InForce()
 
     async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
@@ -89,9 +85,9 @@ class MqttDevice:
                 raise ValueError(f"this device takes no {name}")
         messages = messages_for(self._layout, description.ratings, setpoint, lease, previous)
         if setpoint.p_limit_kw is not None:
-            self._read_back_counts_from_s = math.inf
+            self._inbox.limit.note_limit_sent()
         elif previous.p_limit_kw is not None:
-            self._read_back_counts_from_s = asyncio.get_running_loop().time() + _READ_BACK_LAG_S
+            self._inbox.limit.note_release_sent(asyncio.get_running_loop().time())
         for message in messages:
             self._link.send(message.topic, message.payload.encode())
         if messages:
@@ -109,6 +105,19 @@ class MqttDevice:
         self._inbox.take(topic, payload, retained=retained, now_s=asyncio.get_running_loop().time())
         if self._inbox.sampled_at_s > before_s or self._inbox.is_offline():
             self._heard.set()
+        power = self._layout.values.get("p_kw")
+        if self._layout.waits_for_limit and power and power.topic == topic and not retained:
+            self._note_output()
+
+    def _note_output(self) -> None:
+        if self._given.rated_kw and (p_kw := self._inbox.reading().p_kw):
+            self._inbox.limit.note_output(100 * p_kw / self._given.rated_kw)
+
+    def _may_be_limited(self) -> bool:
+        if (limit_pct := self._inbox.limit.limit_pct) is not None:
+            return limit_pct < 100
+        # A device that has not been heard from may not have heard the release either.
+        return self._layout.waits_for_limit or self._inbox.sampled_at_s == -math.inf
 
     def _require_online(self) -> None:
         self._link.require_connection()

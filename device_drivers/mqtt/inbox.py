@@ -5,7 +5,9 @@ from dataclasses import fields
 
 from device_drivers.contract import OperatingState, Ratings, Reading
 from device_drivers.mqtt.layout import Flag, Layout, Source
-from device_drivers.mqtt.payloads import ABSENT, decode, number, pick, word
+from device_drivers.mqtt.limit_reports import LimitReports
+from device_drivers.mqtt.pace import Pace
+from device_drivers.mqtt.payloads import ABSENT, decode_readings, number, pick, word
 
 _RATINGS = tuple(rating.name for rating in fields(Ratings))
 _LARGEST_RATING = 1e6
@@ -27,9 +29,10 @@ class Inbox:
         self._numbers: dict[Source, float | None] = {}
         self._heard_in_sample: dict[str, int] = {}
         self._samples = 0
-        self._voltage_at_s: dict[str, float] = {}
+        self._voltage_at_s = -math.inf
+        self._pace = Pace(layout.interval_s)
         self._raised: set[Flag] = set()
-        self._limit_pct: float | None = None
+        self.limit = LimitReports()
         self._stamp: float | None = None
         self._stamp_at_s = -math.inf
         self.sampled_at_s = -math.inf
@@ -44,26 +47,22 @@ class Inbox:
         self._raised.clear()
 
     def take(self, topic: str, payload: bytes, *, retained: bool, now_s: float) -> None:
-        document = decode(payload)
+        document = decode_readings(payload)
         self._take_states(topic, document)
         self._take_stamp(topic, document, -math.inf if retained else now_s)
         if not retained:
             self._take_measurements(topic, document, now_s)
-        voltage_at_s = min(self._voltage_at_s.values(), default=-math.inf)
-        if "updated" not in self._layout.values:
-            self.sampled_at_s = max(self.sampled_at_s, voltage_at_s)
-        elif voltage_at_s >= self._stamp_at_s - _STAMP_WINDOW_S:
-            self.sampled_at_s = self._stamp_at_s
+        sampled_at_s = self._stamp_at_s if "updated" in self._layout.values else self._voltage_at_s
+        if self.sampled_at_s < sampled_at_s <= self._voltage_at_s + _STAMP_WINDOW_S:
+            self._pace.note_gap(sampled_at_s - self.sampled_at_s)
+            self.sampled_at_s = sampled_at_s
 
     def is_offline(self) -> bool:
         return not self._raised.isdisjoint(self._layout.offline)
 
-    def limit_pct(self) -> float | None:
-        return self._limit_pct
-
     def reading(self) -> Reading:
         if self.sampled_at_s == -math.inf:
-            return Reading(self.sampled_at_s, (), state=self._state())
+            return Reading(self.sampled_at_s, (), state=self._state(), interval_s=self._pace.interval_s)
         phases = [self._number(source) for source in self._layout.phases]
         voltages = tuple(v for v in phases if v and v > 0)
         if not voltages and (v_v := self._value("v_v")) and v_v > 0:
@@ -76,6 +75,7 @@ class Inbox:
             p_available_kw=self._value("p_available_kw"),
             state=self._state(),
             frequency_hz=self._value("frequency_hz") or None,
+            interval_s=self._pace.interval_s,
         )
 
     def _state(self) -> OperatingState:
@@ -101,7 +101,7 @@ class Inbox:
                 else:
                     self._raised.discard(flag)
         if (source := self._layout.values.get("p_limit_pct")) and source.topic == topic:
-            self._limit_pct = number(pick(document, source.path), source.scale)
+            self.limit.note_report(number(pick(document, source.path), source.scale))
 
     def _take_stamp(self, topic: str, document: object, at_s: float) -> None:
         source = self._layout.values.get("updated")
@@ -120,8 +120,9 @@ class Inbox:
         if voltages := [found[source] for source in self._voltages if source.topic == topic]:
             if all(voltage is ABSENT for voltage in voltages):
                 return
-            self._voltage_at_s[topic] = now_s
-            if topic == next(iter(self._voltage_at_s)):
+            self._voltage_at_s = now_s
+            # Phases may have a topic each, and any may fall silent. A sample ends when one comes again.
+            if not self._samples or self._heard_in_sample.get(topic) == self._samples:
                 self._samples += 1
         self._heard_in_sample[topic] = self._samples
         for source, value in found.items():

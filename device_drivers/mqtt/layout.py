@@ -57,6 +57,10 @@ class Layout:
     keepalive_every_s: float = 30.0
     p_floor_kw: float = 0.0
     p_floor_pct: float = 0.0
+    interval_s: float | None = None
+    """The time between samples that is assumed until the device has shown its own pace."""
+    waits_for_limit: bool = False
+    """Until the device has reported its limit, it may have someone else's."""
 
     def voltages(self) -> tuple[Source, ...]:
         return (*self.phases, self.values["v_v"]) if "v_v" in self.values else self.phases

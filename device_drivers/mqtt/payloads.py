@@ -2,9 +2,15 @@
 
 import json
 import math
+import re
 from enum import Enum
 
 LARGEST_PAYLOAD_BYTES = 64 * 1024
+_PADDING = " \t\r\n\0"
+
+# A quoted string, a word outside quotes, or the gap where a value was left out.
+_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*+"?|[^\s,:\[\]{}"]+|(?<=:)\s*+(?=[,}])""", re.DOTALL)
+_JSON_WORD = re.compile(r"true|false|null|-?(0|[1-9][0-9]{0,400})(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
 class Absent(Enum):
@@ -21,7 +27,7 @@ def decode(payload: bytes) -> object:
     if len(payload) > LARGEST_PAYLOAD_BYTES:
         return ABSENT
     try:
-        text = payload.decode("utf-8-sig").strip(" \t\r\n\0")
+        text = payload.decode("utf-8-sig").strip(_PADDING)
     except UnicodeDecodeError:
         return ABSENT
     try:
@@ -30,16 +36,45 @@ def decode(payload: bytes) -> object:
         return text
 
 
+def decode_readings(payload: bytes) -> object:
+    """Like `decode`, but one value that is not JSON does not cost the others.
+
+    Firmware prints a failed sensor as a bare `nan`, `inf` or `ovf`, or as nothing, and a unit in Latin-1.
+    """
+    document = decode(payload)
+    if not (isinstance(document, str) or document is ABSENT) or len(payload) > LARGEST_PAYLOAD_BYTES:
+        return document
+    text = payload.decode("utf-8-sig", errors="replace").strip(_PADDING)
+    if not text.startswith(("{", "[")):
+        return document
+    try:
+        return json.loads(_TOKEN.sub(_as_json, text), strict=False)
+    except (ValueError, RecursionError):
+        return document
+
+
+def _as_json(token: re.Match[str]) -> str:
+    return token[0] if token[0].startswith('"') or _JSON_WORD.fullmatch(token[0]) else "null"
+
+
 def pick(document: object, path: tuple[str, ...]) -> object:
-    """Follow keys and list indices. Whatever lies below a null is null."""
-    for step in path:
-        if isinstance(document, dict):
-            document = document.get(step, ABSENT)
-        elif isinstance(document, list) and step.isdecimal() and int(step) < len(document):
-            document = document[int(step)]
-        else:
-            return None if document is None else ABSENT
-    return document
+    """Follow keys and list indices. Whatever lies below a null is null.
+
+    A key may itself hold dots, as the OBIS code "32.7.0" does, and so span several steps of the path.
+    """
+    if not path or document is None:
+        return document
+    if isinstance(document, list) and path[0].isdecimal() and int(path[0]) < len(document):
+        return pick(document[int(path[0])], path[1:])
+    found: object = ABSENT
+    if isinstance(document, dict):
+        for steps in range(1, len(path) + 1):
+            key = ".".join(path[:steps])
+            if key in document and (value := pick(document[key], path[steps:])) is not ABSENT:
+                if value is not None:
+                    return value
+                found = None
+    return found
 
 
 def number(value: object, scale: float = 1.0) -> float | None:

@@ -110,6 +110,8 @@ class MqttKeys(BrokerKeys):
     )
     topic_map: FilePath | None = None
     device_id: int | None = Field(None, ge=0, le=2**31)
+    wait_for_limit: bool | None = None
+    """By default, as the preset or the topic map says."""
 
     def mqtt_conflicts(self, url: str) -> Iterator[Conflict]:
         yield from self.broker_conflicts(url)

@@ -106,6 +106,8 @@ class TopicMap(Section):
     version: Literal[1]
     p_floor_kw: float = Field(0.0, ge=0)
     p_floor_pct: float = Field(0.0, ge=0, le=100)
+    interval_s: float | None = Field(None, gt=0, le=3600)
+    wait_for_limit: bool = False
     read: _Read
     commands: list[_Command] = Field(default_factory=list, alias="command", max_length=8)
     keepalive: _Keepalive | None = None
@@ -114,6 +116,11 @@ class TopicMap(Section):
         """Fill one device's topic in. `file` is this map's own."""
         fill = _Filler(keys, file)
         read, keepalive = self.read, self.keepalive
+        waits_for_limit = self.wait_for_limit if keys.wait_for_limit is None else keys.wait_for_limit
+        if waits_for_limit and read.p_limit_pct is None:
+            cause = "wait_for_limit is set, but this map does not say where the limit is published"
+            mend = "Remove wait_for_limit, or give p_limit_pct in a topic map."
+            raise InputError(Problem(file, "read", cause, mend))
         return layout.Layout(
             name=file.stem,
             values={name: fill.source(value) for name, value in read if isinstance(value, _Value)},
@@ -126,6 +133,8 @@ class TopicMap(Section):
             keepalive_every_s=keepalive.every_s if keepalive else 0,
             p_floor_kw=self.p_floor_kw,
             p_floor_pct=self.p_floor_pct,
+            interval_s=self.interval_s,
+            waits_for_limit=waits_for_limit,
         )
 
 

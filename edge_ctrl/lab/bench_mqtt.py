@@ -37,7 +37,7 @@ class MqttSide:
         for placed in placements:
             is_plain = re.fullmatch(r"[\w-]+", placed.name, re.ASCII)
             topic = f"{config.topic_prefix}/{placed.name if is_plain else f'device.{placed.index + 1}'}"
-            dialect, keys = self._dialect(placed.kind, devices[placed.name], topic)
+            dialect, keys = self._dialect(placed, devices[placed.name], topic)
             self.stations[placed.name] = Station(dialect)
             self.keys[placed.name] = Keys(driver="mqtt", url=str(config.broker), topic=dialect.topic)
             self.keys[placed.name].update(keys, **login)
@@ -63,7 +63,8 @@ class MqttSide:
             raise RunError(f"The bench cannot log in: {error}") from None
         return Broker(broker.host, broker.port, broker.tls, broker.username, password)
 
-    def _dialect(self, kind: str, device: Device, topic: str) -> tuple[Dialect, Keys]:
+    def _dialect(self, placed: Placement, device: Device, topic: str) -> tuple[Dialect, Keys]:
+        kind = placed.kind
         if not isinstance(device, Inverter):
             if kind == "shelly":
                 return Shelly(device, topic), {"preset": kind}
@@ -77,7 +78,8 @@ class MqttSide:
         keys.update(preset=kind, allow_no_revert=True)
         if kind == "opendtu":
             return OpenDtu(device, f"{topic}/1161{device.index + 1:08}"), keys
-        return AhoyDtu(device, f"{topic}/inverter"), {**keys, "device_id": 0}
+        dtu = AhoyDtu(device, f"{topic}/inverter", is_three_phase=placed.options.phases == 3)
+        return dtu, {**keys, "device_id": 0}
 
 
 async def _close(clients: list[Client]) -> None:

@@ -114,6 +114,8 @@ class Plan:
         unused = set() if placed.is_sunspec else set(_SUNSPEC_OPTIONS)
         if placed.transport == "mqtt":
             unused = {*DeviceOptions.model_fields, "link", "unit"}
+            if placed.kind == "ahoydtu":
+                unused.remove("phases")
         for key in sorted(unused & entry.model_fields_set):
             self._problems.add(
                 self._source, place, f'{key} has no effect on kind "{placed.kind}"', "Remove it."

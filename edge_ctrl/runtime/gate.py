@@ -311,11 +311,22 @@ class WriteGate:
             self._in_force = Setpoint(None, self._in_force.q_kvar)
             self._status.commanded = Setpoint(None, self._status.commanded.q_kvar)
             self._amend(p=False)
-            text = f"someone else limits it to {found.p_limit_kw:g} kW, so its power is left alone"
-            self._alarms.set("foreign_limit", text, self._status.name)
-        else:
-            self._alarms.clear("foreign_limit", "the other limit has ended", self._status.name)
+        self._report_foreign_limit(found)
         return found
+
+    def _report_foreign_limit(self, found: InForce) -> None:
+        name = self._status.name
+        if self.has_foreign_limit and found.p_limit_is_unknown:
+            text = "has not reported its limit, so its power is left alone"
+            mend = "Restart its DTU, or set wait_for_limit = false if nobody else limits it"
+            self._alarms.set("unknown_limit", f"{text}. {mend}", name)
+            return
+        self._alarms.clear("unknown_limit", "no longer waits for a report of its limit", name)
+        if self.has_foreign_limit:
+            text = f"someone else limits it to {found.p_limit_kw:g} kW, so its power is left alone"
+            self._alarms.set("foreign_limit", text, name)
+        else:
+            self._alarms.clear("foreign_limit", "the other limit has ended", name)
 
     def _judge_release(self, found: InForce, now_s: float) -> None:
         if self.has_foreign_limit or (found.p_limit_kw is None and not found.release_is_pending):

@@ -67,6 +67,8 @@ class OwnLimits:
         self.shown_kw = self._afterwards_kw = None
 
     def _judge(self, found: InForce, claimed_lease_s: float | None) -> bool:
+        if found.p_limit_is_unknown:
+            return claimed_lease_s is None
         if found.p_limit_kw is None or self._explains(
             found.p_limit_kw, is_endless=found.p_limit_timer_s == 0
         ):

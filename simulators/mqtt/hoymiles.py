@@ -1,5 +1,6 @@
 """Microinverters behind OpenDTU or AhoyDTU: a power limit with no timer, and no reactive power control."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ _LEADING_NUMBER = re.compile(r"\s*[-+]?\d+(\.\d*)?")
 
 
 class _Dtu(Dialect):
-    """`topic` is the DTU's prefix and then the inverter. Without the inverter, the DTU repeats old values."""
+    """`topic` is the DTU's prefix and then the inverter. The status goes on without the inverter."""
 
     def __init__(self, inverter: Inverter, topic: str) -> None:
         super().__init__(inverter, topic)
@@ -22,8 +23,13 @@ class _Dtu(Dialect):
         self._limit_pct = self._stored_limit_pct = 100.0
         self._last = Measurement(0.0, 0.0, 0.0, 0.0, 0.0, State.ASLEEP)
         self._heard_at_s = 0
+        self._turns = itertools.cycle([True])
         inverter.firmware = self
         inverter.stage = PowerStage(floor_kw=_FLOOR_KW)
+
+    def share_radio(self, position: int, inverters: int) -> None:
+        """The DTU serves that many inverters, and polls one of them in each period."""
+        self._turns = itertools.cycle([turn == position for turn in range(inverters)])
 
     def restart(self) -> None:
         self._limit_pct = self._stored_limit_pct
@@ -43,7 +49,7 @@ class _Dtu(Dialect):
 
     def _poll(self) -> bool:
         """Whether the inverter answered."""
-        if "night" in self.device.faults or "frozen" in self.device.faults:
+        if not next(self._turns) or "night" in self.device.faults or "frozen" in self.device.faults:
             return False
         self._last, self._heard_at_s = self.device.measure(), self.unix_time_s
         return True
@@ -61,19 +67,23 @@ class OpenDtu(_Dtu):
         self.will = self.greeting._replace(payload="offline")
 
     def report(self) -> Iterator[Message]:
-        self._poll()
+        answered = self._poll()
         reachable = "night" not in self.device.faults
-        for name, payload in (
-            ("status/limit_relative", f"{self._limit_pct:.2f}"),
-            ("status/limit_absolute", f"{self._limit_pct * 10 * self._inverter.rated_kw:.2f}"),
-            ("status/reachable", f"{reachable:d}"),
-            ("status/producing", f"{reachable and self._last.p_kw > 0:d}"),
-            ("status/last_update", str(self._heard_at_s)),
-            ("0/voltage", f"{self._last.volts:.1f}"),
-            ("0/power", f"{self._last.p_kw * 1e3:.1f}"),
-            ("0/frequency", f"{self._last.hertz:.2f}"),
-            ("0/reactivepower", f"{self._last.q_kvar * 1e3:.1f}"),
-        ):
+        payloads = {
+            "status/limit_relative": f"{self._limit_pct:.2f}",
+            "status/limit_absolute": f"{self._limit_pct * 10 * self._inverter.rated_kw:.2f}",
+            "status/reachable": f"{reachable:d}",
+            "status/producing": f"{reachable and self._last.p_kw > 0:d}",
+            "status/last_update": str(self._heard_at_s),
+        }
+        if answered:
+            payloads |= {
+                "0/voltage": f"{self._last.volts:.1f}",
+                "0/power": f"{self._last.p_kw * 1e3:.1f}",
+                "0/frequency": f"{self._last.hertz:.2f}",
+                "0/reactivepower": f"{self._last.q_kvar * 1e3:.1f}",
+            }
+        for name, payload in payloads.items():
             yield Message(f"{self.topic}/{name}", payload, retain=True)
 
     def obey(self, command: Message) -> None:
@@ -87,25 +97,40 @@ class OpenDtu(_Dtu):
 
 
 class AhoyDtu(_Dtu):
-    """The inverter is number 0 in its DTU."""
+    """The inverter is number 0 in its DTU.
 
-    def __init__(self, inverter: Inverter, topic: str) -> None:
+    The DTU reads the limit back on first contact, after a night and after each change.
+    It publishes the limit only then, and does not retain it.
+    """
+
+    def __init__(self, inverter: Inverter, topic: str, *, is_three_phase: bool = False) -> None:
         super().__init__(inverter, topic)
+        self._voltage_names = ("U_AC_1N", "U_AC_2N", "U_AC_3N") if is_three_phase else ("U_AC",)
+        self._knows_limit = False
         self.command_topics = (f"{self._prefix}/ctrl/limit/0",)
         self.greeting = Message(f"{self._prefix}/mqtt", "connected", retain=True)
         self.will = self.greeting._replace(payload="not connected")
+
+    def take_foreign_limit(self, limit_pct: float | None) -> None:
+        super().take_foreign_limit(limit_pct)
+        self._knows_limit = False
 
     def report(self) -> Iterator[Message]:
         answered = self._poll()
         available = 0 if "night" in self.device.faults else 2 if self._last.p_kw > 0 else 1
         yield Message(f"{self.topic}/available", str(available), retain=True)
         yield Message(f"{self.topic}/last_success", str(self._heard_at_s), retain=True)
+        if not available:
+            self._knows_limit = False
         if answered:
-            yield Message(f"{self.topic}/ch0/U_AC", f"{self._last.volts:.1f}")
+            for name in self._voltage_names:
+                yield Message(f"{self.topic}/ch0/{name}", f"{self._last.volts:.1f}")
             yield Message(f"{self.topic}/ch0/P_AC", f"{self._last.p_kw * 1e3:.1f}")
             yield Message(f"{self.topic}/ch0/Q_AC", f"{self._last.q_kvar * 1e3:.1f}")
             yield Message(f"{self.topic}/ch0/F_AC", f"{self._last.hertz:.2f}")
-            yield Message(f"{self.topic}/ch0/PowerLimit", f"{self._limit_pct:.1f}")
+            if not self._knows_limit:
+                self._knows_limit = True
+                yield Message(f"{self.topic}/ch0/active_PowerLimit", f"{self._limit_pct:.1f}")
 
     def obey(self, command: Message) -> Message:
         # Like the real one, it obeys retained commands too, and takes junk for 0.
@@ -113,4 +138,5 @@ class AhoyDtu(_Dtu):
         self._set_limit(
             float(number[0]) if number else 0.0, in_watts=command.payload.endswith("W"), lowest_pct=2
         )
-        return Message(f"{self.topic}/ack_pwr_limit", f"{self._limit_pct:.1f}")
+        self._knows_limit = False
+        return Message(f"{self.topic}/ack_pwr_limit", f"{self._limit_pct:.1f}", retain=True)

@@ -81,7 +81,12 @@ async def test_opendtu_freezes_at_night_and_falls_back_to_its_stored_limit():
     assert (inverter.in_force, day[f"{OPENDTU}/status/limit_relative"]) == (InForce(2.5), "25.00")
     inverter.start_fault(Fault.of("night"))
     await asyncio.sleep(10)
-    assert report(station) == {**day, f"{OPENDTU}/status/reachable": "0", f"{OPENDTU}/status/producing": "0"}
+    status = {topic: payload for topic, payload in day.items() if "/status/" in topic}
+    assert report(station) == {
+        **status,
+        f"{OPENDTU}/status/reachable": "0",
+        f"{OPENDTU}/status/producing": "0",
+    }
     inverter.start_fault(Fault.of("reboot"))
     assert (inverter.in_force, inverter.counts.flash_writes) == (InForce(8.0), 1)
 
@@ -93,6 +98,22 @@ async def test_ahoydtu_obeys_anything(payload, limit_kw):
     station.receive(Message("bench/pv1/ctrl/limit/0", payload, retain=True))
     assert inverter.in_force == InForce(limit_kw)
     assert "bench/pv1/inverter/ack_pwr_limit" in report(station)
+
+
+@in_virtual_time
+async def test_ahoydtu_publishes_its_limit_only_when_it_has_read_it_anew():
+    inverter, station = unconnected("ahoydtu")
+
+    def limits():
+        return [report(station).get("bench/pv1/inverter/ch0/active_PowerLimit") for _ in range(2)]
+
+    assert limits() == ["100.0", None]
+    station.receive(Message("bench/pv1/ctrl/limit/0", "70"))
+    assert limits() == ["70.0", None]
+    inverter.start_fault(night := Fault.of("night"))
+    assert limits() == [None, None]
+    inverter.end_fault(night)
+    assert limits() == ["70.0", None]
 
 
 @pytest.mark.parametrize(

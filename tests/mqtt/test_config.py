@@ -56,6 +56,7 @@ def problems_of(folder, text):
         ({"preset": '"ahoydtu"'}, "needs a device_id"),
         ({"preset": '"tasmota"'}, "is for a meter"),
         ({"device_id": "1"}, "no effect"),
+        ({"wait_for_limit": "true"}, "does not say where the limit is published"),
         ({"preset": '"native"', "topic_map": '"m.toml"'}, "both given"),
     ],
 )

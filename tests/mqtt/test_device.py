@@ -183,6 +183,46 @@ async def test_ahoydtu(broker, peer, build):
     assert peer.payloads("inverter/ctrl/limit/2") == ["30W", "100"]
 
 
+async def test_a_three_phase_hmt_behind_ahoydtu_gives_its_phases(broker, peer, build):
+    await peer.publish("inverter/roof/last_success", "1000", retain=True)
+    device = build(broker, **AHOY)
+    await device.connect()
+    messages = {"last_success": "1015", "ch0/U_AC_1N": "231", "ch0/U_AC_2N": "232", "ch0/U_AC_3N": "233"}
+    reading = await tell(peer, device, {f"inverter/roof/{topic}": text for topic, text in messages.items()})
+    assert (reading.phase_voltages_v, reading.interval_s) == ((231, 232, 233), 15)
+
+
+async def test_ahoydtus_limit_is_unknown_until_it_is_published(broker, peer, build):
+    device = build(broker, **AHOY)
+    await device.connect()
+    await tell(peer, device, {"inverter/roof/ch0/active_PowerLimit": "65535"})
+    assert await device.read_in_force() == InForce(p_limit_is_unknown=True)
+    await tell(peer, device, {"inverter/roof/ch0/active_PowerLimit": "70"})
+    await device.connect()
+    assert await device.read_in_force() == InForce(p_limit_kw=pytest.approx(0.42))
+
+
+async def test_opendtus_limit_is_unknown_until_it_has_read_one(broker, peer, build):
+    device = build(broker, **OPENDTU)
+    await device.connect()
+    await tell(peer, device, {"solar/1161/status/limit_relative": "0.00"})
+    assert await device.read_in_force() == InForce(p_limit_is_unknown=True)
+    await tell(peer, device, {"solar/1161/status/limit_relative": "100.00"})
+    assert await device.read_in_force() == InForce()
+
+
+async def test_only_a_report_after_the_release_confirms_it(broker, peer, build):
+    unlimited = {"inverter/roof/ch0/active_PowerLimit": "100"}
+    device = build(broker, **AHOY)
+    await device.connect()
+    await tell(peer, device, unlimited)
+    await device.command(Setpoint(0.3), LEASE, RELEASE)
+    await device.command(RELEASE, LEASE, Setpoint(0.3))
+    assert await device.read_in_force() == InForce(release_is_pending=True)
+    await tell(peer, device, unlimited)
+    assert await device.read_in_force() == InForce()
+
+
 @pytest.mark.parametrize(
     ("keys", "messages", "voltages", "p_kw"),
     [

@@ -48,7 +48,7 @@ def test_garbage_gives_finite_values_or_none(preset, garbage, retained):
             reading.q_kvar,
             reading.p_available_kw,
             reading.frequency_hz,
-            inbox.limit_pct(),
+            inbox.limit.limit_pct,
         )
         assert all(value is None or math.isfinite(value) for value in values)
         assert inbox.ratings.rated_kw is None or 0 < inbox.ratings.rated_kw <= 1e6

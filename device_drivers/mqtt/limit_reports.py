@@ -1,0 +1,53 @@
+"""What a device's reports say about its power limit, given that they are rare and may lag."""
+
+import math
+
+# A DTU may show an earlier limit of ours for minutes, which would pass for someone else's.
+_READ_BACK_LAG_S = 300.0
+# A DTU that has not read the limit yet shows 0 or 65535.
+_LARGEST_LIMIT_PCT = 200.0
+# An output this close to the rating rules a limit out. Far above the rating, one of the two is wrong.
+_FULL_OUTPUT_PCT = (99.0, 110.0)
+
+
+class LimitReports:
+    def __init__(self) -> None:
+        self.limit_pct: float | None = None
+        """None while it is unknown."""
+        self._ours_until_s = -math.inf
+        self._has_shown_ours = False
+
+    def note_report(self, limit_pct: float | None) -> None:
+        if limit_pct is None or not 0 < limit_pct <= _LARGEST_LIMIT_PCT:
+            return
+        self.limit_pct = limit_pct
+        if limit_pct < 100:
+            self._has_shown_ours = True
+        elif self._has_shown_ours and not self.is_held:
+            # The reports have caught up with the release, so the next limit is someone else's.
+            self._ours_until_s = -math.inf
+
+    def note_output(self, output_pct: float) -> None:
+        if self.limit_pct is None and _FULL_OUTPUT_PCT[0] <= output_pct <= _FULL_OUTPUT_PCT[1]:
+            self.limit_pct = 100.0
+
+    def note_limit_sent(self) -> None:
+        self._has_shown_ours &= self.is_held
+        self._ours_until_s = math.inf
+
+    def note_release_sent(self, now_s: float) -> None:
+        if self.limit_pct is not None and self.limit_pct >= 100:
+            # That report may be older than our limit, so it cannot confirm the release.
+            self.limit_pct = None
+        self._ours_until_s = now_s + _READ_BACK_LAG_S
+
+    @property
+    def is_held(self) -> bool:
+        return self._ours_until_s == math.inf
+
+    @property
+    def was_commanded(self) -> bool:
+        return self._ours_until_s > -math.inf
+
+    def may_show_ours(self, now_s: float) -> bool:
+        return now_s < self._ours_until_s

@@ -1,0 +1,79 @@
+"""The service beside DTUs whose owners set limits too."""
+
+import asyncio
+
+import pytest
+
+from simulators.devices.inverter import InForce
+from simulators.plant_setup import Event
+from tests.fleets.dtus import PERIOD_S, default_site, dtu_bench, with_memory_broker
+from tests.runtime.rig import throughout, within
+from tests.support.bench import in_band, is_unrestricted
+from tests.support.service import RunningService
+
+
+@pytest.mark.parametrize("limit_pct", [40, 90])
+@pytest.mark.parametrize("is_heard", [True, False])
+@with_memory_broker
+async def test_an_owners_limit_on_ahoydtu_is_never_written_over(tmp_path, is_heard, limit_pct):
+    async with dtu_bench("ahoydtu", 2) as bench:
+        await asyncio.sleep(1)
+        bench.start_fault("pv02", "foreign_limit", limit_pct=limit_pct)
+        # The DTU publishes the limit once, with its next report.
+        await asyncio.sleep(5 if is_heard else 60)
+        async with RunningService(default_site(bench, tmp_path)) as running:
+            await asyncio.sleep(600)
+            alarms = running.standing("foreign_limit"), running.standing("unknown_limit")
+            assert alarms == (({"pv02"}, set()) if is_heard else (set(), {"pv02"}))
+            assert bench["pv01"].counts.writes
+        assert bench["pv02"].counts.writes == 0
+        assert bench["pv02"].in_force == InForce(pytest.approx(bench["pv02"].rated_kw * limit_pct / 100))
+
+
+@pytest.mark.parametrize("way_out", ["morning", "full output", "key"])
+@with_memory_broker
+async def test_an_unheard_limit_stops_control_only_until_it_is_ruled_out(tmp_path, way_out):
+    async with dtu_bench("ahoydtu", 1) as bench:
+        bench.plant.apply(Event(pv_scale=0.9))
+        await asyncio.sleep(61)
+        async with RunningService(default_site(bench, tmp_path)) as running:
+            assert await throughout(120, lambda: not bench["pv01"].counts.writes and not in_band(bench))
+            if way_out == "morning":
+                bench.start_fault("pv01", "night")
+                await asyncio.sleep(30)
+                bench.end_fault("pv01")
+            elif way_out == "full output":
+                bench.plant.apply(Event(pv_scale=1.0))
+            else:
+                default_site(bench, tmp_path, each_inverter={"wait_for_limit": False})
+                await running.reload()
+            assert await within(120, lambda: bench["pv01"].in_force.p_limit_kw)
+            assert not running.standing("unknown_limit")
+        await asyncio.sleep(1)
+        assert is_unrestricted(bench["pv01"])
+
+
+@pytest.mark.parametrize("kind", PERIOD_S)
+@with_memory_broker
+async def test_a_limit_that_the_owner_sets_soon_after_our_release_stays(tmp_path, kind):
+    async with dtu_bench(kind, 1) as bench, RunningService(default_site(bench, tmp_path)):
+        assert await within(120, lambda: bench["pv01"].in_force.p_limit_kw)
+        await asyncio.sleep(60)
+        bench.plant.apply(Event(pv_scale=0.1))
+        assert await within(600, lambda: is_unrestricted(bench["pv01"]))
+        await asyncio.sleep(60)
+        bench.start_fault("pv01", "foreign_limit", limit_pct=90)
+        await asyncio.sleep(20)
+        writes = bench["pv01"].counts.writes
+        bench.plant.apply(Event(pv_scale=1.0))
+        assert await throughout(300, lambda: bench["pv01"].counts.writes == writes)
+
+
+@with_memory_broker
+async def test_a_three_phase_hmt_behind_ahoydtu_is_limited_too(tmp_path):
+    async with (
+        dtu_bench("ahoydtu", 1, phases=3) as bench,
+        RunningService(default_site(bench, tmp_path)) as running,
+    ):
+        assert await within(120, lambda: in_band(bench))
+        assert len(running.record.devices[0].reading.phase_voltages_v) == 3
