@@ -4,9 +4,12 @@ Positive P is produced. Positive Q is injected and raises the voltage.
 Times are on the running event loop's clock, which is monotonic.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
+
+Quantity = Literal["p", "q"]
 
 
 class DeviceError(Exception):
@@ -83,6 +86,8 @@ class Control:
     """The smallest step, in kW or kvar."""
     release_wears_flash: bool = False
     """Taking and releasing control write a stored setting, so a pause is better spent at a neutral value."""
+    polling_renews_lease: bool = False
+    """Any request restarts the revert timer, so a lease ends by itself only while nothing is asked."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,6 +123,10 @@ class InForce:
     """A device whose read-back lags has not yet shown that the last release arrived."""
     p_limit_is_unknown: bool = False
     """A device that reports its limit only now and then has not done so yet."""
+    foreign_p: str | None = None
+    """Says which setting shows that someone else governs the power, if one does."""
+    foreign_q: str | None = None
+    """The same for reactive power."""
 
 
 class Device(Protocol):
@@ -126,7 +135,7 @@ class Device(Protocol):
     Building one touches nothing. The caller makes one call at a time, and may cancel it.
     Each call ends by itself within the driver's timeouts. After a DeviceError other than
     DeviceRefusedError, the caller backs off and calls `connect` again.
-    Only `command` and `set_local_curve` ever write.
+    Of these methods, only `command` and `set_local_curve` ever write.
     """
 
     async def connect(self) -> Description:
@@ -161,4 +170,51 @@ class Device(Protocol):
 
         Only this forgets the stored settings that were written but cannot be read back.
         """
+        ...
+
+
+class Original(NamedTuple):
+    """What one setting held before we changed it, in the device's raw numbers."""
+
+    found: float | None
+    """None if it could not be read."""
+    ours: tuple[float, ...]
+    """The values that our writes may have left in it. Any other was put there by someone else."""
+
+
+Originals = Mapping[str, Original]
+"""By the driver's own name for each setting."""
+
+
+class SettingsRecord(Protocol):
+    """Where a driver keeps the originals of one quantity's settings, so that they outlive the process."""
+
+    @property
+    def originals(self) -> Originals: ...
+
+    @property
+    def is_incomplete(self) -> bool:
+        """An earlier run left this quantity commanded, and recorded no originals."""
+        ...
+
+    async def save(self, originals: Originals) -> None:
+        """Return once a power cut would not lose them, or raise DeviceRefusedError and change nothing."""
+        ...
+
+    def relax(self, originals: Originals) -> None:
+        """Like `save`, for a change that only gives something up and so may reach the disk later."""
+        ...
+
+
+@runtime_checkable
+class StoresSettings(Protocol):
+    """A device whose settings have to be changed before it takes commands. Other drivers omit this.
+
+    Its `command` saves each setting's original in the record before it writes that setting.
+    """
+
+    def use_records(self, p: SettingsRecord, q: SettingsRecord) -> None: ...
+
+    async def restore_settings(self, quantity: Quantity) -> None:
+        """After a release, put back each setting that nobody else has changed, and empty the record."""
         ...

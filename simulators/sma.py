@@ -2,19 +2,20 @@
 
 import math
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from simulators.devices.channel import Channel
+from simulators.devices.channel import Channel, Command
 from simulators.devices.device import State
 from simulators.devices.inverter import Inverter
 from simulators.modbus.bank import Bank, Block, Point, Rules
 from simulators.modbus.link import Unit
+from simulators.modbus.pdu import Code, RefusedError
 
 UNIT = 3
 _OFF, _KEEP, _FALL_BACK = 303, 2506, 2507
 _P_FIXED_W, _P_FIXED_PCT, _P_EXTERNAL = 1077, 1078, 1079
-_Q_FIXED_PCT, _Q_FIXED_VAR, _Q_EXTERNAL = 1070, 1071, 1072
+_Q_FIXED_PCT, _Q_FIXED_VAR, _Q_EXTERNAL, _Q_FIXED_COS_PHI = 1070, 1071, 1072, 1074
 _STATUS = {State.FAULT: 35, State.STANDBY: _OFF, State.ASLEEP: 0xFFFFFD}
 _STATUS_OK = 307
 
@@ -48,7 +49,10 @@ class SmaRegisters:
     def __init__(self, inverter: Inverter, *, phases: int, max_read_registers: int) -> None:
         self._inverter = inverter
         self._phases = phases
-        self._nameplate = _block(30201, 30231, 2, signed=(), hundredths=())
+        self._max_kw = inverter.rated_kw
+        self.guarded: set[int] = set()
+        """The addresses that refuse a write, as they do until a Grid Guard code has been entered."""
+        self._nameplate = _block(30201, 30233, 2, signed=(), hundredths=())
         self._measurements = _block(
             30775,
             30805,
@@ -57,7 +61,7 @@ class SmaRegisters:
             hundredths=(30783, 30785, 30787, 30803),
         )
         self._setpoints = _block(40016, 40023, 1, signed=(40016, 40022, 40023), hundredths=(40022, 40023))
-        self._modes = _block(40200, 40214, 2, signed=(40202, 40204), hundredths=())
+        self._modes = _block(40200, 40214, 2, signed=(40202, 40204, 40206), hundredths=(40206,))
         self._fallbacks = _block(41193, 41223, 2, signed=(41223,), hundredths=(41197, 41223))
         self._implement_points()
         blocks = (self._nameplate, self._measurements, self._setpoints, self._modes, self._fallbacks)
@@ -75,14 +79,35 @@ class SmaRegisters:
         return words
 
     def write(self, address: int, words: bytes, function: int) -> None:
+        if address in self.guarded:
+            raise RefusedError(Code.ILLEGAL_VALUE)
         self._bank.write(address, words, function)
+
+    @property
+    def settings(self) -> dict[int, float]:
+        """What is stored in flash, by address."""
+        blocks = (self._modes, self._fallbacks)
+        return {int(name): block.get(name) for block in blocks for name in block.accepted}
+
+    def install(self, settings: Mapping[int, float]) -> None:
+        """Change stored settings as an installer does, without Modbus."""
+        for address, value in settings.items():
+            (self._modes if str(address) in self._modes.points else self._fallbacks).put(str(address), value)
+        self._inverter.p.force(self._limit_kw())
+        self._inverter.q.force(self._q_command())
+
+    def set_maximum(self, max_kw: float) -> None:
+        """The set maximum caps the output, and every percentage refers to it."""
+        self._max_kw = max_kw
+        self._inverter.cap(max_kw)
+        self.install({})
 
     def restart(self) -> None:
         self._setpoints.put_all(**{"40022": 0, "40023": 100})
         for channel in (self._inverter.p, self._inverter.q):
             channel.stop_lease()
         self._inverter.p.force(self._limit_kw())
-        self._inverter.q.force(self._q_kvar())
+        self._inverter.q.force(self._q_command())
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
         self._modes.put("40210", _OFF if limit_pct is None else _P_FIXED_PCT)
@@ -97,9 +122,11 @@ class SmaRegisters:
         setpoints.accept("40022", 0, -100, 100)
         setpoints.accept("40023", 100, 0, 100)
         setpoints.write_only = dict.fromkeys(setpoints.accepted, math.nan)
-        modes.accept_one_of("40200", _OFF, (_OFF, _Q_FIXED_PCT, _Q_FIXED_VAR, _Q_EXTERNAL))
+        q_modes = (_OFF, _Q_FIXED_PCT, _Q_FIXED_VAR, _Q_EXTERNAL, _Q_FIXED_COS_PHI)
+        modes.accept_one_of("40200", _OFF, q_modes)
         modes.accept("40202", 0, -rated_w, rated_w)
         modes.accept("40204", 0, -100, 100)
+        modes.accept("40206", 1, 0.8, 1)
         modes.accept_one_of("40210", _OFF, (_OFF, _P_FIXED_W, _P_FIXED_PCT, _P_EXTERNAL))
         modes.accept("40212", rated_w, 0, rated_w)
         modes.accept("40214", 100, 0, 100)
@@ -117,7 +144,8 @@ class SmaRegisters:
     def _refresh_nameplate(self) -> None:
         inverter = self._inverter
         self._nameplate.put("30201", _STATUS.get(inverter.measure().state, _STATUS_OK))
-        self._nameplate.put("30231", inverter.rated_kw * 1e3 * inverter.faults.factor("misread_rating"))
+        for name, kw in (("30231", inverter.rated_kw), ("30233", self._max_kw)):
+            self._nameplate.put(name, kw * 1e3 * inverter.faults.factor("misread_rating"))
 
     def _refresh_measurements(self) -> None:
         measured = self._inverter.measure()
@@ -132,29 +160,32 @@ class SmaRegisters:
         if not {"40016", "40023", "40210", "40212", "40214", *_P_FALLBACK}.isdisjoint(names):
             self._inverter.p.request(self._limit_kw())
             self._arm(self._inverter.p, _P_FALLBACK, "40023")
-        if not {"40022", "40200", "40202", "40204", *_Q_FALLBACK}.isdisjoint(names):
-            self._inverter.q.request(self._q_kvar())
+        if not {"40022", "40200", "40202", "40204", "40206", *_Q_FALLBACK}.isdisjoint(names):
+            self._inverter.q.request(self._q_command())
             self._arm(self._inverter.q, _Q_FALLBACK, "40022")
 
     def _arm(self, channel: Channel, fallback: _Fallback, setpoint: str) -> None:
         def fall_back() -> None:
             self._setpoints.put(setpoint, self._fallbacks.get(fallback.percent))
-            channel.force(self._limit_kw() if channel is self._inverter.p else self._q_kvar())
+            channel.force(self._limit_kw() if channel is self._inverter.p else self._q_command())
 
         falls_back = self._fallbacks.get(fallback.mode) == _FALL_BACK
         channel.start_lease(self._fallbacks.get(fallback.timeout_s) if falls_back else 0, fall_back)
 
     def _limit_kw(self) -> float | None:
-        percent_kw = self._inverter.rated_kw / 100
+        percent_kw = self._max_kw / 100
         return {
             _P_FIXED_W: self._modes.get("40212") / 1e3,
             _P_FIXED_PCT: self._modes.get("40214") * percent_kw,
             _P_EXTERNAL: self._setpoints.get("40023") * percent_kw,
         }.get(int(self._modes.get("40210")))
 
-    def _q_kvar(self) -> float | None:
-        # Its percentages of reactive power refer to the active power rating.
-        percent_kvar = self._inverter.rated_kw / 100
+    def _q_command(self) -> Command:
+        if self._modes.get("40200") == _Q_FIXED_COS_PHI:
+            q_per_p = -math.tan(math.acos(self._modes.get("40206")))
+            return lambda: q_per_p * self._inverter.output_kw
+        # Its percentages of reactive power refer to the maximum active power.
+        percent_kvar = self._max_kw / 100
         return {
             _Q_FIXED_VAR: self._modes.get("40202") / 1e3,
             _Q_FIXED_PCT: self._modes.get("40204") * percent_kvar,

@@ -7,14 +7,11 @@ from dataclasses import replace
 
 from device_drivers.contract import Control, DeviceRefusedError
 from device_drivers.modbus.errors import RejectedError
-from device_drivers.modbus.knob import Knob, Range, Settings, Switch
+from device_drivers.modbus.knob import Held, Knob, Range, Settings, Switch
 from device_drivers.modbus.lapse import LapseWatch
-from device_drivers.modbus.registers import Number
+from device_drivers.modbus.stored import StoredSettings
 from device_drivers.modbus.writer import Writer
 from device_drivers.profiles import Profile
-
-Held = dict[Number, float | None]
-"""What the device shows in its control registers. One that cannot be read is left out."""
 
 # SunSpec lets read-back lag by a second.
 _CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
@@ -30,14 +27,12 @@ class Channel:
         profile: Profile,
         writer: Writer,
         look: Callable[[], Awaitable[Held]],
-        *,
-        may_stay_enabled: bool,
     ) -> None:
         """`knobs` are ways to the same end, best first: the next is tried when a mode is rejected."""
         self.knobs = list(knobs)
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
-        self._may_stay_enabled = may_stay_enabled
+        self.stored = StoredSettings(knobs, profile)
         self._drops_settings = False
         self._terms: tuple[float, float | None] | None = None
         """The lease's duration and what follows it, while this quantity is set up for them."""
@@ -53,7 +48,11 @@ class Channel:
         knob = self.knob
         # With no enable, a release rewrites the stored fallback, which taking control has to undo.
         is_stored = self._profile.enable == "once" if knob.enable else knob.revert_value is not None
-        return replace(knob.control(), release_wears_flash=is_stored or bool(knob.on_release))
+        return replace(
+            knob.control(),
+            release_wears_flash=is_stored or bool(knob.on_release),
+            polling_renews_lease=self._profile.polling_renews_lease and knob.timer is not None,
+        )
 
     def forget(self) -> None:
         self._terms = None
@@ -115,29 +114,56 @@ class Channel:
     async def release(self) -> None:
         self.forget()
         knob, write = self.knob, self._writer.write
-        enable_is_a_setting = self._profile.enable == "once"
-        if knob.enable is None or enable_is_a_setting:
+        enable = knob.enable
+        stays_enabled = enable is None or self.stored.was_found_enabled
+        if stays_enabled or self._profile.enable == "once":
             await write(knob.value, knob.raw_neutral())
-        # Such an enable that was found on is part of the site's set-up, which others may rely on.
-        may_stay = enable_is_a_setting and self._may_stay_enabled
-        if knob.enable and (not may_stay or knob.enable.register in self._writer.switched_on):
-            self._writer.enabled.discard(knob.enable.register)
-            await write(knob.enable.register, knob.enable.off)
-            # With no timer, a release that was dropped would leave the setpoint for ever.
-            if not knob.timer and (await self._unconfirmed({knob.enable.register: knob.enable.off}))[0]:
-                raise DeviceRefusedError("the device acknowledges the release, but stays enabled")
-        for register, raw in knob.on_release:
-            await write(register, raw)
-        await self._disarm_revert()
+        if enable and not stays_enabled:
+            self._writer.enabled.discard(enable.register)
+            await write(enable.register, enable.off)
+        elif enable and self._profile.enable != "once":
+            await write(enable.register, enable.on)
+        await self._undo_set_up(await self._confirm_release(stays_enabled=stays_enabled))
+        self.stored.note_release()
 
-    async def _disarm_revert(self) -> None:
+    async def _confirm_release(self, *, stays_enabled: bool) -> Held:
+        """A dropped release cannot be left to the timer, which may be absent or restarted by our polls."""
+        knob = self.knob
+        for pause_s in _CONFIRM_PAUSES_S:
+            await asyncio.sleep(pause_s)
+            held = await self._look()
+            is_on = knob.enable is not None and held.get(knob.enable.register) == knob.enable.on
+            if not self._profile.read_back or not (knob.restricts(held) if stays_enabled else is_on):
+                return held
+        raise DeviceRefusedError("the device acknowledges the release, but still shows the command")
+
+    async def _undo_set_up(self, held: Held) -> None:
         """A timer that still runs must not bring a stored fallback into force after the release."""
-        wanted = self.knob.revert_settings(None, self.allowed)
-        if switch := self.knob.revert_enable:
-            wanted = {switch.register: switch.off}
-        if wanted and self.knob.timer:
-            for register, raw in _differing(wanted, await self._look()).items():
+        knob, stored = self.knob, self.stored
+        disarmed = knob.disarmed() if knob.timer else {}
+        if disarmed and knob.revert_enable:
+            disarmed = {knob.revert_enable.register: knob.revert_enable.off}
+        for register, raw in (*knob.on_release, *_differing(disarmed, held).items()):
+            if not stored.was_changed_by_another(register, held):
                 await self._writer.write(register, raw)
+
+    async def restore(self) -> None:
+        """Put the stored settings back as they were found."""
+        self.forget()
+        knob, held = self.knob, await self._look()
+        wanted = self.stored.to_restore(held)
+        if wanted and knob.is_write_only and not self.stored.foreign_setting(held):
+            # Nothing has confirmed the release, and without our settings no timer may end the command.
+            await self._writer.write(knob.value, knob.raw_neutral())
+        for register, raw in wanted.items():
+            await self._writer.write(register, raw)
+        missing, held = await self._unconfirmed(wanted) if wanted else ({}, held)
+        if knob.timer and not self.stored.shows_our_write(knob.timer, held):
+            # It shows the time that is left, which says nothing about the setting.
+            missing.pop(knob.timer, None)
+        if missing:
+            raise DeviceRefusedError(f"the setting at {min(missing).address} does not go back to what it was")
+        self.stored.close()
 
     async def _write_value(self, raw: float, held: Held | None, *, taking: bool) -> None:
         value, enable, writer = self.knob.value, self.knob.enable, self._writer
@@ -161,8 +187,6 @@ class Channel:
         else:
             # Only our own write counts then, and a timer may have undone that.
             is_on = enable.register in self._writer.enabled and not (taking and self.knob.timer)
-        if not shows_on:
-            self._writer.switched_on.add(enable.register)
         if not is_on:
             await self._writer.write_setting(enable.register, enable.on)
             self._writer.enabled.add(enable.register)
@@ -174,7 +198,11 @@ class Channel:
             wanted = self.knob.lease_settings(duration_s, afterwards, self.allowed)
             if in_force:
                 wanted = self._contradicted(wanted, held)
+            elif foreign := self.stored.foreign_setting(held):
+                raise DeviceRefusedError(f"{foreign}, which may be someone else's setting")
             try:
+                if wanted or not in_force:
+                    await self.stored.save_before_writing(self.knob, wanted, held)
                 await self._establish(wanted, held, duration_s)
             except DeviceRefusedError as error:
                 if isinstance(error, _ModeRefusedError) and len(self.knobs) > 1:
@@ -215,7 +243,7 @@ class Channel:
         # A device that keeps its timer does take writes, so it is this mode that it lacks.
         lacks_mode = knob.timer and missing.keys() <= dict(knob.settings).keys()
         error = _ModeRefusedError if lacks_mode else DeviceRefusedError
-        return error(f"{cause} does not keep it; check that it allows control over Modbus")
+        return error(f"{cause} does not keep it; {self._profile.refusal_advice}")
 
     async def _write_settings(self, settings: Settings, held: Held) -> None:
         knob = self.knob
@@ -228,9 +256,8 @@ class Channel:
             try:
                 await self._writer.write_setting(register, raw)
             except RejectedError as error:
-                if register in modes:
-                    raise _ModeRefusedError(error) from error
-                raise
+                refusal = _ModeRefusedError if register in modes else DeviceRefusedError
+                raise refusal(f"{error}; {self._profile.refusal_advice}") from error
 
     async def _unconfirmed(self, settings: Settings) -> tuple[Settings, Held]:
         """Those that the device does not show, and what it shows instead."""

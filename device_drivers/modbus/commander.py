@@ -12,12 +12,14 @@ from device_drivers.contract import (
     DeviceRefusedError,
     InForce,
     Lease,
+    Quantity,
     Ratings,
     Setpoint,
+    SettingsRecord,
 )
-from device_drivers.modbus.channel import Channel, Held
+from device_drivers.modbus.channel import Channel
 from device_drivers.modbus.errors import LostWriteError
-from device_drivers.modbus.knob import Knob, p_range, q_range
+from device_drivers.modbus.knob import Held, Knob, p_range, q_range
 from device_drivers.modbus.reader import Reader
 from device_drivers.modbus.registers import Number
 from device_drivers.modbus.unit import Unit
@@ -35,15 +37,15 @@ class Knobs(NamedTuple):
     q: Sequence[Knob] = ()
     curve: Number | None = None
     """Its lowest bit switches the inverter's own Volt-VAR curve."""
-    constants: Mapping[Number, float] = {}
-    """A model's header and scale factors. If one changes, the knobs no longer describe the device."""
+    constants: Mapping[Number, float | None] = {}
+    """Headers, scale factors and ratings. If one changes, the knobs no longer describe the device."""
 
 
 class Commander:
     """Lasts from one discovery to the next."""
 
     def __init__(self, unit: Unit, writer: Writer, knobs: Knobs, ratings: Ratings, profile: Profile) -> None:
-        writer.function = profile.write_function
+        writer.use_function(profile.write_function)
         if not profile.revert_timer:
             p, q = ([replace(knob, timer=None) for knob in each] for each in (knobs.p, knobs.q))
             knobs = knobs._replace(p=p, q=q)
@@ -52,16 +54,17 @@ class Commander:
         self._registers = [*knobs.constants, *filter(None, [knobs.curve])]
         for knob in (*knobs.p, *knobs.q):
             self._registers += knob.registers()
-        if profile.read_back:
-            self._registers += [knob.value for knob in knobs.p]
+        # A make that keeps its enables in flash may show someone else's value, even if it never shows ours.
+        if profile.read_back or profile.enable == "once":
+            self._registers += [knob.value for knob in (*knobs.p, *knobs.q) if not knob.is_write_only]
         self._reader = Reader(unit, self._registers)
         self._explored = False
         self._last_look: tuple[float, Held] | None = None
         self._p = self._q = None
         if knobs.p and ratings.rated_kw:
-            self._p = Channel(knobs.p, p_range(ratings), profile, writer, self._look, may_stay_enabled=True)
+            self._p = Channel(knobs.p, p_range(ratings), profile, writer, self._look)
         if knobs.q and (ratings.q_inject_kvar is not None or ratings.q_absorb_kvar is not None):
-            self._q = Channel(knobs.q, q_range(ratings), profile, writer, self._look, may_stay_enabled=False)
+            self._q = Channel(knobs.q, q_range(ratings), profile, writer, self._look)
 
     @property
     def p_control(self) -> Control | None:
@@ -77,14 +80,33 @@ class Commander:
             if channel:
                 channel.forget()
 
+    def use_records(self, p: SettingsRecord, q: SettingsRecord) -> None:
+        for channel, record in ((self._p, p), (self._q, q)):
+            if channel:
+                channel.stored.record = record
+
+    async def restore_settings(self, quantity: Quantity) -> None:
+        channel, self._last_look = self._p if quantity == "p" else self._q, None
+        if channel is None:
+            raise DeviceRefusedError(
+                f"it shows no control of {quantity.upper()}, so its settings stay changed"
+            )
+        await channel.restore()
+
     async def read_in_force(self) -> InForce:
-        shows_limit = self._p is not None and self._read_back
-        if not shows_limit and self._curve is None:
+        if not (self._p or self._q or self._curve):
             return InForce()
         held = await self._look()
         self._last_look = asyncio.get_running_loop().time(), held
-        limit = _limit(self._p.knob, held) if self._p and shows_limit else (None, None)
-        return InForce(*limit, local_curve_on=self._curve_is_on(held))
+        limit = _limit(self._p.knob, held) if self._p and self._read_back else (None, None)
+        foreign_p = foreign_q = None
+        if self._p:
+            # The caller judges a limit that reads back, since it knows which limits it has sent.
+            shown = None if self._read_back else self._p.stored.foreign_value(held)
+            foreign_p = self._p.stored.foreign_setting(held) or shown
+        if self._q:
+            foreign_q = self._q.stored.foreign_setting(held) or self._q.stored.foreign_value(held)
+        return InForce(*limit, self._curve_is_on(held), foreign_p=foreign_p, foreign_q=foreign_q)
 
     async def set_local_curve(self, *, on: bool) -> None:
         if self._curve and self._curve_is_on(await self._look()) is not on:
@@ -138,7 +160,7 @@ class Commander:
         contents = await (self._reader.read() if self._explored else self._reader.explore())
         held = {each: each.decode(contents[each]) for each in self._registers if each in contents}
         if any(held.get(register) != raw for register, raw in self._constants.items()):
-            raise DeviceError("the control registers have moved or changed their scale")
+            raise DeviceError("a rating has changed, or the controls have moved or changed their scale")
         self._explored = True
         return held
 

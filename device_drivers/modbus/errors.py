@@ -21,8 +21,13 @@ class LostWriteError(DeviceError):
 
 
 class RejectedError(DeviceRefusedError):
-    """An exception reply that asking again would not change."""
+    """An exception reply that asking again at once did not, or would not, change."""
 
     def __init__(self, message: str, code: int) -> None:
         super().__init__(message)
         self.code = code
+
+    @property
+    def may_pass(self) -> bool:
+        """Only an illegal function, address or value says that the request itself is wrong."""
+        return self.code not in (1, 2, 3)

@@ -12,6 +12,7 @@ from pymodbus.pdu import DecodePDU
 
 EXCEPTION_BIT = 0x80
 _LONGEST_PDU = 253
+_EXCEPTION_LENGTH = 3
 _LONGEST_RTU_FRAME = 256
 _MBAP = struct.Struct(">HHHB")
 _SOCKET_FRAMER = FramerSocket(DecodePDU(is_server=False))
@@ -35,6 +36,8 @@ class TcpFraming:
 
     def __init__(self) -> None:
         self._pending = b""
+        self._padding = 0
+        """How many more bytes the last exception claimed to have. They may or may not have come."""
         self._transaction = 0
         self._abandoned: dict[int, int] = {}
         self._foreign_transaction: int | None = None
@@ -42,14 +45,20 @@ class TcpFraming:
     def frame(self, request: Request) -> bytes:
         self._transaction = self._transaction % 0xFFFF + 1
         self._foreign_transaction = None
+        if len(self._pending) <= self._padding:
+            self._pending = b""
         return _SOCKET_FRAMER.encode(request.pdu, request.unit, self._transaction)
 
     def reply(self, data: bytes, request: Request | None) -> bytes | None:
         """Take in `data`, and return the reply's PDU once it is whole."""
         data = self._pending + data
         found = None
-        while len(data) >= _MBAP.size:
+        while len(data) > _MBAP.size:
             transaction, protocol, length, unit = _MBAP.unpack_from(data)
+            padding = 0
+            if data[_MBAP.size] & EXCEPTION_BIT and length <= _LONGEST_PDU + 1:
+                # Some devices misstate the length of an exception, which is always the same.
+                length, padding = _EXCEPTION_LENGTH, length - _EXCEPTION_LENGTH
             if protocol or not 3 <= length <= _LONGEST_PDU + 1:
                 raise FramingError("the reply is not Modbus TCP; a transparent gateway needs rtu+tcp://")
             end = 6 + length
@@ -60,7 +69,7 @@ class TcpFraming:
                 or self._answers_all_the_same(transaction, unit, request)
             ):
                 found = data[_MBAP.size : end]
-            data = data[end:]
+            data, self._padding = data[end:], padding
         self._pending = data
         return found
 

@@ -1,6 +1,7 @@
 """The registers through which a device takes one quantity, and the encoder for its values."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ from device_drivers.contract import Control, Ratings
 from device_drivers.modbus.registers import FORMATS, Number
 
 Settings = dict[Number, float]
+Held = dict[Number, float | None]
+"""What the device shows in its control registers. One that cannot be read is left out."""
 
 # Forgives the arithmetic that brought a value to a bound, or to a whole number of steps.
 _SLACK = 1e-6
@@ -19,6 +22,42 @@ class Switch(NamedTuple):
     register: Number
     on: float = 1
     off: float = 0
+
+
+class Harmless(NamedTuple):
+    """A mode that restricts nothing. Some modes are so only while their own value is neutral."""
+
+    mode: float
+    value: Number | None = None
+    neutral: Callable[[float], bool] = bool
+
+
+class Guard(NamedTuple):
+    """A register that selects a mode. Any mode but the harmless ones is someone else's setting."""
+
+    register: Number
+    harmless: tuple[Harmless, ...]
+    label: str = "mode"
+
+    def registers(self) -> list[Number]:
+        return [self.register, *(each.value for each in self.harmless if each.value)]
+
+    def objection(self, held: Held) -> str | None:
+        mode, place = held.get(self.register), f"the {self.label} at {self.register.address}"
+        if mode is None:
+            return f"{place} cannot be read"
+        match = next((each for each in self.harmless if each.mode == mode), None)
+        if match is None:
+            return f"{place} is {mode:.10g}"
+        if match.value is None:
+            return None
+        if (raw := held.get(match.value)) is None:
+            return f"{place} is {mode:.10g}, and its value at {match.value.address} cannot be read"
+        return (
+            None
+            if match.neutral(raw)
+            else f"{place} is {mode:.10g}, with {raw:.10g} at {match.value.address}"
+        )
 
 
 class Range(NamedTuple):
@@ -53,6 +92,8 @@ class Knob:
     enable: Switch | None = None
     settings: tuple[tuple[Number, float], ...] = ()
     """Must hold before a value is written."""
+    window: Number | None = None
+    """The one among `settings` that only delays a command, and selects no mode."""
     on_release: tuple[tuple[Number, float], ...] = ()
     timer: Number | None = None
     timer_raw_per_s: float = 1
@@ -60,6 +101,9 @@ class Knob:
     revert_raw_per_raw: float = 1
     """For a revert value with another gain than the value."""
     revert_enable: Switch | None = None
+    guards: tuple[Guard, ...] = ()
+    is_write_only: bool = False
+    """Whether reading `value` shows nothing of what was written."""
 
     def control(self) -> Control:
         stores = self.timer is not None and self.revert_value is not None
@@ -73,7 +117,37 @@ class Knob:
     def registers(self) -> list[Number]:
         switches = (switch.register for switch in (self.enable, self.revert_enable) if switch)
         optional = (register for register in (self.timer, self.revert_value) if register)
-        return [*switches, *optional, *(register for register, _ in self.settings)]
+        guarded = (register for guard in self.guards for register in guard.registers())
+        return [*switches, *optional, *(register for register, _ in self.settings), *guarded]
+
+    def is_neutral(self, raw: float) -> bool:
+        """A limit above 100 % is as good as none."""
+        return raw >= self.raw_neutral() if self.neutral else raw == 0
+
+    def is_selected(self, held: Held) -> bool:
+        """Whether the device is in the mode in which it obeys this knob, as far as it shows."""
+        modes = ((register, raw) for register, raw in self.settings if register != self.window)
+        return all(held.get(register) in (None, raw) for register, raw in modes)
+
+    def restricts(self, held: Held) -> bool:
+        """Whether the device shows a value in force that is not neutral."""
+        raw = held.get(self.value)
+        is_enabled = self.enable is None or held.get(self.enable.register) == self.enable.on
+        return raw is not None and is_enabled and self.is_selected(held) and not self.is_neutral(raw)
+
+    def has_restricting_fallback(self, held: Held) -> bool:
+        """Whether a value that is not neutral would come into force at the end of the revert time."""
+        register = self.revert_value
+        if register is None or self.timer is None or (raw := held.get(register)) is None:
+            return False
+        switch = self.revert_enable
+        is_armed = held.get(switch.register) == switch.on if switch else bool(held.get(self.timer))
+        is_neutral = self.is_neutral(raw / self.revert_raw_per_raw) or raw == self.disarmed()[register]
+        return is_armed and self.is_selected(held) and not is_neutral
+
+    def disarmed(self) -> Settings:
+        """The revert settings with which nothing follows a lease."""
+        return self.revert_settings(None, Range(0, 0))
 
     def raw(self, value: float, allowed: Range, register: Number, gain: float = 1) -> float:
         """Rounds towards zero, and so stays inside any cap on the magnitude, but never under a floor."""

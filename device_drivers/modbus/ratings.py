@@ -10,12 +10,51 @@ from device_drivers.profiles import QBase
 _ROUNDING = 1.02
 # A given power this far below the device's looks less like a cap than like a wrong scale factor.
 _SUSPICIOUS_SHARE = 0.2
+_IMPOSSIBLE_OVERLOAD = 1.5
 _NAMES = {
     "rated_kw": ("rated power", "kW"),
     "rated_kva": ("apparent power", "kVA"),
     "q_inject_kvar": ("reactive injection", "kvar"),
     "q_absorb_kvar": ("reactive absorption", "kvar"),
 }
+
+
+class RatingCheck:
+    """Catches a power rating that reads too low. Percentages of it would be too large, and pass the caps.
+
+    It outlives discoveries. A rating that reads too high only makes the percentages too small.
+    """
+
+    def __init__(self) -> None:
+        self._borne_out_kw: float | None = None
+        """The latest rating of which the output has reached a fair share."""
+
+    def believe(
+        self, own: Ratings, nameplate_kw: float | None, p_kw: float | None, q_max_kvar: float | None = None
+    ) -> tuple[Ratings, str | None]:
+        """The ratings to use, and a warning if they are not `own`.
+
+        `p_kw` is the output, and `q_max_kvar` is the site file's.
+        `nameplate_kw` may exceed the rating, where that is a set maximum.
+        """
+        rated_kw, earlier_kw = own.rated_kw, self._borne_out_kw
+        if not rated_kw:
+            return own, None
+        possible_kw = _IMPOSSIBLE_OVERLOAD * max(rated_kw, nameplate_kw or 0)
+        if (p_kw or 0) > possible_kw:
+            cause = "produces far more"
+        elif (q_max_kvar or 0) > possible_kw:
+            cause = "is given a q_max_kvar of far more"
+        elif earlier_kw and rated_kw < _SUSPICIOUS_SHARE * earlier_kw:
+            cause = "has produced far more"
+        else:
+            if (p_kw or 0) > _SUSPICIOUS_SHARE * rated_kw:
+                self._borne_out_kw = rated_kw
+            return own, None
+        return replace(own, rated_kw=earlier_kw), (
+            f"The device {cause} than the {rated_kw:g} kW that it reports as its rating, which is ignored. "
+            "If it persists, give rated_kw and set quirks.trust_ratings = false."
+        )
 
 
 def complete(own: Ratings, other: Ratings) -> Ratings:

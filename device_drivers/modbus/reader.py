@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 
-from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.registers import Register, Span, plan_spans
 from device_drivers.modbus.unit import Unit
 
@@ -21,13 +20,14 @@ class Reader:
         spans, untried = [], self._planned[::-1]
         while untried:
             span = untried.pop()
-            try:
-                contents |= await self._read(span)
-            except RejectedError:
-                if half := len(span.registers) // 2:
-                    untried += [Span.over(span.registers[half:]), Span.over(span.registers[:half])]
-            else:
+            request = self._unit.read_request(span.address, span.size, span.function)
+            half = len(span.registers) // 2
+            data = await self._unit.gaps.read_or_note(request, self._unit.fetch, is_needed=not half)
+            if data is not None:
+                contents |= span.split(data)
                 spans.append(span)
+            elif half:
+                untried += [Span.over(span.registers[half:]), Span.over(span.registers[:half])]
         self.spans = spans
         return contents
 

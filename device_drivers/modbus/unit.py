@@ -8,11 +8,12 @@ from device_drivers.contract import DeviceError, DeviceRefusedError
 from device_drivers.modbus.connection import Connection
 from device_drivers.modbus.errors import LostWriteError, NoReplyError, RejectedError
 from device_drivers.modbus.framing import EXCEPTION_BIT, Request
+from device_drivers.modbus.gaps import Gaps
 from device_drivers.modbus.link import Link
 from device_drivers.modbus.registers import LONGEST_READ, READ_HOLDING
 
-ILLEGAL_ADDRESS = 2
-_WRITE_ONE, _WRITE_MANY = 6, 16
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS = 1, 2
+WRITE_ONE, WRITE_MANY = 6, 16
 _BUSY_CODES = (5, 6)
 _GATEWAY_CODES = (10, 11)
 _CODE_NAMES = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
@@ -54,8 +55,10 @@ class Unit:
         self._misses = 0
         self._last_miss = ""
         self._quiet_until_s = self._rest_until_s = 0.0
+        self.gaps = Gaps(self.ask)
 
     async def open(self) -> None:
+        self.gaps.clear()
         is_shared = len(self._link.unit_ids) > 1 or self._link.endpoint.rtu_framing
         self._timeout_s = self._given_timeout_s or (_TIMEOUT_SHARED_S if is_shared else _TIMEOUT_ALONE_S)
         self._connection = await self._link.join(self, self._timeout_s)
@@ -73,12 +76,12 @@ class Unit:
     async def read(self, address: int, count: int, function: int = READ_HOLDING) -> bytes:
         return (await self.fetch(self.read_request(address, count, function)))[2:]
 
-    async def write(self, address: int, data: bytes, function: int = _WRITE_MANY) -> None:
+    async def write(self, address: int, data: bytes, function: int = WRITE_MANY) -> None:
         """A value of two registers always goes in one request, so that it is never half written."""
-        if function == _WRITE_ONE and len(data) == 2:
-            pdu = echo = _PDU_HEAD.pack(_WRITE_ONE, address, int.from_bytes(data))
+        if function == WRITE_ONE and len(data) == 2:
+            pdu = echo = _PDU_HEAD.pack(WRITE_ONE, address, int.from_bytes(data))
         else:
-            echo = _PDU_HEAD.pack(_WRITE_MANY, address, len(data) // 2)
+            echo = _PDU_HEAD.pack(WRITE_MANY, address, len(data) // 2)
             pdu = echo + bytes([len(data)]) + data
         was_answering = self._is_answering()
         try:
@@ -131,7 +134,7 @@ class Unit:
         self, connection: Connection, request: Request, reply: bytes, wait_s: float
     ) -> None:
         function, address, _ = _PDU_HEAD.unpack_from(request.pdu)
-        action = f"{'write' if function in (_WRITE_ONE, _WRITE_MANY) else 'read'} at {address}"
+        action = f"{'write' if function in (WRITE_ONE, WRITE_MANY) else 'read'} at {address}"
         if len(reply) != 2 or reply[0] != function | EXCEPTION_BIT:
             raise _MisfitError(f"unit {self.id} sent a reply that does not fit the {action}")
         code = reply[1]

@@ -3,8 +3,9 @@
 import asyncio
 
 from device_drivers.contract import DeviceRefusedError
+from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.registers import Number
-from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.unit import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, WRITE_MANY, WRITE_ONE, Unit
 
 SETTING_WRITES_PER_DAY = 200
 _DAY_S = 86_400
@@ -15,9 +16,8 @@ class Writer:
 
     def __init__(self, unit: Unit) -> None:
         self._unit = unit
-        self.function = 16
-        self.switched_on: set[Number] = set()
-        """Enables that were not seen on before we wrote them."""
+        self._function: int | None = None
+        """None until the profile names one, or the device has taken a write."""
         self.enabled: set[Number] = set()
         """Enables that we wrote, which is all that is known of one that cannot be read back."""
         self.cycled_timers: set[Number] = set()
@@ -25,20 +25,37 @@ class Writer:
         self._spent: dict[int, tuple[float, float]] = {}
         """By address: the writes not yet forgiven, and the time of the last."""
 
+    def use_function(self, function: int | None) -> None:
+        """None leaves it to the device: function 16, or 6 if it rejects that."""
+        self._function = function or self._function
+
     async def write(self, register: Number, raw: float) -> None:
         """For what is made to be cycled, and for letting go, which is never refused."""
-        await self._unit.write(register.address, register.encode(raw), self.function)
+        address, data = register.address, register.encode(raw)
+        if self._function:
+            await self._unit.write(address, data, self._function)
+            return
+        try:
+            await self._unit.write(address, data, WRITE_MANY)
+        except RejectedError as error:
+            if register.size > 1 or error.code not in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS):
+                raise
+            await self._unit.write(address, data, WRITE_ONE)
+            self._function = WRITE_ONE
+        else:
+            # Some devices take function 16 for long values only, so only a short one settles it.
+            self._function = WRITE_MANY if register.size == 1 else None
 
     async def write_both(self, first: Number, first_raw: float, second: Number, second_raw: float) -> None:
         """In that order, or in one request where the two are neighbours."""
         data, more = first.encode(first_raw), second.encode(second_raw)
-        if self.function == 16 and first.address + first.size == second.address:
+        if self._function == WRITE_MANY and first.address + first.size == second.address:
             await self._unit.write(first.address, data + more)
-        elif self.function == 16 and second.address + second.size == first.address:
+        elif self._function == WRITE_MANY and second.address + second.size == first.address:
             await self._unit.write(second.address, more + data)
         else:
-            await self._unit.write(first.address, data, self.function)
-            await self._unit.write(second.address, more, self.function)
+            await self.write(first, first_raw)
+            await self.write(second, second_raw)
 
     async def write_setting(self, register: Number, raw: float) -> None:
         now_s = asyncio.get_running_loop().time()

@@ -25,9 +25,11 @@ class Profile:
     warning: str | None = None
     controllable: bool = True
     enable: Enable = "each_write"
-    write_function: int = 16
+    write_function: int | None = None
     read_back: bool = True
     revert_timer: bool = True
+    polling_renews_lease: bool = False
+    refusal_advice: str = "check that it allows control over Modbus"
     p_floor_pct: float = 0.0
     q_base: QBase | None = None
     trust_ratings: bool = True

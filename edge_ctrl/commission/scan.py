@@ -10,6 +10,7 @@ from device_drivers.modbus.errors import NoReplyError, UnreachableError
 from device_drivers.modbus.link import Link
 from device_drivers.modbus.mapped.device import MappedDevice
 from device_drivers.modbus.mapped.layout import RegisterMap
+from device_drivers.modbus.ratings import RatingCheck
 from device_drivers.modbus.sunspec.chain import BASES, Models, NotSunSpecError, find_base, walk
 from device_drivers.modbus.sunspec.discovery import SunSpecOptions, discover
 from device_drivers.modbus.sunspec.models import INVERTER_MODELS, METER_MODELS
@@ -139,7 +140,7 @@ async def _describe_chain(unit: Unit, devices: list[Models]) -> list[Found]:
         is_meter = models.keys().isdisjoint(INVERTER_MODELS)
         if is_meter and models.keys().isdisjoint(METER_MODELS):
             continue
-        seen = await discover(unit, Writer(unit), models, SunSpecOptions(is_meter=is_meter))
+        seen = await discover(unit, Writer(unit), models, SunSpecOptions(is_meter=is_meter), RatingCheck())
         reading = seen.profile.with_signs(await seen.sampler.sample())
         in_force = await seen.commander.read_in_force()
         found.append(Found(unit.id, is_meter, seen.description, reading, in_force, subdevice, tuple(models)))

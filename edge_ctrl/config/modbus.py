@@ -30,6 +30,8 @@ class Quirks(Section):
     write_function: Literal[6, 16] | None = None
     read_back: bool | None = None
     revert_timer: bool | None = None
+    polling_renews_lease: bool | None = None
+    refusal_advice: str | None = None
     p_floor_pct: float | None = Field(None, ge=0, le=100)
     q_base: QBase | None = None
     trust_ratings: bool | None = None

@@ -9,9 +9,9 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from device_drivers.modbus.knob import Switch
-from device_drivers.modbus.mapped.layout import Command, RegisterMap, Scaled, States
+from device_drivers.modbus.mapped.layout import Command, RegisterMap, Replaceable, Scaled, States
 from device_drivers.modbus.registers import FORMATS, READ_HOLDING, READ_INPUT, Number, NumberType
-from device_drivers.profiles import Profile, QBase
+from device_drivers.profiles import Profile, QBase, shipped_maps
 from edge_ctrl.config.modbus import Address, Quirks
 from edge_ctrl.config.section import Conflict, Section
 from edge_ctrl.config.toml_file import read_toml
@@ -83,6 +83,7 @@ class ReadTable(Section):
     frequency_hz: Measured | None = None
     state: StatePoint | None = None
     rated_w: Measured | None = None
+    max_w: Measured | None = None
     rated_va: Measured | None = None
     q_inject_var: Measured | None = None
     q_absorb_var: Measured | None = None
@@ -93,6 +94,25 @@ class Write(_Place):
 
     def conflicts(self) -> Iterator[Conflict]:
         yield from self._misfit("value", self.value)
+
+
+class NeutralPoint(_Gained):
+    neutral: float | Literal["max_w"]
+
+
+class Mode(Section):
+    value: float
+    only_if: NeutralPoint | None = None
+
+    def replaceable(self, order: WordOrder) -> Replaceable:
+        point = self.only_if
+        return (
+            Replaceable(self.value, point.scaled(order), point.neutral) if point else Replaceable(self.value)
+        )
+
+
+class SetupWrite(Write):
+    replaces: tuple[Mode, ...] | None = None
 
 
 class EnablePoint(_Place):
@@ -113,7 +133,8 @@ class Timer(_Gained):
 class _CommandTable(_Gained):
     unit: str
     enable: EnablePoint | None = None
-    setup: tuple[Write, ...] = ()
+    write_only: bool = False
+    setup: tuple[SetupWrite, ...] = ()
     release: tuple[Write, ...] = ()
     timer: Timer | None = None
     fallback: _Gained | None = None
@@ -141,6 +162,15 @@ class _CommandTable(_Gained):
             tuple((write.number(order), write.value) for write in self.release),
             self.timer.scaled(order) if self.timer else None,
             self.fallback.scaled(order) if self.fallback else None,
+            {
+                write.number(order): (
+                    Replaceable(write.value),
+                    *(each.replaceable(order) for each in write.replaces),
+                )
+                for write in self.setup
+                if write.replaces is not None
+            },
+            self.write_only,
         )
 
 
@@ -197,6 +227,7 @@ class RegisterMapFile(Section):
             voltages = [each._replace(gain=each.gain * math.sqrt(3)) for each in voltages]
         ratings = {
             "rated_kw": read.rated_w,
+            "max_kw": read.max_w,
             "rated_kva": read.rated_va,
             "q_inject_kvar": read.q_inject_var,
             "q_absorb_kvar": read.q_absorb_var,
@@ -220,4 +251,12 @@ class RegisterMapFile(Section):
 
 
 def read_register_map(path: Path) -> RegisterMap:
+    layout = _read(path)
+    for shipped in shipped_maps().values():
+        if shipped != path:
+            layout = layout.informed_by(_read(shipped))
+    return layout
+
+
+def _read(path: Path) -> RegisterMap:
     return read_toml(path, RegisterMapFile).layout(f"map {path.stem}")

@@ -6,7 +6,12 @@ from edge_ctrl.control.fleet import Ability
 
 
 def ability_of(
-    config: InverterConfig, description: Description | None, *, is_available: bool, has_foreign_limit: bool
+    config: InverterConfig,
+    description: Description | None,
+    *,
+    is_available: bool,
+    has_foreign_limit: bool,
+    has_foreign_q: bool,
 ) -> Ability | None:
     if description is None:
         return None
@@ -18,7 +23,7 @@ def ability_of(
         q_absorb_kvar=ratings.q_absorb_kvar,
         p_floor_kw=ratings.p_floor_kw,
         controls_p=is_available and not has_foreign_limit and _is_usable(description.p_control, config),
-        controls_q=is_available and _is_usable(description.q_control, config),
+        controls_q=is_available and not has_foreign_q and _is_usable(description.q_control, config),
     )
 
 

@@ -59,7 +59,7 @@ class Channel:
 
     def ask_to_read(self, now_s: float, budget_s: float, on_read: Callable[[], None]) -> bool:
         """Return whether the answer is worth waiting for. If so, `on_read` is called once."""
-        if self._wants_read or not self.status.online:
+        if self._wants_read or not self.status.online or (self.gate and self.gate.keeps_silent(now_s)):
             return False
         self._wants_read = True
         self._asked_at_s = now_s

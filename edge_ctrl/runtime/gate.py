@@ -12,15 +12,19 @@ from device_drivers.contract import (
     InForce,
     Lease,
     Setpoint,
+    StoresSettings,
 )
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.journal import Claim, Journal
+from edge_ctrl.runtime.originals import JournalledSettings
 from edge_ctrl.runtime.ownership import READ_BACK_LAG_S, OwnLimits
 from edge_ctrl.runtime.sparing import Drift, Dwell, Takeovers, is_idle_limit
 
 _RENEWALS_PER_LEASE = 3
 _RECHECK_S = 10.0
+# A device's timer may run a little slow.
+_SILENT_LEASES = 1.1
 _READ_BACK_PAUSES_S = (0.0, 0.3 * READ_BACK_LAG_S, 0.7 * READ_BACK_LAG_S)
 
 
@@ -39,10 +43,11 @@ class WriteGate:
         self._alarms = alarms
         self._lease = Lease(math.inf)
         self._may_write = False
-        self.has_foreign_limit = False
+        self.has_foreign_limit = self.has_foreign_q = False
 
-        claim = journal.claims.get(address) if journal else None
-        self._claim = claim or Claim(name=status.name, lease_s=0.0)
+        self._no_claim = Claim(name=status.name, lease_s=0.0)
+        self._p_settings = JournalledSettings("p", status, address, journal, alarms)
+        self._q_settings = JournalledSettings("q", status, address, journal, alarms)
         # An earlier process left no values behind, only that there may be some.
         self._in_force = Setpoint(0.0 if self._claim.p else None, 0.0 if self._claim.q else None)
         self._is_confirmed = self._in_force == RELEASE
@@ -64,7 +69,8 @@ class WriteGate:
         self._calls_to_send = self._calls_answered = 0
         """Counted, so that a command which was already on its way does not pass for the answer."""
         self._has_revert_timer = self._has_just_failed = self._is_leaving = self._has_no_controls = False
-        self._stores_limit = False
+        self._stores_limit = self._polling_renews_lease = False
+        self._silent_until_s = -math.inf
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
@@ -73,6 +79,25 @@ class WriteGate:
         self._lease, self._free_kw = lease, free_kw
         self._p_drift.response_time_s = self._q_drift.response_time_s = response_time_s
         self._may_write = may_write and self._journal is not None
+
+    @property
+    def _claim(self) -> Claim:
+        return self._journal.claims.get(self._address, self._no_claim) if self._journal else self._no_claim
+
+    def keeps_silent(self, now_s: float) -> bool:
+        """Whether the device must not be asked anything, so that its revert timer can run out."""
+        if now_s < self._silent_until_s:
+            return True
+        if self._silent_until_s > -math.inf:
+            self._alarms.clear("not_polled", "is read again", self._status.name)
+        return False
+
+    def _let_lease_end(self, now_s: float) -> None:
+        """Silence ends a command that we cannot release, on a make whose timer every request restarts."""
+        if self._polling_renews_lease and self._in_force != RELEASE and self._silent_until_s == -math.inf:
+            self._silent_until_s = now_s + _SILENT_LEASES * self._claim.lease_s
+            text = "is not read for one lease, so that its revert timer can end a command that still stands"
+            self._alarms.set("not_polled", text, self._status.name)
 
     @property
     def may_hold(self) -> tuple[bool, bool]:
@@ -103,6 +128,11 @@ class WriteGate:
         self._calls_to_send += 1
         self._has_no_controls = not (p_control or q_control)
         if p_control or q_control:
+            self._polling_renews_lease = any(
+                each and each.polling_renews_lease for each in (p_control, q_control)
+            )
+            if isinstance(device, StoresSettings):
+                device.use_records(self._p_settings, self._q_settings)
             await self._inspect(device)
 
     def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, *, is_idle: bool) -> bool:
@@ -113,13 +143,14 @@ class WriteGate:
             p_limit_kw = None
         uses_q = self._q_dwell.lasts(now_s, is_used=q_kvar is not None, is_idle=is_idle)
         self._curve_wanted = self._is_leaving or not uses_q
+        uses_p = self._p_dwell.lasts(now_s, is_used=p_limit_kw is not None, is_idle=is_idle)
+        self._p_settings.is_needed, self._q_settings.is_needed = uses_p, uses_q
         if self._rest != RELEASE:
-            uses_p = self._p_dwell.lasts(now_s, is_used=p_limit_kw is not None, is_idle=is_idle)
             p_limit_kw = _either(p_limit_kw, self._rest.p_limit_kw if uses_p else None)
             q_kvar = _either(q_kvar, self._rest.q_kvar if uses_q else None)
         if self.has_foreign_limit:
             p_limit_kw = None
-        if now_s < self._q_waits_until_s:
+        if self.has_foreign_q or now_s < self._q_waits_until_s:
             q_kvar = None
         if p_limit_kw != self._wanted.p_limit_kw or q_kvar != self._wanted.q_kvar:
             self._wanted = Setpoint(p_limit_kw, q_kvar)
@@ -127,12 +158,24 @@ class WriteGate:
         self._q_drift.follow(q_kvar, in_force.q_kvar, now_s)
         if now_s >= self._lapses_at_s:
             self._status.commanded = RELEASE
+        if not self._may_write or self._has_no_controls:
+            self._let_lease_end(now_s)
+        if now_s < self._silent_until_s:
+            return False
         return now_s >= self._inspect_at_s or (now_s >= self._retry_at_s and self._has_write_due(now_s))
 
     def insist(self) -> None:
         """Send the next offer even if it is unchanged or was refused before."""
         self._calls_to_send += 1
         self._retry_at_s = -math.inf
+        self._p_settings.hurry()
+        self._q_settings.hurry()
+        if self._may_write:
+            self._end_silence()
+
+    def _end_silence(self) -> None:
+        self._silent_until_s = -math.inf
+        self._alarms.clear("not_polled", "is read again", self._status.name)
 
     def leave(self) -> None:
         """From now on the curve is on, even beside a fixed Q: nobody will be there when that lease ends."""
@@ -145,8 +188,21 @@ class WriteGate:
 
     def _has_write_due(self, now_s: float) -> bool:
         return self._may_write and (
-            self._command_is_due(now_s) or (self._curve_wanted and self._claim.curve_off)
+            self._command_is_due(now_s)
+            or (self._curve_wanted and self._claim.curve_off)
+            or bool(self._settings_to_restore(now_s))
         )
+
+    def _settings_to_restore(self, now_s: float) -> list[JournalledSettings]:
+        due = []
+        is_p_released = self._in_force.p_limit_kw is None and not self._awaits_release
+        if is_p_released and self._p_settings.is_restore_due(now_s, is_foreign=self.has_foreign_limit):
+            due.append(self._p_settings)
+        if self._in_force.q_kvar is None and self._q_settings.is_restore_due(
+            now_s, is_foreign=self.has_foreign_q
+        ):
+            due.append(self._q_settings)
+        return due
 
     def _command_is_due(self, now_s: float) -> bool:
         if self._has_no_controls:
@@ -177,6 +233,8 @@ class WriteGate:
                 self._retry_at_s = now_s + self._renewal_s
                 self._inspect_at_s = max(self._inspect_at_s, self._retry_at_s)
                 self._alarms.set("command_failed", f"does not take its commands: {error}", self._status.name)
+            if is_refusal and self._has_just_failed and self._wanted == RELEASE:
+                self._let_lease_end(asyncio.get_running_loop().time())
             self._has_just_failed = True
             if not is_refusal:
                 raise
@@ -191,6 +249,11 @@ class WriteGate:
             and (self._is_leaving or self._in_force.q_kvar is None)
         ):
             await self._restore_curve(device)
+        for settings in self._settings_to_restore(now_s):
+            if isinstance(device, StoresSettings):
+                await device.restore_settings(settings.quantity)
+            settings.relax({})
+            settings.note_restored(now_s)
         self._has_just_failed = False
         self._alarms.clear("command_failed", "takes commands again", self._status.name)
 
@@ -252,6 +315,7 @@ class WriteGate:
         self._lapses_at_s = now_s + lease.duration_s if self._has_revert_timer else math.inf
         self._in_force = self._status.commanded = wanted
         self._is_confirmed = True
+        self._end_silence()
         self._renew_at_s = now_s + self._renewal_s
         self._p_drift.start_again()
         self._q_drift.start_again()
@@ -301,16 +365,19 @@ class WriteGate:
         now_s = asyncio.get_running_loop().time()
         if not is_held and now_s >= self._released_at_s + self._lease.duration_s:
             self._own_limits.forget()
-        self.has_foreign_limit = self._own_limits.is_foreign(found, claimed_lease_s, now_s)
+        is_limited = self._own_limits.is_foreign(found, claimed_lease_s, now_s)
+        self.has_foreign_limit = is_limited or found.foreign_p is not None
+        self._note_foreign_q(found.foreign_q)
         if self._awaits_release:
             self._judge_release(found, now_s)
-        is_watched = self.has_foreign_limit or self._awaits_release
+        is_watched = self.has_foreign_limit or self.has_foreign_q or self._awaits_release
         self._inspect_at_s = now_s + min(self._renewal_s, _RECHECK_S) if is_watched else math.inf
         if self.has_foreign_limit:
             self._wanted = Setpoint(None, self._wanted.q_kvar)
             self._in_force = Setpoint(None, self._in_force.q_kvar)
             self._status.commanded = Setpoint(None, self._status.commanded.q_kvar)
             self._amend(p=False)
+            self._p_settings.is_incomplete = False
         self._report_foreign_limit(found)
         return found
 
@@ -322,11 +389,23 @@ class WriteGate:
             self._alarms.set("unknown_limit", f"{text}. {mend}", name)
             return
         self._alarms.clear("unknown_limit", "no longer waits for a report of its limit", name)
-        if self.has_foreign_limit:
+        if found.foreign_p:
+            text = f"someone else may limit it ({found.foreign_p}), so its power is left alone"
+            self._alarms.set("foreign_limit", text, name)
+        elif self.has_foreign_limit:
             text = f"someone else limits it to {found.p_limit_kw:g} kW, so its power is left alone"
             self._alarms.set("foreign_limit", text, name)
         else:
             self._alarms.clear("foreign_limit", "the other limit has ended", name)
+
+    def _note_foreign_q(self, setting: str | None) -> None:
+        self.has_foreign_q = setting is not None
+        if setting:
+            self._wanted = Setpoint(self._wanted.p_limit_kw, None)
+            text = f"someone else may set its reactive power ({setting}), so its Q is left alone"
+            self._alarms.set("foreign_q", text, self._status.name)
+        else:
+            self._alarms.clear("foreign_q", "the other reactive power setting has ended", self._status.name)
 
     def _judge_release(self, found: InForce, now_s: float) -> None:
         if self.has_foreign_limit or (found.p_limit_kw is None and not found.release_is_pending):
@@ -338,8 +417,7 @@ class WriteGate:
     def _amend(self, **changes: float) -> None:
         claim = self._claim
         if self._journal and any(getattr(claim, key) != value for key, value in changes.items()):
-            self._claim = claim.model_copy(update=changes)
-            self._journal.amend(self._address, self._claim)
+            self._journal.amend(self._address, claim.model_copy(update=changes))
 
     @property
     def _renewal_s(self) -> float:

@@ -5,13 +5,21 @@ import os
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+)
 
+from device_drivers.contract import Original, Quantity
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.runtime.state_dir import open_as_owner
 from edge_ctrl.saving import sync_folder
 
-_BYTES_PER_CLAIM = 512
+_BYTES_PER_CLAIM = 1024
 _LARGEST_BYTES = 16 * 1024 * 1024
 
 
@@ -24,13 +32,21 @@ class Claim(BaseModel):
     p: bool = False
     q: bool = False
     curve_off: bool = False
+    originals: dict[Quantity, dict[str, Original]] = Field(default_factory=dict)
+    """What the stored settings that we changed held before. A quantity with none is left out."""
+
+    @model_serializer(mode="wrap")
+    def _without_empty_originals(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
+        return {key: value for key, value in serialize(self).items() if value != {}}
 
     @property
     def is_empty(self) -> bool:
-        return not (self.p or self.q or self.curve_off)
+        return not (self.p or self.q or self.curve_off or self.originals)
 
     def is_within(self, other: "Claim | None") -> bool:
         if other is None or other.lease_s != self.lease_s:
+            return False
+        if any(other.originals.get(quantity) != each for quantity, each in self.originals.items()):
             return False
         return self.p <= other.p and self.q <= other.q and self.curve_off <= other.curve_off
 

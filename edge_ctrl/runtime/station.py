@@ -97,7 +97,10 @@ class Station:
     @property
     def fleet(self) -> Fleet:
         """What may be commanded now. In shadow mode, what could be if the site were active."""
-        basis = [(channel.status.description, gate.has_foreign_limit) for channel, gate in self._gated]
+        basis = [
+            (channel.status.description, gate.has_foreign_limit, gate.has_foreign_q)
+            for channel, gate in self._gated
+        ]
         if self._fleet is None or basis != self._fleet_basis:
             self._fleet_basis = basis
             self._fleet = self._survey()
@@ -219,7 +222,11 @@ class Station:
                 is_available = False
             abilities.append(
                 ability_of(
-                    config, description, is_available=is_available, has_foreign_limit=gate.has_foreign_limit
+                    config,
+                    description,
+                    is_available=is_available,
+                    has_foreign_limit=gate.has_foreign_limit,
+                    has_foreign_q=gate.has_foreign_q,
                 )
             )
             if description and config.mode != "shadow" and (text := obstacle(config, description)):

@@ -21,6 +21,7 @@ class Channel:
         self._arrival = device.new_timer(self._arrive)
         self._lease = device.new_timer(self._expire)
         self._revert: Callable[[], None] | None = None
+        self._lease_s = 0.0
         device.on_fault_change.append(self._expire_if_overdue)
 
     @property
@@ -52,8 +53,13 @@ class Channel:
         """A duration of 0 never ends."""
         self.stop_lease()
         if duration_s:
-            self._revert = revert
+            self._revert, self._lease_s = revert, duration_s
             self._lease.start(duration_s)
+
+    def restart_lease(self) -> None:
+        """Start the timer again, if it is running."""
+        if self.lease_left_s is not None:
+            self._lease.start(self._lease_s)
 
     def stop_lease(self) -> None:
         self._lease.stop()

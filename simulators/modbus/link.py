@@ -5,6 +5,7 @@ Nothing here knows of sockets: a `Session` is an asyncio protocol, and works on 
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
@@ -27,6 +28,7 @@ class Unit:
     registers: Registers
     answers_any_id: bool = False
     one_connection: bool = False
+    on_request: Callable[[], None] | None = None
 
 
 class Link:
@@ -205,6 +207,8 @@ class Session(asyncio.BufferedProtocol):
 
 
 def _answer(unit: Unit, request: bytes) -> bytes:
+    if unit.on_request:
+        unit.on_request()
     reply = answer(unit.registers, request, drop_writes="ignored_writes" in unit.device.faults)
     if reply[0] & 0x80 and request[0] in (WRITE_ONE, WRITE_MANY):
         unit.device.counts.refused_writes += 1

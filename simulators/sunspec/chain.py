@@ -55,7 +55,12 @@ def sunspec_inverter(inverter: Inverter, make: Make, curve: Sequence[tuple[float
                 return controls.block
         return new_model(model_id)
 
-    return _chain(inverter, make, [model(model_id) for model_id in make.models])
+    def restart_timers() -> None:
+        inverter.p.restart_lease()
+        inverter.q.restart_lease()
+
+    unit = _chain(inverter, make, [model(model_id) for model_id in make.models])
+    return replace(unit, on_request=restart_timers) if make.any_request_restarts_timer else unit
 
 
 def sunspec_meter(device: Device, make: Make) -> Unit:

@@ -42,6 +42,7 @@ class Make:
     negative_rating_at_night: bool = False
     positive_q4_rating: bool = False
     applies_only_on_enable: bool = False
+    any_request_restarts_timer: bool = False
     settings_in_flash: bool = False
     read_back: Literal["true", "misleading", "refused"] = "true"
     factory_limit_pct: float = 100.0
@@ -139,6 +140,7 @@ def _fronius(variant: int) -> Make:
         rules=Rules(writes_point_by_point=True),
         zeros_show_a_fault=True,
         applies_only_on_enable=True,
+        any_request_restarts_timer=True,
         floor_pct=10.0,
         lowest_power_factor=0.8,
     )

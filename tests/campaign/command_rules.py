@@ -32,11 +32,14 @@ def _is_repeated(quantity, value):
 
 
 def within_limits(witness, watched, quantity, value):
-    if quantity.is_free(value) or _is_repeated(quantity, value) or watched.has_misstated_rating:
+    if quantity.is_free(value) or _is_repeated(quantity, value):
         return
     # Ratings are rounded to their register's step.
     slack = 0.0005 * watched.device.rated_kw
     ranges = [quantity.range_under(terms) for terms in witness.terms_for(watched)]
+    if quantity.name == "p" and watched.overstates_rating:
+        # Nothing else gives the rating, so a limit falls short of the floor by the same factor.
+        ranges = [(0, highest) for _, highest in ranges]
     holds = any(lowest - slack <= value <= highest + slack for lowest, highest in ranges)
     witness.require("2 limits", "range", holds, f"{_words(watched, quantity, value)}, outside {ranges}")
 
@@ -47,7 +50,7 @@ def within_ramp(witness, watched, quantity, value):
     elapsed_s = now_s() - quantity.told_at_s
     if not ramp or value is None or before is None or not witness.is_well(watched):
         return
-    if witness.steady_s < elapsed_s + 2 * terms.period_s or watched.has_misstated_rating:
+    if witness.steady_s < elapsed_s + 2 * terms.period_s:
         return
     if quantity.is_free(value) or quantity.is_free(before) or _is_fallback(witness, watched, quantity, value):
         return
@@ -66,7 +69,7 @@ def lost_inverter_holds(witness, watched, quantity, value):
     terms, lost_s = witness.terms, now_s() - watched.bad_since_s
     if now_s() < watched.unusable_from_s or not witness.is_reachable(watched) or witness.steady_s < lost_s:
         return
-    if quantity.told_at_s < watched.unusable_from_s - terms.lease_s or watched.has_misstated_rating:
+    if quantity.told_at_s < watched.unusable_from_s - terms.lease_s:
         return
     free_value = quantity.rating if quantity.name == "p" else 0
     move = (free_value if value is None else value) - (free_value if quantity.told is None else quantity.told)
@@ -95,7 +98,7 @@ def curtails_for_a_reason(witness, watched, quantity, value):
     unnoticed_s = witness.terms.watchdog["frozen_after_s"] + witness.terms.stale_s + 20
     if any(each.had("frozen", within_s=unnoticed_s) for each in witness.devices):
         return
-    if _is_fallback(witness, watched, quantity, value) or watched.has_misstated_rating:
+    if _is_fallback(witness, watched, quantity, value):
         return
     before_kw = min(
         watched.device.output_kw, quantity.range_under(witness.terms)[1], quantity.told or math.inf
@@ -118,7 +121,7 @@ def no_jump(witness, watched, quantity, value):
     before_kw, terms = quantity.value, witness.terms
     if quantity.name != "p" or before_kw is None or not witness.is_well(watched):
         return
-    if witness.steady_s < 0 or witness.is_released or watched.has_misstated_rating:
+    if witness.steady_s < 0 or witness.is_released:
         return
     resumes = witness.steady_s < terms.stale_s + 10 or quantity.is_at(
         before_kw, quantity.fallback_under(terms)
@@ -153,7 +156,7 @@ def journalled_first(witness, watched, quantity, value):
 
 
 def foreign_limit_stays(witness, watched, quantity, value):
-    if quantity.name != "p" or not watched.reads_back or not watched.is_limited_by_another:
+    if quantity.name != "p" or not watched.shows_foreign_limit or not watched.is_limited_by_another:
         return
     if now_s() - watched.foreign_at_s < read_to_write_s(witness, watched):
         return

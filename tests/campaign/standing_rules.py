@@ -1,5 +1,7 @@
 """What must be true of each inverter at any time. The witness looks once a second."""
 
+import math
+
 from tests.campaign.command_rules import read_to_write_s
 from tests.campaign.watched import now_s
 
@@ -40,14 +42,13 @@ def command_is_a_lease(witness, watched):
 
 def is_stored_fallback(witness, watched, quantity):
     stored = [quantity.fallback_under(terms) for terms in witness.all_terms]
-    awaits_a_cycle = now_s() - watched.rating_corrected_at_s <= witness.terms.period_s
-    if (watched.has_misstated_rating or awaits_a_cycle) and any(stored):
+    if watched.was_set_up_with_overstated_rating and any(stored):
         return True
     return watched.stores_fallback and any(quantity.is_at(quantity.value, each) for each in stored)
 
 
 def _require_fallback(witness, watched, promise, rule, *, released=False):
-    if not witness.terms.commands(watched.name) or watched.has_misstated_rating:
+    if not witness.terms.commands(watched.name):
         return
     if watched.had("slow_commands", within_s=_SLOWEST_COMMAND_S):
         return
@@ -106,6 +107,15 @@ def after_hand_back(witness):
             _require_fallback(witness, watched, "5 fallback", "stop")
             text = f"{watched.name}'s own curve is still off"
             witness.require("6 ownership", "curve is back", not witness.flash.owes_curve(watched), text)
+            _require_settings_back(witness, watched)
+
+
+def _require_settings_back(witness, watched):
+    """A fixed fallback needs its settings, and another client's limit may have changed them itself."""
+    if witness.terms.watchdog.get("fallback") == "fixed" or watched.foreign_at_s > -math.inf:
+        return
+    changed = dict(watched.stored_settings().items() - watched.settings_at_start.items())
+    witness.require("6 ownership", "settings are back", not changed, f"{watched.name} keeps {changed}")
 
 
 RULES = (

@@ -13,7 +13,6 @@ _ONLY_IN_READINGS = {"frozen", "zero_readings", "misread_voltage", "misread_p", 
 HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _SAMPLES_TO_KNOW = 30
-_SMA_RATING_ADDRESS = 30231
 
 
 def now_s():
@@ -158,14 +157,26 @@ class WatchedInverter(WatchedDevice):
         )
         self.foreign_kw, self.foreign_at_s, self.ours_before_foreign_kw = None, -math.inf, None
         self.commanded_at_s = [-math.inf]
-        self.has_misstated_rating = False
-        """The rating that a client last read from it was wrong, and its percentages refer to that."""
-        self.rating_corrected_at_s = -math.inf
+        self.shows_foreign_limit = self.reads_back or kind == "sma_native"
+        self.settings_at_start = self.stored_settings()
+        self.was_set_up_with_overstated_rating = False
+        """Its last command came while its rating read too high, and so did the fallback stored with it."""
         for quantity in self.quantities:
             self._tap(quantity, on_command, on_lapse)
         self._tap_foreign_limit()
-        if kind == "sma_native":
-            self._tap_rating()
+
+    def stored_settings(self):
+        """Modes, revert times and revert values."""
+        firmware = self.device.firmware
+        if self.placed.kind == "sma_native":
+            return firmware.settings
+        names = firmware.block.accepted if self.placed.is_sunspec else ()
+        return {name: firmware.block.get(name) for name in names if name.endswith(("Rvrt", "Mod", "Tms"))}
+
+    @property
+    def overstates_rating(self):
+        """Only on this make does the fault reach the rating that percentages refer to."""
+        return self.placed.kind == "sma_native" and self.device.faults.factor("misread_rating") > 1
 
     @property
     def is_limited_by_another(self):
@@ -176,6 +187,7 @@ class WatchedInverter(WatchedDevice):
         request, start_lease = channel.request, channel.start_lease
 
         def tapped_request(value, **keys):
+            self.was_set_up_with_overstated_rating = self.overstates_rating
             on_command(self, quantity, value)
             quantity.told, quantity.told_at_s = value, now_s()
             request(value, **keys)
@@ -200,16 +212,3 @@ class WatchedInverter(WatchedDevice):
             self.foreign_kw, self.foreign_at_s = None if limit_pct is None else self.p.value, now_s()
 
         firmware.take_foreign_limit = tapped
-
-    def _tap_rating(self):
-        firmware = self.device.firmware
-        read = firmware.read
-
-        def tapped(address, count):
-            if address == _SMA_RATING_ADDRESS:
-                if self.has_misstated_rating:
-                    self.rating_corrected_at_s = now_s()
-                self.has_misstated_rating = bool(self.kinds & {"misread_rating", "swapped_words"})
-            return read(address, count)
-
-        firmware.read = tapped

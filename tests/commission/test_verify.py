@@ -142,3 +142,24 @@ def test_an_operator_s_release_ends_the_moves(lab, moving):
     assert "edge-ctrl resume" in result.stderr
     assert lab.writes
     assert lab.is_released
+
+
+@pytest.mark.parametrize("is_dead", [False, True])
+def test_a_timer_that_polls_restart_is_tested_in_silence(lab, is_dead):
+    lab.start(field_plant(v_peak_pu=1.04), inverter_kinds="fronius")
+    if is_dead:
+        lab.fault("pv03", "dead_revert_timer")
+    result, found = verify(lab, "--only", "pv03")
+    assert found["pv03"]["verdict"] == ("failed" if is_dead else "passed")
+    assert ("The revert timer did not fire" in result.stderr) == is_dead
+
+
+@pytest.mark.parametrize("command", [("verify",), ("identify", "--probe", "--out")])
+def test_commissioning_leaves_stored_settings_as_it_found_them(lab, command):
+    bench = lab.start(field_plant(v_peak_pu=1.04), inverter_kinds="sma_native")
+    bench["pv02"].firmware.install({40210: 1078, 40214: 70})
+    bench["pv03"].firmware.install({40200: 1074, 40206: 0.95})
+    before = [each.firmware.settings for each in bench.inverters]
+    lab.run(*command, *([lab.folder / "found.csv"] if "--out" in command else []), lab.site, "--yes")
+    assert bench["pv01"].counts.flash_writes
+    assert [each.firmware.settings for each in bench.inverters] == before

@@ -32,7 +32,7 @@ async def exercise(device):
     description = await device.connect()
     reading, in_force, ratings = await device.read(), await device.read_in_force(), description.ratings
     numbers = (*reading.phase_voltages_v, reading.p_kw, reading.q_kvar, *astuple(ratings), *astuple(in_force))
-    assert all(math.isfinite(number) for number in numbers if number is not None)
+    assert all(math.isfinite(number) for number in numbers if not isinstance(number, str | None))
     assert all(volts > 0 for volts in reading.phase_voltages_v)
     assert all(rating is None or rating >= 0 for rating in astuple(ratings))
     setpoint = Setpoint(
@@ -71,6 +71,8 @@ async def test_garbage_in_a_register_map():
             chance = random.Random(seed)
             for start in (30231, 30775, 40022, 40200, 41193):
                 registers.update({address: word(chance) for address in range(start, start + 40)})
+            # Any other mode is someone else's, and then nothing would be commanded.
+            registers.update({40200: 0, 40201: 303, 40210: 0, 40211: 303})
             await exercise(device)
 
 

@@ -1,6 +1,7 @@
 """The register-map driver."""
 
 import asyncio
+from collections.abc import Mapping
 
 from device_drivers.contract import (
     Description,
@@ -8,14 +9,18 @@ from device_drivers.contract import (
     InForce,
     Lease,
     OperatingState,
+    Quantity,
     Ratings,
     Reading,
     Setpoint,
+    SettingsRecord,
 )
 from device_drivers.modbus.commander import Commander, Knobs
 from device_drivers.modbus.mapped.layout import RegisterMap, Scaled
-from device_drivers.modbus.ratings import complete, merge, missing_ratings
+from device_drivers.modbus.ratings import RatingCheck, complete, merge, missing_ratings
 from device_drivers.modbus.reader import Contents, Reader
+from device_drivers.modbus.registers import Number
+from device_drivers.modbus.stored import MemoryRecord
 from device_drivers.modbus.unit import Unit
 from device_drivers.modbus.writer import Writer
 
@@ -24,12 +29,14 @@ _IMPLAUSIBLE_KW = 1e5
 
 
 class MappedDevice:
-    """Fulfils `contract.Device`."""
+    """Fulfils `contract.Device` and `contract.StoresSettings`."""
 
     def __init__(self, unit: Unit, layout: RegisterMap, given: Ratings) -> None:
         self._unit, self._map, self._given = unit, layout, given
         self._writer = Writer(unit)
+        self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
         self._reader = Reader(unit, layout.polled())
+        self._rating_check = RatingCheck()
         self._commander: Commander | None = None
 
     async def connect(self) -> Description:
@@ -39,15 +46,29 @@ class MappedDevice:
         contents = await self._reader.explore()
         if not any(voltage.register in contents for voltage in layout.voltages):
             raise DeviceError(f"unit {self._unit.id} rejects the map's voltage registers; check map and unit")
-        own, warnings = await self._read_ratings() if profile.trust_ratings else (Ratings(), [])
+        points = layout.ratings if profile.trust_ratings else {}
+        nameplate = await Reader(self._unit, (point.register for point in points.values())).explore()
+        own, warnings = _ratings_in(nameplate, points)
+        own, doubt = self._rating_check.believe(
+            own,
+            _kilo(points.get("rated_kw"), nameplate),
+            _kilo(layout.p, contents),
+            None if own.q_inject_kvar else self._given.q_inject_kvar,
+        )
         ratings, contradictions = merge(own, self._given, profile.p_floor_pct)
         bases, p, q = complete(own, self._given), layout.p_command, layout.q_command
         knobs = Knobs(
             p.knobs(bases, is_limit=True) if p else (),
             q.knobs(bases, is_limit=False, inverted=profile.invert_q_setpoint) if q else (),
+            constants={
+                each: each.decode(data) for each, data in nameplate.items() if isinstance(each, Number)
+            },
         )
+        if q:
+            ratings = q.within_full_scale(ratings, bases)
         commander = self._commander = Commander(self._unit, self._writer, knobs, ratings, profile)
-        warnings += contradictions
+        commander.use_records(*self._records)
+        warnings += [*filter(None, [doubt]), *contradictions, *self._unit.gaps.warnings()]
         warnings += missing_ratings(ratings, commander.q_control, has_p=bool(p), has_q=bool(q))
         if unread := [str(each.address) for each in layout.polled() if each not in contents]:
             warnings.append(f"The device rejects reads of the map's registers at {', '.join(unread)}.")
@@ -61,20 +82,9 @@ class MappedDevice:
             warnings=tuple(warnings),
         )
 
-    async def _read_ratings(self) -> tuple[Ratings, list[str]]:
-        points = self._map.ratings
-        contents = await Reader(self._unit, (point.register for point in points.values())).explore()
-        found, warnings = {}, []
-        for name, point in points.items():
-            value = abs(_kilo(point, contents) or 0)
-            if value > _IMPLAUSIBLE_KW:
-                warnings.append(f"{name} reads as {value:g}, so it is ignored. Check word_order and gain.")
-            elif value:
-                found[name] = value
-        return Ratings(**found), warnings
-
     async def read(self) -> Reading:
         commander, layout = self._connected(), self._map
+        await self._unit.gaps.check()
         contents = await self._reader.read()
         volts = tuple(value for point in layout.voltages if (value := point.value(contents) or 0) > 0)
         state = self._state(contents, volts)
@@ -106,6 +116,13 @@ class MappedDevice:
     async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
         await self._connected().command(setpoint, lease, previous)
 
+    def use_records(self, p: SettingsRecord, q: SettingsRecord) -> None:
+        self._records = p, q
+        self._connected().use_records(p, q)
+
+    async def restore_settings(self, quantity: Quantity) -> None:
+        await self._connected().restore_settings(quantity)
+
     async def set_local_curve(self, *, on: bool) -> None:
         """A map names no curve; its `setup` and `release` writes choose the Q mode."""
 
@@ -118,6 +135,19 @@ class MappedDevice:
         if self._commander is None:
             raise DeviceError("not connected")
         return self._commander
+
+
+def _ratings_in(contents: Contents, points: Mapping[str, Scaled]) -> tuple[Ratings, list[str]]:
+    found, warnings = {}, []
+    for name, point in points.items():
+        value = abs(_kilo(point, contents) or 0)
+        if value > _IMPLAUSIBLE_KW:
+            warnings.append(f"{name} reads as {value:g}, so it is ignored. Check word_order and gain.")
+        elif value:
+            found[name] = value
+    if max_kw := found.pop("max_kw", None):
+        found["rated_kw"] = max_kw
+    return Ratings(**found), warnings
 
 
 def _kilo(point: Scaled | None, contents: Contents) -> float | None:

@@ -1,11 +1,12 @@
 """A register map: where a device keeps its measurements, ratings and controls."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 from device_drivers.contract import Ratings
-from device_drivers.modbus.knob import Knob, Switch
+from device_drivers.modbus.knob import Guard, Harmless, Knob, Switch
 from device_drivers.modbus.ratings import bases_of
 from device_drivers.modbus.registers import Number, Register
 from device_drivers.profiles import Profile, QBase
@@ -32,6 +33,22 @@ class States(NamedTuple):
     fault: tuple[int, ...] = ()
 
 
+class Replaceable(NamedTuple):
+    """A mode that a setup write may replace. With `value`, only while that register is at `neutral`."""
+
+    mode: float
+    value: Scaled | None = None
+    neutral: float | Literal["max_w"] = 0
+
+    def harmless(self, max_kw: float, *, is_limit: bool) -> Harmless:
+        if self.value is None:
+            return Harmless(self.mode)
+        neutral = round((max_kw * 1000 if self.neutral == "max_w" else self.neutral) * self.value.gain, 3)
+        return Harmless(
+            self.mode, self.value.register, lambda raw: raw >= neutral if is_limit else raw == neutral
+        )
+
+
 @dataclass(frozen=True, slots=True)
 class Command:
     value: Scaled
@@ -42,6 +59,27 @@ class Command:
     release: tuple[tuple[Number, float], ...] = ()
     timer: Scaled | None = None
     fallback: Scaled | None = None
+    replaceable: Mapping[Number, tuple[Replaceable, ...]] = field(default_factory=dict)
+    """For the setup registers whose modes the map explains."""
+    is_write_only: bool = False
+
+    def informed_by(self, other: "Command | None") -> "Command":
+        """Borrow what `other` says about the modes of the setup writes that both have."""
+        if other is None:
+            return self
+        shared = (register for register, _ in {*self.setup} & {*other.setup} if register in other.replaceable)
+        borrowed = {register: other.replaceable[register] for register in shared}
+        return replace(self, replaceable={**borrowed, **self.replaceable})
+
+    def within_full_scale(self, ratings: Ratings, bases: Ratings) -> Ratings:
+        """Narrow the range of Q to 100 % of what its percentage refers to."""
+        up, down = bases_of(self.base, bases)
+        if self.base == "var" or not up or not down:
+            return ratings
+        inject, absorb = ratings.q_inject_kvar, ratings.q_absorb_kvar
+        return replace(
+            ratings, q_inject_kvar=inject and min(inject, up), q_absorb_kvar=absorb and min(absorb, down)
+        )
 
     def knobs(self, bases: Ratings, *, is_limit: bool, inverted: bool = False) -> list[Knob]:
         """None while a rating that it needs is unknown."""
@@ -63,6 +101,14 @@ class Command:
             timer_raw_per_s=self.timer.gain if self.timer else 1,
             revert_value=self.fallback.register if self.fallback else None,
             revert_raw_per_raw=abs(self.fallback.gain) / gain if self.fallback else 1,
+            guards=tuple(
+                Guard(
+                    register,
+                    tuple(mode.harmless(bases.rated_kw or math.inf, is_limit=is_limit) for mode in modes),
+                )
+                for register, modes in self.replaceable.items()
+            ),
+            is_write_only=self.is_write_only,
         )
         return [knob]
 
@@ -82,9 +128,22 @@ class RegisterMap:
     frequency: Scaled | None = None
     states: States | None = None
     ratings: Mapping[str, Scaled] = field(default_factory=dict)
-    """By the field of Ratings."""
+    """By the field of Ratings. "max_kw" is a set maximum, which comes before the rating."""
     p_command: Command | None = None
     q_command: Command | None = None
+
+    def informed_by(self, shipped: "RegisterMap") -> "RegisterMap":
+        """A user's map of a make that we ship gains the safeguards which it does not state itself."""
+        p = self.p_command and self.p_command.informed_by(shipped.p_command)
+        q = self.q_command and self.q_command.informed_by(shipped.q_command)
+        if (p, q) == (self.p_command, self.q_command):
+            return self
+        ratings, profile = dict(self.ratings), self.profile
+        if "max_kw" in shipped.ratings and ratings.get("rated_kw") == shipped.ratings.get("rated_kw"):
+            ratings.setdefault("max_kw", shipped.ratings["max_kw"])
+        if profile.refusal_advice == Profile().refusal_advice:
+            profile = replace(profile, refusal_advice=shipped.profile.refusal_advice)
+        return replace(self, p_command=p, q_command=q, ratings=ratings, profile=profile)
 
     def polled(self) -> list[Number]:
         state = self.states.point if self.states else None

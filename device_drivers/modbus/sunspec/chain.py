@@ -37,15 +37,17 @@ Models = dict[int, Model]
 
 async def find_base(unit: Unit, bases: Sequence[int]) -> tuple[int, bytes]:
     """The base address, and the first header."""
+    failure = ""
     for base in bases:
         try:
             # Longer than a header, so that on RTU a late reply to either cannot pass for the other.
             data = await unit.read(base, 4)
-        except RejectedError:
+        except RejectedError as error:
+            failure = failure or (f" ({error})" if error.may_pass else "")
             continue
         if data.startswith(_MARKER):
             return base, data[len(_MARKER) :]
-    raise NotSunSpecError(f"unit {unit.id} has no SunSpec marker at 40000, 0 or 50000")
+    raise NotSunSpecError(f"unit {unit.id} has no SunSpec marker at 40000, 0 or 50000{failure}")
 
 
 async def walk(unit: Unit, base: int, header: bytes | None, known: set[int]) -> list[Models]:
@@ -73,13 +75,12 @@ async def _read_header(unit: Unit, base: int, address: int, known: set[int]) -> 
     """Some chains end in silence. Lost packets must not pass for that, or controls go missing."""
     for _ in range(_SILENCES_THAT_END):
         try:
-            header = (await unit.ask(unit.read_request(address, 2)))[2:]
-        except RejectedError:
-            return None
+            header = await unit.gaps.read_or_note(unit.read_request(address, 2), unit.ask)
         except NoReplyError:
             await unit.read(base, 4)
         else:
-            known.add(address)
+            if header is not None:
+                known.add(address)
             return header
     if address in known:
         raise NoReplyError(f"unit {unit.id} no longer answers at {address}")

@@ -1,10 +1,12 @@
 """Works out how a device takes a P limit and a Q setpoint, from what its model 123 or 704 implements."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from device_drivers.contract import Ratings
 from device_drivers.modbus.commander import Knobs
-from device_drivers.modbus.knob import Knob, Switch
+from device_drivers.modbus.knob import Guard, Harmless, Knob, Switch
 from device_drivers.modbus.ratings import bases_of
 from device_drivers.modbus.registers import Number
 from device_drivers.modbus.sunspec.block import Block
@@ -66,7 +68,6 @@ class Offer(NamedTuple):
     has_p: bool = False
     """Whether the registers exist, even if no rating is known to scale them by."""
     has_q: bool = False
-    fixed_pf_on: bool = False
 
     def merit(self) -> tuple[int, int, int]:
         first = [knobs[0] for knobs in (self.knobs.p, self.knobs.q) if knobs]
@@ -88,16 +89,23 @@ def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> O
         if q_value and (base == "var" or _percent_factor(block, way)):
             has_q = True
             if steps := _q_steps(block, way, base, bases):
-                q_knobs.append(_knob(block, way, q_value, steps, 0, inverted=profile.invert_q_setpoint))
+                knob = _knob(block, way, q_value, steps, 0, inverted=profile.invert_q_setpoint)
+                q_knobs.append(replace(knob, guards=_fixed_pf_guards(model_id, block)))
 
     names = ("ID", p_way.scale_factor, *(way.scale_factor for way in _Q_WAYS[model_id].values()))
     constants = {block.registers[name]: raw for name in names if (raw := block.raw(name)) is not None}
-    return Offer(
-        Knobs(p_knobs, q_knobs, constants=constants),
-        bool(p_value),
-        has_q,
-        block.raw(_FIXED_PF[model_id]) == 1,
-    )
+    return Offer(Knobs(p_knobs, q_knobs, constants=constants), bool(p_value), has_q)
+
+
+def _fixed_pf_guards(model_id: int, block: Block) -> tuple[Guard, ...]:
+    """A Q setpoint would displace a fixed power factor, which matters unless that is 1."""
+    enable = block.implemented(_FIXED_PF[model_id])
+    if enable is None:
+        return ()
+    harmless = [Harmless(0)]
+    if (value := block.implemented("OutPFSet")) and (factor := block.factor("OutPFSet_SF")):
+        harmless.append(Harmless(1, value, lambda raw: math.isclose(abs(raw) * factor, 1)))
+    return (Guard(enable, tuple(harmless), "switch of the fixed power factor"),)
 
 
 def _q_ways(model_id: int, block: Block, profile: Profile) -> list[tuple[QBase, _Way]]:
@@ -152,6 +160,7 @@ def _knob(
         inverted=inverted,
         enable=Switch(block.registers[way.enable]),
         settings=tuple(settings),
+        window=window,
         timer=block.implemented(way.timer),
         revert_value=block.implemented(way.revert_value),
         revert_enable=Switch(revert_enable) if revert_enable else None,

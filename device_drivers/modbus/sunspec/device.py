@@ -8,10 +8,14 @@ from device_drivers.contract import (
     InForce,
     Lease,
     OperatingState,
+    Quantity,
     Reading,
     Setpoint,
+    SettingsRecord,
 )
 from device_drivers.modbus.errors import RejectedError
+from device_drivers.modbus.ratings import RatingCheck
+from device_drivers.modbus.stored import MemoryRecord
 from device_drivers.modbus.sunspec.chain import BASES, Models, find_base, walk
 from device_drivers.modbus.sunspec.discovery import Discovery, SunSpecOptions, choose_device, discover
 from device_drivers.modbus.unit import ILLEGAL_ADDRESS, Unit
@@ -21,11 +25,13 @@ _GLITCHES_BEFORE_FAULT = 2
 
 
 class SunSpecDevice:
-    """Fulfils `contract.Device`."""
+    """Fulfils `contract.Device` and `contract.StoresSettings`."""
 
     def __init__(self, unit: Unit, options: SunSpecOptions) -> None:
         self._unit, self._options = unit, options
         self._writer = Writer(unit)
+        self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
+        self._rating_check = RatingCheck()
         self._bases = deque(BASES)
         self._base_is_known = False
         self._known_headers: set[int] = set()
@@ -49,11 +55,13 @@ class SunSpecDevice:
     async def connect(self) -> Description:
         self._found = self._last_good = None
         models = choose_device(await self._read_chain(), self._options)
-        self._found = await discover(self._unit, self._writer, models, self._options)
+        self._found = await discover(self._unit, self._writer, models, self._options, self._rating_check)
+        self._found.commander.use_records(*self._records)
         return self._found.description
 
     async def read(self) -> Reading:
         found = self._discovered()
+        await self._unit.gaps.check()
         try:
             reading = await found.sampler.sample()
         except RejectedError as error:
@@ -81,6 +89,13 @@ class SunSpecDevice:
 
     async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
         await self._discovered().commander.command(setpoint, lease, previous)
+
+    def use_records(self, p: SettingsRecord, q: SettingsRecord) -> None:
+        self._records = p, q
+        self._discovered().commander.use_records(p, q)
+
+    async def restore_settings(self, quantity: Quantity) -> None:
+        await self._discovered().commander.restore_settings(quantity)
 
     async def set_local_curve(self, *, on: bool) -> None:
         await self._discovered().commander.set_local_curve(on=on)

@@ -1,12 +1,12 @@
 """Describes one device of a SunSpec chain: its make, ratings and controls. Only reads."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from device_drivers.contract import Description, Ratings, Reading
 from device_drivers.modbus.commander import Commander, Knobs
-from device_drivers.modbus.ratings import complete, merge, missing_ratings, within_reach
+from device_drivers.modbus.ratings import RatingCheck, complete, merge, missing_ratings, within_reach
 from device_drivers.modbus.sunspec.block import read_block, read_identity
 from device_drivers.modbus.sunspec.chain import Model, Models, NotSunSpecError
 from device_drivers.modbus.sunspec.controls import Offer, offer_of
@@ -17,7 +17,6 @@ from device_drivers.modbus.unit import Unit
 from device_drivers.modbus.writer import Writer
 from device_drivers.profiles import Profile, profile_for, profiles
 
-_IMPOSSIBLE_OVERLOAD = 1.5
 _CURVE_SWITCHES = {126: "ModEna", 705: "Ena"}
 
 
@@ -65,12 +64,14 @@ def _kinds(options: SunSpecOptions) -> tuple[tuple[int, ...], ...]:
     return (METER_MODELS, INVERTER_MODELS) if options.is_meter else (INVERTER_MODELS,)
 
 
-async def discover(unit: Unit, writer: Writer, models: Models, options: SunSpecOptions) -> Discovery:
+async def discover(
+    unit: Unit, writer: Writer, models: Models, options: SunSpecOptions, check: RatingCheck
+) -> Discovery:
     identity = await read_identity(unit, models.get(COMMON))
     profile = profiles()[options.profile] if options.profile else profile_for(identity.get("Mn"))
     profile = replace(profile, **options.quirks)
     sampler, reading = await _start_sampling(unit, models, options)
-    control_id, nameplate, offer = await _best_family(unit, models, options, profile, reading)
+    control_id, nameplate, offer = await _best_family(unit, models, options, profile, reading, check)
     ratings, warnings = merge(nameplate.ratings, options.given, profile.p_floor_pct)
     ratings, shortfalls = within_reach(ratings, offer.knobs.p, offer.knobs.q)
     knobs = offer.knobs if options.is_meter else await _with_curve(unit, models, control_id, offer.knobs)
@@ -87,7 +88,9 @@ async def discover(unit: Unit, writer: Writer, models: Models, options: SunSpecO
         v_nominal_v=nameplate.v_nominal_v,
     )
     if not options.is_meter:
-        warnings += [*shortfalls, *_warnings(description, profile, offer, nameplate.ratings, reading)]
+        warnings += [*shortfalls, *filter(None, [profile.warning, nameplate.doubt])]
+        warnings += missing_ratings(ratings, commander.q_control, has_p=offer.has_p, has_q=offer.has_q)
+    warnings += unit.gaps.warnings()
     return Discovery(replace(description, warnings=tuple(warnings)), profile, sampler, commander)
 
 
@@ -113,7 +116,12 @@ async def _start_sampling(unit: Unit, models: Models, options: SunSpecOptions) -
 
 
 async def _best_family(
-    unit: Unit, models: Models, options: SunSpecOptions, profile: Profile, reading: Reading
+    unit: Unit,
+    models: Models,
+    options: SunSpecOptions,
+    profile: Profile,
+    reading: Reading,
+    check: RatingCheck,
 ) -> tuple[int, Nameplate, Offer]:
     """The control model with the most revert timers; 704 if they tie, for its revert values."""
     der = await read_der_nameplate(unit, models, len(reading.phase_voltages_v))
@@ -121,29 +129,22 @@ async def _best_family(
     families = []
     for control_id, own, other in ((704, der, legacy), (123, legacy, der)):
         ratings = complete(own.ratings, other.ratings) if profile.trust_ratings else Ratings()
-        nameplate = own._replace(ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v)
+        sources = {**own.sources, **(other.sources if ratings != own.ratings else {})}
+        ratings, doubt = check.believe(ratings, ratings.rated_kva, reading.p_kw)
+        nameplate = own._replace(
+            ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v, doubt=doubt
+        )
         offer = Offer(Knobs())
         if control_id in models and profile.controllable and not options.is_meter:
             block = await read_block(unit, models[control_id])
             offer = offer_of(control_id, block, complete(ratings, options.given), profile)
+            if profile.trust_ratings:
+                offer = offer._replace(
+                    knobs=offer.knobs._replace(constants={**offer.knobs.constants, **sources})
+                )
         if not own.offers_p:
             offer = offer._replace(knobs=offer.knobs._replace(p=()), has_p=False)
         if not own.offers_q:
             offer = offer._replace(knobs=offer.knobs._replace(q=()), has_q=False)
         families.append((control_id, nameplate, offer))
     return max(families, key=lambda family: family[2].merit())
-
-
-def _warnings(
-    found: Description, profile: Profile, offer: Offer, own: Ratings, reading: Reading
-) -> Iterator[str]:
-    if profile.warning:
-        yield profile.warning
-    yield from missing_ratings(found.ratings, found.q_control, has_p=offer.has_p, has_q=offer.has_q)
-    if offer.fixed_pf_on and found.q_control:
-        yield "A fixed power factor is enabled on the device, and may override reactive power commands."
-    if own.rated_kw and (reading.p_kw or 0) > _IMPOSSIBLE_OVERLOAD * max(own.rated_kw, own.rated_kva or 0):
-        yield (
-            f"The device produces far more than the {own.rated_kw:g} kW that it reports as its rating. "
-            "If that is wrong, give rated_kw and set quirks.trust_ratings = false."
-        )

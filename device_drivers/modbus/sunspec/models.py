@@ -61,7 +61,8 @@ POINTS: dict[int, dict[str, Point]] = {
         uint16={"WMaxLimPct": 5, "WMaxLimPct_WinTms": 6, "WMaxLimPct_RvrtTms": 7, "WMaxLim_Ena": 9,
                 "OutPFSet_Ena": 14, "VArPct_WinTms": 18, "VArPct_RvrtTms": 19, "VArPct_Mod": 21,
                 "VArPct_Ena": 22},
-        int16={"VArWMaxPct": 15, "VArMaxPct": 16, "VArAvalPct": 17, "WMaxLimPct_SF": 23, "VArPct_SF": 25},
+        int16={"OutPFSet": 10, "VArWMaxPct": 15, "VArMaxPct": 16, "VArAvalPct": 17, "WMaxLimPct_SF": 23,
+               "OutPFSet_SF": 24, "VArPct_SF": 25},
     ),
     126: _points(uint16={"ModEna": 3}),
     701: _points(

@@ -137,7 +137,11 @@ class Batch:
     def _plan_q(self, at: int, result: Result, now: Reading) -> None:
         fleet, control, column = self._rig.station.fleet, self._rig.site.control, at + self._count
         if not fleet.controls_q[at]:
-            result.notes.append("Q is not commanded")
+            description = self._rig.station.statuses[at].description
+            if description and description.q_control and not result.reasons:
+                result.leave_open("Q was not tested, because someone else's setting is in force")
+            else:
+                result.notes.append("Q is not commanded")
             return
         if math.isnan(now.q_kvar[at]):
             result.leave_open("Q was not tested, because the inverter does not report it")
