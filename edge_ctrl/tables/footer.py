@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from edge_ctrl.tables.numbers import means_no_value
 from edge_ctrl.tables.table import Header
+from edge_ctrl.tables.time_columns import is_time_heading
 from edge_ctrl.tables.times import is_date
 
 Row = tuple[int, list[str]]
@@ -27,7 +28,7 @@ def without_footer(header: Header, rows: Iterator[Row]) -> Iterator[Row]:
         # Only an odd row, or one after a blank line, is looked at closely. That keeps a long log quick.
         is_odd = held or len(cells) != len(header.names) or not cells[-1] or number - 1 != last_number
         is_prose = is_odd and last_number and len(held) < _LONGEST_FOOTER_ROWS and _is_prose(cells)
-        if is_prose and (held or _opens_a_footer(cells, after_a_gap=number - 1 != last_number)):
+        if is_prose and (held or _opens_a_footer(header, cells, after_a_gap=number - 1 != last_number)):
             held.append((number, cells))
             continue
         yield from held
@@ -52,9 +53,11 @@ def _is_a_value(text: str) -> bool:
     return means_no_value(text) or is_date(" ".join(text.split()[:3]))
 
 
-def _opens_a_footer(cells: list[str], *, after_a_gap: bool) -> bool:
-    """A word or two could be what is left of a row that begins with a name."""
+def _opens_a_footer(header: Header, cells: list[str], *, after_a_gap: bool) -> bool:
+    """A word or two could be what is left of a row that begins with a name, though not with a time."""
     text = _text(cells)
+    if after_a_gap and not any(cells[1:]) and is_time_heading(header.names[0]):
+        return True
     return bool(re.search(r":(\s|$)|\(c\)|©", text)) or len(text.split()) >= (3 if after_a_gap else 5)
 
 

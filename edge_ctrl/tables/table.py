@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex, fold, from_cell
 from edge_ctrl.tables.numbers import CellError, NumberStyle
-from edge_ctrl.tables.times import TimeStyle
+from edge_ctrl.tables.times import TimeStyle, without_thousands_separators
 
 MOST_PROBLEMS = 20
 
@@ -140,6 +140,7 @@ class Table:
         """In seconds: plain seconds as they are, and every other spelling from the first row."""
         cells, style = self._cells([column]), self.header.time_style
         in_seconds = fold(column) == "times"
+        cells = without_thousands_separators(cells)
         try:
             has_stamps = style.has_stamps(cells, in_seconds=in_seconds)
         except CellError as error:

@@ -103,6 +103,13 @@ class TimeStyle:
         return (moment - first).total_seconds()
 
 
+def without_thousands_separators(cells: list[str]) -> list[str]:
+    """A spreadsheet takes a date in digits for a large number, and may group it as 202,406,010,600."""
+    if not re.fullmatch(r"\s*\d{1,3}([,.'\s]\d{3}){2,}\s*", cells[0]):
+        return cells
+    return [re.sub(r"[,.'\s]", "", cell) for cell in cells]
+
+
 def is_clock(cell: str) -> bool:
     """Whether a cell is a time of day alone."""
     return _CLOCK.match(cell.strip()) is not None

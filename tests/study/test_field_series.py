@@ -103,6 +103,7 @@ def test_every_spelling_of_date_and_time_gives_the_same_times(read, heading, spe
         ("Date,Time,sun\n45444,06:00,1\n45446,06:00,1", [0, 48]),
         ("Date,Time,sun\n2024-06-01,23:00,1\n2024-06-01,00:00,1\n2024-06-02,01:00,1", [0, 1, 2]),
         ("Date (DD/MM/YYYY),Time,sun\n01/02/2024,06:00,1\n03/02/2024,06:00,1", [0, 48]),
+        ('time,sun\n"202,406,010,600",1\n"202,406,010,700",1', [0, 1]),
         # These were always read so.
         ("time_s,sun\n20240130,1\n20240131,1", [20240130 / HOUR_S, 20240131 / HOUR_S]),
         ("time,sun\n20240130,1\n20243730,1\n20247330,1", [at + 20240130 / HOUR_S for at in range(3)]),
@@ -135,7 +136,14 @@ def test_a_doubtful_time_is_refused(read, text, message):
 
 
 @pytest.mark.parametrize(
-    "footer", [f"\n{LEGEND}", LEGEND, ",\nLegend:,\nsun is a share,\n", "Exported: 2024-06-01 12:00"]
+    "footer",
+    [
+        f"\n{LEGEND}",
+        LEGEND,
+        ",\nLegend:,\nsun is a share,\n",
+        "\nErläuterungen",
+        "Exported: 2024-06-01 12:00",
+    ],
 )
 def test_a_legend_below_the_data_is_passed_over_with_a_note(read, footer):
     times_s, sun, notes = read(f"time,sun\n20200601:0910,0.5\n20200601:1010,0.7\n{footer}")
@@ -211,6 +219,11 @@ def test_a_gap_in_daylight_is_refused(read, first_h, last_h):
     text = days_of_sun(lambda at, sun: "" if first_h <= at <= last_h else sun or "", days=3, step_h=0.25)
     with pytest.raises(InputError, match=r'column "sun": there is no value.*the sun may have shone'):
         read(text)
+
+
+def test_the_remains_of_an_inverter_s_row_are_no_footer(street):
+    with pytest.raises(InputError, match="row 4: has 1 cells"):
+        load_scenario(street(inverters=INVERTER.format(9) + "\nRoof north"))
 
 
 def test_a_load_has_the_same_times_but_no_night(street):
