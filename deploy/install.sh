@@ -8,8 +8,8 @@ usage() {
 Usage: install.sh [--python PATH] [--root DIR]
        install.sh --uninstall [--purge] [--root DIR]
 
-Installs or upgrades edge-ctrl. It restarts services that are running, and starts no others.
-If an upgrade fails, the version before it stays.
+Installs or upgrades edge-ctrl. It restarts services that are running, while the inverters keep
+their setpoints, and starts no others. If an upgrade fails, the version before it stays.
 
   --python PATH   The Python to run on. Default: /usr/bin/python3.
   --uninstall     Stop the services and remove the program. Configuration and history stay.
@@ -166,6 +166,24 @@ restart_running() {
     systemctl restart "${running[@]}"
 }
 
+# As restart_running, but the inverters keep their setpoints meanwhile.
+hand_over_running() {
+    local unit file steps
+    for unit in "${running[@]}"; do
+        say "Restarting $unit, while the inverters keep their setpoints"
+        systemctl reset-failed "$unit"
+        file=$config/site.toml steps="systemctl restart $unit"
+        [[ $unit == edge-ctrl.service ]] || file=$config/relay.toml
+        # A version without `restart` releases the inverters on every signal that it can catch.
+        # Its journal is always on disk, so it is killed, and the new version takes over from that.
+        "$program/$before/bin/edge-ctrl" restart --help &>/dev/null ||
+            steps="systemctl kill --signal=KILL $unit; $steps"
+        # The credentials are for the fallback, should the new version not start.
+        CREDENTIALS_DIRECTORY=$config/credentials \
+            "$program/current/bin/edge-ctrl" restart "$file" -- sh -c "$steps" >/dev/null || return
+    done
+}
+
 undo() {
     trap '' HUP INT TERM PIPE
     set +e
@@ -203,7 +221,7 @@ install_bundle() {
     [[ $before == "$release" && $is_built == false ]] || find_running
     is_switched=true
     switch_to "$release" || fail "The new version's files could not be put in place."
-    restart_running || fail "The new version did not start as a service. See: journalctl -u 'edge-ctrl*'"
+    hand_over_running || fail "The new version did not start as a service. See: journalctl -u 'edge-ctrl*'"
     trap - EXIT
     [[ $before == "$release" ]] || remove_older_releases
 
@@ -237,7 +255,8 @@ uninstall() {
     done
     remove_program
     if [[ $purge == true ]]; then
-        rm -rf "$config" "${states[@]}" "$root"/etc/systemd/system/edge-ctrl{,-relay}.service.d
+        rm -rf "$config" "${states[@]}" "$root"/run/edge-ctrl{,-relay}
+        rm -rf "$root"/etc/systemd/system/edge-ctrl{,-relay}.service.d
         echo "edge-ctrl is removed, with its configuration and history."
     else
         echo "edge-ctrl is removed. $config and ${states[0]} stay."

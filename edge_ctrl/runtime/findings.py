@@ -5,7 +5,7 @@ import numpy as np
 from device_drivers.contract import OperatingState
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Alarm, Decision, Mask, Quality
+from edge_ctrl.control.signals import Alarm, Decision, Mask, Quality, Reason
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 
@@ -16,7 +16,7 @@ _SITE_ALARMS = {
     ),
     Alarm.BAND_UNREACHABLE: (
         "the band cannot be reached with these inverters",
-        "the band can be reached again",
+        "the band can be reached again, or no inverter is being steered",
     ),
     Alarm.OSCILLATION: ("the loop was ringing, so its gain is lowered", "the loop has stopped ringing"),
 }
@@ -27,6 +27,11 @@ _INVERTER_ALARMS = {
         "its Q is tried again",
     ),
 }
+# The band counts as out of reach only once inverters have been steered towards it for this long.
+_FAIR_TRY_RESPONSE_TIMES = 12
+_IS_NOT_STEERED = np.isin(
+    list(Reason), (Reason.HOLDING, Reason.LOST_FALLBACK, Reason.SITE_FALLBACK, Reason.NOT_CONTROLLED)
+)
 _USUAL_NOMINALS_V = (100, 110, 120, 127, 208, 230, 240, 277, 347, 400, 462, 480)
 
 
@@ -34,6 +39,8 @@ class Findings:
     def __init__(self, site: Site, alarms: AlarmBoard) -> None:
         self._devices = site.devices
         self._patience_s = site.timeouts.stale_after_s
+        self._fair_try_s = _FAIR_TRY_RESPONSE_TIMES * max(site.control.response_time_s, site.control.period_s)
+        self._untried_at_s = -np.inf
         self._board = alarms
         self._good_at_s = np.full(len(self._devices), np.nan)
         self._site_alarms: Alarm | None = None
@@ -44,8 +51,13 @@ class Findings:
         self._asleep: set[int] = set()
 
     def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
-        if decision.alarms != self._site_alarms:
-            self._report_site(decision.alarms)
+        alarms = decision.alarms
+        if _IS_NOT_STEERED[decision.reason].all():
+            self._untried_at_s = now_s
+        if now_s - self._untried_at_s < self._fair_try_s:
+            alarms &= ~Alarm.BAND_UNREACHABLE
+        if alarms != self._site_alarms:
+            self._report_site(alarms)
         self._report_inverters("deaf", decision.deaf, statuses)
         self._report_inverters("misread_q", decision.q_on_break, statuses)
 

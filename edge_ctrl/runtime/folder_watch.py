@@ -1,4 +1,4 @@
-"""Sleeps until a file appears in a folder or leaves it, where the kernel reports that."""
+"""Sleeps until a file appears in some folders or leaves them, where the kernel reports that."""
 
 import asyncio
 import ctypes
@@ -7,16 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-# IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE and IN_DELETE of inotify(7).
-_COMINGS_AND_GOINGS = 0x40 | 0x80 | 0x100 | 0x200
+# IN_MOVED_FROM, IN_MOVED_TO, IN_CREATE, IN_DELETE and IN_MOVE_SELF of inotify(7).
+_COMINGS_AND_GOINGS = 0x40 | 0x80 | 0x100 | 0x200 | 0x800
 _READ_BYTES = 4096
 
 
 class FolderWatch:
     """Never fails: it is trusted only once it has reported a change, and until then does not wait."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, *folders: Path) -> None:
+        self._folders = folders
         self._descriptor = -1
         self._changed = asyncio.Event()
         self._has_reported = False
@@ -26,7 +26,7 @@ class FolderWatch:
         if hasattr(libc, "inotify_init1"):
             self._descriptor = libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
         if self._descriptor >= 0:
-            libc.inotify_add_watch(self._descriptor, os.fsencode(self._folder), _COMINGS_AND_GOINGS)
+            self.renew()
             asyncio.get_running_loop().add_reader(self._descriptor, self._note_change)
         return self
 
@@ -34,6 +34,11 @@ class FolderWatch:
         if self._descriptor >= 0:
             asyncio.get_running_loop().remove_reader(self._descriptor)
             os.close(self._descriptor)
+
+    def renew(self) -> None:
+        """Watch the folders that have these paths now, which may be new ones."""
+        for folder in self._folders if self._descriptor >= 0 else ():
+            ctypes.CDLL(None).inotify_add_watch(self._descriptor, os.fsencode(folder), _COMINGS_AND_GOINGS)
 
     async def wait(self, timeout_s: float) -> None:
         """Until the folder may have changed since the last call returned."""

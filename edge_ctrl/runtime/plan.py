@@ -23,6 +23,11 @@ def load_plan(path: Path) -> Plan:
         site = load_site(path)
     except InputError as error:
         raise InputError(*dict.fromkeys([*error.problems, *_hidden_problems(SiteDraft(path))])) from None
+    return plan_for(path, site)
+
+
+def plan_for(path: Path, site: Site) -> Plan:
+    """Read the files that a valid site file names."""
     problems = _problems_around(path, site)
     with problems.gathering():
         if site.control.sensitivity is None:

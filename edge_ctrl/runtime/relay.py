@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -15,6 +15,7 @@ from edge_ctrl.config.watchdog import LONGEST_LEASE_S
 from edge_ctrl.control.signals import Fleet
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.status import STATUS_FORMAT, event_status
+from edge_ctrl.runtime.state_dir import StateDir
 from edge_ctrl.runtime.station import Station
 from edge_ctrl.runtime.status_topic import StatusTopic
 from edge_ctrl.runtime.ticker import Ticker
@@ -29,10 +30,12 @@ _BURST_S = 0.005
 class Relay:
     """Building one touches nothing. Call `run` inside `async with relay.station, relay.status`."""
 
-    def __init__(self, file: RelayFile, alarms: AlarmBoard) -> None:
+    def __init__(
+        self, file: RelayFile, alarms: AlarmBoard, folders: Sequence[StateDir] | None = None
+    ) -> None:
         self.file = file
         self.status = StatusTopic(file.mqtt, alarms)
-        self.station = Station(file, alarms)
+        self.station = Station(file, alarms, folders=folders)
         self._alarms = alarms
         self._topics = [f"{file.mqtt.topic}/{device.name}" for device in file.devices]
         count = len(file.inverters)
@@ -41,10 +44,24 @@ class Relay:
         self._expires_at_s = np.full(count, -np.inf)
         self._was_commanded = asyncio.Event()
         self._forwarded_s = [-math.inf] * len(self._topics)
+        self._holds_until_s = -math.inf
+
+    def commands(self) -> dict[str, list[float]]:
+        """By device address: the P limit, the Q setpoint, and when they expire on the monotonic clock."""
+        rows = np.column_stack([self._p_limit_kw, self._q_kvar, self._expires_at_s]).tolist()
+        return {inverter.address(): row for inverter, row in zip(self.file.inverters, rows, strict=True)}
+
+    def take_over(self, commands: Mapping[str, Sequence[float]]) -> None:
+        """Carry on with a predecessor's `commands`. Where it left none, its lease runs to its end."""
+        self._holds_until_s = asyncio.get_running_loop().time() + self.file.timeouts.revert_after_s
+        for index, inverter in enumerate(self.file.inverters):
+            if command := commands.get(inverter.address()):
+                self._p_limit_kw[index], self._q_kvar[index], self._expires_at_s[index] = command
 
     async def run(self, on_cycle: Callable[[], None]) -> None:
         """Until it is cancelled."""
         self.status.link.join(self, self._take_command, self._inverter_by_topic)
+        self.station.custody.report_orphans(self.file)
         await self.station.wait_for_devices(_FIRST_CONTACT_S)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._follow_commands())
@@ -88,7 +105,8 @@ class Relay:
 
     def _offer(self) -> float | None:
         """Offer the commands whose leases run, release the rest, and return the next expiry."""
-        runs = self._expires_at_s > asyncio.get_running_loop().time()
+        now_s = asyncio.get_running_loop().time()
+        runs = self._expires_at_s > now_s
         holds = ~(np.isnan(self._p_limit_kw) & np.isnan(self._q_kvar))
         for index in np.flatnonzero(holds & ~runs):
             self._alarms.note("lease", "its command was not renewed in time", self.file.inverters[index].name)
@@ -96,7 +114,8 @@ class Relay:
         # The controller does not know of a cap, and takes it for all that is available. So it always holds.
         fleet = self.station.fleet
         caps_kw = np.where(fleet.p_max_kw < fleet.rated_kw, fleet.p_max_kw, np.nan)
-        self.station.command(np.fmin(self._p_limit_kw, caps_kw), self._q_kvar, idle=runs)
+        holding = np.isinf(self._expires_at_s) & (now_s < self._holds_until_s)
+        self.station.command(np.fmin(self._p_limit_kw, caps_kw), self._q_kvar, runs, holding)
         return float(self._expires_at_s[runs].min()) if runs.any() else None
 
     def _forward_readings(self, fleet: Fleet, now_s: float) -> None:

@@ -1,55 +1,59 @@
-"""The relay as a process: signals, and feeding the watchdogs."""
+"""The relay as a process."""
 
-import asyncio
+import json
 import logging
-import signal
-from collections.abc import Callable
+import os
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
 from edge_ctrl.config.relay import RelayFile
-from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.runtime.hang import HangWatcher
-from edge_ctrl.runtime.notify import notify, notify_ready
+from edge_ctrl.config.site import Site
+from edge_ctrl.runtime.plan import load_relay_plan
 from edge_ctrl.runtime.relay import Relay
+from edge_ctrl.runtime.state_dir import open_as_owner
+from edge_ctrl.runtime.supervisor import Supervisor
 
 log = logging.getLogger("edge_ctrl")
 
-
-async def serve_relay(file: RelayFile, on_hang: Callable[[str], None]) -> None:
-    """Relay until SIGTERM or SIGINT, and then release the inverters."""
-    relay, stopping, loop = Relay(file, AlarmBoard()), asyncio.Event(), asyncio.get_running_loop()
-    # These stay until the loop closes, so that a second signal cannot cut the release short.
-    loop.add_signal_handler(signal.SIGTERM, stopping.set)
-    loop.add_signal_handler(signal.SIGINT, stopping.set)
-    loop.add_signal_handler(signal.SIGHUP, log.warning, "a relay does not reload its file; restart it")
-    # The lock comes first: a second relay must not touch the first one's status.
-    async with relay.station, relay.status:
-        try:
-            await _relay_until(stopping, relay, on_hang)
-        finally:
-            notify("STOPPING=1")
-            await relay.station.hand_back()
-    log.info("stopped")
+# A relay's own lease is short, and the controller may not repeat a command before it ends.
+_HANDED_OVER = "handover-commands.json"
 
 
-async def _relay_until(stopping: asyncio.Event, relay: Relay, on_hang: Callable[[str], None]) -> None:
-    file = relay.file
-    summary = f"{file.mode} mode, relaying {len(file.devices)} devices under {file.mqtt.topic}"
-    log.info("started: %s", summary)
-    is_ready = False
+class RelayProcess(Supervisor):
+    is_relay = True
 
-    def feed() -> None:
-        nonlocal is_ready
-        watcher.feed()
-        if not is_ready:
-            notify_ready(summary, file.control.period_s)
-            is_ready = True
-        notify("WATCHDOG=1")
+    def load(self, recorded: Site | None) -> None:
+        file = recorded if isinstance(recorded, RelayFile) else load_relay_plan(self.site_path)
+        self._relay = Relay(file, self.alarms, self.folders_for(file))
+        self.station = self._relay.station
 
-    with HangWatcher(file.timeouts.hang_after_s, on_hang) as watcher:
-        relaying = asyncio.create_task(relay.run(feed))
-        relaying.add_done_callback(lambda _: stopping.set())
-        await stopping.wait()
-        relaying.cancel()
-        await asyncio.wait([relaying])
-    if not relaying.cancelled():
-        relaying.result()
+    @asynccontextmanager
+    async def working(self) -> AsyncIterator[None]:
+        commands = {}
+        for folder in self.station.custody.folders:
+            with suppress(OSError, ValueError):
+                commands = json.loads((folder.path / _HANDED_OVER).read_bytes())
+                (folder.path / _HANDED_OVER).unlink()
+        if self.is_successor:
+            self._relay.take_over(commands)
+        # This comes after the lock, since a second relay must not touch the first one's status.
+        async with self._relay.status:
+            yield
+
+    async def cycle(self, on_cycle: Callable[[], None]) -> None:
+        await self._relay.run(on_cycle)
+
+    async def reload(self) -> None:
+        log.warning("a relay does not reload its file; restart it")
+
+    async def stop(self) -> None:
+        for folder in self.station.custody.folders if self.handover else ():
+            with suppress(OSError):
+                descriptor = open_as_owner(folder.path / _HANDED_OVER, os.O_WRONLY | os.O_TRUNC)
+                with os.fdopen(descriptor, "w") as file:
+                    json.dump(self._relay.commands(), file)
+        log.info("stopped for a restart" if self.handover else "stopped")
+
+    def summary(self) -> str:
+        file = self._relay.file
+        return f"{file.mode} mode, relaying {len(file.devices)} devices under {file.mqtt.topic}"

@@ -13,6 +13,7 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.runtime.findings import Findings
 from edge_ctrl.runtime.plan import Plan
+from edge_ctrl.runtime.state_dir import StateDir
 from edge_ctrl.runtime.station import Station
 from edge_ctrl.runtime.ticker import Ticker
 
@@ -25,9 +26,9 @@ _HOLDS = np.isin(list(Reason), Reason.HOLDING)
 class Service:
     """Building one touches no device. `run` goes on until it is cancelled."""
 
-    def __init__(self, plan: Plan, alarms: AlarmBoard) -> None:
+    def __init__(self, plan: Plan, alarms: AlarmBoard, folders: Sequence[StateDir] | None = None) -> None:
         self.plan = plan
-        self.station = Station(plan.site, alarms, leaves_fallback=True, smooths=True)
+        self.station = Station(plan.site, alarms, leaves_fallback=True, smooths=True, folders=folders)
         self._alarms = alarms
         self._controller = _controller_for(plan)
         self._state = self._controller.initial_state()
@@ -38,18 +39,20 @@ class Service:
 
     async def run(self, observers: Sequence[Observer]) -> None:
         """Cycle, inside `async with service.station`."""
+        self.station.custody.report_orphans(self.plan.site)
         await self.station.wait_for_devices(_FIRST_CONTACT_S)
         while True:
             await self._ticker.wait(self.plan.site.control.period_s)
             await self._cycle(observers)
 
-    async def stop(self, observers: Sequence[Observer]) -> None:
-        """Apply the fallback once `run` has ended, and let the observers see that."""
-        await self.station.hand_back()
+    def report_stop(self, observers: Sequence[Observer], *, is_handover: bool) -> None:
+        """Let the observers see what has happened since the last cycle."""
         site = self.plan.site
-        self._alarms.note(
-            "stop", "stopped" + (f", fallback: {site.watchdog.fallback}" if site.mode == "active" else "")
-        )
+        if is_handover:
+            self._alarms.note("stop", "stopped for a restart, and the setpoints stay in force")
+        else:
+            fallback = f", fallback: {site.watchdog.fallback}" if site.mode == "active" else ""
+            self._alarms.note("stop", f"stopped{fallback}")
         if self._last_record:
             farewell = replace(self._last_record, events=self._alarms.collect_events())
             for observe in observers:
@@ -70,14 +73,16 @@ class Service:
             observe(record)
 
     async def reload(self, plan: Plan) -> None:
-        """Carry on under another plan, without a jump. InputError leaves the old one running."""
-        controller = _controller_for(plan)
+        """Carry on under another plan, without a jump. An exception leaves the old one running."""
+        controller, findings = _controller_for(plan), Findings(plan.site, self._alarms)
+        # This is a trial, so that a failure comes before anything has changed.
+        controller.adopt(self._controller, self._state)
         await self.station.reconfigure(plan.site)
+        self.station.custody.report_orphans(plan.site)
         self._state = controller.adopt(self._controller, self._state)
         if plan.site.control.period_s < self.plan.site.control.period_s:
             self._ticker.start_again()
-        self.plan, self._controller = plan, controller
-        self._findings = Findings(plan.site, self._alarms)
+        self.plan, self._controller, self._findings = plan, controller, findings
 
     def _record(self, snapshot: Snapshot, decision: Decision, started_s: float) -> CycleRecord:
         self._cycles += 1

@@ -1,10 +1,11 @@
-"""The folder that holds a site's lock, journal and release latch."""
+"""A folder that holds a site's lock, journal and release latch."""
 
 import asyncio
 import fcntl
 import os
+import stat
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +23,8 @@ class SiteBusyError(RunError):
 
 @dataclass(frozen=True, slots=True)
 class StateDir:
+    """The site file's `state_dir`, or a run folder, which holds copies of the same files."""
+
     path: Path
 
     @property
@@ -29,16 +32,23 @@ class StateDir:
         return self.path / "journal.json"
 
     @property
+    def lock(self) -> Path:
+        return self.path / "lock"
+
+    @property
     def _latch(self) -> Path:
         return self.path / "released"
+
+    def exists(self) -> bool:
+        return modified_at_ns(self.path) != 0
 
     def is_released(self) -> bool:
         return os.path.lexists(self._latch)
 
     def set_released(self, *, released: bool) -> None:
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
             if released:
+                self.path.mkdir(parents=True, exist_ok=True)
                 os.close(open_as_owner(self._latch, os.O_RDONLY))
             else:
                 self._latch.unlink(missing_ok=True)
@@ -47,16 +57,16 @@ class StateDir:
             raise self.unusable(error) from None
 
     @asynccontextmanager
-    async def locked(self) -> AsyncIterator[None]:
-        """Hold the site. The kernel ends the lock with the process, so it is never stale."""
+    async def locked(self) -> AsyncIterator[os.stat_result]:
+        """Hold the site, and tell which file is locked. The kernel ends the lock with the process."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            lock = open_as_owner(self.path / "lock", os.O_RDONLY)
+            lock = open_as_owner(self.lock, os.O_RDONLY, is_private=True)
         except OSError as error:
             raise self.unusable(error) from None
         try:
             await self._acquire(lock)
-            yield
+            yield os.fstat(lock)
         finally:
             os.close(lock)
 
@@ -73,14 +83,47 @@ class StateDir:
         return InputError(Problem(self.path, "", cause, "Name a folder that this user may write to."))
 
 
-def open_as_owner(path: Path, flags: int) -> int:
-    """Open or create a file that the service can use, whoever makes it and under whatever umask."""
+def is_locked(path: Path) -> bool:
+    """Whether a living process holds an exclusive lock on this file."""
+    try:
+        with path.open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def open_as_owner(path: Path, flags: int, *, is_private: bool = False) -> int:
+    """Open or create a file that the service can use, whoever makes it and under whatever umask.
+
+    Other users cannot open a private file. Locks are private, since reading a file is enough to lock it.
+    """
     # Root must not follow a link that the service's user has planted.
-    descriptor = os.open(path, flags | os.O_CREAT | os.O_NOFOLLOW, 0o664)
+    descriptor = os.open(path, flags | os.O_CREAT | os.O_NOFOLLOW, 0o660 if is_private else 0o664)
     file, folder = os.fstat(descriptor), path.parent.stat()
-    if file.st_nlink == 1 and os.geteuid() in (0, file.st_uid):
-        if os.geteuid() == 0 and folder.st_uid != 0:
-            os.fchown(descriptor, folder.st_uid, folder.st_gid)
-        if lacking := folder.st_mode & ~file.st_mode & 0o060:
-            os.fchmod(descriptor, file.st_mode & 0o777 | lacking)
+    # On a read-only file system the file serves as it is.
+    with suppress(OSError):
+        if file.st_nlink == 1 and os.geteuid() in (0, file.st_uid):
+            if os.geteuid() == 0 and folder.st_uid != 0:
+                os.fchown(descriptor, folder.st_uid, folder.st_gid)
+            mode = file.st_mode & (0o770 if is_private else 0o777) | folder.st_mode & 0o060
+            if mode != stat.S_IMODE(file.st_mode):
+                os.fchmod(descriptor, mode)
     return descriptor
+
+
+def make_folder_as_owner(path: Path, mode: int) -> None:
+    """Make a folder, unless it exists. If root makes it, it belongs to the owner of its parent."""
+    with suppress(FileExistsError):
+        path.mkdir(mode)
+        parent = path.parent.stat()
+        if os.geteuid() == 0 and parent.st_uid != 0:
+            os.chown(path, parent.st_uid, parent.st_gid, follow_symlinks=False)
+
+
+def modified_at_ns(path: Path) -> int:
+    """0 for a file that is missing or cannot be looked at."""
+    try:
+        return path.stat().st_mtime_ns
+    except OSError:
+        return 0

@@ -1,13 +1,15 @@
 """A site's devices as one whole: read them all, command them all, and always let go."""
 
 import asyncio
+import logging
 import math
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Self
 
 import numpy as np
 
-from device_drivers.contract import Lease, Setpoint
+from device_drivers.contract import RELEASE, Lease, Setpoint
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.fleet import build_fleet
@@ -15,12 +17,16 @@ from edge_ctrl.control.limits import clamp
 from edge_ctrl.control.signals import Fleet, Floats, Mask, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.problems import RunError
 from edge_ctrl.runtime.abilities import ability_of, obstacle
 from edge_ctrl.runtime.channel import Channel
 from edge_ctrl.runtime.crew import Crew
 from edge_ctrl.runtime.custody import Custody
 from edge_ctrl.runtime.gate import WriteGate
 from edge_ctrl.runtime.settling import hurry, settle, wait_until
+from edge_ctrl.runtime.state_dir import StateDir
+
+log = logging.getLogger("edge_ctrl")
 
 # The rest of a period is for the step and the writes.
 _READ_SHARE_OF_PERIOD = 0.6
@@ -52,21 +58,22 @@ class Station:
         *,
         leaves_fallback: bool = False,
         smooths: bool = False,
-        patience_s: float | None = None,
+        folders: Sequence[StateDir] | None = None,
     ) -> None:
         """With `leaves_fallback`, a `fixed` fallback is left behind instead of a release.
 
         With `smooths`, a small move is sent only once it has lasted, so that noise costs no writes.
-        Handing back gives up on the remaining inverters when none has answered for `patience_s`.
+        `folders` hold the lock and the journal. By default that is the site's state_dir alone.
         """
-        self._patience_s = patience_s or min(max(2 * site.control.period_s, 1.5), 10.0)
+        if folders is None:
+            folders = [StateDir(site.state_dir)] if site.state_dir else []
         self.site = site
         self.statuses: tuple[DeviceStatus, ...] = ()
         self.unreturned: list[str] = []
         self._alarms = alarms
         self._leaves_fallback, self._smooths = leaves_fallback, smooths
         self._crew = Crew(site.devices)
-        self._custody = Custody(site, alarms, on_latch=self._follow_latch)
+        self.custody = Custody(site, folders, alarms, self._follow_latch, self._is_writing)
         self._channels: list[Channel] = []
         self._gated: list[tuple[Channel, WriteGate]] = []
         self._leaving: set[str] = set()
@@ -80,19 +87,37 @@ class Station:
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as exits:
-            await exits.enter_async_context(self._custody.held())
+            await exits.enter_async_context(self.custody.held())
             self._staff()
             exits.push_async_callback(lambda: self._crew.close())
             exits.push_async_callback(self.hand_back)
             self._exits = exits.pop_all()
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
         await self._exits.aclose()
+        if isinstance(error, asyncio.CancelledError):
+            # Whoever interrupted the work would otherwise take it that the inverters are released.
+            self.raise_if_unreturned()
+
+    def raise_if_unreturned(self) -> None:
+        if self.unreturned:
+            raise RunError(f"{', '.join(self.unreturned)} did not confirm being handed back.")
+
+    def not_seen_free(self) -> list[str]:
+        """The inverters that do not answer, or that show a limit which the journal does not explain."""
+        return [
+            channel.status.name
+            for channel, gate in self._gated
+            if gate.has_foreign_limit or not channel.status.online
+        ]
+
+    def _is_writing(self) -> bool:
+        return any(channel.is_writing for channel, _ in self._gated)
 
     @property
     def is_released(self) -> bool:
-        return self._custody.is_released
+        return self.custody.is_released
 
     @property
     def fleet(self) -> Fleet:
@@ -113,7 +138,7 @@ class Station:
     async def read(self) -> Snapshot:
         """Ask every device, and wait a part of the period for those that usually answer in time."""
         self._crew.raise_any_bug()
-        self._custody.raise_any_bug()
+        self.custody.raise_any_bug()
         loop = asyncio.get_running_loop()
         now_s, budget_s = loop.time(), _READ_SHARE_OF_PERIOD * self.site.control.period_s
         answered: asyncio.Future[None] = loop.create_future()
@@ -132,8 +157,8 @@ class Station:
 
     def command(
         self, p_limit_kw: Floats, q_kvar: Floats, idle: Mask | None = None, holding: Mask | None = None
-    ) -> None:
-        """Offer a setpoint to each inverter, without waiting. NaN releases.
+    ) -> list[Channel]:
+        """Offer a setpoint to each inverter, without waiting, and return those that have work. NaN releases.
 
         Values are clipped to the ratings and caps. `idle` marks inverters that may be needed
         again soon, whose switches, such as that of the Volt-VAR curve, are therefore not reset at once.
@@ -146,6 +171,7 @@ class Station:
         idles = may_return & (False if idle is None else idle)
         # The fallback of an inverter that is away, or only just back, is a pause too: links flap.
         rejoined_s = now_s - self.site.timeouts.revert_after_s
+        asked = []
         for index, ((channel, gate), p, q, is_idle, could_be_idle) in enumerate(
             zip(
                 self._gated,
@@ -161,6 +187,8 @@ class Station:
             is_pause = is_idle or (could_be_idle and channel.online_since_s > rejoined_s)
             if gate.offer(_value(p), _value(q), now_s, is_idle=is_pause):
                 channel.ask_to_write()
+                asked.append(channel)
+        return asked
 
     def report_deaf(self, deaf: Mask) -> None:
         """Inverters that do not follow their setpoints are discovered and set up again now and then."""
@@ -175,14 +203,14 @@ class Station:
         `self.site` changes in the same instant as the return. InputError changes nothing.
         """
         crew = self._crew if site.devices == self.site.devices else Crew(site.devices)
-        await self._custody.prepare_for(site)
+        await self.custody.prepare_for(site)
         staying = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
         self._leaving = {inverter.address() for inverter in self.site.inverters} - staying
         self._fleet = None
         leavers = [
             (channel, gate) for channel, gate in self._gated if channel.config.address() in self._leaving
         ]
-        await settle(leavers, self._release_unavailable, self._patience_s)
+        await settle(leavers, self._release_unavailable)
         # A hand-back that is under way must not spill into shadow mode.
         await wait_until(lambda: not any(channel.is_writing for channel, _ in leavers), _LONGEST_WRITE_S)
         if crew is not self._crew:
@@ -204,13 +232,12 @@ class Station:
         self._gated = [(channel, channel.gate) for channel in self._channels if channel.gate]
         self.statuses = tuple(channel.status for channel in self._channels)
         self._fleet = self._survey()
-        self._custody.report_orphans(self.site)
         self._crew.start(self._channels)
 
     def _open_channel(self, config: DeviceConfig) -> Channel:
         status, gate = DeviceStatus(config.name), None
         if isinstance(config, InverterConfig):
-            gate = WriteGate(status, config.address(), self._custody.journal, self._alarms)
+            gate = WriteGate(status, config.address(), self.custody.journal, self._alarms)
         return Channel(config, status, gate, self._alarms)
 
     def _survey(self) -> Fleet:
@@ -289,33 +316,58 @@ class Station:
             hurry(self._gated)
             self._release_unavailable()
 
-    def _release_unavailable(self) -> None:
-        fleet, now_s = self.fleet, asyncio.get_running_loop().time()
+    def _release_unavailable(self) -> list[Channel]:
+        fleet, now_s, asked = self.fleet, asyncio.get_running_loop().time(), []
         for (channel, gate), is_controlled in zip(
             self._gated, fleet.controls_p | fleet.controls_q, strict=True
         ):
             if not is_controlled and gate.offer(None, None, now_s, is_idle=False):
                 channel.ask_to_write()
+                asked.append(channel)
+        return asked
+
+    async def finish_writes(self) -> None:
+        """A command that is cut short could leave a limit without its timer."""
+        await wait_until(lambda: not self._is_writing(), _LONGEST_WRITE_S)
+
+    def hand_over(self) -> None:
+        """Leave every setpoint in force for a successor, instead of handing back."""
+        self._has_handed_back = True
 
     async def hand_back(self) -> None:
         """What leaving does, for a caller that has more to do under the lock. It acts once."""
         if self._has_handed_back:
             return
         self._has_handed_back = True
+        active = [
+            channel
+            for config, (channel, _) in zip(self.site.inverters, self._gated, strict=True)
+            if self.site.is_active(config)
+        ]
 
-        def offer() -> None:
-            fleet = self.fleet
-            released = np.full(len(self._gated), np.nan)
-            self.command(
-                *((fleet.fallback_p_kw, fleet.fallback_q_kvar) if self._leaves_fallback else (released,) * 2)
-            )
+        def offer() -> list[Channel]:
+            if self._leaves_fallback and self.site.watchdog.fallback == "fixed" and not self.is_released:
+                # An inverter has to be discovered before its fixed fallback is known.
+                unknown = [channel for channel in active if not channel.status.description]
+                return unknown + self.command(self.fleet.fallback_p_kw, self.fleet.fallback_q_kvar)
+            return self.command(*np.full((2, len(self._gated)), np.nan))
 
         for _, gate in self._gated:
             gate.leave()
         self._crew.start(self._channels)
-        self.unreturned = await settle(self._gated, offer, self._patience_s)
+        unsettled = set(await settle(self._gated, offer))
+        # A claim outlasts a release that the device has acknowledged but does not show.
+        claims = self.custody.journal.claims if self.custody.journal else {}
+        self.unreturned = [
+            channel.status.name
+            for channel in active
+            if channel in unsettled
+            or (channel.status.commanded == RELEASE and channel.config.address() in claims)
+        ]
         for name in self.unreturned:
-            self._alarms.note("unreturned", "could not be handed back, so its last command may stand", name)
+            self._alarms.set("unreturned", "could not be handed back, so its last command may stand", name)
+        if self.unreturned:
+            log.error("not every inverter confirmed being handed back: %s", ", ".join(self.unreturned))
 
 
 def _value(number: float) -> float | None:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.config.site import load_site
 from edge_ctrl.lab.bench import Bench
 from edge_ctrl.runtime.hand_back import apply_fallback, release
 from edge_ctrl.runtime.state_dir import SiteBusyError, StateDir
@@ -108,7 +107,7 @@ class _Stage:
         with self._witness.transition(is_running=False, hands_back=how != "kill"):
             await (self.running.stop() if how == "stop" else self.running.kill())
             if how == "crash":
-                await apply_fallback(load_site(self._site))
+                await apply_fallback(self._site)
 
     def _write(self, terms):
         return self._bench.write_site(

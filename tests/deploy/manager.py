@@ -44,6 +44,8 @@ async def managed(unit, config, *, key="ExecStart", program=EDGE_CTRL, abstract=
         listener.bind("\0" + path if abstract else path)
         listener.setblocking(False)
         from_systemd = {"NOTIFY_SOCKET": "@" + path if abstract else path, "WATCHDOG_USEC": "30000000"}
+        from_systemd["RUNTIME_DIRECTORY"] = str(config.with_name("run"))
+        config.with_name("run").mkdir(exist_ok=True)
         variables = os.environ | environment(unit) | from_systemd
         async with started(*program, *arguments(unit, key, config), env=variables) as process:
             service, loop = Managed(process, listener), asyncio.get_running_loop()

@@ -145,7 +145,8 @@ async def test_a_whole_life_follows_the_protocol_and_stays_inside_the_sandbox(wh
     assert not re.search(r"PROT_WRITE\|PROT_EXEC|mprotect\(.*PROT_EXEC", trace)
     written = re.findall(r'open(?:at)?\(.*?"(.*?)", .*O_(?:WRONLY|RDWR|CREAT)', trace)
     assert written
-    assert [path for path in written if not path.startswith((f"{tmp_path}/state/", "/dev/"))] == []
+    writable = (f"{tmp_path}/state/", f"{tmp_path}/run/", "/dev/")
+    assert [path for path in written if not path.startswith(writable)] == []
 
 
 def test_what_an_operator_leaves_in_the_state_is_open_to_the_service_s_group(tmp_path):

@@ -9,6 +9,8 @@ import pytest
 from edge_ctrl.cli.main import EXIT_BAD_INPUT
 from edge_ctrl.config.relay import load_relay
 from edge_ctrl.config.site import MOST_DEVICES, load_site
+from edge_ctrl.runtime.run_folder import UNIT_NAMES
+from edge_ctrl.runtime.settling import LONGEST_SETTLING_S
 from tests.deploy.unit_files import DEPLOY, PROGRAM, UNITS, arguments, environment, settings
 from tests.support.programs import edge_ctrl, require_program
 
@@ -39,21 +41,32 @@ def test_that_check_would_catch_a_misspelt_key(tmp_path):
 
 
 @pytest.mark.parametrize("unit", UNITS)
-def test_exposure_is_at_most_two(unit):
+def test_exposure_is_at_most_one_and_a_half(unit):
     report = analyze("security", "--offline=true", DEPLOY / unit).stdout
-    assert float(re.search(r"Overall exposure level for \S+: ([\d.]+)", report)[1]) <= 2.0
+    assert float(re.search(r"Overall exposure level for \S+: ([\d.]+)", report)[1]) <= 1.5
 
 
 def test_the_units_differ_only_in_what_they_run():
     service, relay = map(settings, UNITS)
     differing = {key for key in service | relay if service.get(key) != relay.get(key)}
-    assert differing == {"Description", "ExecStart", "ExecReload", "ExecStopPost", "StateDirectory"}
+    assert differing == {
+        "Description",
+        "ExecStart",
+        "ExecReload",
+        "ExecStopPost",
+        "StateDirectory",
+        "RuntimeDirectory",
+    }
 
 
 def test_the_unit_agrees_with_the_program():
     service = settings(UNITS[0])
     assert service["RestartPreventExitStatus"] == [str(EXIT_BAD_INPUT)]
     assert int(service["LimitNOFILE"][0]) > 2 * MOST_DEVICES + 1000
+    assert float(service["TimeoutStopSec"][0].removesuffix("s")) >= LONGEST_SETTLING_S + 10
+    assert service["RuntimeDirectoryPreserve"] == ["yes"]
+    for key in ("StateDirectory", "RuntimeDirectory"):
+        assert tuple(settings(unit)[key][0] for unit in UNITS) == UNIT_NAMES
 
 
 @pytest.mark.parametrize("unit", UNITS)

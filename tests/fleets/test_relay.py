@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from edge_ctrl.runtime.hand_back import release, state_dir_of
+from edge_ctrl.runtime.hand_back import release, resume
 from tests.fleets.fleet import running, write_relay
 from tests.support.bench import are_released, make_bench, make_plant
 from tests.support.programs import HANGS_ON_SIGNAL, edge_ctrl
@@ -68,7 +68,7 @@ async def test_commands_are_screened_clipped_and_ended(tmp_path, broker, peer, b
         await until(lambda: not is_only_capped(), "another command")
         assert await release(file) == []
         assert are_released([inverter])
-        state_dir_of(file).set_released(released=False)
+        resume(file)
         await until(lambda: 0 < (inverter.in_force.p_limit_kw or 0) < 0.6 * cap_kw, "the command to resume")
 
         assert await relay.stop() == 0

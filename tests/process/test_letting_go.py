@@ -54,7 +54,8 @@ async def test_sigterm_applies_the_fallback_within_two_seconds_despite_a_hung_in
             process.terminate()
             await until(lambda: all(map(has_fallback, bench.inverters[:24])), "the fallback", timeout_s=2)
             record_property("seconds", time.monotonic() - sent_at_s)
-            assert await process.wait() == 0
+            assert await process.wait() == 1
+            assert "ERROR not every inverter confirmed being handed back: pv25" in process.log()
             assert "Traceback" not in process.log()
 
 

@@ -36,7 +36,7 @@ async def test_the_latch_is_noticed_without_the_backstop(tmp_path, monkeypatch):
     monkeypatch.setattr("edge_ctrl.runtime.custody._LATCH_BACKSTOP_S", LONG_S)
     async with make_bench() as bench:
         site = load_site(bench.write_site(tmp_path))
-    custody = Custody(site, AlarmBoard(), on_latch=lambda: None)
+    custody = Custody(site, [StateDir(site.state_dir)], AlarmBoard(), lambda: None, lambda: False)
     async with custody.held():
         for released in (True, False, True):
             StateDir(site.state_dir).set_released(released=released)

@@ -5,7 +5,6 @@ import json
 
 import pytest
 
-from edge_ctrl.config.site import load_site
 from edge_ctrl.runtime.hand_back import apply_fallback, release
 from edge_ctrl.runtime.journal import read_claims
 from edge_ctrl.runtime.state_dir import StateDir
@@ -140,7 +139,7 @@ async def test_a_local_curve_that_we_switched_off_comes_back(tmp_path, kind, end
             if ending != "stop":
                 await running.kill()
         if ending == "fallback command":
-            assert await apply_fallback(load_site(site)) == []
+            assert await apply_fallback(site) == []
         elif ending == "next start":
             bench.plant.apply(Event(pv_scale=0.2))
             await asyncio.sleep(2 * LEASE_S)
@@ -246,5 +245,5 @@ async def test_one_unreadable_file_does_not_keep_the_others_from_their_fallback(
         site = write_site(
             bench, tmp_path, by_name={"pv01": {"driver": "registers", "register_map": "gone.toml"}}
         )
-        assert await apply_fallback(load_site(site)) == ["pv01"]
+        assert await apply_fallback(site) == ["pv01"]
         assert [each.in_force.q_kvar is None for each in bench.inverters] == [False, True, True, True]

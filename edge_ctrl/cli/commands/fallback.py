@@ -14,11 +14,14 @@ def command(site_path: Path, after_hang: bool) -> None:
     """Apply the site's fallback after the service has crashed. The systemd unit calls this."""
     import asyncio
 
-    from edge_ctrl.config.site import load_site
     from edge_ctrl.runtime.hand_back import apply_fallback
+    from edge_ctrl.runtime.handover import pending_handover
+    from edge_ctrl.runtime.last_run import find_last_run
 
     log_to_stderr()
-    if unreturned := asyncio.run(apply_fallback(load_site(site_path))):
+    if not after_hang and pending_handover(find_last_run(site_path).folders):
+        click.echo("A restart is under way, so the setpoints stay in force.", err=True)
+    elif unreturned := asyncio.run(apply_fallback(site_path)):
         raise RunError(f"The fallback did not reach {', '.join(unreturned)}.")
     if after_hang:
         raise RunError("The control loop hung. The inverters have their fallback.")

@@ -2,8 +2,6 @@ from pathlib import Path
 
 import click
 
-from edge_ctrl.cli.abandon import abandon
-from edge_ctrl.cli.logs import log_to_stderr
 from edge_ctrl.cli.output import ANY_PATH
 
 
@@ -31,10 +29,7 @@ def command(path: Path) -> None:
         url = "tcp://192.0.2.10:502"
         v_nominal_v = 230
     """
-    import asyncio
+    from edge_ctrl.cli.serving import serve
+    from edge_ctrl.runtime.relay_process import RelayProcess
 
-    from edge_ctrl.runtime.plan import load_relay_plan
-    from edge_ctrl.runtime.relay_process import serve_relay
-
-    log_to_stderr()
-    asyncio.run(serve_relay(load_relay_plan(path), lambda stack: abandon(path, stack)))
+    serve(RelayProcess, path)

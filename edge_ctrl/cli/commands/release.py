@@ -14,6 +14,7 @@ def command(site_path: Path, as_json: bool) -> None:
     """Hand every inverter back to its own settings, until `resume`.
 
     Works whether or not the service is running, and stays in force across restarts.
+    It goes by what the service recorded, so the site file need not be valid.
     """
     import asyncio
 

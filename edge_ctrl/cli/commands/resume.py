@@ -10,11 +10,9 @@ from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
 @json_option
 def command(site_path: Path, as_json: bool) -> None:
     """End a `release`, so that the service may command the inverters again."""
-    from edge_ctrl.runtime.hand_back import state_dir_of
+    from edge_ctrl.runtime.hand_back import resume
 
-    state = state_dir_of(site_path)
-    was_released = state.is_released()
-    state.set_released(released=False)
+    was_released = resume(site_path)
     if as_json:
         print_json({"released": False, "was_released": was_released})
     else:

@@ -1,11 +1,8 @@
 import gc
-from contextlib import AsyncExitStack
 from pathlib import Path
 
 import click
 
-from edge_ctrl.cli.abandon import abandon
-from edge_ctrl.cli.logs import log_to_stderr
 from edge_ctrl.cli.output import ANY_PATH
 
 # A request in flight holds a dozen objects. With Python's usual 700, every cycle of a large site
@@ -22,34 +19,9 @@ def command(site_path: Path) -> None:
     """
     gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
 
-    import asyncio
-
-    log_to_stderr()
-    asyncio.run(_serve(site_path))
-
-
-async def _serve(site_path: Path) -> None:
-    from edge_ctrl.observe.alarms import AlarmBoard
-    from edge_ctrl.observe.observers import open_observers
-    from edge_ctrl.runtime.plan import load_plan
-    from edge_ctrl.runtime.service import Service
-    from edge_ctrl.runtime.supervisor import Supervisor
+    from edge_ctrl.cli.serving import serve
+    from edge_ctrl.runtime.service_process import ServiceProcess
 
     # Code lives as long as the process, so no collection need stall a cycle to look through it.
     gc.freeze()
-    plan, alarms = load_plan(site_path), AlarmBoard()
-    service = Service(plan, alarms)
-    supervisor = Supervisor(service, site_path, alarms)
-    with supervisor.handling_signals():
-        async with (
-            service.station,
-            open_observers(plan.site, alarms) as observing,
-            AsyncExitStack() as extras,
-        ):
-            observers = list(observing.observers)
-            if plan.site.mqtt:
-                from edge_ctrl.runtime.status_topic import StatusTopic
-
-                status_topic = await extras.enter_async_context(StatusTopic(plan.site.mqtt, alarms))
-                observers.append(status_topic.observe)
-            await supervisor.run(observers, lambda stack: abandon(site_path, stack))
+    serve(ServiceProcess, site_path)

@@ -9,6 +9,7 @@ from edge_ctrl.problems import RunError, printable
 if TYPE_CHECKING:
     from edge_ctrl.config.site import Site
     from edge_ctrl.observe.status import Json
+    from edge_ctrl.runtime.last_run import LastRun
 
 
 @click.command()
@@ -20,13 +21,15 @@ def command(site_file: Path, as_json: bool) -> None:
     Exits 1 when the service is not running or its cycles have stopped, and then shows
     the last state in the history. It touches no device.
     """
-    from edge_ctrl.config.site import load_site
     from edge_ctrl.observe.client import NoAnswer, ask_service
-    from edge_ctrl.runtime.state_dir import StateDir
+    from edge_ctrl.runtime.last_run import find_last_run
 
-    site = load_site(site_file)
+    run = find_last_run(site_file)
+    site = _site_to_ask(run)
     answer = ask_service(site)
-    latch = {"released": site.state_dir is not None and StateDir(site.state_dir).is_released()}
+    if isinstance(answer, NoAnswer) and answer.health == "stopped" and run.is_running:
+        answer = NoAnswer("unknown", "an edge-ctrl process holds the site, but gives no status")
+    latch = {"released": run.is_released}
     if isinstance(answer, NoAnswer):
         status = _last_recorded(site, site_file) | latch | {"health": answer.health}
         trouble: str | None = answer.cause
@@ -38,6 +41,17 @@ def command(site_file: Path, as_json: bool) -> None:
         _print(status)
     if trouble:
         raise RunError(printable(f"{site_file}: {trouble}."))
+
+
+def _site_to_ask(run: "LastRun") -> "Site":
+    from edge_ctrl.config.site import Site
+
+    if not (run.record and run.is_running) and (site := run.site_file()):
+        return site
+    if not run.record and run.is_running:
+        # A version that kept no record is running, and its socket is in the folder that it has locked.
+        return Site.model_construct(state_dir=run.folders[0].path)
+    return run.site()
 
 
 def _trouble(status: "Json") -> str | None:
