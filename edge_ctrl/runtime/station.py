@@ -109,7 +109,7 @@ class Station:
         return [
             channel.status.name
             for channel, gate in self._gated
-            if gate.has_foreign_limit or not channel.status.online
+            if gate.has_foreign_limit or gate.has_foreign_q or not channel.status.online
         ]
 
     def _is_writing(self) -> bool:
