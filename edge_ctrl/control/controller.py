@@ -74,7 +74,7 @@ class Controller:
         clock_s, ramp_s = state.clock_s + elapsed_s, min(elapsed_s, self.control.period_s)
         state, tuning = self._retuned(state, snapshot)
         limits, in_shadow, met, commands = tuning.limits, state.in_shadow, state.met, state.commands
-        tracking, guard = state.tracking, state.guard
+        tracking, guard = state.tracking, self._guard.paced(state.guard, snapshot.interval_s)
 
         screen, readings = self._screen.step(state.screen, snapshot, limits, clock_s, tracking.obeyed_at_s)
         watch, roles = self._supervisor.step(state.watch, readings, limits, clock_s)

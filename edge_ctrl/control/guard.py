@@ -29,6 +29,7 @@ _SLOWEST = 27.0
 _RECOVERY_PER_LOOK = 0.01
 _MOST_PATIENCE = 256.0
 _ALARM_LOOKS = 10
+_LAG_IN_INTERVALS = 2.0
 
 
 class Evidence(NamedTuple):
@@ -48,6 +49,8 @@ class Pace(NamedTuple):
     patience: float = 1.0
     """Divides the speed of recovery. It grows with each relapse."""
     alarm_looks: int = 0
+    least: float = 1.0
+    """The slowdown that the devices' reports call for."""
 
 
 class GuardState(NamedTuple):
@@ -72,6 +75,16 @@ class Guard:
         zeros, still = np.zeros(voltages), np.zeros(inputs)
         evidence = Evidence(0.0, zeros + np.nan, np.zeros((5, voltages)), zeros, zeros)
         return GuardState(zeros + 1, Pace(), evidence, still, still, np.full(2 * voltages, -np.inf))
+
+    def paced(self, state: GuardState, interval_s: Floats | None) -> GuardState:
+        """A command shows only with a device's next report, so the loop may not outrun the slowest one."""
+        longest_s = 0.0 if interval_s is None else float(interval_s.max())
+        pace, least = state.pace, max(_LAG_IN_INTERVALS * longest_s / self._lag_s, 1.0)
+        if least == pace.least:
+            return state
+        # Only a slowdown that ringing has caused needs time to be given back.
+        slowdown = max(pace.slowdown, least) if pace.slowdown > pace.least else least
+        return state._replace(pace=pace._replace(slowdown=slowdown, least=least))
 
     def step(
         self,
@@ -119,10 +132,11 @@ def _rescaled(scale: Floats, sums: Floats, fits: Mask) -> Floats:
 
 
 def _slower(pace: Pace) -> Pace:
-    return Pace(min(_SLOWING * pace.slowdown, _SLOWEST), min(2 * pace.patience, _MOST_PATIENCE), _ALARM_LOOKS)
+    slowdown = min(_SLOWING * pace.slowdown, _SLOWEST * pace.least)
+    return Pace(slowdown, min(2 * pace.patience, _MOST_PATIENCE), _ALARM_LOOKS, pace.least)
 
 
 def _faster(pace: Pace) -> Pace:
-    slowdown = max(pace.slowdown * (1 - _RECOVERY_PER_LOOK / pace.patience), 1.0)
-    patience = pace.patience if slowdown > 1 else max(pace.patience * (1 - _RECOVERY_PER_LOOK), 1.0)
-    return Pace(slowdown, patience, max(pace.alarm_looks - 1, 0))
+    slowdown = max(pace.slowdown * (1 - _RECOVERY_PER_LOOK / pace.patience), pace.least)
+    patience = pace.patience if slowdown > pace.least else max(pace.patience * (1 - _RECOVERY_PER_LOOK), 1.0)
+    return Pace(slowdown, patience, max(pace.alarm_looks - 1, 0), pace.least)

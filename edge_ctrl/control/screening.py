@@ -6,6 +6,7 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
+from edge_ctrl.control.gains import lag_s
 from edge_ctrl.control.limits import Limits
 from edge_ctrl.control.signals import Codes, Floats, Mask, Quality, Snapshot
 from edge_ctrl.control.stillness import FreezeDetector, Stillness
@@ -55,6 +56,7 @@ class Screen:
     def __init__(self, control: ControlConfig, watchdog: WatchdogConfig, matrix: Floats) -> None:
         timeouts = watchdog.timeouts(control)
         self._stale_after_s = timeouts.stale_after_s
+        self._lag_s = lag_s(control)
         self._follows_pace = watchdog.stale_after_s is None
         self._lowest_pu = min(_PLAUSIBLE_PU[0], control.v_min_pu - _PLAUSIBLE_BEYOND_BAND_PU)
         self._highest_pu = max(_PLAUSIBLE_PU[1], control.v_max_pu + _PLAUSIBLE_BEYOND_BAND_PU)
@@ -80,7 +82,9 @@ class Screen:
 
         move_pu = v_pu - old.v_pu
         spike_sampled_at_s = old.spike_sampled_at_s
-        if (spiked := _spikes(move_pu, good)) is not None:
+        # A whole response fits between the reports of a slow device, so a jump there is no sign of a spike.
+        is_prompt = True if snapshot.interval_s is None else snapshot.interval_s <= self._lag_s
+        if (spiked := _spikes(move_pu * is_prompt, good)) is not None:
             spike_sampled_at_s = np.where(spiked, sampled_at_s, spike_sampled_at_s)
             v_pu[:, spiked] = np.nan
             good &= ~spiked
