@@ -98,7 +98,15 @@ class StoredSettings:
             originals |= self._as_found(knob, held)
         else:
             originals[_key(self._switch)] = entry._replace(ours=(knob.enable.on if knob.enable else 1,))
+        value = held.get(knob.value)
+        if self._profile.read_back and value is not None and self._is_off(held):
+            # Whoever switches it on next would otherwise get our last command.
+            originals.setdefault(_key(knob.value), Original(value, ()))
         await self.record.save(originals)
+
+    def _is_off(self, held: Held) -> bool:
+        enable = self._knobs[0].enable
+        return enable is not None and held.get(enable.register) == enable.off
 
     def _original(self, register: Number, raw: float | None, held: Held) -> Original:
         assert raw is not None
@@ -142,8 +150,9 @@ class StoredSettings:
         is_in_use = any(knob.restricts(held) for knob in self._knobs)
         registers = [register for knob in self._knobs for register, _ in knob.settings]
         registers += self._disarmed
+        values = [knob.value for knob in self._knobs if knob.enable]
         if not is_in_use:
-            registers += filter(None, [first.timer, *(knob.value for knob in self._knobs if knob.enable)])
+            registers += filter(None, [first.timer, *values])
         wanted: Settings = {}
         for register in registers:
             if (entry := self._entry(register)) and entry.found is not None:
@@ -151,12 +160,12 @@ class StoredSettings:
                     raise DeviceRefusedError(
                         f"the setting at {register.address} cannot be read to put it back"
                     )
-                if held[register] != entry.found and self.is_ours(register, held):
+                is_idle_value = register in values and self._is_off(held)
+                if held[register] != entry.found and (is_idle_value or self.is_ours(register, held)):
                     wanted[register] = entry.found
-        enable = first.enable
-        if enable and self.was_found_enabled and not is_in_use and held.get(enable.register) == enable.off:
+        if first.enable and self.was_found_enabled and self._is_off(held):
             # The end of a lease has switched it off.
-            wanted[enable.register] = enable.on
+            wanted[first.enable.register] = first.enable.on
         return wanted
 
     def close(self) -> None:

@@ -137,6 +137,9 @@ def _warnings(found: Found, everything: Sequence[Found]) -> Iterator[str]:
     yield from found.description.warnings
     if found.in_force.p_limit_kw is not None:
         yield "A limit is in force. edge-ctrl leaves the power alone while someone else's limit stands."
+    for quantity, setting in (("power", found.in_force.foreign_p), ("Q", found.in_force.foreign_q)):
+        if setting:
+            yield f"edge-ctrl leaves its {quantity} alone while {setting}, which may be someone else's."
     twin = next(each for each in everything if _identity(each) == _identity(found))
     if twin is not found and found.description.serial:
         yield f"Unit {twin.unit} has the same serial number. If it is one device, keep one entry."

@@ -110,3 +110,24 @@ async def test_sma_native_word_order_and_night():
         bench.end_fault("pv1")
         bench.start_fault("pv1", "night")
         assert [sma_value(wire, address) for address in (30775, 30783, 30201)] == [-(2**31), -1, 0xFFFFFD]
+
+
+@in_virtual_time
+async def test_sma_native_percentages_refer_to_its_set_maximum():
+    async with wired("sma_native") as (_, inverter, wire):
+        inverter.firmware.set_maximum(7.0)
+        sma_set(wire, {40210: 1079, 40200: 1072, 40023: 5000, 40022: -1000})
+        assert (sma_value(wire, 30231), sma_value(wire, 30233)) == (10_000, 7000)
+        assert inverter.in_force[:2] == pytest.approx((3.5, -0.7))
+
+
+@in_virtual_time
+async def test_any_request_restarts_a_fronius_revert_timer():
+    async with wired("fronius") as (_, inverter, wire):
+        wire.set(123, WMaxLimPct_RvrtTms=10, WMaxLimPct=50, WMaxLim_Ena=1)
+        for _ in range(3):
+            await asyncio.sleep(8)
+            wire.get(113, "W")
+        assert inverter.in_force == InForce(5.0)
+        await asyncio.sleep(11)
+        assert inverter.in_force == InForce()

@@ -10,8 +10,11 @@ from device_drivers.profiles import shipped_maps
 from edge_ctrl.config.site import load_site
 from edge_ctrl.runtime.hand_back import apply_fallback, release
 from simulators.plant_setup import Event
+from tests.modbus.images import device_on, image_of
+from tests.modbus.peer import serving
 from tests.runtime.rig import LEASE_S, settled, slow_bench, throughout, within, write_site
 from tests.support.bench import is_unrestricted
+from tests.support.programs import in_process
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time
 
@@ -54,9 +57,7 @@ def stored(inverter):
     if hasattr(inverter.firmware, "settings"):
         return inverter.firmware.settings
     block = inverter.firmware.block
-    return {
-        name: block.get(name) for name in block.accepted if "Rvrt" in name or name.endswith(("Mod", "Tms"))
-    }
+    return {name: block.get(name) for name in block.accepted}
 
 
 @pytest.mark.parametrize("own_map", [False, True])
@@ -202,6 +203,24 @@ async def test_other_peoples_sunspec_settings_are_left_alone(tmp_path, kind, val
             assert running.standing(alarm) == {"pv01"}
         points = {point.partition(".")[2][0] for point in bench["pv01"].counts.writes_by_point}
         assert points == {"V" if alarm == "foreign_limit" else "W"}
+
+
+@pytest.mark.parametrize(("shown_raw", "is_foreign"), [(700, True), (0, False), (1000, False)])
+async def test_sma_over_sunspec_believes_a_limit_only_if_it_is_neither_0_nor_100(shown_raw, is_foreign):
+    image = image_of(changes={1: {"Mn": "SMA"}, 123: {"WMaxLim_Ena": 1, "WMaxLimPct": shown_raw}})
+    async with device_on(image) as (_, device):
+        assert "do not show an installer's fixed limit" in (await device.connect()).warnings[0]
+        assert bool((await device.read_in_force()).foreign_p) == is_foreign
+
+
+async def test_scan_names_an_installers_limit():
+    async with sma_bench({40210: 1078, 40214: 70}) as (bench, _):
+        registers = bench["pv04"].firmware
+        words = {at: registers.read(at, 2) for at in (30231, 30233, 30783, *registers.settings)}
+    image = {at + half: int.from_bytes(pair[2 * half :][:2]) for at, pair in words.items() for half in (0, 1)}
+    async with serving({3: image}) as peer:
+        result = await asyncio.to_thread(in_process, "scan", peer.url, "--unit", "3", "--register-map", "sma")
+    assert "leaves its power alone while the mode at 40210 is 1078, with 70 at 40214" in result.stdout
 
 
 @in_virtual_time
