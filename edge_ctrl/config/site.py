@@ -13,9 +13,9 @@ from edge_ctrl.config.http import HttpConfig
 from edge_ctrl.config.mqtt import StatusConfig
 from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.toml_file import read_toml
+from edge_ctrl.config.toml_limits import MOST_DEVICES
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 
-MOST_DEVICES = 2000
 NEEDS_STATE_DIR = Conflict(
     "state_dir",
     'mode = "active" needs a state_dir',

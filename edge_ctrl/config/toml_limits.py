@@ -11,6 +11,9 @@ from pathlib import Path
 
 from edge_ctrl.problems import InputError, Problem
 
+MOST_DEVICES = 2000
+"""Of inverters in a site, and again of meters."""
+
 _LONGEST_TEXT = 10_000
 _LONGEST_WORD = 200
 _DEEPEST = 16
@@ -60,6 +63,10 @@ def _excesses(outline: str) -> Iterator[tuple[str, str]]:
     if found := _DEEP_KEY.search(outline):
         cause = f"a key or a table's name has more than the limit of {_DEEPEST} dotted parts"
         yield _place(outline, found.start()), cause
+    # Validation refuses a site that is only a little too large, together with its other problems.
+    for table in ("inverter", "meter"):
+        if (count := outline.count(f"[[{table}]]")) > 5 * MOST_DEVICES:
+            yield "", f"{table} has {count} entries, but must have at most {MOST_DEVICES}"
     # In an inline table a comma comes before a key, which is counted by its equals sign.
     if outline.count("=") + outline.count(",") - len(_COMMA_AND_KEY.findall(outline)) > _MOST_VALUES:
         yield "", _TOO_MANY_VALUES

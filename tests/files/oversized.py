@@ -41,6 +41,10 @@ OVERSIZED = {
         lambda: CONTROL + device_tables("inverter", 40_000),
         "inverter has 40000 entries, but must have at most 2000",
     ),
+    "fewer-inverters": (
+        lambda: CONTROL + device_tables("inverter", 9000),
+        "inverter has 9000 entries, but must have at most 2000",
+    ),
     "meters": (
         lambda: CONTROL + device_tables("inverter", 2000) + device_tables("meter", 40_000),
         "meter has 40000 entries, but must have at most 2000",
