@@ -23,7 +23,7 @@ from tests.support.waiting import until
 
 FAILS_TO_RELOAD = """
 import edge_ctrl.control.controller as module
-from edge_ctrl.__main__ import main
+from edge_ctrl.cli.main import main
 def fail(*_): raise ZeroDivisionError
 module.Controller.adopt = fail
 main()
