@@ -15,8 +15,10 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.controller import Controller
-from edge_ctrl.control.fleet import Ability, build_fleet
-from edge_ctrl.control.signals import Fleet, Snapshot
+from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
+from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.model import initial_model
+from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.lab.bench import Bench
 from simulators.plant import Plant
 from simulators.plant_setup import Inverter, PlantSetup
@@ -27,13 +29,14 @@ _AMPLE_CURRENT_A = 2000.0
 def step_s(case: Case, steps: int) -> float:
     """The mean CPU time of `Controller.step` in closed loop, from the first step on."""
     plant, watchdog = make_plant(case), WatchdogConfig()
-    controller = Controller(ControlConfig(**case.control), watchdog, Bench(plant).sensitivity())
+    control = ControlConfig(**case.control)
+    controller = Controller(control, watchdog, initial_model(control, Bench(plant).sensitivity()))
     blank = InverterConfig.model_construct(name="", url="", driver="sunspec", v_nominal_v=0.0)
     abilities = [Ability(each.rated_kw, None, *(each.q_max_kvar,) * 2) for each in plant.setup.inverters]
     fleet = build_fleet([blank] * case.inverters, abilities, watchdog)
     state, total_s = controller.initial_state(), 0.0
     for _ in range(steps):
-        snapshot = _snapshot(plant, fleet)
+        snapshot = _snapshot(plant, fleet, controller.measurements)
         started_s = time.thread_time()
         state, decision = controller.step(state, snapshot)
         total_s += time.thread_time() - started_s
@@ -42,11 +45,21 @@ def step_s(case: Case, steps: int) -> float:
     return total_s / steps
 
 
-def _snapshot(plant: Plant, fleet: Fleet) -> Snapshot:
+def _snapshot(plant: Plant, fleet: Fleet, measurements: Measurements) -> Snapshot:
     now_s, v_pu, p_kw, q_kvar, _ = plant.measured
-    each = np.ones(len(v_pu))
-    frequency_hz = (50 + 0.02 * math.sin(now_s)) * each
-    return Snapshot(now_s, fleet, now_s * each, v_pu, v_pu, p_kw, q_kvar, np.nan * each, frequency_hz)
+    return Snapshot(
+        now_s=now_s,
+        fleet=fleet,
+        measurements=measurements,
+        values=v_pu[measurements.device],
+        sampled_at_s=np.full(len(v_pu), now_s),
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        p_available_kw=np.full(len(p_kw), np.nan),
+        p_limit_in_force_kw=plant.p_limit_kw.copy(),
+        q_in_force_kvar=plant.q_set_kvar.copy(),
+        frequency_hz=np.full(len(v_pu), 50 + 0.02 * math.sin(now_s)),
+    )
 
 
 @contextmanager

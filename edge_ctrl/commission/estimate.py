@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_ctrl.commission.moments import Moments
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 
 _ROUNDS = 6
 _P_Q_CORRELATION = 0.9

@@ -11,7 +11,7 @@ from edge_ctrl.commission.estimate import Estimate, estimate
 from edge_ctrl.commission.model import Identified, listed
 from edge_ctrl.commission.moments import Moments, MomentSums
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.problems import RunError, printable
 from edge_ctrl.tables.log import LogBlock, LogContext, read_log
 from edge_ctrl.tables.log_units import PLAUSIBLE_PU

@@ -8,7 +8,7 @@ import numpy as np
 from edge_ctrl.commission.estimate import Estimate, unconstrained
 from edge_ctrl.commission.moments import Moments
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.problems import first_few
 from edge_ctrl.tables.sensitivity import Sensitivity, column_names
 

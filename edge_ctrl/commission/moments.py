@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 
 WINDOW_ROWS = 32
 _ROWS_BETWEEN_FACTORINGS = 1000

@@ -21,7 +21,7 @@ from edge_ctrl.commission.rig import (
     periods_in,
 )
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.problems import RunError
 from edge_ctrl.tables.sensitivity import column_names
 

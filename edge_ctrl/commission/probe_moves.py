@@ -7,7 +7,8 @@ The moves start tiny, and grow until they swing the voltage by a set amount or c
 import numpy as np
 
 from edge_ctrl.commission.rig import Reading
-from edge_ctrl.control.signals import Fleet, Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.fleet import Fleet
 
 # Shares of the rated power, like the next three.
 _SMALLEST_MOVE = 0.01

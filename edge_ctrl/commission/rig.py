@@ -7,7 +7,8 @@ from contextlib import asynccontextmanager
 import numpy as np
 
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Floats, Snapshot
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.problems import RunError
 from edge_ctrl.runtime.station import Station

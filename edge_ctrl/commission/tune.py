@@ -9,8 +9,10 @@ import numpy as np
 from edge_ctrl.commission.verify.result import Result, load_record, measured_response_time_s
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Fleet, Floats
-from edge_ctrl.control.stability import Settings, Stability, settings, stability, worst_stability
+from edge_ctrl.control.actuators import Actuators
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.optimisation.gains import Gains
+from edge_ctrl.control.optimisation.stability import Stability, stability, typical_gains, worst_stability
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.runtime.gain_check import fleet_on_paper, stability_as_given
 from edge_ctrl.runtime.plan import Plan
@@ -31,8 +33,8 @@ class Tuning:
     """For `[control]`."""
     obsolete_keys: tuple[str, ...]
     """Those in the site file that would override or contradict them."""
-    settings: Settings
-    fleet: Fleet
+    gains: Gains
+    actuators: Actuators
     uncertainty_share: float
     as_given: Stability
     nominal: Stability
@@ -45,7 +47,8 @@ def tune(plan: Plan, site_path: Path) -> Tuning:
     record = load_record(site)
     known = {each.name: (each.rated_kw, each.q_range_kvar or 0.0) for each in record if each.rated_kw}
     fleet = fleet_on_paper(site, sensitivity, known)
-    in_use = np.concatenate([fleet.controls_p, fleet.controls_q])
+    actuators = Actuators(fleet)
+    in_use = actuators.controllable
     if not sensitivity.matrix[:, in_use].any():
         cause = "no inverter that may be commanded moves any voltage"
         raise InputError(Problem(site_path, "", cause, 'Remove mode = "shadow" from some inverters.'))
@@ -67,8 +70,8 @@ def tune(plan: Plan, site_path: Path) -> Tuning:
     return Tuning(
         keys=keys,
         obsolete_keys=tuple(key for key in _REPLACED_KEYS if key in given and key not in keys),
-        settings=settings(control, sensitivity, fleet),
-        fleet=fleet,
+        gains=typical_gains(control, sensitivity, fleet),
+        actuators=actuators,
         uncertainty_share=float(np.linalg.norm(radii[in_use]) / np.linalg.norm(size[in_use])),
         as_given=stability_as_given(site.control, sensitivity, fleet),
         nominal=nominal,

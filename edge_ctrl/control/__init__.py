@@ -1,1 +1,1 @@
-"""The control law, as pure functions: no I/O, clock or logging."""
+"""The controller, as pure functions without I/O, a clock or logging. Start reading at controller.py."""

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
-from edge_ctrl.control.signals import Fleet
+from edge_ctrl.control.arrays import Floats, Mask
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,22 +24,27 @@ class Ability:
     controls_q: bool = True
 
 
-class _Entry(NamedTuple):
-    """One inverter's share of a Fleet. The defaults are those of an undiscovered one."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Fleet:
+    """What each inverter may be told. One that has not been discovered has zero ratings and no controls.
 
-    rated_kw: float = 0.0
-    rated_kva: float = math.inf
-    p_min_kw: float = 0.0
-    p_max_kw: float = 0.0
-    q_min_kvar: float = 0.0
-    q_max_kvar: float = 0.0
-    p_ramp_kw_per_s: float = math.inf
-    q_ramp_kvar_per_s: float = math.inf
-    weight: float = 1.0
-    controls_p: bool = False
-    controls_q: bool = False
-    fallback_p_kw: float = math.nan
-    fallback_q_kvar: float = math.nan
+    An unknown `rated_kva` and an absent ramp limit are infinite. A fallback of NaN is a release.
+    """
+
+    rated_kw: Floats
+    rated_kva: Floats
+    p_min_kw: Floats
+    p_max_kw: Floats
+    q_min_kvar: Floats
+    q_max_kvar: Floats
+    p_ramp_kw_per_s: Floats
+    q_ramp_kvar_per_s: Floats
+    weight: Floats
+    """Multiplies the cost of using this inverter."""
+    controls_p: Mask
+    controls_q: Mask
+    fallback_p_kw: Floats
+    fallback_q_kvar: Floats
 
 
 def build_fleet(
@@ -48,61 +52,54 @@ def build_fleet(
 ) -> Fleet:
     """An ability of None stands for an inverter that has not been discovered yet."""
     entries = [
-        _Entry(weight=config.weight) if ability is None else _entry(config, ability, watchdog)
-        for config, ability in zip(inverters, abilities, strict=True)
+        _entry(config, ability, watchdog) for config, ability in zip(inverters, abilities, strict=True)
     ]
-    return Fleet(
-        **{
-            name: np.array([getattr(entry, name) for entry in entries], dtype=type(default))
-            for name, default in _Entry()._asdict().items()
-        }
-    )
+    kinds = {each.name: bool if each.type is Mask else float for each in fields(Fleet)}
+    return Fleet(**{name: np.array([each[name] for each in entries], kind) for name, kind in kinds.items()})
 
 
-def _entry(config: InverterConfig, ability: Ability, watchdog: WatchdogConfig) -> _Entry:
-    given = config.given_ratings()
+def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogConfig) -> dict[str, float]:
+    """One inverter's value for each field of a Fleet."""
+    ability, given = (ability, config.given_ratings()) if ability else (Ability(), Ability())
     rated_kva = _least(ability.rated_kva or None, given.rated_kva) or math.inf
     rated_kw = min(_least(ability.rated_kw or None, given.rated_kw), rated_kva)
-    p_max_kw = _least(rated_kw, config.p_max_kw)
     p_floor_kw = min(_least(ability.p_floor_kw), rated_kw)
     # A cap below the device's floor cannot be sent, so the floor wins.
-    p_max_kw = max(p_max_kw, p_floor_kw)
+    p_max_kw = max(_least(rated_kw, config.p_max_kw), p_floor_kw)
     p_min_kw = min(max(p_floor_kw, config.p_min_kw or 0.0), p_max_kw)
-    q_room_kvar = _room(rated_kva, p_min_kw)
-    entry = _Entry(
-        rated_kw=rated_kw,
-        rated_kva=rated_kva,
-        p_min_kw=p_min_kw,
-        p_max_kw=p_max_kw,
-        q_min_kvar=-min(_least(ability.q_absorb_kvar, given.q_absorb_kvar), q_room_kvar),
-        q_max_kvar=min(_least(ability.q_inject_kvar, given.q_inject_kvar), q_room_kvar),
-        p_ramp_kw_per_s=config.p_ramp_kw_per_s or math.inf,
-        q_ramp_kvar_per_s=config.q_ramp_kvar_per_s or math.inf,
-        weight=config.weight,
+    q_min_kvar = -min(_least(ability.q_absorb_kvar, given.q_absorb_kvar), _room(rated_kva, p_min_kw))
+    q_max_kvar = min(_least(ability.q_inject_kvar, given.q_inject_kvar), _room(rated_kva, p_min_kw))
+    controls_p, controls_q = (
+        ability.controls_p and rated_kw > 0,
+        ability.controls_q and q_max_kvar > q_min_kvar,
     )
-    entry = entry._replace(
-        controls_p=ability.controls_p and rated_kw > 0,
-        controls_q=ability.controls_q and entry.q_max_kvar > entry.q_min_kvar,
-    )
-    return _with_fixed_fallback(entry, config, watchdog) if watchdog.fallback == "fixed" else entry
 
-
-def _with_fixed_fallback(entry: _Entry, config: InverterConfig, watchdog: WatchdogConfig) -> _Entry:
     p_kw, q_kvar = config.fallback_p_kw, config.fallback_q_kvar
     if p_kw is None and watchdog.fallback_p_pct is not None:
-        p_kw = entry.rated_kw * watchdog.fallback_p_pct / 100
+        p_kw = rated_kw * watchdog.fallback_p_pct / 100
     if q_kvar is None and watchdog.fallback_q_pct is not None:
-        rating_kvar = entry.q_max_kvar if watchdog.fallback_q_pct > 0 else -entry.q_min_kvar
-        q_kvar = rating_kvar * watchdog.fallback_q_pct / 100
-
-    p_room_kw = entry.p_max_kw
-    if q_kvar is not None and entry.controls_q:
-        q_kvar = min(max(q_kvar, entry.q_min_kvar), entry.q_max_kvar)
-        entry = entry._replace(fallback_q_kvar=q_kvar)
-        p_room_kw = min(p_room_kw, _room(entry.rated_kva, q_kvar))
-    if p_kw is not None and entry.controls_p:
-        entry = entry._replace(fallback_p_kw=max(min(p_kw, p_room_kw), entry.p_min_kw))
-    return entry
+        q_kvar = (q_max_kvar if watchdog.fallback_q_pct > 0 else -q_min_kvar) * watchdog.fallback_q_pct / 100
+    fallback_p_kw, fallback_q_kvar, p_room_kw = math.nan, math.nan, p_max_kw
+    if watchdog.fallback == "fixed" and controls_q and q_kvar is not None:
+        fallback_q_kvar = min(max(q_kvar, q_min_kvar), q_max_kvar)
+        p_room_kw = min(p_max_kw, _room(rated_kva, fallback_q_kvar))
+    if watchdog.fallback == "fixed" and controls_p and p_kw is not None:
+        fallback_p_kw = max(min(p_kw, p_room_kw), p_min_kw)
+    return {
+        "rated_kw": rated_kw,
+        "rated_kva": rated_kva,
+        "p_min_kw": p_min_kw,
+        "p_max_kw": p_max_kw,
+        "q_min_kvar": q_min_kvar,
+        "q_max_kvar": q_max_kvar,
+        "p_ramp_kw_per_s": config.p_ramp_kw_per_s or math.inf,
+        "q_ramp_kvar_per_s": config.q_ramp_kvar_per_s or math.inf,
+        "weight": config.weight,
+        "controls_p": controls_p,
+        "controls_q": controls_q,
+        "fallback_p_kw": fallback_p_kw,
+        "fallback_q_kvar": fallback_q_kvar,
+    }
 
 
 def _least(*magnitudes: float | None) -> float:

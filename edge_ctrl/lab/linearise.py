@@ -9,7 +9,7 @@ import numpy as np
 from edge_ctrl.commission.estimate import OPERATING_POINT_SHARE
 from edge_ctrl.commission.model import Identified, names_of, uncertainty_share
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.lab.scenario import Scenario, load_scenario
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
 
 _HOUR_S = 3600
 _DAY_S = 24 * _HOUR_S

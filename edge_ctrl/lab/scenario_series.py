@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.lab.scenario_night import gaps_in_daylight
 from edge_ctrl.lab.scenario_tables import InverterRow, note_unused, out_of_range
 from edge_ctrl.problems import InputError, Problem, suggest

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.lab.scenario_file import is_usable_name
 from edge_ctrl.problems import InputError, Problem, Problems
 from edge_ctrl.tables.names import fold

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.observe.history.reader import History
 from edge_ctrl.observe.intervals import Intervals, row_count, select
 from edge_ctrl.observe.measure import SECONDS_FOR, by_reason, lost_kwh

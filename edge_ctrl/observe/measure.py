@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats, Mask, Quality
+from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.intervals import Intervals
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED
 from edge_ctrl.observe.record import CycleRecord

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.intervals import Intervals, coarsen, join, row_count, select
 from edge_ctrl.observe.measure import HOUR_S, lost_kwh, site_figures

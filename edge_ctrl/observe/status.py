@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from device_drivers.contract import OperatingState
-from edge_ctrl.control.signals import Floats, Quality
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.measure import ABSURD, curtailed_kw
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for
@@ -115,7 +116,7 @@ def _powers(record: CycleRecord) -> list[Json]:
             "curtailed_kw": numbers(lost_kw, 3),
             "reason": reasons,
             "why": [phrases[reason] for reason in reasons],
-            "deaf": decision.deaf.tolist(),
+            "deaf": decision.unresponsive.tolist(),
         }
     )
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.observe.intervals import Intervals
 from edge_ctrl.observe.measure import measure
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus

@@ -5,7 +5,8 @@ import numpy as np
 from device_drivers.contract import OperatingState
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.signals import Alarm, Decision, Mask, Quality, Reason
+from edge_ctrl.control.arrays import Mask
+from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 
@@ -58,7 +59,7 @@ class Findings:
             alarms &= ~Alarm.BAND_UNREACHABLE
         if alarms != self._site_alarms:
             self._report_site(alarms)
-        self._report_inverters("deaf", decision.deaf, statuses)
+        self._report_inverters("deaf", decision.unresponsive, statuses)
         self._report_inverters("misread_q", decision.q_on_break, statuses)
 
         is_good = decision.quality == Quality.GOOD

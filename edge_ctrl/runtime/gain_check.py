@@ -6,9 +6,8 @@ import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.fleet import Ability, build_fleet
-from edge_ctrl.control.signals import Fleet
-from edge_ctrl.control.stability import Stability, stability
+from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
+from edge_ctrl.control.optimisation.stability import Stability, stability
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 EXPLICIT_GAINS = ("gain", "step_size", "voltage_weight", "p_cost", "q_cost", "regularizer")

@@ -56,6 +56,10 @@ class WriteGate:
         self._own_limits = OwnLimits(is_inherited=self._claim.p)
         self._awaits_release = False
         """No timer ends its limit, and it has not shown that the release arrived. The claim stays."""
+        self.offered: tuple[float | None, float | None] = None, None
+        """The last P limit and Q that it was offered and may write."""
+        self.is_adopted = False
+        """The controller has taken over whatever was in force when this inverter became available."""
         self._wanted = RELEASE
         self._curve_wanted = True
         self._p_drift, self._q_drift = Drift(), Drift()
@@ -137,6 +141,7 @@ class WriteGate:
 
     def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, *, is_idle: bool) -> bool:
         """Take a cycle's setpoint, and say whether `work` has anything to do."""
+        self.offered = (p_limit_kw, q_kvar) if self._may_write else (None, None)
         in_force = self._in_force
         is_held = in_force.p_limit_kw is not None
         if p_limit_kw is not None and is_idle_limit(p_limit_kw, self._free_kw, is_held=is_held):

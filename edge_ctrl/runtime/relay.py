@@ -12,7 +12,7 @@ from device_drivers.contract import DeviceError, Ratings
 from device_drivers.mqtt.native import decode_order, encode_state
 from edge_ctrl.config.relay import RelayFile
 from edge_ctrl.config.watchdog import LONGEST_LEASE_S
-from edge_ctrl.control.signals import Fleet
+from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.status import STATUS_FORMAT, event_status
 from edge_ctrl.runtime.state_dir import StateDir

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.model import initial_model
 from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
@@ -65,7 +66,7 @@ class Service:
         idle = ~_HANDS_BACK[decision.reason]
         holding = _HOLDS[decision.reason] & (decision.quality[: len(idle)] != Quality.GOOD)
         self.station.command(decision.p_limit_kw, decision.q_kvar, idle, holding)
-        self.station.report_deaf(decision.deaf)
+        self.station.report_deaf(decision.unresponsive)
         self._findings.report(decision, self.station.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, started_s)
         # The watchdogs are fed as observers, and so only by a cycle that has finished.
@@ -76,10 +77,10 @@ class Service:
         """Carry on under another plan, without a jump. An exception leaves the old one running."""
         controller, findings = _controller_for(plan), Findings(plan.site, self._alarms)
         # This is a trial, so that a failure comes before anything has changed.
-        controller.adopt(self._controller, self._state)
+        controller.adopt(self._state)
         await self.station.reconfigure(plan.site)
         self.station.custody.report_orphans(plan.site)
-        self._state = controller.adopt(self._controller, self._state)
+        self._state = controller.adopt(self._state)
         if plan.site.control.period_s < self.plan.site.control.period_s:
             self._ticker.start_again()
         self.plan, self._controller, self._findings = plan, controller, findings
@@ -102,4 +103,6 @@ class Service:
 
 
 def _controller_for(plan: Plan) -> Controller:
-    return Controller(plan.site.control, plan.site.watchdog, plan.sensitivity)
+    return Controller(
+        plan.site.control, plan.site.watchdog, initial_model(plan.site.control, plan.sensitivity)
+    )

@@ -12,9 +12,10 @@ import numpy as np
 from device_drivers.contract import RELEASE, Lease, Setpoint
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.fleet import build_fleet
-from edge_ctrl.control.limits import clamp
-from edge_ctrl.control.signals import Fleet, Floats, Mask, Snapshot
+from edge_ctrl.control.arrays import Floats, Mask, clamp
+from edge_ctrl.control.fleet import Fleet, build_fleet
+from edge_ctrl.control.measurements import extreme_voltages
+from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.problems import RunError
@@ -76,6 +77,7 @@ class Station:
         self.custody = Custody(site, folders, alarms, self._follow_latch, self._is_writing)
         self._channels: list[Channel] = []
         self._gated: list[tuple[Channel, WriteGate]] = []
+        self._measurements = extreme_voltages([device.name for device in site.devices])
         self._leaving: set[str] = set()
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
@@ -182,8 +184,11 @@ class Station:
                 strict=True,
             )
         ):
-            if gate.is_inherited and holding is not None and holding[index]:
+            is_holding = holding is not None and holding[index]
+            if gate.is_inherited and is_holding:
                 continue
+            if is_idle and not is_holding and not gate.is_adopted:
+                gate.is_adopted, self._was_held[index] = True, False
             is_pause = is_idle or (could_be_idle and channel.online_since_s > rejoined_s)
             if gate.offer(_value(p), _value(q), now_s, is_idle=is_pause):
                 channel.ask_to_write()
@@ -231,6 +236,7 @@ class Station:
             channel.longest_back_off_s = min(self.site.timeouts.stale_after_s, _LONGEST_BACK_OFF_S)
         self._gated = [(channel, channel.gate) for channel in self._channels if channel.gate]
         self.statuses = tuple(channel.status for channel in self._channels)
+        self._measurements = extreme_voltages([device.name for device in self.site.devices])
         self._fleet = self._survey()
         self._crew.start(self._channels)
 
@@ -262,11 +268,15 @@ class Station:
                 self._alarms.clear(
                     "not_controllable", "nothing keeps it from being commanded now", config.name
                 )
-        self._was_held = np.array([gate.may_hold for _, gate in self._gated], dtype=np.bool_).reshape(-1, 2)
         self._shown_kw = np.array(
             [gate.shown_limit_kw if gate.is_inherited else np.nan for _, gate in self._gated]
         )
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
+        for (_, gate), is_controlled in zip(self._gated, fleet.controls_p | fleet.controls_q, strict=True):
+            # One that could not be commanded for a while may be at its stored fallback by now.
+            gate.is_adopted &= bool(is_controlled)
+        held = [(False, False) if gate.is_adopted else gate.may_hold for _, gate in self._gated]
+        self._was_held = np.array(held, dtype=np.bool_).reshape(-1, 2)
         self._least_q_kvar = _LAPSED_Q_SHARE * fleet.rated_kw
         lease_s = site.timeouts.revert_after_s
         response_time_s = site.control.response_time_s if self._smooths else 0.0
@@ -288,26 +298,27 @@ class Station:
         samples = np.array([channel.sample for channel in self._channels]).T.copy()
         sampled_at_s, interval_s, v_high_pu, v_low_pu, v_step_pu, frequency_hz = samples[:6]
         p_kw, q_kvar, p_available_kw, says_asleep = samples[6:, : len(self._gated)]
-        applied = None if self.site.mode == "active" else np.zeros(len(self._gated), dtype=np.bool_)
+        fleet = self.fleet
+        offered = np.array([gate.offered for _, gate in self._gated], dtype=float).reshape(-1, 2)
+        # The output stands in for a setpoint from an earlier run, since not every make reads one back.
+        found = np.fmin(p_kw, self._shown_kw), np.where(np.abs(q_kvar) > self._least_q_kvar, q_kvar, np.nan)
+        p_in_force_kw, q_in_force_kvar = np.where((self._was_held & np.isnan(offered)).T, found, offered.T)
         return Snapshot(
             now_s=now_s,
-            fleet=self.fleet,
+            fleet=fleet,
+            measurements=self._measurements,
+            values=np.column_stack((v_high_pu, v_low_pu)).ravel(),
             sampled_at_s=sampled_at_s,
-            v_high_pu=v_high_pu,
-            v_low_pu=v_low_pu,
             p_kw=p_kw,
             q_kvar=q_kvar,
             p_available_kw=p_available_kw,
+            p_limit_in_force_kw=p_in_force_kw,
+            q_in_force_kvar=q_in_force_kvar,
+            in_shadow=self.site.mode != "active",
+            resolution=v_step_pu.repeat(2) if v_step_pu.any() else None,
             frequency_hz=frequency_hz,
-            applied=applied,
-            # The output stands in for a setpoint from an earlier run, since not every make reads one back.
-            p_limit_in_force_kw=np.where(self._was_held[:, 0], np.fmin(p_kw, self._shown_kw), np.nan),
-            q_in_force_kvar=np.where(
-                self._was_held[:, 1] & (np.abs(q_kvar) > self._least_q_kvar), q_kvar, np.nan
-            ),
-            says_asleep=says_asleep > 0,
-            v_step_pu=v_step_pu,
             interval_s=interval_s if interval_s.any() else None,
+            says_asleep=says_asleep > 0,
         )
 
     def _follow_latch(self) -> None:

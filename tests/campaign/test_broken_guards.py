@@ -45,11 +45,11 @@ def always_write(gate, *arguments, may_write, configure=WriteGate.configure):
     configure(gate, *arguments, may_write=True)
 
 
-TOO_FEW = "edge_ctrl.control.supervision.Supervisor._has_too_few"
+TOO_FEW = "edge_ctrl.control.validation.fallback._has_too_few"
 GUARDS = [
     ("1 shadow", "no write", "edge_ctrl.runtime.gate.WriteGate.configure", always_write),
     ("2 limits", "range", "edge_ctrl.config.devices.InverterConfig.given_ratings", lambda _: Ratings()),
-    ("3 bad readings", "falls back", "edge_ctrl.control.screening._PLAUSIBLE_PU", (0, 100)),
+    ("3 bad readings", "falls back", "edge_ctrl.control.tuning.PLAUSIBLE_PU", (0, 100)),
     ("4 lease", "timer runs", "device_drivers.modbus.knob.Knob.lease_settings", lambda *_: {}),
     ("5 fallback", "stop", "edge_ctrl.runtime.station.Station.hand_back", do_nothing),
     ("5 fallback", "too few", TOO_FEW, lambda *_: False),

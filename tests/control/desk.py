@@ -6,6 +6,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.controller import Controller
 from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.model import initial_model
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.tables.sensitivity import Sensitivity
 from tests.control.loop import inverter_config
@@ -31,27 +32,33 @@ class Desk:
         names = self.sensitivity.inverter_names
         configs = [inverter_config(name, **(keys or {})) for name in names]
         self.fleet = build_fleet(configs, abilities or [USUAL] * len(names), self.watchdog)
-        self.controller = Controller(self.control, self.watchdog, self.sensitivity)
+        self.controller = Controller(
+            self.control, self.watchdog, initial_model(self.control, self.sensitivity)
+        )
         self.state = self.controller.initial_state()
         self.now_s = 0.0
         self.spoil = lambda snapshot: snapshot
         self.p_kw, self.q_kvar = np.full(len(names), 80.0), np.zeros(len(names))
+        self.in_force = {"p_limit_in_force_kw": np.nan, "q_in_force_kvar": np.nan}
 
     def snapshot(self, v_pu=1.0, **readings):
         voltages, count = len(self.sensitivity.matrix), len(self.p_kw)
         per_voltage = {"sampled_at_s": self.now_s, "v_high_pu": v_pu, "v_low_pu": v_pu, "frequency_hz": 50}
-        per_inverter = {"p_kw": self.p_kw, "q_kvar": self.q_kvar, "p_available_kw": np.nan}
+        per_inverter = {"p_kw": self.p_kw, "q_kvar": self.q_kvar, "p_available_kw": np.nan} | self.in_force
         arrays = {
             key: np.full(size, readings.pop(key, usual), dtype=float)
             for size, group in ((voltages, per_voltage), (count, per_inverter))
             for key, usual in group.items()
         }
-        return Snapshot(**{"now_s": self.now_s, "fleet": self.fleet, **arrays, **readings})
+        arrays["values"] = np.column_stack([arrays.pop("v_high_pu"), arrays.pop("v_low_pu")]).ravel()
+        fixed = {"now_s": self.now_s, "fleet": self.fleet, "measurements": self.controller.measurements}
+        return Snapshot(**fixed | arrays | readings)
 
     def step(self, v_pu=1.0, **readings):
         self.now_s += self.control.period_s
         self.state, decision = self.controller.step(self.state, self.spoil(self.snapshot(v_pu, **readings)))
         self.p_kw, self.q_kvar = np.fmin(decision.p_limit_kw, 80.0), np.nan_to_num(decision.q_kvar)
+        self.in_force = {"p_limit_in_force_kw": decision.p_limit_kw, "q_in_force_kvar": decision.q_kvar}
         return decision
 
     def run(self, steps, v_pu=1.0, **readings):

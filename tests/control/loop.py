@@ -9,6 +9,7 @@ from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.controller import Controller
 from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.model import initial_model
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.tables.sensitivity import Sensitivity
 from simulators.plant import Plant
@@ -16,6 +17,12 @@ from simulators.plant import Plant
 
 def inverter_config(name, **keys):
     return InverterConfig(name=name, url="tcp://192.0.2.1:502", v_nominal_v=230, **keys)
+
+
+def with_phases_apart(snapshot, high_pu=0.0, low_pu=0.0):
+    """The snapshot with each device's highest and lowest phase shifted."""
+    phases_pu = snapshot.v_high_pu + high_pu, snapshot.v_low_pu + low_pu
+    return replace(snapshot, values=np.column_stack(phases_pu).ravel())
 
 
 class Loop:
@@ -33,29 +40,40 @@ class Loop:
             self.watchdog,
         )
         self.restart()
+        self.in_force = np.full(len(names), np.nan), np.full(len(names), np.nan)
         self.reports_available = reports_available
         self.obeys = np.ones(len(names), dtype=bool)
-        self.applied = None
+        self.in_shadow = False
         self.spoil = None
         """A function from a snapshot to the one that the controller gets."""
 
-    def restart(self):
-        self.controller = Controller(self.control, self.watchdog, self.sensitivity)
+    def restart(self, limits=(), model=None):
+        model = model or initial_model(self.control, self.sensitivity)
+        self.controller = Controller(self.control, self.watchdog, model, limits)
         self.state = self.controller.initial_state()
 
     def snapshot(self):
         now_s, read = self.plant.time_s, self.plant.measured
         available = read.p_available_kw if self.reports_available else np.full(len(read.p_kw), np.nan)
-        sampled_at_s = np.full(len(read.v_pu), now_s)
         snapshot = Snapshot(
-            now_s, self.fleet, sampled_at_s, read.v_pu, read.v_pu, read.p_kw, read.q_kvar, available
+            now_s=now_s,
+            fleet=self.fleet,
+            measurements=self.controller.measurements,
+            values=read.v_pu[self.controller.measurements.device],
+            sampled_at_s=np.full(len(read.v_pu), now_s),
+            p_kw=read.p_kw,
+            q_kvar=read.q_kvar,
+            p_available_kw=available,
+            p_limit_in_force_kw=self.in_force[0],
+            q_in_force_kvar=self.in_force[1],
+            in_shadow=self.in_shadow,
         )
-        if self.applied is not None:
-            snapshot = replace(snapshot, applied=self.applied)
         return self.spoil(snapshot) if self.spoil else snapshot
 
     def step(self):
         self.state, self.decision = self.controller.step(self.state, self.snapshot())
+        if not self.in_shadow:
+            self.in_force = self.decision.p_limit_kw, self.decision.q_kvar
         np.copyto(self.plant.p_limit_kw, self.decision.p_limit_kw, where=self.obeys)
         np.copyto(self.plant.q_set_kvar, self.decision.q_kvar, where=self.obeys)
         self.plant.advance(self.control.period_s)

@@ -13,7 +13,7 @@ from tests.control.desk import Desk, line_sensitivity, setpoints
 from tests.control.loop import Loop
 
 WILD = [np.nan, np.inf, -np.inf, 0, -1, 1e308, -1e308, 5e-324, 0.71, 1.29, 6553.5, 150, -150]
-FIELDS = ["sampled_at_s", "v_high_pu", "v_low_pu", "p_kw", "q_kvar", "p_available_kw", "frequency_hz"]
+FIELDS = ["sampled_at_s", "values", "p_kw", "q_kvar", "p_available_kw", "frequency_hz"]
 SLACK = 1e-6
 
 

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from edge_ctrl.config.site import load_site
+from edge_ctrl.control.measurements import extreme_voltages
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.history.reader import open_history
@@ -75,18 +76,20 @@ class Cycles:
             now_s=self.now_s,
             fleet=None,
             sampled_at_s=self.now_s - each("age_s", 0, self.devices),
-            v_high_pu=v_pu,
-            v_low_pu=v_pu - each("unbalance_pu", 0, self.devices),
+            measurements=extreme_voltages([device.name for device in self.devices]),
+            values=np.column_stack([v_pu, v_pu - each("unbalance_pu", 0, self.devices)]).ravel(),
             p_kw=each("p_kw", 8),
             q_kvar=each("q_kvar", 0),
             p_available_kw=each("p_available_kw", 8),
+            p_limit_in_force_kw=each("p_limit_kw", np.nan),
+            q_in_force_kvar=each("q_set_kvar", np.nan),
         )
         decision = Decision(
             p_limit_kw=each("p_limit_kw", np.nan),
             q_kvar=each("q_set_kvar", np.nan),
             reason=each("reason", Reason.FREE, kind=np.int8),
             quality=each("quality", Quality.GOOD, self.devices, np.int8),
-            deaf=each("deaf", False, kind=bool),
+            unresponsive=each("deaf", False, kind=bool),
             p_available_kw=snapshot.p_available_kw,
             alarms=Alarm(0),
         )

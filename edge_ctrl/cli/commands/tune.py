@@ -9,8 +9,8 @@ from edge_ctrl.problems import RunError, printable
 
 if TYPE_CHECKING:
     from edge_ctrl.commission.tune import Tuning
-    from edge_ctrl.control.signals import Floats
-    from edge_ctrl.control.stability import Stability
+    from edge_ctrl.control.arrays import Floats
+    from edge_ctrl.control.optimisation.stability import Stability
 
 
 @click.command()
@@ -34,9 +34,9 @@ def command(site_path: Path, as_json: bool) -> None:
                 "control": tuning.keys,
                 "remove": tuning.obsolete_keys,
                 "uncertainty_pct": 100 * tuning.uncertainty_share,
-                "correction_per_step": tuning.settings.correction_per_step,
-                "step_size": _typical(tuning, tuning.settings.gains.step_size),
-                "regularizer": _typical(tuning, tuning.settings.regularizer),
+                "correction_per_step": tuning.gains.correction,
+                "step_size": _typical(tuning, tuning.gains.step_size),
+                "regularizer": _typical(tuning, tuning.gains.regularizer),
                 "gain_margin": {name: each.gain_margin for name, each in margins.items()},
                 "stable": {name: each.is_stable for name, each in margins.items()},
                 "notes": tuning.notes,
@@ -56,7 +56,7 @@ def _explanation(tuning: "Tuning", site_path: Path) -> list[str]:
             f"{value:.2g} for {name.upper()}" for name, value in typical.items() if value is not None
         )
 
-    settings = tuning.settings
+    gains = tuning.gains
     remove = f", and remove {' and '.join(tuning.obsolete_keys)}" if tuning.obsolete_keys else ""
     return [
         f"As the site file stands, {_in_words(tuning.as_given)}.",
@@ -65,9 +65,8 @@ def _explanation(tuning: "Tuning", site_path: Path) -> list[str]:
         "  On the worst feeder tried within the model's uncertainty of "
         f"{100 * tuning.uncertainty_share:.0f} %,",
         f"  {_in_words(tuning.perturbed)}.",
-        f"  Each step acts on {100 * settings.correction_per_step:.0f} % of a voltage error.",
-        f"  Typical step size: {both(settings.gains.step_size)}. Typical regulariser: "
-        f"{both(settings.regularizer)}.",
+        f"  Each step acts on {100 * gains.correction:.0f} % of a voltage error.",
+        f"  Typical step size: {both(gains.step_size)}. Typical regulariser: {both(gains.regularizer)}.",
         "A margin is how many times the loop's gain may grow before the voltage oscillates.",
         *tuning.notes,
         "",
@@ -90,6 +89,6 @@ def _typical(tuning: "Tuning", values: "Floats") -> dict[str, float | None]:
     """The median over the inputs in use."""
     import numpy as np
 
-    p_values, q_values = np.split(values, 2)
-    used = {"p": p_values[tuning.fleet.controls_p], "q": q_values[tuning.fleet.controls_q]}
+    is_p, in_use = tuning.actuators.is_p, tuning.actuators.controllable
+    used = {"p": values[in_use & is_p], "q": values[in_use & ~is_p]}
     return {name: float(np.median(each)) if len(each) else None for name, each in used.items()}

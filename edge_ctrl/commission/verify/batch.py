@@ -10,7 +10,7 @@ from edge_ctrl.commission.verify import judge
 from edge_ctrl.commission.verify.result import Result
 from edge_ctrl.commission.verify.revert import check_revert_timers
 from edge_ctrl.commission.verify.stepper import ExcursionError, Stepper, Trace, inputs_of
-from edge_ctrl.control.signals import Mask
+from edge_ctrl.control.arrays import Mask
 from edge_ctrl.runtime.abilities import obstacle
 
 _P_STEP_OF_OUTPUT = 0.15

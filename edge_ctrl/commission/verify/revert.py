@@ -9,7 +9,7 @@ from device_drivers.contract import Control
 from edge_ctrl.commission.verify.judge import TOLERANCE
 from edge_ctrl.commission.verify.result import Result
 from edge_ctrl.commission.verify.stepper import PATIENCE_IN_RESPONSE_TIMES, Stepper, inputs_of
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
 
 # The service renews after a third of a lease.
 _EARLIEST_SHARE_OF_LEASE = 0.4

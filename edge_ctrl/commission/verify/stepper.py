@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.commission.rig import Reading, Rig, mean
-from edge_ctrl.control.signals import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask
 
 PATIENCE_IN_RESPONSE_TIMES = 8
 _LARGEST_EXCURSION_PU = 0.02

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.lab.study.chart import Chart
 from edge_ctrl.lab.study.run import Run
 from simulators.plant_setup import Event, PlantSetup

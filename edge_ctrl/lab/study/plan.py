@@ -6,6 +6,7 @@ from functools import cache
 from importlib import import_module
 
 from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.model import initial_model
 from edge_ctrl.lab.scenario import Scenario
 from edge_ctrl.lab.scenario_file import BASELINES, LONGEST_DURATION_S
 from edge_ctrl.lab.study.run import Run
@@ -42,9 +43,9 @@ def plan_runs(scenario: Scenario, only: Sequence[str] = (), duration_s: float | 
             # Without scipy, fail now and not after the other runs.
             import_module("edge_ctrl.lab.study.optimum")
         elif comparison.method not in BASELINES:
-            controller = Controller(
-                comparison.control(), scenario.watchdog, sensitivity(comparison.sensitivity)
-            )
+            control = comparison.control()
+            model = initial_model(control, sensitivity(comparison.sensitivity))
+            controller = Controller(control, scenario.watchdog, model)
         runs.append(Run(scenario, name, controller, duration_s))
     return runs
 

@@ -91,9 +91,7 @@ class Run:
         feedback = Feedback(self._scenario, self._controller) if self._controller else None
         for start_s, dt_s in self._intervals():
             if feedback is not None:
-                decision = feedback.step(start_s, plant.measured)
-                plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
-                for alarm in decision.alarms:
+                for alarm in feedback.step(start_s, plant).alarms:
                     self.alarms_s[str(alarm.name).lower()] += dt_s
             plant.advance(start_s + dt_s - plant.time_s)
             yield dt_s, plant.true

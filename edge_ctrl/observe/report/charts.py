@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edge_ctrl.control.signals import Floats
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.observe.intervals import Intervals
 from edge_ctrl.observe.measure import HOUR_S
 from edge_ctrl.observe.period import local_time

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edge_ctrl.control.signals import Mask
+from edge_ctrl.control.arrays import Mask
 from edge_ctrl.observe.intervals import Intervals, select, total
 from edge_ctrl.observe.measure import LOST_FOR, by_reason, lost_kwh
 from edge_ctrl.observe.roster import Roster

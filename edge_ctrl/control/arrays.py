@@ -1,0 +1,23 @@
+"""The array types of the controller. An array is never changed after it has been handed to someone else."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Codes = NDArray[np.int8]
+Indices = NDArray[np.intp]
+
+
+def clamp(values: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
+    """Like np.clip, which takes several times as long on short vectors. NaN stays NaN."""
+    return np.minimum(np.maximum(values, lower), upper)
+
+
+def any_of(mask: Mask) -> bool:
+    """Like np.any, which takes ten times as long on short vectors."""
+    return 1 in mask.tobytes()
+
+
+def all_of(mask: Mask) -> bool:
+    return 0 not in mask.tobytes()

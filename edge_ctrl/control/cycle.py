@@ -1,0 +1,34 @@
+"""What every part of a step may consult."""
+
+from typing import NamedTuple
+
+from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
+from edge_ctrl.control.actuators import Actuators
+from edge_ctrl.control.constraints import Bounds
+from edge_ctrl.control.optimisation.gains import Gains
+from edge_ctrl.control.signals import Snapshot
+
+
+class Cycle(NamedTuple):
+    snapshot: Snapshot
+    clock_s: float
+    """The time since the first step. Unlike the snapshot's time, it can only go forward."""
+    ramp_s: float
+    """The time that ramps count for this step. A late step gets no more than one period."""
+    actuators: Actuators
+    gains: Gains
+    bounds: Bounds
+    control: ControlConfig
+    watchdog: WatchdogConfig
+    timeouts: Timeouts
+    lag_s: float
+
+    @property
+    def lags(self) -> float:
+        """The length of one step, in lags."""
+        return self.control.period_s / self.lag_s
+
+    def has_passed(self, duration_s: float, since_s: float) -> bool:
+        """A step that comes a hair early still counts, so that a lag does not grow by a period."""
+        return self.clock_s - since_s >= 0.99 * duration_s

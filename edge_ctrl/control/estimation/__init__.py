@@ -1,0 +1,1 @@
+"""Step 2: estimate what the inverters are doing, and where each constrained quantity is heading."""

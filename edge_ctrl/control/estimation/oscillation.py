@@ -1,0 +1,41 @@
+"""Notices when a voltage follows the controller's own moves back and forth, and slows the loop down."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, Mask, any_of
+from edge_ctrl.control.estimation.learning import Correlation
+
+
+class Damping(NamedTuple):
+    fit: Correlation
+    """Between each measurement's moves and those that the controller caused."""
+    direction: Floats
+    """Per measurement: the controller's last large move."""
+    swings: Floats
+    """Per measurement: a fading count of the times that this direction has turned."""
+    slowdown: float = 1.0
+    """By what factor the loop has been slowed."""
+    patience: float = 1.0
+    """Divides the speed at which the slowdown is given back. It doubles each time the loop rings."""
+    alarm_looks: int = 0
+    """For how many more looks the alarm stands."""
+
+
+def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats, binds: Mask) -> Damping:
+    """Only a voltage that `binds` is fed back. The others follow the controller's moves without ringing."""
+    fit = old.fit.extended(move_pu, own_move_pu)
+    size_pu = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain)
+    is_large = size_pu > np.maximum(tuning.SWING_SHARE * np.sqrt(fit.measured), tuning.SWING_PU)
+    turns = is_large & binds & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
+    swings = tuning.KEPT_SWINGS_PER_LOOK * old.swings + (turns & fit.is_close())
+    direction = np.where(is_large, own_move_pu, old.direction)
+    if any_of(swings > tuning.RINGING_SWINGS):
+        slowdown = min(tuning.SLOWING * old.slowdown, tuning.SLOWEST)
+        patience = min(2 * old.patience, tuning.MOST_PATIENCE)
+        return Damping(fit, direction, 0.0 * swings, slowdown, patience, tuning.ALARM_LOOKS)
+    slowdown = max(old.slowdown * (1 - tuning.RECOVERY_PER_LOOK / old.patience), 1.0)
+    patience = old.patience if slowdown > 1 else max(old.patience * (1 - tuning.RECOVERY_PER_LOOK), 1.0)
+    return Damping(fit, direction, swings, slowdown, patience, max(old.alarm_looks - 1, 0))

@@ -1,0 +1,1 @@
+"""Step 3: choose the next target of each actuator."""

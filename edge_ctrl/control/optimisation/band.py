@@ -1,0 +1,149 @@
+"""The band objective: one step down the cost, projected onto the constraints as the model predicts them.
+
+The cost is curtailed energy, a little for Q, and the ridge or lasso term. By itself it would return every
+actuator to rest. The projection holds back those that a constraint still needs, and moves more if it must.
+"""
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.actuators import Range, per_actuator, room
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, clamp
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.estimation.margin import Effort
+from edge_ctrl.control.estimation.predictor import UNKNOWN_PU
+from edge_ctrl.control.model import KW_PER_MW
+from edge_ctrl.control.optimisation.objective import Situation, Solution
+from edge_ctrl.control.optimisation.qp import Projection, project
+from edge_ctrl.control.optimisation.regularisation import band_regularizer
+
+
+def hold_constraints(now: Cycle, old: Solution, given: Situation) -> Solution:
+    outlook_pu = given.estimates.prediction.outlook_pu
+    if not all_of(given.released) or any_of(outlook_pu > 0) or now.gains.voltage_weight:
+        target, at_rest, multipliers, pull = _projected_step(now, old, given)
+    else:  # Most of the time nothing is commanded and nothing binds, so there is nothing to solve.
+        target, at_rest, multipliers, pull = (
+            given.start,
+            given.released,
+            0.0 * old.multipliers,
+            0.0 * old.pull,
+        )
+    usual_pull, usual_multipliers = old.usual_pull, old.usual_multipliers
+    if now.gains.radii is not None or now.actuators.rated_kva is not None:
+        share = tuning.SMOOTHING_PER_LAG * now.lags
+        usual_pull = usual_pull + share * (pull - usual_pull)
+        usual_multipliers = usual_multipliers + share * (multipliers - usual_multipliers)
+    bound_at_s = np.where(multipliers, now.clock_s, old.bound_at_s)
+    verdict = _verdict(now, old, given, multipliers, pull)
+    return Solution(target, at_rest, pull, usual_pull, multipliers, usual_multipliers, bound_at_s, *verdict)
+
+
+def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats, Mask, Floats, Floats]:
+    actuators, estimates = now.actuators, given.estimates
+    outlook_pu = estimates.prediction.outlook_pu
+    injects = _injects(now, old, given)
+    mobility = KW_PER_MW / estimates.slowdown * now.gains.step_size
+    wanted = mobility * -_cost_slope(now, old, given, np.where(injects, 1.0, -1.0))
+    ceiling_kw = np.fmin(actuators.upper[actuators.p], given.readings.p_available_kw)
+    lower, upper = _allowed_moves(now, old, given, injects, ceiling_kw)
+
+    problem = Projection(estimates.jacobian, outlook_pu, mobility, wanted, lower, upper)
+    warm_start = old.multipliers * (outlook_pu > UNKNOWN_PU)
+    if given.roles.steers_all and not any_of(estimates.response.unresponsive):
+        move, multipliers, pull = project(problem, warm_start)
+    else:
+        counts = given.roles.steered & ~estimates.response.unresponsive
+        _, multipliers, pull = project(
+            problem._replace(lower=lower * counts, upper=upper * counts), warm_start
+        )
+        # Unresponsive actuators still get setpoints, so that we notice when they recover.
+        move = clamp(wanted - mobility * pull, lower, upper)
+    target = given.start + move
+    is_home = per_actuator(target[actuators.p] >= ceiling_kw, target[actuators.q] == 0)
+    return target, is_home | ((move == 0) & given.is_free), multipliers, pull
+
+
+def _injects(now: Cycle, old: Solution, given: Situation) -> Mask:
+    """Which Qs stay above zero in this step. Fixed signs make |u| linear, and so lasso's prox exact."""
+    jacobian, outlook_pu = given.estimates.jacobian, given.estimates.prediction.outlook_pu
+    injects = (given.start > 0) & ~given.released
+    if any_of((np.maximum(old.multipliers, outlook_pu) > 0) & jacobian.may_lift):
+        urge = old.multipliers + np.maximum(outlook_pu, 0.0) / jacobian.softness
+        injects |= (jacobian.pull(urge) < 0) & (given.released | (given.start == 0))
+    injects[now.actuators.p] = False
+    return injects
+
+
+def _cost_slope(now: Cycle, old: Solution, given: Situation, sign: Floats) -> Floats:
+    gains, method, model = now.gains, now.control.method, given.estimates.model
+    from_rest = given.start - given.estimates.response.rest
+    u = np.where(now.actuators.is_p, np.minimum(from_rest, 0.0), from_rest * ~given.released) / KW_PER_MW
+    regularizer = gains.regularizer
+    if gains.radii is not None:
+        multipliers = old.usual_multipliers * np.abs(given.estimates.jacobian.factor) / KW_PER_MW
+        regularizer = regularizer + band_regularizer(
+            method, gains, now.actuators, u, multipliers, old.usual_pull
+        )
+    if method == "ridge":
+        slope = gains.linear_cost * sign + (gains.input_cost + regularizer) * (u + u)
+    else:
+        slope = (gains.linear_cost + regularizer) * sign + gains.input_cost * (u + u)
+    if gains.voltage_weight:
+        errors_pu = model.voltage_errors_pu(given.readings.values, now.control.v_ref_pu)
+        slope += 2 * gains.voltage_weight * KW_PER_MW * errors_pu.dot(model.matrix)
+    return slope
+
+
+def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, ceiling_kw: Floats) -> Range:
+    """How far down and up each actuator may go from its start."""
+    actuators, response, start = now.actuators, given.estimates.response, given.start
+    p, q = actuators.p, actuators.q
+    lower, upper = given.reach[0].copy(), given.reach[1].copy()
+    # A limit far above the output would not bind when it is next needed.
+    top_kw = np.minimum(np.maximum(response.output + actuators.headroom, start)[p], ceiling_kw)
+    if actuators.rated_kva is not None:
+        top_kw = np.minimum(top_kw, room(actuators.rated_kva, (start * ~given.released)[q]))
+        q_room = np.maximum(room(actuators.rated_kva, start[p]), _q_worth(now, old, actuators.rated_kva))
+        lower[q] = clamp(-q_room, lower[q], upper[q])
+        upper[q] = clamp(q_room, lower[q], upper[q])
+    upper[p] = clamp(top_kw, lower[p], upper[p])
+    lower -= start
+    upper -= start
+
+    # On its way to rest, a Q stops at zero. A released one rests wherever its own curve has put it.
+    to_rest = np.where(given.released, 0.0, np.minimum(upper, -start))
+    if any_of(injects):
+        lower = np.where(injects, np.where(given.released, 0.0, np.maximum(lower, -start)), lower)
+        to_rest = np.where(injects, np.maximum(upper, lower), to_rest)
+    upper[q] = to_rest[q]
+    # Raising the limit of a P that follows the sun gives no more power.
+    np.minimum(upper, 0.0, out=upper, where=response.uncurtailed)
+    return np.minimum(lower, upper), upper
+
+
+def _q_worth(now: Cycle, old: Solution, rated_kva: Floats) -> Floats:
+    """How much Q is worth the P that it displaces on the circle, where a further kvar costs |q|/p kW."""
+    actuators, p = now.actuators, now.actuators.p
+    p_cost = np.maximum(now.gains.linear_cost[p] - old.usual_pull[p], 1e-6)
+    q_value = np.abs(old.usual_pull[actuators.q]) * actuators.controllable[p]
+    worth: Floats = np.minimum(rated_kva, actuators.plausible[p]) * q_value / np.hypot(q_value, p_cost)
+    return worth
+
+
+def _verdict(
+    now: Cycle, old: Solution, given: Situation, multipliers: Floats, pull: Floats
+) -> tuple[Effort, float, float]:
+    """The last three fields of a Solution."""
+    prediction, patience_s = given.estimates.prediction, tuning.UNREACHABLE_AFTER_LAGS * now.lag_s
+    left_pu, effort = 0.0, Effort.NONE
+    if any_of(is_outside := prediction.smoothed_pu > 0):
+        # The QP leaves an excess of softness times multiplier, which is large only if nothing more helps.
+        left_pu = (given.estimates.jacobian.softness * multipliers)[is_outside].max()
+    if any_of(multipliers > 0) and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu:
+        curtails = any_of(pull[now.actuators.p] > tuning.CURTAILING_PULL)
+        effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
+    if left_pu <= max(prediction.margin.steady_pu, tuning.SMALLEST_MARGIN_PU):
+        return effort, now.clock_s, old.alarm_until_s
+    has_lasted = old.reachable_at_s < now.clock_s - patience_s
+    return effort, old.reachable_at_s, now.clock_s + patience_s if has_lasted else old.alarm_until_s

@@ -1,0 +1,1 @@
+"""Step 4: turn the targets into setpoints that an inverter may be sent."""

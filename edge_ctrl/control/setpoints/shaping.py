@@ -1,0 +1,93 @@
+"""Turns the targets into setpoints: release what is not needed, apply the fallback, and keep every limit."""
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.actuators import Actuators, Range, per_actuator, room
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, clamp
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.optimisation.objective import Situation, Solution
+from edge_ctrl.control.setpoints.bumpless_transfer import Commands
+
+
+def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
+    actuators, roles, old, output = (
+        now.actuators,
+        given.roles,
+        given.commands,
+        given.estimates.response.output,
+    )
+    at_rest = solution.at_rest & roles.steered
+    if all_of(at_rest & given.released) and actuators.is_capped is None:
+        return Commands(old.setpoint, old.setpoint, old.setpoint, old.needed_at_s)
+    needed_at_s, is_done = _finished(now, given, at_rest)
+    wanted = np.where(at_rest & is_done, np.nan, solution.target)
+    is_waiting = at_rest & actuators.is_p & ~is_done
+    if any_of(is_waiting):
+        # Until its release, a limit that is no longer needed waits just above the output.
+        pace = tuning.WAITING_PACE_PER_LAG * now.lags * actuators.rating
+        wanted = np.where(
+            is_waiting, old.setpoint + clamp(output + actuators.headroom - old.setpoint, -pace, pace), wanted
+        )
+
+    lower, upper = actuators.reach(np.where(given.released, output, old.setpoint), now.ramp_s)
+    p_kw = output[actuators.p]
+    if not roles.steers_all:
+        # The fallback does not wait for a ramp.
+        lower, upper = np.where(roles.steered, (lower, upper), (actuators.lower, actuators.upper))
+        wanted = np.where(
+            roles.steered, wanted, np.where(roles.fallen_back, actuators.fallback, old.setpoint)
+        )
+        wanted[~actuators.controllable] = np.nan
+        p_kw = p_kw * actuators.either(roles.steered)
+    setpoint = _clipped(actuators, wanted, (lower, upper), p_kw)
+
+    # A waiting limit is not meant to bind. One at the cap stays a target while the output is rising to it,
+    # or else that rise would pass for returning sun.
+    is_idle = is_waiting & (setpoint >= output) & (given.is_free | (solution.target < actuators.upper))
+    if not roles.steers_all:
+        is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
+    asked = _capped(actuators, setpoint, roles.fallen_back)
+    return Commands(asked, setpoint, np.where(is_idle, np.nan, setpoint), needed_at_s)
+
+
+def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask]:
+    """When each actuator was last needed, and whether that is long enough ago to release it."""
+    actuators, old = now.actuators, given.commands
+    needed_at_s = np.where(at_rest, old.needed_at_s, now.clock_s)
+    wait_s = tuning.RELEASE_AFTER_LAGS * now.lag_s * given.estimates.slowdown
+    is_done = given.released | (needed_at_s < now.clock_s - wait_s)
+    if any_of(is_lifted := is_done & actuators.is_p & ~given.released):
+        # The sun may have caught up with a waiting limit in this very step, and releasing it would be a jump.
+        binds = given.estimates.response.output > old.setpoint - tuning.BINDS_WITHIN_SHARE * actuators.rating
+        highest = np.minimum(old.setpoint + actuators.headroom, actuators.reach(old.setpoint, now.ramp_s)[1])
+        is_caught = is_lifted & binds & (highest < actuators.upper)
+        return np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught
+    return needed_at_s, is_done
+
+
+def _clipped(actuators: Actuators, wanted: Floats, allowed: Range, p_kw: Floats) -> Floats:
+    """Keep to the range and the apparent-power circle, where Q comes first as far as P may give way."""
+    setpoint, p, q = clamp(wanted, *allowed), actuators.p, actuators.q
+    if actuators.rated_kva is None:
+        return setpoint
+    can_give_way = actuators.controllable[p]
+    q_room = room(actuators.rated_kva, np.where(can_give_way, allowed[0][p], p_kw))
+    q_kvar = clamp(setpoint[q], -q_room, q_room)
+    # Rounding must not take a limit below its minimum. Beside a released Q the room is NaN: no limit.
+    p_room = np.maximum(room(actuators.rated_kva, q_kvar), actuators.lower[p])
+    is_over = np.where(
+        np.isnan(setpoint[p]), can_give_way & (q_kvar != 0) & (p_kw > p_room), setpoint[p] > p_room
+    )
+    return per_actuator(np.where(is_over, np.minimum(p_room, actuators.upper[p]), setpoint[p]), q_kvar)
+
+
+def _capped(actuators: Actuators, setpoint: Floats, fallen_back: Mask) -> Floats:
+    """The site's cap on an inverter stands in for each release of its P, except the fallback's."""
+    if actuators.is_capped is None:
+        return setpoint
+    cap = actuators.upper
+    if actuators.rated_kva is not None:
+        p_room = room(actuators.rated_kva, np.nan_to_num(setpoint[actuators.q]))
+        cap = clamp(p_room[actuators.inverter], actuators.lower, cap)
+    return np.where(actuators.is_capped & np.isnan(setpoint) & ~fallen_back, cap, setpoint)

@@ -1,0 +1,106 @@
+"""Every tuning number of the controller. docs/control.md says what each rule earns.
+
+Times are in lags and sizes are shares of a rating, so that one set of numbers serves every feeder. A pair of
+numbers is for P and for Q, unless it is a range. A "look" happens once a lag.
+"""
+
+# Bad data
+PLAUSIBLE_PU = (0.7, 1.3)  # A voltage outside this range is misread.
+PLAUSIBLE_BEYOND_BAND_PU = 0.1  # The range grows to reach this far beyond a wide band.
+PLAUSIBLE_RATINGS = 2.0  # An output of more than this many times the rating is misread.
+STALE_AFTER_INTERVALS = 2.5  # A device with its own pace may miss one report, and be late with the next.
+ASLEEP_BELOW_SHARE = 0.01  # An inverter that produces more than this is not asleep.
+SPIKE_PU = 0.015  # A voltage that jumps further in one step may be a spike.
+SPIKING_SHARE = 0.1  # If more of the devices than this jump at once, the feeder has really changed.
+NOISY_SHARE = 0.3  # Noise turns a voltage round in two samples out of three, and a transient hardly ever.
+NOISE_MEMORY = 0.05  # The weight of the newest sample in that share.
+NEIGHBOUR_MOVED_PU = 0.01  # A voltage cannot stand still while its neighbour moves this far.
+Q_BREAK_RANGE_S = (300.0, 86_400.0)  # The first and the longest break of a misread Q.
+
+# Following a setpoint. Limits come in steps of up to 1 %, and meters err by about as much.
+SHORT_OF_SUN_SHARE = 0.02  # A P this far below its recent limits is following the sun.
+FOLLOWS_WITHIN_SHARE = 0.03  # An output this near its recent setpoints is following them.
+UNRESPONSIVE_AFTER_LAGS = 3.0  # After ignoring its setpoint for this long, an actuator is not counted on.
+OPTIMISM_PER_LAG = 0.005  # How fast hidden available power is taken to rise when all are curtailed.
+
+# Prediction
+CORRECTION_PER_LAG = 1.25  # The loop gain: the share of an unexplained error that is acted on in a lag.
+LARGEST_CORRECTION = 0.7  # The most of it that one step acts on.
+LAG_IN_INTERVALS = 2.0  # With a device that reports at its own pace, a lag is at least this many reports.
+BRIDGED_LAGS = 2.0  # For how long the model stands in for a missing reading.
+NOISE_IN_MARGINS = 4.0  # Noise is taken to reach this many steady margins.
+MOST_BEYOND_READING_PU = 0.01  # How much worse than its reading, noise aside, an estimate may be.
+
+# The margin. Its "use" is the share of the steady part into which a voltage has advanced.
+FIRST_MARGIN_PU = 0.001  # The steady part at a start.
+SMALLEST_MARGIN_PU = 0.0001  # The least that it shrinks to.
+LARGEST_MARGIN_SHARE = 0.1  # The steady and the cloud part each stop at this share of the band's width.
+GROWS_FROM_USE = 0.55  # Beyond this use the steady part grows, and below it it shrinks.
+GROWTH_PER_LAG = 0.8  # Its fastest growth.
+SHRINKAGE_PER_LAG = 0.004  # Its usual shrinkage.
+IDLE_BELOW_USE = 0.25  # If its use has lately stayed below this, it is far too large.
+IDLE_SHRINKAGE_PER_LAG = 0.03  # It then shrinks at this rate.
+USE_FADING_PER_LAG = 0.02  # How fast a past use is forgotten.
+MOST_CREDIT = 0.7  # One event can grow it by about this share.
+CREDIT_PER_LAG = 0.05  # After that, it grows at this rate at most.
+BOOSTS_FROM_USE = 0.3  # Any use beyond this is added to the margin at once, as the boost.
+BOOST_FADING_PER_LAG = 0.3  # How fast the boost fades.
+FREE_PER_LAG = 0.2  # How fast the margin doubles while Q alone holds the band.
+SUN_LAGS = 0.85  # The cloud part covers what the sun can do in this time.
+SUN_FADING_PER_LAG = 0.012  # How fast a cloud's edge is forgotten.
+CLEAR_SKY_FADING_PER_LAG = 0.003  # How fast the power of the clear sky is forgotten.
+
+# Learning the size of the model's answer
+KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.
+EXPLAINED_SHARE = 0.8  # A fit must explain this much, because a loop that only answers noise reaches 0.7.
+TELLING_PU = 0.003  # Smaller moves say too little about the model.
+GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
+
+# Oscillation
+SWING_PU = 0.001  # The smallest move that counts as a swing.
+SWING_SHARE = 0.15  # It must also be this share of the recent moves, unlike the ripple after a large one.
+RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
+KEPT_SWINGS_PER_LOOK = 0.98  # How that count fades.
+BINDS_FOR_LOOKS = 20  # A voltage counts as fed back for this long after it was at its bound.
+LATE_ANSWER_LAGS = 20.0  # For this long after a limit was needed, a rise is not put down to the sun.
+SLOWING = 3.0  # Each time the loop rings, it is slowed by this factor.
+SLOWEST = 27.0  # The most that it is slowed in all.
+RECOVERY_PER_LOOK = 0.01  # How fast the speed is given back.
+MOST_PATIENCE = 256.0  # Each relapse halves that rate, down to one part in this many.
+ALARM_LOOKS = 10  # For how long the alarm stands.
+
+# The band objective. A cost is that of the last kW or kvar at the full rating, where a curtailed kW costs 1.
+LINEAR_COST = (1.0, 0.001)  # The part that is the same for every kW or kvar.
+QUADRATIC_COST = (0.0, 0.002)  # The part that grows with use.
+REGULARIZER_COST = (0.2, 0.02)  # What ridge or lasso adds, unless the site file says.
+RETURN_PER_LAG = (0.15, 0.3)  # The share of the rating that is given back when the constraints allow.
+HEADROOM_SHARE = 0.1  # How far above the output a limit may stand.
+SMOOTHING_PER_LAG = 0.2  # How fast the usual pull and multipliers follow the present ones.
+CURTAILING_PULL = 0.5  # With a pull above this on any P, holding the band is about to cost energy.
+SOFTNESS_PU = 1e-5  # The excess that is left when a bound's best actuator is just worth a curtailed kW.
+FIRMER_PER_PRIORITY = 1000.0  # Each step of priority divides that excess by this.
+WEAKEST_ROW_SHARE = 1e-3  # No bound is firmer than if its best actuator had this share of the strongest.
+GIVES_UP_PU = 2e-3  # The margin stops growing when the QP leaves more than this, since nothing helps.
+UNREACHABLE_AFTER_LAGS = 5.0  # For how long a bound is out of reach before the alarm, which stands as long.
+
+# The reference objective
+REFERENCE_VOLTAGE_WEIGHT = 100.0  # The paper's λ, unless the site file says.
+REFERENCE_WORTH_PU = (0.1, 0.01)  # Using the whole fleet costs as much as this error at every voltage.
+REFERENCE_RIDGE, REFERENCE_LASSO = 0.5, 0.2  # The regulariser, as a share of that cost.
+
+# An uncertainty radius
+SMALLEST_INPUT_SHARE = 0.01  # Theorem 1 divides by ‖u‖, which counts as at least this share of the ratings.
+LEAST_TRUST = 0.25  # However uncertain the model is, the constraints keep this share of their pull.
+
+# Releasing
+RELEASE_AFTER_LAGS = 6.0  # An unneeded actuator waits this long, since releasing and retaking cost writes.
+WAITING_PACE_PER_LAG = 0.15  # How fast a waiting limit follows the output.
+BINDS_WITHIN_SHARE = 0.05  # An output this near its limit may be held by it, as it trails a rising one.
+
+# The solver
+QP_TOLERANCE_PU = 1e-5  # It stops when no row is further than this from its optimum.
+QP_ITERATIONS, QP_ROWS, QP_SINGLE_DROPS = 10, 160, 12  # These bound its work when hundreds of rows bind.
+
+# The stability analysis
+TYPICAL_USE_SHARE, TYPICAL_ERROR_PU = 0.1, 0.02  # The operating point for which a regulariser is shown.
+RANDOM_MODELS = 6  # How many randomly wrong feeders are tried.

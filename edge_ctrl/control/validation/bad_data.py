@@ -1,0 +1,140 @@
+"""Decides which readings may enter the update. One bad number costs a device its whole reading."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.control import tuning
+from edge_ctrl.control.actuators import per_actuator
+from edge_ctrl.control.arrays import Codes, Floats, Mask, all_of, any_of
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.model import Model
+from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.validation.frozen_values import Activity, FreezeDetector
+
+
+class Screening(NamedTuple):
+    values: Floats
+    """Per measurement: the last value, if it was plausible."""
+    spike_sampled_at_s: Floats
+    """Per device: when its last spike was sampled, so that the same sample is not believed next time."""
+    activity: Activity
+
+
+class Readings(NamedTuple):
+    """The numbers that passed. Those of a device that is not `good` are NaN."""
+
+    quality: Codes
+    good: Mask
+    values: Floats
+    output: Floats
+    """Per actuator: the measured P or Q."""
+    p_available_kw: Floats
+    misreads_q: Mask | None
+    """Per inverter: its Q is implausible, and nothing else is. None when every output is plausible."""
+    spikes: int
+    """How many devices are left out only until their next sample."""
+
+
+class Screen:
+    def __init__(self, control: ControlConfig, model: Model) -> None:
+        self._measurements, self._freeze_detector = model.measurements, FreezeDetector(model)
+        lowest_pu = min(tuning.PLAUSIBLE_PU[0], control.v_min_pu - tuning.PLAUSIBLE_BEYOND_BAND_PU)
+        highest_pu = max(tuning.PLAUSIBLE_PU[1], control.v_max_pu + tuning.PLAUSIBLE_BEYOND_BAND_PU)
+        # Of the other quantities we know only that no feeder carries a billion of anything.
+        self._lowest = np.where(model.measurements.is_voltage, lowest_pu, -1e9)
+        self._highest = np.where(model.measurements.is_voltage, highest_pu, 1e9)
+
+    def initial_state(self) -> Screening:
+        never = np.full(len(self._measurements.first), np.nan)
+        return Screening(never[self._measurements.device], never, self._freeze_detector.initial_state())
+
+    def step(self, now: Cycle, old: Screening, obeyed_at_s: Floats) -> tuple[Screening, Readings]:
+        """`obeyed_at_s` is when each actuator last followed its setpoint."""
+        snapshot, actuators, device = now.snapshot, now.actuators, self._measurements.device
+        is_fresh = _is_fresh(now)
+        output, good, misreads_q = self._plausible(now)
+        good &= is_fresh & (snapshot.sampled_at_s != old.spike_sampled_at_s)
+        values = snapshot.values if all_of(good) else np.where(good[device], snapshot.values, np.nan)
+
+        move, spike_sampled_at_s = values - old.values, old.spike_sampled_at_s
+        if (has_spiked := _spikes(now, move, good)) is not None:
+            spike_sampled_at_s = np.where(has_spiked, snapshot.sampled_at_s, spike_sampled_at_s)
+            values = np.where(has_spiked[device], np.nan, values)
+            good &= ~has_spiked
+        move_pu = move[self._measurements.first]
+        activity = self._freeze_detector.step(now, old.activity, values, move_pu, obeyed_at_s)
+        state = Screening(values, spike_sampled_at_s, activity)
+
+        # No inverter has less power available than it produces.
+        available_kw = np.maximum(snapshot.p_available_kw, np.fmax(output[actuators.p], 0.0))
+        available_kw[available_kw > actuators.plausible[actuators.p]] = np.nan
+        quality, spikes = np.zeros(len(good), dtype=np.int8), 0
+        if not all_of(good) or any_of(activity.frozen):
+            quality = _quality(now, good, activity.frozen, is_fresh)
+            good &= ~activity.frozen
+            values = np.where(good[device], values, np.nan)
+            output[~good[actuators.inverter]] = available_kw[~good[actuators.inverters]] = np.nan
+            spikes = int(np.count_nonzero(is_fresh & (snapshot.sampled_at_s == spike_sampled_at_s)))
+        return state, Readings(quality, good, values, output, available_kw, misreads_q, spikes)
+
+    def _plausible(self, now: Cycle) -> tuple[Floats, Mask, Mask | None]:
+        """The plausible outputs, the devices whose every number is plausible, and `Readings.misreads_q`."""
+        snapshot, actuators = now.snapshot, now.actuators
+        in_range = (snapshot.values >= self._lowest) & (snapshot.values <= self._highest)
+        is_plausible = np.logical_and.reduceat(in_range, self._measurements.first)
+        output = per_actuator(snapshot.p_kw, snapshot.q_kvar)
+        is_absurd = np.abs(output) > actuators.plausible
+        if not any_of(is_absurd):
+            return output, is_plausible, None
+        output[is_absurd] = np.nan
+        # Without a rating an output cannot be judged, so it is left out without blaming the device.
+        is_absurd &= actuators.plausible > 0
+        misreads_q = is_plausible[actuators.inverters] & is_absurd[actuators.q] & ~is_absurd[actuators.p]
+        is_plausible[actuators.inverter[is_absurd]] = False
+        return output, is_plausible, misreads_q
+
+
+def _is_fresh(now: Cycle) -> Mask:
+    """A sample from the far future is as doubtful as an old one."""
+    snapshot, allowed_s = now.snapshot, now.timeouts.stale_after_s
+    is_recent = snapshot.sampled_at_s >= snapshot.now_s - allowed_s
+    if now.watchdog.stale_after_s is None and snapshot.interval_s is not None:
+        is_recent |= (
+            snapshot.sampled_at_s >= snapshot.now_s - tuning.STALE_AFTER_INTERVALS * snapshot.interval_s
+        )
+    return is_recent & (snapshot.sampled_at_s <= snapshot.now_s + allowed_s)
+
+
+def _spikes(now: Cycle, move: Floats, good: Mask) -> Mask | None:
+    """The devices whose voltage jumped while nearly all others stood still.
+
+    The sample after a spike has nothing to be compared with, so a real step is believed one sample late.
+    """
+    jumps = np.abs(move) > tuning.SPIKE_PU
+    if not any_of(jumps):
+        return None
+    measurements, interval_s = now.snapshot.measurements, now.snapshot.interval_s
+    has_jumped: Mask = np.logical_or.reduceat(jumps & measurements.is_voltage, measurements.first)
+    if interval_s is not None:
+        # A whole response fits between the reports of a slow device, so a jump there is no sign of a spike.
+        has_jumped &= interval_s <= now.lag_s
+    is_rare = np.count_nonzero(has_jumped) <= max(1.0, tuning.SPIKING_SHARE * np.count_nonzero(good))
+    return has_jumped if is_rare else None
+
+
+def _quality(now: Cycle, good: Mask, frozen: Mask, is_fresh: Mask) -> Codes:
+    """Each line overrules those before it."""
+    snapshot, actuators = now.snapshot, now.actuators
+    is_missing = np.logical_or.reduceat(np.isnan(snapshot.values), snapshot.measurements.first)
+    produces = snapshot.p_kw > tuning.ASLEEP_BELOW_SHARE * actuators.size[actuators.p]
+    idle = np.flatnonzero(~produces & snapshot.says_asleep)
+    quality = np.zeros(len(good), dtype=np.int8)
+    quality[frozen] = Quality.FROZEN
+    quality[~good] = Quality.IMPLAUSIBLE
+    quality[is_missing] = Quality.MISSING
+    quality[idle[is_missing[idle]]] = Quality.ASLEEP
+    quality[~is_fresh] = Quality.STALE
+    quality[~np.isfinite(snapshot.sampled_at_s)] = Quality.MISSING
+    return quality
