@@ -68,10 +68,8 @@ def log_to_stderr(level: int = logging.INFO) -> None:
         else _OneLineFormatter("%(asctime)s %(levelname)s %(message)s")
     )
     logging.basicConfig(level=level, handlers=[handler], force=True)
-    # These log every failed attempt; the service logs a loss once, and the return once.
+    # It logs every failed attempt; the service logs a loss once, and the return once.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
-    # Not by its level, which aiomqtt sets again when it is imported.
-    logging.getLogger("mqtt").disabled = True
 
 
 def flush_logs() -> None:
