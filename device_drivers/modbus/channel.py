@@ -154,16 +154,23 @@ class Channel:
         wanted = self.stored.to_restore(held)
         if wanted and knob.is_write_only and not self.stored.foreign_setting(held):
             # Nothing has confirmed the release, and without our settings no timer may end the command.
+            # So it is sent again once the first setting has shown that the device takes writes.
+            first = next(iter(wanted))
+            await self._put_back({first: wanted.pop(first)})
             await self._writer.write(knob.value, knob.raw_neutral())
-        for register, raw in wanted.items():
+        if wanted:
+            await self._put_back(wanted)
+        self.stored.close()
+
+    async def _put_back(self, originals: Settings) -> None:
+        for register, raw in originals.items():
             await self._writer.write(register, raw)
-        missing, held = await self._unconfirmed(wanted) if wanted else ({}, held)
-        if knob.timer and not self.stored.shows_our_write(knob.timer, held):
+        missing, held = await self._unconfirmed(originals)
+        if (timer := self.knob.timer) and not self.stored.shows_our_write(timer, held):
             # It shows the time that is left, which says nothing about the setting.
-            missing.pop(knob.timer, None)
+            missing.pop(timer, None)
         if missing:
             raise DeviceRefusedError(f"the setting at {min(missing).address} does not go back to what it was")
-        self.stored.close()
 
     async def _write_value(self, raw: float, held: Held | None, *, taking: bool) -> None:
         value, enable, writer = self.knob.value, self.knob.enable, self._writer
