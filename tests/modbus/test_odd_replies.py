@@ -115,7 +115,7 @@ async def limit_and_let_go(folder, registers, unit, *, code, is_killed):
         if is_killed:
             journal.write_bytes(on_disk)
             registers.update(limited)
-            assert await apply_fallback(load_site(site)) == []
+            assert await apply_fallback(site) == []
     return limited
 
 

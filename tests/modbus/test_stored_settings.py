@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager
 import pytest
 
 from device_drivers.profiles import shipped_maps
-from edge_ctrl.config.site import load_site
 from edge_ctrl.runtime.hand_back import apply_fallback, release
 from simulators.plant_setup import Event
 from tests.modbus.images import device_on, image_of
@@ -133,7 +132,7 @@ async def test_stored_settings_go_back_as_they_were_found(tmp_path, kind, ending
             if "release" in ending:
                 assert await release(site) == []
         if "fallback" in ending:
-            assert await apply_fallback(load_site(site)) == []
+            assert await apply_fallback(site) == []
         if "restart" in ending:
             async with RunningService(site):
                 await settled(bench)
