@@ -153,10 +153,10 @@ class Device(Protocol):
     async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
         """Apply `setpoint`, and restart the revert timer of each quantity that has a value.
 
-        `previous` is what the caller may have in force. A quantity is released only when
-        it has a value there and none in `setpoint`. With none in both it is not touched,
-        since it may be someone else's. With none in `previous`, or after a lapsed lease
-        or a new `connect`, the driver sets that quantity up again before it commands it.
+        `previous` is what the caller may have in force, with NaN for a value that it is not sure of.
+        A quantity is released only when it has a value there and none in `setpoint`. With none in both
+        it is not touched, since it may be someone else's. With none in `previous`, or after a lapsed
+        lease or a new `connect`, the driver sets that quantity up again before it commands it.
         A value that is not finite or leaves the ratings raises ValueError before any write.
         """
         ...

@@ -36,7 +36,6 @@ class Channel:
         self._drops_settings = False
         self._terms: tuple[float, float | None] | None = None
         """The lease's duration and what follows it, while this quantity is set up for them."""
-        self._last_raw: float | None = None
         self._watch = LapseWatch()
         self._lapses_at_s = self._check_at_s = self._rewrite_at_s = -math.inf
 
@@ -66,7 +65,12 @@ class Channel:
         return self._profile.read_back and is_due
 
     async def apply(
-        self, value: float, duration_s: float, afterwards: float | None, held: Held | None
+        self,
+        value: float,
+        duration_s: float,
+        afterwards: float | None,
+        held: Held | None,
+        before: float | None,
     ) -> None:
         now_s = asyncio.get_running_loop().time()
         taking = self._terms is None
@@ -81,8 +85,10 @@ class Channel:
             self._check_at_s = now_s + duration_s
         await self._restart_timer(now_s, duration_s, taking=taking)
         raw = self.knob.raw(value, self.allowed, self.knob.value)
-        await self._write_value(raw, held, taking=taking)
-        self._terms, self._last_raw, self._lapses_at_s = (duration_s, afterwards), raw, now_s + duration_s
+        is_known = before is not None and math.isfinite(before)
+        is_repeat = is_known and raw == self.knob.raw(before or 0, self.allowed, self.knob.value)
+        await self._write_value(raw, held, taking=taking, is_repeat=is_repeat)
+        self._terms, self._lapses_at_s = (duration_s, afterwards), now_s + duration_s
 
     def _could_show_lapse(self, now_s: float, duration_s: float) -> bool:
         knob = self.knob
@@ -172,7 +178,7 @@ class Channel:
         if missing:
             raise DeviceRefusedError(f"the setting at {min(missing).address} does not go back to what it was")
 
-    async def _write_value(self, raw: float, held: Held | None, *, taking: bool) -> None:
+    async def _write_value(self, raw: float, held: Held | None, *, taking: bool, is_repeat: bool) -> None:
         value, enable, writer = self.knob.value, self.knob.enable, self._writer
         if enable and self._profile.enable == "each_write" and not taking:
             await writer.write_both(value, raw, enable.register, enable.on)
@@ -181,7 +187,7 @@ class Channel:
         if enable is None:
             return
         if self._profile.enable != "once":
-            if self._profile.enable == "toggle" and (taking or raw != self._last_raw):
+            if self._profile.enable == "toggle" and (taking or not is_repeat):
                 await writer.write(enable.register, enable.off)
             await writer.write(enable.register, enable.on)
         elif held is not None:

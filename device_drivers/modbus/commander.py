@@ -153,7 +153,7 @@ class Commander:
             channel.forget()
         if channel.needs_look(duration_s, afterwards, asyncio.get_running_loop().time()) and held is None:
             held = await self._look()
-        await channel.apply(value, duration_s, afterwards, held)
+        await channel.apply(value, duration_s, afterwards, held, before)
         return held
 
     async def _look(self) -> Held:

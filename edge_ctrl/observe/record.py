@@ -2,11 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
-from device_drivers.contract import RELEASE, Description, Reading, Setpoint
+from device_drivers.contract import RELEASE, Description, Reading
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.observe.alarms import Event
+
+
+class Commanded(Protocol):
+    """What an inverter last acknowledged, and whose lease has not run out. None is released."""
+
+    @property
+    def p_limit_kw(self) -> float | None: ...
+
+    @property
+    def q_kvar(self) -> float | None: ...
 
 
 @dataclass(slots=True)
@@ -18,8 +29,7 @@ class DeviceStatus:
     description: Description | None = None
     """Kept while the device is away, like the next."""
     reading: Reading | None = None
-    commanded: Setpoint = RELEASE
-    """What the device last acknowledged."""
+    commanded: Commanded = RELEASE
     reads: int = 0
     writes: int = 0
     """Commands sent, lease renewals included."""

@@ -5,16 +5,8 @@ from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.control.fleet import Ability
 
 
-def ability_of(
-    config: InverterConfig,
-    description: Description | None,
-    *,
-    is_available: bool,
-    has_foreign_limit: bool,
-    has_foreign_q: bool,
-) -> Ability | None:
-    if description is None:
-        return None
+def ability_of(config: InverterConfig, description: Description, *, may_p: bool, may_q: bool) -> Ability:
+    """`may_p` and `may_q` say if the site allows it: it does not during a release, for example."""
     ratings = description.ratings
     return Ability(
         rated_kw=ratings.rated_kw,
@@ -22,8 +14,8 @@ def ability_of(
         q_inject_kvar=ratings.q_inject_kvar,
         q_absorb_kvar=ratings.q_absorb_kvar,
         p_floor_kw=ratings.p_floor_kw,
-        controls_p=is_available and not has_foreign_limit and _is_usable(description.p_control, config),
-        controls_q=is_available and not has_foreign_q and _is_usable(description.q_control, config),
+        controls_p=may_p and _is_usable(description.p_control, config),
+        controls_q=may_q and _is_usable(description.q_control, config),
     )
 
 

@@ -1,4 +1,4 @@
-"""One task per device, so that a slow or dead one delays nobody else."""
+"""Reads and commands one device in a task of its own, so that a slow or dead one delays nobody else."""
 
 import asyncio
 import math
@@ -16,7 +16,7 @@ from device_drivers.contract import (
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
-from edge_ctrl.runtime.doubts import Doubts
+from edge_ctrl.runtime.doubts import Rediscovery
 from edge_ctrl.runtime.gate import WriteGate
 
 _FIRST_BACK_OFF_S = 0.1
@@ -25,68 +25,57 @@ _FAILURES_BEFORE_ALARM = 2
 _REFUSALS_BEFORE_REDISCOVERY = 3
 _READS_THAT_MEAN_ASLEEP = 3
 
-Sample = tuple[float, float, float, float, float, float, float, float, float, bool]
-"""Time, interval; highest and lowest phase and their step in p.u.; frequency, P, Q, available P and sleep."""
-_NO_SAMPLE: Sample = (-math.inf, 0.0, math.nan, math.nan, 0.0, math.nan, math.nan, math.nan, math.nan, False)
 
-
-class Channel:
-    """Does what the cycle has asked of a device, and reconnects when it fails."""
+class Poller:
+    """Does what the cycle has asked of a device, and reconnects when it fails. A meter has no `gate`."""
 
     def __init__(
         self, config: DeviceConfig, status: DeviceStatus, gate: WriteGate | None, alarms: AlarmBoard
     ) -> None:
-        self.config = config
-        self.status = status
-        self.gate = gate
-        self.sample = _NO_SAMPLE
+        self.config, self.status, self.gate, self._alarms = config, status, gate, alarms
+        self.rediscovery = Rediscovery()
         self.longest_back_off_s = 1.0
         self.has_tried = False
-        """Whether the latest attempt to connect has ended, either way."""
+        """Whether a first attempt to connect has ended, in success or failure."""
         self.is_writing = False
-        self.doubts = Doubts()
         self.online_since_s = math.inf
-        self._attempts_failed = 0
-        self._gives_whole_volts = True
-        self._alarms = alarms
+        self.gives_whole_volts = True
+        """No reading has shown a fraction of a volt, so each may hide up to half a volt."""
         self._wake: asyncio.Future[None] | None = None
-        self._is_waiting_for_work = False
-        self._wants_read = self._wants_write = False
+        self._is_waiting_for_work = self._wants_read = self._wants_write = False
         self._on_read: Callable[[], None] | None = None
         self._asked_at_s = self._read_took_s = 0.0
-        self._refusals = self._reads_asleep = 0
-        self._is_reported_lost = False
+        self._attempts_failed = self._refusals = self._reads_asleep = 0
 
     def ask_to_read(self, now_s: float, budget_s: float, on_read: Callable[[], None]) -> bool:
         """Return whether the answer is worth waiting for. If so, `on_read` is called once."""
         if self._wants_read or not self.status.online or (self.gate and self.gate.keeps_silent(now_s)):
             return False
-        self._wants_read = True
-        self._asked_at_s = now_s
+        self._wants_read, self._asked_at_s = True, now_s
         is_prompt = self._read_took_s <= budget_s
         self._on_read = on_read if is_prompt else None
-        self._nudge()
+        if self._is_waiting_for_work:
+            self._wake_up()
         return is_prompt
 
     def ask_to_write(self) -> None:
         # Nothing is kept for a device that is away: it gets a fresh setpoint when it is back.
-        if self.status.online:
-            self._wants_write = True
-            self._nudge()
+        self._wants_write = self.status.online
+        if self._is_waiting_for_work:
+            self._wake_up()
 
     def retry_now(self) -> None:
         """Cut a back-off short, and start the next ones small."""
         self._attempts_failed = 0
-        if self._wake and not self._wake.done():
-            self._wake.set_result(None)
+        self._wake_up()
 
     @property
     def is_failing(self) -> bool:
         """Whether it has failed repeatedly since its last good read or `retry_now`."""
         return self._attempts_failed >= _FAILURES_BEFORE_ALARM
 
-    def _nudge(self) -> None:
-        if self._is_waiting_for_work and self._wake and not self._wake.done():
+    def _wake_up(self) -> None:
+        if self._wake and not self._wake.done():
             self._wake.set_result(None)
 
     async def run(self, device: Device) -> None:
@@ -95,11 +84,11 @@ class Channel:
                 try:
                     await self._connect(device)
                     await self._serve(device)
-                    if self.doubts.is_deaf:
-                        # It may have dropped a setting that the driver believes it has.
+                    if self.rediscovery.is_unresponsive:
+                        # The device may have dropped a setting, and closing makes the driver write it again.
                         await device.close()
                 except DeviceError as error:
-                    self._lose(error)
+                    self._note_failure(error)
                     await self._back_off()
         finally:
             self._go_offline()
@@ -109,25 +98,24 @@ class Channel:
         if self.gate:
             await self.gate.meet(device, description)
         if description != self.status.description:
-            self._introduce(description)
+            self._store_description(description)
             # What was offered until now was clipped to other ratings.
             self._wants_write = False
         self._refusals = self._reads_asleep = 0
-        self._take(await device.read())
+        self._store_reading(await device.read())
         self.status.online = self.has_tried = True
         now_s = asyncio.get_running_loop().time()
         self.online_since_s = min(self.online_since_s, now_s)
-        self.doubts.note_discovery(now_s)
+        self.rediscovery.note_discovery(now_s)
 
-    def _introduce(self, description: Description) -> None:
-        known = self.status.description
-        self.status.description = description
+    def _store_description(self, description: Description) -> None:
+        known, self.status.description = self.status.description, description
         for warning in description.warnings:
             if known is None or warning not in known.warnings:
                 self._alarms.note("device_warning", warning, self.status.name)
 
     async def _serve(self, device: Device) -> None:
-        """Returns when the device has to be discovered again."""
+        """Return when the device has to be discovered again."""
         loop = asyncio.get_running_loop()
         while True:
             if not (self._wants_read or self._wants_write):
@@ -136,18 +124,17 @@ class Channel:
                 await self._wake
                 self._is_waiting_for_work = False
             if self._wants_write and self.gate:
-                self._wants_write = False
-                self.is_writing = True
+                self._wants_write, self.is_writing = False, True
                 await self.gate.work(device)
                 self.is_writing = False
             if self._wants_read:
-                is_stranger = await self._read(device)
+                needs_discovery = await self._read(device)
                 self._finish_read(loop.time())
-                if is_stranger:
+                if needs_discovery:
                     return
 
     async def _read(self, device: Device) -> bool:
-        """Return whether to discover it again, as on waking: a sleeping one may misstate its ratings."""
+        """Return whether the device has to be discovered again."""
         try:
             reading = await device.read()
         except DeviceRefusedError as error:
@@ -156,41 +143,24 @@ class Channel:
                 raise DeviceError(str(error)) from error
             self.status.errors += 1
             return False
-        if self._is_reported_lost:
-            self._is_reported_lost = False
-            self._alarms.clear("unreachable", "answers again", self.status.name)
+        self._alarms.clear("unreachable", "answers again", self.status.name)
         self._attempts_failed = self._refusals = 0
         was_asleep = self._reads_asleep >= _READS_THAT_MEAN_ASLEEP
-        self._take(reading)
+        self._store_reading(reading)
         if was_asleep and reading.state is OperatingState.RUNNING:
+            # It may have misstated its ratings while it slept.
             return True
-        return self.gate is not None and self.doubts.call_for_discovery(self.status)
+        return self.gate is not None and self.rediscovery.is_due(self.status)
 
-    def _take(self, reading: Reading) -> None:
+    def _store_reading(self, reading: Reading) -> None:
         self.status.reading = reading
         self.status.reads += 1
-        v_high_pu = v_low_pu = math.nan
         if reading.state is OperatingState.RUNNING:
             self._reads_asleep = 0
-            if reading.phase_voltages_v:
-                v_high_v = max(reading.phase_voltages_v)
-                self._gives_whole_volts = self._gives_whole_volts and v_high_v % 1 == 0
-                v_high_pu = v_high_v / self.config.v_nominal_v
-                v_low_pu = min(reading.phase_voltages_v) / self.config.v_nominal_v
+            if self.gives_whole_volts and reading.phase_voltages_v:
+                self.gives_whole_volts = max(reading.phase_voltages_v) % 1 == 0
         elif reading.state is OperatingState.ASLEEP:
             self._reads_asleep += 1
-        self.sample = (
-            reading.sampled_at_s,
-            reading.interval_s or 0.0,
-            v_high_pu,
-            v_low_pu,
-            self._gives_whole_volts / self.config.v_nominal_v,
-            math.nan if reading.frequency_hz is None else reading.frequency_hz,
-            math.nan if reading.p_kw is None else reading.p_kw,
-            math.nan if reading.q_kvar is None else reading.q_kvar,
-            math.nan if reading.p_available_kw is None else reading.p_available_kw,
-            reading.state is OperatingState.ASLEEP,
-        )
 
     def _finish_read(self, now_s: float) -> None:
         self._wants_read = False
@@ -205,13 +175,12 @@ class Channel:
         if self._wants_read:
             self._finish_read(asyncio.get_running_loop().time())
 
-    def _lose(self, error: DeviceError) -> None:
+    def _note_failure(self, error: DeviceError) -> None:
         self._go_offline()
         self.has_tried = True
         self.status.errors += 1
         self._attempts_failed += 1
         if self.is_failing:
-            self._is_reported_lost = True
             self._alarms.set("unreachable", f"does not answer: {error}", self.status.name)
 
     async def _back_off(self) -> None:

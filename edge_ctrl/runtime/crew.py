@@ -1,4 +1,4 @@
-"""The channels of a site's devices, and the tasks that run them."""
+"""Builds the driver of each device, and runs its poller as a task."""
 
 import asyncio
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from device_drivers.contract import Device
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.problems import Problems
-from edge_ctrl.runtime.channel import Channel
+from edge_ctrl.runtime.channel import Poller
 from edge_ctrl.runtime.drivers import Drivers
 
 _CANCEL_AGAIN_AFTER_S = 0.1
@@ -23,16 +23,14 @@ class Crew:
             with problems.gathering():
                 self._devices.append(self._drivers.build(config))
         problems.raise_any()
-        self._tasks: dict[Channel, asyncio.Task[None]] = {}
+        self._tasks: dict[Poller, asyncio.Task[None]] = {}
         self._bug: BaseException | None = None
 
-    def start(self, channels: Sequence[Channel]) -> None:
-        """Run each channel that is not running, such as one that a bug has ended."""
-        for channel, device in zip(channels, self._devices, strict=True):
-            if channel not in self._tasks or self._tasks[channel].done():
-                task = self._tasks[channel] = asyncio.create_task(
-                    channel.run(device), name=channel.status.name
-                )
+    def start(self, pollers: Sequence[Poller]) -> None:
+        """Run each poller that is not running, such as one that a bug has ended."""
+        for poller, device in zip(pollers, self._devices, strict=True):
+            if poller not in self._tasks or self._tasks[poller].done():
+                task = self._tasks[poller] = asyncio.create_task(poller.run(device), name=poller.status.name)
                 task.add_done_callback(self._note_end)
 
     def _note_end(self, task: asyncio.Task[None]) -> None:

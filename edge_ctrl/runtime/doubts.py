@@ -1,4 +1,4 @@
-"""When an inverter that answers is discovered again, because what it said of itself seems wrong."""
+"""Decides when to discover an inverter again, because its behaviour contradicts what it said of itself."""
 
 import math
 
@@ -7,24 +7,27 @@ from edge_ctrl.observe.record import DeviceStatus
 
 _FIRST_PAUSE_S = 30.0
 _LONGEST_PAUSE_S = 4 * 3600.0
-# Outputs that suggest a rating read too low, and one read too high, so that percentages fall short.
+# An output of this many ratings suggests that the rating was read too low.
 _OVERLOAD = 1.5
+# An output under this share of its limit suggests a rating read too high, which makes percentages too small.
 _FAR_BELOW_LIMIT = 0.2
+# An output that exceeds its limit by this share of the rating is ignoring it.
 _OVER_LIMIT = 0.03
 
 
-class Doubts:
-    """The pause doubles each time, so that a lasting flaw costs little."""
+class Rediscovery:
+    """The pause between discoveries doubles each time, so that a lasting flaw costs little."""
 
     def __init__(self) -> None:
-        self.is_deaf = False
+        self.is_unresponsive = False
+        """The controller finds that the inverter does not follow its setpoints."""
         self._pause_s = _FIRST_PAUSE_S
         self._due_at_s = self._over_since_s = math.inf
 
     def note_discovery(self, now_s: float) -> None:
         self._due_at_s = now_s + self._pause_s
 
-    def call_for_discovery(self, status: DeviceStatus) -> bool:
+    def is_due(self, status: DeviceStatus) -> bool:
         description, reading = status.description, status.reading
         assert description is not None
         assert reading is not None
@@ -32,13 +35,12 @@ class Doubts:
         if now_s < self._due_at_s or reading.state is not OperatingState.RUNNING:
             return False
         p_kw, p_limit_kw = reading.p_kw or 0.0, status.commanded.p_limit_kw
-        # The controller judges only the limits that it steers by, and so not a cap or a fallback.
-        is_over = p_limit_kw is not None and p_kw > p_limit_kw + _OVER_LIMIT * (
-            description.ratings.rated_kw or 0
-        )
+        # The controller judges only the limits that it steers by, so caps and fallbacks are judged here.
+        allowance_kw = _OVER_LIMIT * (description.ratings.rated_kw or 0)
+        is_over = p_limit_kw is not None and p_kw > p_limit_kw + allowance_kw
         self._over_since_s = min(self._over_since_s, now_s) if is_over else math.inf
         ignores_limit = now_s > self._over_since_s + _FIRST_PAUSE_S
-        if not (self.is_deaf or ignores_limit or _is_doubtful(description, p_kw, p_limit_kw)):
+        if not (self.is_unresponsive or ignores_limit or _is_doubtful(description, p_kw, p_limit_kw)):
             return False
         has_lasted = now_s < self._due_at_s + _LONGEST_PAUSE_S
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S

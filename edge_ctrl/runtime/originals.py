@@ -1,71 +1,60 @@
 """Keeps the originals of an inverter's stored settings in the journal, and says when they go back."""
 
-from device_drivers.contract import DeviceRefusedError, Originals, Quantity
+from device_drivers.contract import Device, DeviceRefusedError, Originals, StoresSettings
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
-from edge_ctrl.runtime.journal import Journal
-from edge_ctrl.runtime.sparing import Takeovers
+from edge_ctrl.runtime.actuator_lease import ActuatorLease
+from edge_ctrl.runtime.journal_entry import JournalEntry
+from edge_ctrl.runtime.sparing import SwitchBackOff
 
 
 class JournalledSettings:
-    """Fulfils `contract.SettingsRecord` for one quantity of one inverter."""
+    """Fulfils `contract.SettingsRecord` for one actuator."""
 
     def __init__(
-        self,
-        quantity: Quantity,
-        status: DeviceStatus,
-        address: str,
-        journal: Journal | None,
-        alarms: AlarmBoard,
+        self, lease: ActuatorLease, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard
     ) -> None:
-        self.quantity: Quantity = quantity
-        self._status, self._address, self._journal, self._alarms = status, address, journal, alarms
-        claim = journal.claims.get(address) if journal else None
-        self.originals: Originals = claim.originals.get(quantity, {}) if claim else {}
-        self.is_incomplete = bool(claim and getattr(claim, quantity)) and not self.originals
-        self.is_needed = False
-        """Whether the quantity is commanded, or only pausing."""
-        self._restorations = Takeovers()
-        self._is_urgent = False
+        self._lease, self._status, self._entry, self._alarms = lease, status, entry, alarms
+        self._alarm_kind = f"unread_{lease.quantity}_setting"
+        self._back_off = SwitchBackOff()
+        self.is_incomplete = lease.is_claimed and not self.originals
+        self.is_urgent = False
+        """An operator or a stop is waiting for the settings to go back."""
+
+    @property
+    def originals(self) -> Originals:
+        return self._entry.claim.originals.get(self._lease.quantity, {})
 
     async def save(self, originals: Originals) -> None:
-        assert self._journal is not None
-        before = self.originals
-        self._amend(originals)
         try:
-            await self._journal.make_durable(self._address)
+            await self._entry.save(originals=self._beside_the_other_actuator(originals))
         except OSError as error:
-            self._amend(before)
             cause = f"the journal cannot be written ({error.strerror})"
             raise DeviceRefusedError(f"its settings are left as they are, because {cause}") from error
-        self.is_incomplete = self._is_urgent = False
+        self.is_incomplete = self.is_urgent = False
         if unread := [name for name, each in originals.items() if each.found is None]:
             text = f"its settings at {', '.join(unread)} cannot be read, so they cannot be put back"
-            self._alarms.set(f"unread_{self.quantity}_setting", text, self._status.name)
+            self._alarms.set(self._alarm_kind, text, self._status.name)
 
     def relax(self, originals: Originals) -> None:
-        self._amend(originals)
+        self._entry.amend(originals=self._beside_the_other_actuator(originals))
         self.is_incomplete = False
         if not originals:
-            self._alarms.clear(f"unread_{self.quantity}_setting", "is handed back", self._status.name)
+            self._alarms.clear(self._alarm_kind, "is handed back", self._status.name)
 
-    def hurry(self) -> None:
-        """An operator or a stop is waiting for the settings to go back."""
-        self._is_urgent = True
+    def _beside_the_other_actuator(self, originals: Originals) -> object:
+        both = {**self._entry.claim.originals, self._lease.quantity: dict(originals)}
+        return {quantity: each for quantity, each in both.items() if each}
 
-    def is_restore_due(self, now_s: float, *, is_foreign: bool) -> bool:
-        """A flapping fallback would cycle the flash, so restoring waits longer each time."""
-        if self.is_needed or not self.originals:
+    def is_restore_due(self, now_s: float) -> bool:
+        """A fallback that comes and goes would wear out the flash, so restoring waits longer each time."""
+        lease = self._lease
+        if lease.is_in_use or lease.is_claimed or not self.originals:
             return False
-        return self._is_urgent or (not is_foreign and now_s >= self._restorations.allowed_at_s)
+        return self.is_urgent or (not lease.is_foreign and now_s >= self._back_off.allowed_at_s)
 
-    def note_restored(self, now_s: float) -> None:
-        self._restorations.note(now_s)
-
-    def _amend(self, originals: Originals) -> None:
-        if self._journal and originals != self.originals:
-            self.originals = originals
-            claim = self._journal.claims[self._address]
-            both = {**claim.originals, self.quantity: dict(originals)}
-            kept = {quantity: each for quantity, each in both.items() if each}
-            self._journal.amend(self._address, claim.model_copy(update={"originals": kept}))
+    async def restore(self, device: Device, now_s: float) -> None:
+        if isinstance(device, StoresSettings):
+            await device.restore_settings(self._lease.quantity)
+        self.relax({})
+        self._back_off.note_switch(now_s)

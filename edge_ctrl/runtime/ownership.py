@@ -1,4 +1,4 @@
-"""Tells our own power limit from someone else's."""
+"""Tells our own power limit from someone else's, and raises the alarms about other people's settings."""
 
 import asyncio
 from collections import deque
@@ -6,41 +6,41 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from device_drivers.contract import Device, InForce, Lease
+from edge_ctrl.observe.alarms import AlarmBoard
 
-# SunSpec lets a read-back lag by a second, and a gateway may add to that.
-READ_BACK_LAG_S = 1.0
-_LONGEST_LAG_S = 2 * READ_BACK_LAG_S
+# SunSpec lets a read-back lag by a second, so these pauses add up to that. A gateway may double it.
+READ_BACK_PAUSES_S = (0.0, 0.3, 0.7)
+_LONGEST_LAG_S = 2.0
 _MOST_REMEMBERED = 64
-# Long enough for a timer that counts whole seconds to move.
+# This is long enough for a timer that counts whole seconds to move.
 _TIMER_TICK_S = 1.1
 
 
-class _Sent(NamedTuple):
+class _SentLimit(NamedTuple):
     p_limit_kw: float
     at_s: float
 
 
-class OwnLimits:
-    """The limits of this process that one inverter may still show.
+class SentLimits:
+    """The limits that this process has sent to one inverter, and that it may still show.
 
     A write may be lost, dropped or shown late, so the last one is not the only candidate.
+    Where a method takes `claimed_lease_s`, None means that the journal claims no limit on this inverter.
     """
 
-    def __init__(self, *, is_inherited: bool = False) -> None:
-        self.may_be_stored = is_inherited
-        """A lease may have asked for a limit to follow it, and then its timer frees nothing."""
+    def __init__(self) -> None:
         self.tolerance_kw = 0.0
-        self._sent: deque[_Sent] = deque(maxlen=_MOST_REMEMBERED)
         self.shown_kw: float | None = None
+        """Our limit as the device last showed it."""
+        self._sent: deque[_SentLimit] = deque(maxlen=_MOST_REMEMBERED)
         self._afterwards_kw: float | None = None
 
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
-        self._sent.append(_Sent(p_limit_kw, now_s))
+        self._sent.append(_SentLimit(p_limit_kw, now_s))
         self._afterwards_kw = lease.afterwards.p_limit_kw
-        self.may_be_stored |= self._afterwards_kw is not None
 
-    async def look(self, device: Device, claimed_lease_s: float | None) -> InForce:
-        """What is in force. Some timers show the time that is left, which says nothing about who set them."""
+    async def read_in_force(self, device: Device, claimed_lease_s: float | None) -> InForce:
+        """Ask the device. A timer that counts down is left out, since it does not tell who set it."""
         found = await device.read_in_force()
         shown_s = found.p_limit_timer_s
         is_from_earlier_run = claimed_lease_s is not None and not self._sent and self.shown_kw is None
@@ -52,7 +52,6 @@ class OwnLimits:
         return replace(found, p_limit_timer_s=None) if counts_down else found
 
     def is_foreign(self, found: InForce, claimed_lease_s: float | None, now_s: float) -> bool:
-        """`claimed_lease_s` is None when the journal claims no limit on this inverter."""
         is_foreign = self._judge(found, claimed_lease_s)
         self.shown_kw = None if is_foreign else found.p_limit_kw
         # What was sent long enough ago has either been shown by now, or never arrived.
@@ -69,20 +68,39 @@ class OwnLimits:
     def _judge(self, found: InForce, claimed_lease_s: float | None) -> bool:
         if found.p_limit_is_unknown:
             return claimed_lease_s is None
-        if found.p_limit_kw is None or self._explains(
-            found.p_limit_kw, is_endless=found.p_limit_timer_s == 0
-        ):
+        if found.p_limit_kw is None or self._explains(found.p_limit_kw, found.p_limit_timer_s):
             return False
         if claimed_lease_s is None:
             return True
         if found.p_limit_timer_s is not None and abs(found.p_limit_timer_s - claimed_lease_s) >= 1:
             return True
-        # With nothing sent yet, it is the limit of an earlier run.
+        # If nothing has been sent yet, it is the limit of an earlier run.
         return bool(self._sent) and found.p_limit_kw < max(sent.p_limit_kw for sent in self._sent)
 
-    def _explains(self, found_kw: float, *, is_endless: bool) -> bool:
-        ours_kw = (self.shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent))
-        if is_endless and self._sent:
+    def _explains(self, found_kw: float, timer_s: float | None) -> bool:
+        ours_kw = [self.shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent)]
+        if timer_s == 0 and self._sent:
             # Another client has cleared the timer, so only a write of ours after that can be showing.
-            ours_kw = (None, None, self._sent[-1].p_limit_kw)
+            ours_kw = [self._sent[-1].p_limit_kw]
         return any(kw is not None and abs(found_kw - kw) <= self.tolerance_kw for kw in ours_kw)
+
+
+def report_foreign_settings(alarms: AlarmBoard, name: str, found: InForce, *, is_p_foreign: bool) -> None:
+    if found.foreign_q:
+        text = f"someone else may set its reactive power ({found.foreign_q}), so its Q is left alone"
+        alarms.set("foreign_q", text, name)
+    else:
+        alarms.clear("foreign_q", "the other reactive power setting has ended", name)
+    if is_p_foreign and found.p_limit_is_unknown:
+        mend = "Restart its DTU, or set wait_for_limit = false if nobody else limits it"
+        alarms.set("unknown_limit", f"has not reported its limit, so its power is left alone. {mend}", name)
+        return
+    alarms.clear("unknown_limit", "no longer waits for a report of its limit", name)
+    if found.foreign_p:
+        text = f"someone else may limit it ({found.foreign_p}), so its power is left alone"
+        alarms.set("foreign_limit", text, name)
+    elif is_p_foreign:
+        text = f"someone else limits it to {found.p_limit_kw:g} kW, so its power is left alone"
+        alarms.set("foreign_limit", text, name)
+    else:
+        alarms.clear("foreign_limit", "the other limit has ended", name)

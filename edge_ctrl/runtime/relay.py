@@ -61,7 +61,7 @@ class Relay:
     async def run(self, on_cycle: Callable[[], None]) -> None:
         """Until it is cancelled."""
         self.status.link.join(self, self._take_command, self._inverter_by_topic)
-        self.station.custody.report_orphans(self.file)
+        self.station.site_lock.report_orphans(self.file)
         await self.station.wait_for_devices(_FIRST_CONTACT_S)
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._follow_commands())

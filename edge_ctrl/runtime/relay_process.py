@@ -30,7 +30,7 @@ class RelayProcess(Supervisor):
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
         commands = {}
-        for folder in self.station.custody.folders:
+        for folder in self.station.site_lock.folders:
             with suppress(OSError, ValueError):
                 commands = json.loads((folder.path / _HANDED_OVER).read_bytes())
                 (folder.path / _HANDED_OVER).unlink()
@@ -47,7 +47,7 @@ class RelayProcess(Supervisor):
         log.warning("a relay does not reload its file; restart it")
 
     async def stop(self) -> None:
-        for folder in self.station.custody.folders if self.handover else ():
+        for folder in self.station.site_lock.folders if self.handover else ():
             with suppress(OSError):
                 descriptor = open_as_owner(folder.path / _HANDED_OVER, os.O_WRONLY | os.O_TRUNC)
                 with os.fdopen(descriptor, "w") as file:

@@ -40,7 +40,7 @@ class Service:
 
     async def run(self, observers: Sequence[Observer]) -> None:
         """Cycle, inside `async with service.station`."""
-        self.station.custody.report_orphans(self.plan.site)
+        self.station.site_lock.report_orphans(self.plan.site)
         await self.station.wait_for_devices(_FIRST_CONTACT_S)
         while True:
             await self._ticker.wait(self.plan.site.control.period_s)
@@ -63,10 +63,11 @@ class Service:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.station.read()
         self._state, decision = self._controller.step(self._state, snapshot)
-        idle = ~_HANDS_BACK[decision.reason]
-        holding = _HOLDS[decision.reason] & (decision.quality[: len(idle)] != Quality.GOOD)
-        self.station.command(decision.p_limit_kw, decision.q_kvar, idle, holding)
-        self.station.report_deaf(decision.unresponsive)
+        pausing = ~_HANDS_BACK[decision.reason]
+        # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
+        holding = _HOLDS[decision.reason] & (decision.quality[: len(pausing)] != Quality.GOOD)
+        self.station.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
+        self.station.report_unresponsive(decision.unresponsive)
         self._findings.report(decision, self.station.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, started_s)
         # The watchdogs are fed as observers, and so only by a cycle that has finished.
@@ -79,7 +80,7 @@ class Service:
         # This is a trial, so that a failure comes before anything has changed.
         controller.adopt(self._state)
         await self.station.reconfigure(plan.site)
-        self.station.custody.report_orphans(plan.site)
+        self.station.site_lock.report_orphans(plan.site)
         self._state = controller.adopt(self._state)
         if plan.site.control.period_s < self.plan.site.control.period_s:
             self._ticker.start_again()

@@ -87,7 +87,7 @@ class Supervisor(ABC):
                 finally:
                     await self._let_go()
             if not self.handover:
-                note_clean_stop(self.station.custody.folders)
+                note_clean_stop(self.station.site_lock.folders)
                 self.station.unreturned += await self._release_former(find_last_run(self.site_path))
         self.station.raise_if_unreturned()
         return self.handover
@@ -96,7 +96,7 @@ class Supervisor(ABC):
         if self.handover:
             await self.station.finish_writes()
         # The announcer may have given up meanwhile, and nobody else would then apply the fallback.
-        if self.handover and pending_handover(self.station.custody.folders):
+        if self.handover and pending_handover(self.station.site_lock.folders):
             self.station.hand_over()
         else:
             self.handover = None
@@ -121,14 +121,14 @@ class Supervisor(ABC):
 
     async def record_settings(self, earlier: list[InverterConfig] | None = None) -> None:
         """Inverters that have left the site file stay in the record until they have been handed back."""
-        site, custody = self.station.site, self.station.custody
-        if custody.journal is None:
+        site, site_lock = self.station.site, self.station.site_lock
+        if site_lock.journal is None:
             return
-        left = custody.journal.claims.keys() - _addresses(site.inverters)
+        left = site_lock.journal.claims.keys() - _addresses(site.inverters)
         earlier = self._record.inverters if self._record else earlier or []
         former = [inverter for inverter in earlier if inverter.address() in left]
         paths = names_of(self.site_path)
-        self._record = RecordWriter(paths, custody.folders, site, self.sensitivity, former)
+        self._record = RecordWriter(paths, site_lock.folders, site, self.sensitivity, former)
         await self._write_record(self._record)
 
     async def _write_record(self, record: RecordWriter) -> None:
@@ -218,13 +218,13 @@ class Supervisor(ABC):
 
     async def _serve_requests(self, watcher: HangWatcher) -> Handover | None:
         """Return when the process is to end, with the handover that it is to end with, if any."""
-        custody, repairs = self.station.custody, 0
-        custody.on_look = self._woken.set
+        site_lock, repairs = self.station.site_lock, 0
+        site_lock.on_look = self._woken.set
         while True:
             self._woken.clear()
             # Until the first cycle, an announcement is the one that this process was started under.
             is_own = self.is_successor and self._notified_at_s is None
-            handover = None if is_own else await asyncio.to_thread(pending_handover, custody.folders)
+            handover = None if is_own else await asyncio.to_thread(pending_handover, site_lock.folders)
             if self._is_stopping:
                 return handover if handover is Handover.FROM_OUTSIDE else None
             if handover is Handover.IN_PLACE:
@@ -233,8 +233,8 @@ class Supervisor(ABC):
                 self._wants_reload = False
                 await self.reload()
                 watcher.set_timeout(self.station.site.timeouts.hang_after_s)
-            if repairs != custody.repairs and self._record:
-                repairs = custody.repairs
+            if repairs != site_lock.repairs and self._record:
+                repairs = site_lock.repairs
                 await self._write_record(self._record)
                 await self.reopen_files()
             await self._woken.wait()
@@ -244,7 +244,7 @@ class Supervisor(ABC):
         now_s = asyncio.get_running_loop().time()
         if self._notified_at_s is None:
             if self.is_successor:
-                end_handover(self.station.custody.folders)
+                end_handover(self.station.site_lock.folders)
             self.notify_ready()
         elif now_s - self._notified_at_s < _NOTIFY_INTERVAL_S:
             return

@@ -54,9 +54,9 @@ GUARDS = [
     ("5 fallback", "stop", "edge_ctrl.runtime.station.Station.hand_back", do_nothing),
     ("5 fallback", "too few", TOO_FEW, lambda *_: False),
     ("6 ownership", "journal", "edge_ctrl.runtime.journal.Journal.make_durable", do_nothing),
-    ("6 ownership", "foreign limit", "edge_ctrl.runtime.ownership.OwnLimits.is_foreign", lambda *_: False),
+    ("6 ownership", "foreign limit", "edge_ctrl.runtime.ownership.SentLimits.is_foreign", lambda *_: False),
     ("6 ownership", "settings are back", "device_drivers.modbus.channel.Channel.restore", do_nothing),
-    ("7 sparing", "at rest", "edge_ctrl.runtime.sparing.Drift.is_due", lambda *_: True),
+    ("7 sparing", "at rest", "edge_ctrl.runtime.sparing.Deadband.is_due", lambda *_: True),
     ("8 one controller", "refused", "fcntl.flock", lambda *_: None),
     ("band", "regained", "edge_ctrl.runtime.station.Station.command", lambda *_, **__: None),
 ]

@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import pytest
 
 from device_drivers.contract import InForce, Lease
-from edge_ctrl.runtime.ownership import OwnLimits
+from edge_ctrl.runtime.ownership import SentLimits
 from edge_ctrl.runtime.state_dir import StateDir
 from simulators.plant_setup import Event
 from tests.campaign.memory_broker import URL, memory_broker
@@ -171,7 +171,7 @@ async def test_a_setpoint_is_not_sent_to_a_device_that_has_just_lost_its_rating(
 
 
 def test_a_limit_with_no_timer_is_foreign_even_if_it_equals_an_earlier_one_of_ours():
-    limits = OwnLimits()
+    limits = SentLimits()
     limits.note_sent(40, Lease(60), now_s=0)
     limits.note_sent(50, Lease(60), now_s=1)
     assert not limits.is_foreign(InForce(40, p_limit_timer_s=60), 60, now_s=1.5)
