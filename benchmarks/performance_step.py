@@ -14,10 +14,9 @@ from performance_feeder import Case, make_plant
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
-from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.controller import controller_for
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.control.model import initial_model
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.lab.bench import Bench
 from simulators.plant import Plant
@@ -29,8 +28,7 @@ _AMPLE_CURRENT_A = 2000.0
 def step_s(case: Case, steps: int) -> float:
     """The mean CPU time of `Controller.step` in closed loop, from the first step on."""
     plant, watchdog = make_plant(case), WatchdogConfig()
-    control = ControlConfig(**case.control)
-    controller = Controller(control, watchdog, initial_model(control, Bench(plant).sensitivity()))
+    controller = controller_for(ControlConfig(**case.control), watchdog, Bench(plant).sensitivity())
     blank = InverterConfig.model_construct(name="", url="", driver="sunspec", v_nominal_v=0.0)
     abilities = [Ability(each.rated_kw, None, *(each.q_max_kvar,) * 2) for each in plant.setup.inverters]
     fleet = build_fleet([blank] * case.inverters, abilities, watchdog)

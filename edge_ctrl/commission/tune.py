@@ -11,7 +11,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.control.optimisation.gains import Gains
+from edge_ctrl.control.optimisation.gains import Gains, correction
 from edge_ctrl.control.optimisation.stability import Stability, stability, typical_gains, worst_stability
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.runtime.gain_check import fleet_on_paper, stability_as_given
@@ -34,6 +34,7 @@ class Tuning:
     obsolete_keys: tuple[str, ...]
     """Those in the site file that would override or contradict them."""
     gains: Gains
+    correction_per_step: float
     actuators: Actuators
     uncertainty_share: float
     as_given: Stability
@@ -71,6 +72,7 @@ def tune(plan: Plan, site_path: Path) -> Tuning:
         keys=keys,
         obsolete_keys=tuple(key for key in _REPLACED_KEYS if key in given and key not in keys),
         gains=typical_gains(control, sensitivity, fleet),
+        correction_per_step=correction(control),
         actuators=actuators,
         uncertainty_share=float(np.linalg.norm(radii[in_use]) / np.linalg.norm(size[in_use])),
         as_given=stability_as_given(site.control, sensitivity, fleet),

@@ -24,7 +24,7 @@ class Actuators:
     def __init__(self, fleet: Fleet) -> None:
         count = len(fleet.rated_kw)
         self.p, self.q = slice(count), slice(count, None)
-        # This picks the inverters from an array per device.
+        # `inverters` picks the inverters from an array per device. `inverter` says whose each actuator is.
         self.inverters = slice(count)
         self.is_p = per_actuator(np.full(count, True), np.full(count, False))
         self.inverter = per_actuator(np.arange(count), np.arange(count))

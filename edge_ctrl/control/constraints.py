@@ -1,4 +1,4 @@
-"""The limits that the controller holds. To add a kind of limit, give the controller another Constraint."""
+"""The limits that the controller holds. To add a kind of limit, add a Constraint in `controller_for`."""
 
 import math
 from collections.abc import Sequence
@@ -18,23 +18,22 @@ class Constraint(NamedTuple):
     """What is bounded: a measurement, or the sum of the outputs with these weights, one per actuator."""
     lower: float = -math.inf
     upper: float = math.inf
+    margin: float | None = 0.0
+    """How far inside the bounds to aim, in the subject's unit. None uses the margin of the band."""
     scale: float = 1.0
     """How much of the subject counts like 1 p.u. of voltage. Ten times the limit is a good choice."""
     priority: int = 0
     """When constraints conflict, the one with the lower priority gives way. The band's is 0."""
-    margin: float | None = 0.0
-    """How far inside the bounds to aim, in the subject's unit. None uses the margin learned for the band."""
 
 
-def band_constraints(control: ControlConfig, measurements: Measurements) -> list[Constraint]:
+Constraints = Sequence[Constraint]
+
+
+def band_constraints(control: ControlConfig, measurements: Measurements) -> Constraints:
     """Every voltage stays in the band. A highest phase needs no lower bound, nor a lowest an upper one."""
+    lower, upper = {Phase.HIGHEST: -math.inf}, {Phase.LOWEST: math.inf}
     return [
-        Constraint(
-            row,
-            lower=-math.inf if row.phase is Phase.HIGHEST else control.v_min_pu,
-            upper=math.inf if row.phase is Phase.LOWEST else control.v_max_pu,
-            margin=control.margin_pu,
-        )
+        Constraint(row, lower.get(row.phase, control.v_min_pu), upper.get(row.phase, control.v_max_pu), None)
         for row in measurements.rows
         if row.quantity is Quantity.VOLTAGE_PU
     ]
@@ -52,6 +51,7 @@ class Jacobian(NamedTuple):
     """Per bound: raising some actuator would help it, as it does for a lower limit on a voltage."""
 
     def effect(self, change: Floats) -> Floats:
+        """Per bound: how much a change of the outputs adds to its excess."""
         effect: Floats = self.factor * self.matrix.dot(change)[self.row]
         return effect
 
@@ -71,7 +71,7 @@ class Bounds:
     A bound's excess is how far its subject is beyond it, divided by the scale. That puts every excess in p.u.
     """
 
-    def __init__(self, constraints: Sequence[Constraint], measurements: Measurements) -> None:
+    def __init__(self, constraints: Constraints, measurements: Measurements) -> None:
         place = {row: index for index, row in enumerate(measurements.rows)}
         sums: list[Floats] = []
         entries = []
@@ -88,14 +88,9 @@ class Bounds:
         # The subjects are numbered through the measurements, and then on through the sums.
         self.subject: Indices = subjects.astype(np.intp)
         self._sums = np.array(sums)
-        self._is_measured: Mask = self.subject < len(place)
         self.is_upper, self.learns_margin = self._factor > 0, np.isnan(margins_pu)
         self.fixed_margin_pu = np.nan_to_num(margins_pu)
         self._softness_pu = tuning.SOFTNESS_PU / tuning.FIRMER_PER_PRIORITY**priorities
-
-    def measurements_among(self, chosen: Mask) -> Indices:
-        """The measurements to which the chosen bounds apply."""
-        return self.subject[chosen & self._is_measured]
 
     def excess_pu(self, values: Floats, resolution: Floats | None, output: Floats) -> Floats:
         """A coarse reading may hide half of its resolution, so that much counts as excess."""

@@ -1,19 +1,19 @@
 """One control step, as a pure function from a state and a snapshot to the next state and a decision."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
+from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.constraints import Bounds, Constraint, band_constraints
+from edge_ctrl.control.constraints import Bounds, Constraints, band_constraints
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
 from edge_ctrl.control.estimation.shadow import as_if_applied
-from edge_ctrl.control.model import Model
+from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.optimisation.band import hold_constraints
-from edge_ctrl.control.optimisation.gains import choose_gains, lag_s
+from edge_ctrl.control.optimisation.gains import choose_gains, correction, lag_s
 from edge_ctrl.control.optimisation.objective import initial_solution, situation_of
 from edge_ctrl.control.optimisation.reference import follow_reference
 from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_over
@@ -23,20 +23,14 @@ from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.control.state import ControllerState, carried_over
 from edge_ctrl.control.validation.bad_data import Screen
 from edge_ctrl.control.validation.fallback import assign_roles, initial_watch
-
-# A longer gap between snapshots would cost the clock its precision.
-_LONGEST_GAP_S = 1e6
+from edge_ctrl.tables.sensitivity import Sensitivity
 
 
 class Controller:
     """Holds only what the configuration fixes, so one controller can step any number of states."""
 
     def __init__(
-        self,
-        control: ControlConfig,
-        watchdog: WatchdogConfig,
-        model: Model,
-        limits: Sequence[Constraint] = (),
+        self, control: ControlConfig, watchdog: WatchdogConfig, model: Model, limits: Constraints = ()
     ) -> None:
         """`model` is the one to start from. `limits` are held beside the voltage band."""
         if limits and control.objective != "band":
@@ -94,7 +88,7 @@ class Controller:
         if not math.isfinite(snapshot.now_s):
             snapshot = replace(snapshot, now_s=math.nan)
         elapsed_s = snapshot.now_s - last.snapshot.now_s if last else math.nan
-        elapsed_s = min(elapsed_s, _LONGEST_GAP_S) if elapsed_s > 0 else control.period_s
+        elapsed_s = min(elapsed_s, tuning.LONGEST_GAP_S) if elapsed_s > 0 else control.period_s
         clock_s, ramp_s = (last.clock_s if last else 0.0) + elapsed_s, min(elapsed_s, control.period_s)
         if last and last.bounds is self._bounds and last.snapshot.fleet is snapshot.fleet:
             return last._replace(snapshot=snapshot, clock_s=clock_s, ramp_s=ramp_s)
@@ -102,16 +96,12 @@ class Controller:
             raise ValueError("the snapshot's measurements are not those of the model")
         actuators = Actuators(snapshot.fleet)
         gains = choose_gains(control, state.estimates.model, actuators)
-        timeouts = self._watchdog.timeouts(control)
+        timing = self._watchdog.timeouts(control), lag_s(control), correction(control)
         return Cycle(
-            snapshot,
-            clock_s,
-            ramp_s,
-            actuators,
-            gains,
-            self._bounds,
-            control,
-            self._watchdog,
-            timeouts,
-            lag_s(control),
+            snapshot, clock_s, ramp_s, actuators, gains, self._bounds, control, self._watchdog, *timing
         )
+
+
+def controller_for(control: ControlConfig, watchdog: WatchdogConfig, sensitivity: Sensitivity) -> Controller:
+    """The controller of a site or a study. A new kind of limit is one more Constraint in `limits`."""
+    return Controller(control, watchdog, initial_model(control, sensitivity), limits=[])

@@ -23,6 +23,7 @@ class Cycle(NamedTuple):
     watchdog: WatchdogConfig
     timeouts: Timeouts
     lag_s: float
+    correction: float
 
     @property
     def lags(self) -> float:

@@ -51,9 +51,7 @@ def build_fleet(
     inverters: Sequence[InverterConfig], abilities: Sequence[Ability | None], watchdog: WatchdogConfig
 ) -> Fleet:
     """An ability of None stands for an inverter that has not been discovered yet."""
-    entries = [
-        _entry(config, ability, watchdog) for config, ability in zip(inverters, abilities, strict=True)
-    ]
+    entries = [_entry(config, found, watchdog) for config, found in zip(inverters, abilities, strict=True)]
     kinds = {each.name: bool if each.type is Mask else float for each in fields(Fleet)}
     return Fleet(**{name: np.array([each[name] for each in entries], kind) for name, kind in kinds.items()})
 
@@ -69,10 +67,8 @@ def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogCo
     p_min_kw = min(max(p_floor_kw, config.p_min_kw or 0.0), p_max_kw)
     q_min_kvar = -min(_least(ability.q_absorb_kvar, given.q_absorb_kvar), _room(rated_kva, p_min_kw))
     q_max_kvar = min(_least(ability.q_inject_kvar, given.q_inject_kvar), _room(rated_kva, p_min_kw))
-    controls_p, controls_q = (
-        ability.controls_p and rated_kw > 0,
-        ability.controls_q and q_max_kvar > q_min_kvar,
-    )
+    controls_p = ability.controls_p and rated_kw > 0
+    controls_q = ability.controls_q and q_max_kvar > q_min_kvar
 
     p_kw, q_kvar = config.fallback_p_kw, config.fallback_q_kvar
     if p_kw is None and watchdog.fallback_p_pct is not None:

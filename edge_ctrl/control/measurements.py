@@ -38,9 +38,7 @@ class Measurements:
         return np.where(self.is_voltage, values, np.nan)
 
 
-def extreme_voltages(device_names: Sequence[str]) -> Measurements:
+def extreme_voltages(devices: Sequence[str]) -> Measurements:
     """For each device, the voltage of its highest phase and then that of its lowest."""
     phases = (Phase.HIGHEST, Phase.LOWEST)
-    return Measurements(
-        [Measurement(name, Quantity.VOLTAGE_PU, at) for name in device_names for at in phases]
-    )
+    return Measurements([Measurement(name, Quantity.VOLTAGE_PU, at) for name in devices for at in phases])

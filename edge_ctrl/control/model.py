@@ -42,7 +42,5 @@ def initial_model(control: ControlConfig, sensitivity: Sensitivity) -> Model:
         # Over all phases together, power raises a voltage. A negative entry is therefore an error of the
         # file, and acting on it would push the wrong way.
         np.maximum(matrix, 0.0, out=matrix)
-    gain = np.ones(len(measurements.rows))
-    return Model(
-        measurements, sensitivity.inverter_names, matrix, measurements.device, gain, sensitivity.uncertainty
-    )
+    row, gain = measurements.device, np.ones(len(measurements.rows))
+    return Model(measurements, sensitivity.inverter_names, matrix, row, gain, sensitivity.uncertainty)

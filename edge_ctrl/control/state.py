@@ -35,19 +35,16 @@ def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerStat
     inverters = _places(model.inverter_names, old_model.inverter_names)
     old_p, old_q = np.split(np.arange(old_model.matrix.shape[1]), 2)
     actuators = np.where(np.tile(inverters, 2) < 0, -1, per_actuator(old_p[inverters], old_q[inverters]))
-    prediction = fresh.estimates.prediction
-    margin = prediction.margin._replace(steady_pu=old.estimates.prediction.margin.steady_pu)
+    activity = _kept(fresh.screening.activity, old.screening.activity, devices)
+    response = _kept(fresh.estimates.response, old.estimates.response, actuators)
+    margin = fresh.estimates.prediction.margin._replace(steady_pu=old.estimates.prediction.margin.steady_pu)
+    prediction = fresh.estimates.prediction._replace(margin=margin)
     return fresh._replace(
         last=old.last,
-        screening=fresh.screening._replace(
-            activity=_kept(fresh.screening.activity, old.screening.activity, devices)
-        ),
+        screening=fresh.screening._replace(activity=activity),
         # The new configuration may have mended the scale of a Q, so its break ends.
         watch=_kept(fresh.watch, old.watch._replace(q_breaks=None), inverters),
-        estimates=fresh.estimates._replace(
-            response=_kept(fresh.estimates.response, old.estimates.response, actuators),
-            prediction=prediction._replace(margin=margin),
-        ),
+        estimates=fresh.estimates._replace(response=response, prediction=prediction),
         commands=_kept(fresh.commands, old.commands, actuators),
     )
 

@@ -5,6 +5,7 @@ numbers is for P and for Q, unless it is a range. A "look" happens once a lag.
 """
 
 # Bad data
+LONGEST_GAP_S = 1e6  # A longer gap between snapshots counts as this, so that the clock keeps its precision.
 PLAUSIBLE_PU = (0.7, 1.3)  # A voltage outside this range is misread.
 PLAUSIBLE_BEYOND_BAND_PU = 0.1  # The range grows to reach this far beyond a wide band.
 PLAUSIBLE_RATINGS = 2.0  # An output of more than this many times the rating is misread.
@@ -27,7 +28,6 @@ OPTIMISM_PER_LAG = 0.005  # How fast hidden available power is taken to rise whe
 CORRECTION_PER_LAG = 1.25  # The loop gain: the share of an unexplained error that is acted on in a lag.
 LARGEST_CORRECTION = 0.7  # The most of it that one step acts on.
 LAG_IN_INTERVALS = 2.0  # With a device that reports at its own pace, a lag is at least this many reports.
-BRIDGED_LAGS = 2.0  # For how long the model stands in for a missing reading.
 NOISE_IN_MARGINS = 4.0  # Noise is taken to reach this many steady margins.
 MOST_BEYOND_READING_PU = 0.01  # How much worse than its reading, noise aside, an estimate may be.
 
@@ -58,10 +58,8 @@ GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
 
 # Oscillation
 SWING_PU = 0.001  # The smallest move that counts as a swing.
-SWING_SHARE = 0.15  # It must also be this share of the recent moves, unlike the ripple after a large one.
 RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
 KEPT_SWINGS_PER_LOOK = 0.98  # How that count fades.
-BINDS_FOR_LOOKS = 20  # A voltage counts as fed back for this long after it was at its bound.
 LATE_ANSWER_LAGS = 20.0  # For this long after a limit was needed, a rise is not put down to the sun.
 SLOWING = 3.0  # Each time the loop rings, it is slowed by this factor.
 SLOWEST = 27.0  # The most that it is slowed in all.
@@ -70,8 +68,7 @@ MOST_PATIENCE = 256.0  # Each relapse halves that rate, down to one part in this
 ALARM_LOOKS = 10  # For how long the alarm stands.
 
 # The band objective. A cost is that of the last kW or kvar at the full rating, where a curtailed kW costs 1.
-LINEAR_COST = (1.0, 0.001)  # The part that is the same for every kW or kvar.
-QUADRATIC_COST = (0.0, 0.002)  # The part that grows with use.
+LINEAR_COST = (1.0, 0.001)  # What every kW or kvar costs.
 REGULARIZER_COST = (0.2, 0.02)  # What ridge or lasso adds, unless the site file says.
 RETURN_PER_LAG = (0.15, 0.3)  # The share of the rating that is given back when the constraints allow.
 HEADROOM_SHARE = 0.1  # How far above the output a limit may stand.
@@ -94,7 +91,6 @@ LEAST_TRUST = 0.25  # However uncertain the model is, the constraints keep this 
 
 # Releasing
 RELEASE_AFTER_LAGS = 6.0  # An unneeded actuator waits this long, since releasing and retaking cost writes.
-WAITING_PACE_PER_LAG = 0.15  # How fast a waiting limit follows the output.
 BINDS_WITHIN_SHARE = 0.05  # An output this near its limit may be held by it, as it trails a rising one.
 
 # The solver

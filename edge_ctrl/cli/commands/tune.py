@@ -34,7 +34,7 @@ def command(site_path: Path, as_json: bool) -> None:
                 "control": tuning.keys,
                 "remove": tuning.obsolete_keys,
                 "uncertainty_pct": 100 * tuning.uncertainty_share,
-                "correction_per_step": tuning.gains.correction,
+                "correction_per_step": tuning.correction_per_step,
                 "step_size": _typical(tuning, tuning.gains.step_size),
                 "regularizer": _typical(tuning, tuning.gains.regularizer),
                 "gain_margin": {name: each.gain_margin for name, each in margins.items()},
@@ -65,7 +65,7 @@ def _explanation(tuning: "Tuning", site_path: Path) -> list[str]:
         "  On the worst feeder tried within the model's uncertainty of "
         f"{100 * tuning.uncertainty_share:.0f} %,",
         f"  {_in_words(tuning.perturbed)}.",
-        f"  Each step acts on {100 * gains.correction:.0f} % of a voltage error.",
+        f"  Each step acts on {100 * tuning.correction_per_step:.0f} % of a voltage error.",
         f"  Typical step size: {both(gains.step_size)}. Typical regulariser: {both(gains.regularizer)}.",
         "A margin is how many times the loop's gain may grow before the voltage oscillates.",
         *tuning.notes,

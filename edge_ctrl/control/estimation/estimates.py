@@ -55,39 +55,36 @@ def estimate(
     now: Cycle, old: Estimates, readings: Readings, commands: Commands, bound_at_s: Floats, effort: Effort
 ) -> Estimates:
     """`bound_at_s` is when each bound last held the actuators back, and `effort` what that took."""
-    model, jacobian, fit, damping = old.model, old.jacobian, old.fit, old.damping
-    slowdown = damping.slowdown * _slowness_of_reports(now, commands, bound_at_s, old.slowdown)
+    model, jacobian, look, fit, damping = old.model, old.jacobian, old.look, old.fit, old.damping
+    slowdown = damping.slowdown * _slowness(now, readings, commands, bound_at_s, old.slowdown)
     response = follow(now, old.response, readings, commands, slowdown)
     rest_change = response.rest - old.response.rest
     own_change = _own_change(now, readings, commands, response, rest_change)
-    look = Look(
-        old.look.at_s, old.look.v_pu, old.look.change + response.change, old.look.own_change + own_change
-    )
-    if now.has_passed(look_s := now.lag_s * slowdown, look.at_s):
+    look = Look(look.at_s, look.v_pu, look.change + response.change, look.own_change + own_change)
+    if now.has_passed(now.lag_s * slowdown, look.at_s):
         v_pu = model.measurements.voltages(readings.values)
         moves_pu = np.array((v_pu - look.v_pu, model.effect(look.change), model.effect(look.own_change)))
         move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
         fit = fit.extended(move_pu, modelled_pu)
         if (model := rescaled(model, fit)) is not old.model:
             jacobian = now.bounds.linearise(model)
-        lately = now.bounds.measurements_among(bound_at_s > now.clock_s - tuning.BINDS_FOR_LOOKS * look_s)
-        binds = np.bincount(lately, minlength=len(v_pu)) > 0
-        damping = damp(damping, move_pu, own_pu, model.gain, binds)
+        damping = damp(damping, move_pu, own_pu, model.gain)
         look = Look(now.clock_s, v_pu, 0.0 * look.change, 0.0 * look.change)
     prediction = predict(now, old.prediction, readings, response, jacobian, slowdown, effort)
     return Estimates(model, jacobian, response, rest_change, look, fit, damping, prediction, slowdown)
 
 
-def _slowness_of_reports(now: Cycle, commands: Commands, bound_at_s: Floats, slowdown: float) -> float:
+def _slowness(now: Cycle, readings: Readings, commands: Commands, bound_at_s: Floats, before: float) -> float:
     """A setpoint shows only in a device's next report, so the loop waits for the slowest device in it.
 
-    A device is in the loop while it has a setpoint, or has lately been at a bound.
+    A device is in the loop while it answers and has a setpoint, or has lately been at a bound.
     """
     if (interval_s := now.snapshot.interval_s) is None:
         return 1.0
-    is_recent = bound_at_s > now.clock_s - tuning.RELEASE_AFTER_LAGS * now.lag_s * slowdown
-    bounded = now.snapshot.measurements.device[now.bounds.measurements_among(is_recent)]
-    devices = np.concatenate((bounded, now.actuators.inverter[~np.isnan(commands.setpoint)]))
+    device, inverter = now.snapshot.measurements.device, now.actuators.inverter
+    subjects = now.bounds.subject[bound_at_s > now.clock_s - tuning.RELEASE_AFTER_LAGS * now.lag_s * before]
+    is_commanded = ~np.isnan(commands.setpoint) & readings.good[inverter]
+    devices = np.concatenate((device[subjects[subjects < len(device)]], inverter[is_commanded]))
     return max(tuning.LAG_IN_INTERVALS * float(interval_s[devices].max(initial=0.0)) / now.lag_s, 1.0)
 
 
@@ -97,7 +94,8 @@ def _own_change(
     """The part of the outputs' last change that was the controller's doing, and not the sun's."""
     # Soon after a limit is lifted, a rise may be a slow inverter's late answer.
     is_late = commands.needed_at_s > now.clock_s - tuning.LATE_ANSWER_LAGS * now.lag_s
-    natural = np.minimum(response.natural_change, np.where(is_late, 0.0, np.inf))
+    natural = response.change * (response.uncurtailed | np.isnan(commands.target))
+    np.minimum(natural, 0.0, out=natural, where=is_late)
     if now.control.objective == "reference":
         # This objective moves a limit along with the available power that the inverter reports.
         p = now.actuators.p

@@ -1,4 +1,4 @@
-"""Once a lag, compares each voltage's move with the model's, and corrects the size of the model's answer.
+"""At each look, compares each voltage's move with the model's, and corrects the size of the model's answer.
 
 A change of load does not pass for an error of the model, because the controller's answer comes after it.
 """

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask, any_of
+from edge_ctrl.control.arrays import Floats, any_of
 from edge_ctrl.control.estimation.learning import Correlation
 
 
@@ -24,12 +24,11 @@ class Damping(NamedTuple):
     """For how many more looks the alarm stands."""
 
 
-def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats, binds: Mask) -> Damping:
-    """Only a voltage that `binds` is fed back. The others follow the controller's moves without ringing."""
+def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats) -> Damping:
+    """Take in one look: how far each voltage has moved, and how far the model says that we moved it."""
     fit = old.fit.extended(move_pu, own_move_pu)
-    size_pu = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain)
-    is_large = size_pu > np.maximum(tuning.SWING_SHARE * np.sqrt(fit.measured), tuning.SWING_PU)
-    turns = is_large & binds & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
+    is_large = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain) > tuning.SWING_PU
+    turns = is_large & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
     swings = tuning.KEPT_SWINGS_PER_LOOK * old.swings + (turns & fit.is_close())
     direction = np.where(is_large, own_move_pu, old.direction)
     if any_of(swings > tuning.RINGING_SWINGS):

@@ -29,13 +29,12 @@ class Prediction(NamedTuple):
     """The estimate of the present excess. NaN is unknown."""
     smoothed_pu: Floats
     """The same from the readings alone, without the model."""
-    seen_at_s: Floats | float
     margin: Margin
 
 
 def initial_prediction(bounds: int, actuators: int) -> Prediction:
     unknown = np.full(bounds, np.nan)
-    return Prediction(unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators))
+    return Prediction(unknown, unknown, unknown, initial_margin(bounds, actuators))
 
 
 def predict(
@@ -48,15 +47,12 @@ def predict(
     effort: Effort,
 ) -> Prediction:
     measured = now.bounds.excess_pu(readings.values, now.snapshot.resolution, response.output)
-    modelled = old.excess_pu + jacobian.effect(response.change)
-    excess = modelled + now.gains.correction / slowdown * (measured - modelled)
-    smoothed = old.smoothed_pu + now.gains.correction * (measured - old.smoothed_pu)
-    seen_at_s: Floats | float = now.clock_s
+    modelled, share = old.excess_pu + jacobian.effect(response.change), now.correction
+    excess = modelled + share / slowdown * (measured - modelled)
+    smoothed = old.smoothed_pu + share * (measured - old.smoothed_pu)
     if any_of(np.isnan(smoothed)):
-        # The model bridges a dropped sample or two. After that the bound is left out.
-        seen_at_s = np.where(np.isnan(measured), old.seen_at_s, now.clock_s)
-        bridged = np.where(seen_at_s >= now.clock_s - tuning.BRIDGED_LAGS * now.lag_s, modelled, np.nan)
-        excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
+        # A bound is left out while it has no reading, and starts afresh from the next one.
+        excess = np.where(np.isnan(excess), measured, excess)
         smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
     margin = learn_margin(now, old.margin, smoothed, response, jacobian, effort)
@@ -66,4 +62,4 @@ def predict(
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     outlook = np.fmax(excess + margin.total_pu + jacobian.effect(response.in_flight), UNKNOWN_PU)
-    return Prediction(outlook, excess, smoothed, seen_at_s, margin)
+    return Prediction(outlook, excess, smoothed, margin)

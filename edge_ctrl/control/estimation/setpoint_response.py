@@ -25,8 +25,6 @@ class SetpointResponse(NamedTuple):
     """The output that costs nothing: the available power for P, and zero for Q."""
     change: Floats
     """How far the output has moved since the last step."""
-    natural_change: Floats
-    """The part of that change which no setpoint caused, such as the sun's."""
     in_flight: Floats
     """The change that the present targets have still to make."""
     uncurtailed: Mask
@@ -44,7 +42,7 @@ class SetpointResponse(NamedTuple):
 def initial_response(actuators: int, clock_s: float) -> SetpointResponse:
     zeros, no = np.zeros(actuators), np.zeros(actuators, dtype=bool)
     ranges = zeros + np.inf, zeros - np.inf, zeros + np.inf, zeros - np.inf, clock_s
-    return SetpointResponse(zeros, no, zeros + np.nan, zeros, zeros, zeros, no, zeros + clock_s, no, *ranges)
+    return SetpointResponse(zeros, no, zeros + np.nan, zeros, zeros, no, zeros + clock_s, no, *ranges)
 
 
 def follow(
@@ -55,14 +53,12 @@ def follow(
     output, change = readings.output, readings.output - old.output
     if not (all_of(is_measured) and all_of(old.is_measured)):
         # An output that is not reported is taken to cover nine tenths of the way to its target in a lag.
-        expected = np.where(
-            has_no_target | old.unresponsive, 0.0, (1 - 0.1**now.lags) * (target - old.output)
-        )
+        expected = (1 - 0.1**now.lags) * (target - old.output)
+        expected[has_no_target | old.unresponsive] = 0.0
         change = np.where(is_measured, np.where(old.is_measured, change, 0.0), expected)
         # If it has no target either, full power is the safe guess.
-        guess = np.where(
-            has_no_target & ~old.is_measured, actuators.upper * actuators.is_p, old.output + expected
-        )
+        is_unknown = has_no_target & ~old.is_measured
+        guess = np.where(is_unknown, actuators.upper * actuators.is_p, old.output + expected)
         output = np.where(is_measured, output, guess)
 
     aim = np.where(has_no_target, output, target)
@@ -84,19 +80,9 @@ def follow(
     if now.has_passed(lag_s, old.recent_since_s):
         ranges = aim, aim, low, high, now.clock_s
     rest = _rest(now, old, readings, output, change, uncurtailed)
-    natural_change = change * (has_no_target | uncurtailed)
     in_flight = np.where(uncurtailed | unresponsive, 0.0, aim - landed)
     return SetpointResponse(
-        output,
-        is_measured,
-        rest,
-        change,
-        natural_change,
-        in_flight,
-        uncurtailed,
-        obeyed_at_s,
-        unresponsive,
-        *ranges,
+        output, is_measured, rest, change, in_flight, uncurtailed, obeyed_at_s, unresponsive, *ranges
     )
 
 

@@ -23,12 +23,8 @@ def hold_constraints(now: Cycle, old: Solution, given: Situation) -> Solution:
     if not all_of(given.released) or any_of(outlook_pu > 0) or now.gains.voltage_weight:
         target, at_rest, multipliers, pull = _projected_step(now, old, given)
     else:  # Most of the time nothing is commanded and nothing binds, so there is nothing to solve.
-        target, at_rest, multipliers, pull = (
-            given.start,
-            given.released,
-            0.0 * old.multipliers,
-            0.0 * old.pull,
-        )
+        target, at_rest = given.start, given.released
+        multipliers, pull = 0.0 * old.multipliers, 0.0 * old.pull
     usual_pull, usual_multipliers = old.usual_pull, old.usual_multipliers
     if now.gains.radii is not None or now.actuators.rated_kva is not None:
         share = tuning.SMOOTHING_PER_LAG * now.lags
@@ -54,9 +50,8 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
         move, multipliers, pull = project(problem, warm_start)
     else:
         counts = given.roles.steered & ~estimates.response.unresponsive
-        _, multipliers, pull = project(
-            problem._replace(lower=lower * counts, upper=upper * counts), warm_start
-        )
+        problem = problem._replace(lower=lower * counts, upper=upper * counts)
+        _, multipliers, pull = project(problem, warm_start)
         # Unresponsive actuators still get setpoints, so that we notice when they recover.
         move = clamp(wanted - mobility * pull, lower, upper)
     target = given.start + move
@@ -76,16 +71,14 @@ def _injects(now: Cycle, old: Solution, given: Situation) -> Mask:
 
 
 def _cost_slope(now: Cycle, old: Solution, given: Situation, sign: Floats) -> Floats:
-    gains, method, model = now.gains, now.control.method, given.estimates.model
+    gains, model = now.gains, given.estimates.model
     from_rest = given.start - given.estimates.response.rest
     u = np.where(now.actuators.is_p, np.minimum(from_rest, 0.0), from_rest * ~given.released) / KW_PER_MW
     regularizer = gains.regularizer
     if gains.radii is not None:
         multipliers = old.usual_multipliers * np.abs(given.estimates.jacobian.factor) / KW_PER_MW
-        regularizer = regularizer + band_regularizer(
-            method, gains, now.actuators, u, multipliers, old.usual_pull
-        )
-    if method == "ridge":
+        regularizer = band_regularizer(gains, now.actuators, u, multipliers, old.usual_pull)
+    if gains.is_ridge:
         slope = gains.linear_cost * sign + (gains.input_cost + regularizer) * (u + u)
     else:
         slope = (gains.linear_cost + regularizer) * sign + gains.input_cost * (u + u)

@@ -23,10 +23,15 @@ class Gains(NamedTuple):
     voltage_weight: float
     regularizer: Floats
     """Zero for the standard method. With `radii`, Theorem 1 adds to it in each step."""
+    is_ridge: bool
     radii: Floats | None
     """Bounds on the error of the model's columns. Their 2-norm bounds the error of the whole."""
-    correction: float
+
+
+def correction(control: ControlConfig) -> float:
     """The automatic loop gain: the share of a voltage error that one step acts on."""
+    usual = min(tuning.CORRECTION_PER_LAG * control.period_s / lag_s(control), tuning.LARGEST_CORRECTION)
+    return min(control.gain * usual, 1.0)
 
 
 def lag_s(control: ControlConfig) -> float:
@@ -37,60 +42,44 @@ def lag_s(control: ControlConfig) -> float:
 def choose_gains(control: ControlConfig, model: Model, actuators: Actuators) -> Gains:
     # An actuator without a rating never moves, so any size will do for it.
     rating_mw = np.where(actuators.rating > 0, actuators.rating / KW_PER_MW, 1.0)
-    usual = min(tuning.CORRECTION_PER_LAG * control.period_s / lag_s(control), tuning.LARGEST_CORRECTION)
     choose = _band_gains if control.objective == "band" else _reference_gains
-    gains = choose(control, model, actuators, rating_mw, min(control.gain * usual, 1.0))
+    gains = choose(control, model, actuators, rating_mw)
     if control.step_size is None:
         return gains
     return gains._replace(step_size=np.full(len(rating_mw), control.step_size))
 
 
-def _band_gains(
-    control: ControlConfig, model: Model, actuators: Actuators, rating_mw: Floats, correction: float
-) -> Gains:
+def _band_gains(control: ControlConfig, model: Model, actuators: Actuators, rating_mw: Floats) -> Gains:
     """The step size is such that an actuator at its full rating returns at the intended pace."""
-    linear, quadratic, usual, return_per_lag = (
-        np.where(actuators.is_p, *for_p_and_q)
-        for for_p_and_q in (
-            tuning.LINEAR_COST,
-            tuning.QUADRATIC_COST,
-            tuning.REGULARIZER_COST,
-            tuning.RETURN_PER_LAG,
-        )
-    )
-    weight = actuators.weight / np.median(actuators.weight)
-    input_cost = weight * _given_costs(control, actuators, quadratic / (2 * rating_mw))
+    costs = tuning.LINEAR_COST, tuning.REGULARIZER_COST, tuning.RETURN_PER_LAG
+    linear, usual, return_per_lag = (np.where(actuators.is_p, for_p, for_q) for for_p, for_q in costs)
+    weight, is_ridge = actuators.weight / np.median(actuators.weight), control.method == "ridge"
+    input_cost = weight * _given_costs(control, actuators, 0.0)
     regularizer = _regularizer(control, weight * usual / (2 * rating_mw), weight * usual)
-    curvature = 2 * rating_mw * (input_cost + regularizer * (control.method == "ridge"))
-    dearest = weight * linear + curvature + regularizer * (control.method == "lasso")
+    dearest = weight * linear + 2 * rating_mw * input_cost + regularizer * (2 * rating_mw if is_ridge else 1)
     step_size = return_per_lag * control.period_s / lag_s(control) * rating_mw / dearest
     voltage_weight, radii = control.voltage_weight or 0.0, _radii(control, model)
-    return Gains(step_size, input_cost, weight * linear, voltage_weight, regularizer, radii, correction)
+    return Gains(step_size, input_cost, weight * linear, voltage_weight, regularizer, is_ridge, radii)
 
 
-def _reference_gains(
-    control: ControlConfig, model: Model, actuators: Actuators, rating_mw: Floats, correction: float
-) -> Gains:
+def _reference_gains(control: ControlConfig, model: Model, actuators: Actuators, rating_mw: Floats) -> Gains:
     """Each actuator's step shrinks with its own cost, and all of them share what the voltages can bear."""
     matrix = KW_PER_MW * model.matrix[np.unique(model.row[model.measurements.is_voltage])]
     weight = tuning.REFERENCE_VOLTAGE_WEIGHT if control.voltage_weight is None else control.voltage_weight
-    in_use_mw = rating_mw * actuators.controllable
+    in_use_mw, is_ridge = rating_mw * actuators.controllable, control.method == "ridge"
     fleet_mw = np.where(actuators.is_p, in_use_mw[actuators.p].sum(), in_use_mw[actuators.q].sum())
     worth_pu = np.where(actuators.is_p, *tuning.REFERENCE_WORTH_PU)
     usual = (weight or 1.0) * len(matrix) * worth_pu**2 / (rating_mw * np.maximum(fleet_mw, rating_mw))
     input_cost, radii = actuators.weight * _given_costs(control, actuators, usual), _radii(control, model)
-    regularizer = _regularizer(
-        control, tuning.REFERENCE_RIDGE * usual, tuning.REFERENCE_LASSO * usual * rating_mw
-    )
-    if radii is not None:
-        regularizer = np.zeros_like(regularizer)
-    curvature = input_cost + regularizer * (control.method == "ridge")
-    coupling = weight * _squared_norm(matrix * np.sqrt(in_use_mw))
-    step_size = correction / (2 * np.maximum(curvature + coupling / rating_mw, 1e-9 * usual))
-    return Gains(step_size, input_cost, np.zeros_like(usual), weight, regularizer, radii, correction)
+    ridge, lasso = tuning.REFERENCE_RIDGE * usual, tuning.REFERENCE_LASSO * usual * rating_mw
+    regularizer = _regularizer(control, ridge, lasso) if radii is None else np.zeros_like(usual)
+    coupling = weight * _squared_norm(matrix * np.sqrt(in_use_mw)) / rating_mw
+    curvature = np.maximum(input_cost + regularizer * is_ridge + coupling, 1e-9 * usual)
+    step_size = correction(control) / (2 * curvature)
+    return Gains(step_size, input_cost, np.zeros_like(usual), weight, regularizer, is_ridge, radii)
 
 
-def _given_costs(control: ControlConfig, actuators: Actuators, usual: Floats) -> Floats:
+def _given_costs(control: ControlConfig, actuators: Actuators, usual: Floats | float) -> Floats:
     p_cost = usual if control.p_cost is None else control.p_cost
     return np.where(actuators.is_p, p_cost, usual if control.q_cost is None else control.q_cost)
 

@@ -25,10 +25,8 @@ def follow_reference(now: Cycle, old: Solution, given: Situation) -> Solution:
     if control.method == "standard":
         u = standard_update(u, gradient, step_size, lower=lower, upper=upper)
     else:
-        regularizer = gains.regularizer + reference_regularizer(
-            control.method, gains, actuators, u, errors_pu
-        )
-        update = ridge_update if control.method == "ridge" else lasso_update
+        regularizer = reference_regularizer(gains, actuators, u, errors_pu)
+        update = ridge_update if gains.is_ridge else lasso_update
         u = update(u, gradient, step_size, regularizer, lower=lower, upper=upper)
 
     # A limit at a mere estimate of the available power would hide the sun's rise, so it is released.

@@ -5,8 +5,7 @@ happen in service, and takes the inverters' response as half dead time and half 
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +16,14 @@ from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.model import KW_PER_MW, initial_model
-from edge_ctrl.control.optimisation.gains import Gains, choose_gains, lag_s
+from edge_ctrl.control.optimisation.gains import Gains, choose_gains, correction, lag_s
 from edge_ctrl.control.optimisation.regularisation import band_regularizer, reference_regularizer
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 _Complexes = NDArray[np.complex128]
 
 
-@dataclass(frozen=True, slots=True)
-class Stability:
+class Stability(NamedTuple):
     gain_margin: float
     """How many times the loop's gain may grow before it rings. Zero if the model points the wrong way."""
 
@@ -46,13 +44,13 @@ def typical_gains(control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet
     u = -tuning.TYPICAL_USE_SHARE * actuators.rating / KW_PER_MW
     if control.objective == "reference":
         errors_pu = np.full(len(sensitivity.matrix), tuning.TYPICAL_ERROR_PU)
-        added = reference_regularizer(control.method, gains, actuators, u, errors_pu)
+        regularizer = reference_regularizer(gains, actuators, u, errors_pu)
     else:
         # The most sensitive voltage binds, and its best actuator is just worth a curtailed MW.
         row = np.maximum(sensitivity.matrix[sensitivity.matrix.sum(axis=1).argmax()], 0.0)
         multiplier = np.array([1 / (row.max() or math.inf)])
-        added = band_regularizer(control.method, gains, actuators, u, multiplier, multiplier * row)
-    return gains._replace(regularizer=gains.regularizer + added)
+        regularizer = band_regularizer(gains, actuators, u, multiplier, multiplier * row)
+    return gains._replace(regularizer=regularizer)
 
 
 def stability(
@@ -66,36 +64,29 @@ def stability(
     if control.objective == "band":
         model = initial_model(control, sensitivity).matrix
         return Stability(_band_margin(control, gains, actuators, model, actual / KW_PER_MW))
-    curvature = gains.input_cost + gains.regularizer * (control.method == "ridge")
+    curvature = gains.input_cost + gains.regularizer * gains.is_ridge
     leak, row_gain = 2 * gains.step_size * curvature, 2 * gains.step_size * gains.voltage_weight
     coupling = sensitivity.matrix[:, in_use].T @ actual[:, in_use]
     return Stability(_reference_margin(control, leak[in_use], row_gain[in_use], coupling))
 
 
-def worst_stability(
-    control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet, radii: Floats
-) -> Stability:
+def worst_stability(control: ControlConfig, given: Sensitivity, fleet: Fleet, radii: Floats) -> Stability:
     """The worst of a few feeders whose columns lie `radii` from the model's. It is a sample, not a proof."""
-    feeders = _perturbed(sensitivity.matrix, radii)
-    return Stability(min(stability(control, sensitivity, fleet, actual).gain_margin for actual in feeders))
-
-
-def _perturbed(matrix: Floats, radii: Floats) -> Iterator[Floats]:
-    """Stronger and weaker along the model, and then in seeded random directions."""
-    random = np.random.default_rng(0)
+    random, matrix, margins = np.random.default_rng(0), given.matrix, []
+    # The feeder is stronger than the model, then weaker, and then wrong in random directions.
     for index in range(2 + tuning.RANDOM_MODELS):
         direction = (matrix, -matrix)[index] if index < 2 else random.normal(size=matrix.shape)
-        yield matrix + direction * (radii / np.maximum(np.linalg.norm(direction, axis=0), 1e-30))
+        error = direction * (radii / np.maximum(np.linalg.norm(direction, axis=0), 1e-30))
+        margins.append(stability(control, given, fleet, matrix + error).gain_margin)
+    return Stability(min(margins))
 
 
 def _band_margin(
     control: ControlConfig, gains: Gains, actuators: Actuators, model: Floats, actual: Floats
 ) -> float:
     """One voltage binds. Only the model's error is fed back, through the filter and the response."""
-    moves, by_kind = (
-        model * gains.step_size * actuators.controllable,
-        np.array((actuators.is_p, ~actuators.is_p)).T,
-    )
+    moves = model * gains.step_size * actuators.controllable
+    by_kind = np.column_stack((actuators.is_p, ~actuators.is_p))
     expected, achieved = (moves * model) @ by_kind, (moves * actual) @ by_kind
     # Q acts first, and P when Q is spent. Where P does next to nothing, its sign says nothing either.
     counts = expected > 0
@@ -104,7 +95,7 @@ def _band_margin(
     if (achieved.sum(axis=1)[counts.any(axis=1)] <= 0).any():
         return 0.0
     z, response = _frequency_response(control)
-    largest_ratio = 1 + _crossing(gains.correction * response[None, :] / (z - 1 + gains.correction))
+    largest_ratio = 1 + _crossing(correction(control) * response[None, :] / (z - 1 + correction(control)))
     return largest_ratio / float((achieved[counts] / expected[counts]).max())
 
 

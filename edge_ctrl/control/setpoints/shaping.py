@@ -11,12 +11,8 @@ from edge_ctrl.control.setpoints.bumpless_transfer import Commands
 
 
 def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
-    actuators, roles, old, output = (
-        now.actuators,
-        given.roles,
-        given.commands,
-        given.estimates.response.output,
-    )
+    actuators, roles, old = now.actuators, given.roles, given.commands
+    output = given.estimates.response.output
     at_rest = solution.at_rest & roles.steered
     if all_of(at_rest & given.released) and actuators.is_capped is None:
         return Commands(old.setpoint, old.setpoint, old.setpoint, old.needed_at_s)
@@ -25,19 +21,17 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     is_waiting = at_rest & actuators.is_p & ~is_done
     if any_of(is_waiting):
         # Until its release, a limit that is no longer needed waits just above the output.
-        pace = tuning.WAITING_PACE_PER_LAG * now.lags * actuators.rating
-        wanted = np.where(
-            is_waiting, old.setpoint + clamp(output + actuators.headroom - old.setpoint, -pace, pace), wanted
-        )
+        pace = tuning.RETURN_PER_LAG[0] * now.lags * actuators.rating
+        waiting = clamp(output + actuators.headroom, old.setpoint - pace, old.setpoint + pace)
+        wanted = np.where(is_waiting, waiting, wanted)
 
     lower, upper = actuators.reach(np.where(given.released, output, old.setpoint), now.ramp_s)
     p_kw = output[actuators.p]
     if not roles.steers_all:
         # The fallback does not wait for a ramp.
         lower, upper = np.where(roles.steered, (lower, upper), (actuators.lower, actuators.upper))
-        wanted = np.where(
-            roles.steered, wanted, np.where(roles.fallen_back, actuators.fallback, old.setpoint)
-        )
+        otherwise = np.where(roles.fallen_back, actuators.fallback, old.setpoint)
+        wanted = np.where(roles.steered, wanted, otherwise)
         wanted[~actuators.controllable] = np.nan
         p_kw = p_kw * actuators.either(roles.steered)
     setpoint = _clipped(actuators, wanted, (lower, upper), p_kw)
@@ -76,9 +70,8 @@ def _clipped(actuators: Actuators, wanted: Floats, allowed: Range, p_kw: Floats)
     q_kvar = clamp(setpoint[q], -q_room, q_room)
     # Rounding must not take a limit below its minimum. Beside a released Q the room is NaN: no limit.
     p_room = np.maximum(room(actuators.rated_kva, q_kvar), actuators.lower[p])
-    is_over = np.where(
-        np.isnan(setpoint[p]), can_give_way & (q_kvar != 0) & (p_kw > p_room), setpoint[p] > p_room
-    )
+    needs_limit = np.isnan(setpoint[p]) & can_give_way & (q_kvar != 0) & (p_kw > p_room)
+    is_over = needs_limit | (setpoint[p] > p_room)
     return per_actuator(np.where(is_over, np.minimum(p_room, actuators.upper[p]), setpoint[p]), q_kvar)
 
 

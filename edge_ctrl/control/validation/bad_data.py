@@ -98,13 +98,12 @@ class Screen:
 
 def _is_fresh(now: Cycle) -> Mask:
     """A sample from the far future is as doubtful as an old one."""
-    snapshot, allowed_s = now.snapshot, now.timeouts.stale_after_s
-    is_recent = snapshot.sampled_at_s >= snapshot.now_s - allowed_s
+    snapshot, stale_after_s = now.snapshot, now.timeouts.stale_after_s
+    longest_s: Floats | float = stale_after_s
     if now.watchdog.stale_after_s is None and snapshot.interval_s is not None:
-        is_recent |= (
-            snapshot.sampled_at_s >= snapshot.now_s - tuning.STALE_AFTER_INTERVALS * snapshot.interval_s
-        )
-    return is_recent & (snapshot.sampled_at_s <= snapshot.now_s + allowed_s)
+        longest_s = np.maximum(stale_after_s, tuning.STALE_AFTER_INTERVALS * snapshot.interval_s)
+    sampled_at_s = snapshot.sampled_at_s
+    return (sampled_at_s >= snapshot.now_s - longest_s) & (sampled_at_s <= snapshot.now_s + stale_after_s)
 
 
 def _spikes(now: Cycle, move: Floats, good: Mask) -> Mask | None:

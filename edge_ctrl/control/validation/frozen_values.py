@@ -50,14 +50,11 @@ class FreezeDetector:
         fingerprint = np.asarray(np.bincount(self._owner, numbers * self._weight), dtype=float)
         is_still = fingerprint == old.fingerprint
         # The grid's frequency never rests, so it shows life where a coarse voltage does not.
-        is_noisy = (move_pu * old.move_pu < 0) | (
-            (frequency_hz != old.frequency_hz) & ~np.isnan(frequency_hz)
-        )
+        wanders = (frequency_hz != old.frequency_hz) & ~np.isnan(frequency_hz)
+        is_noisy = wanders | (move_pu * old.move_pu < 0)
         noisy_share = old.noisy_share + tuning.NOISE_MEMORY * (is_noisy - old.noisy_share)
-        neighbour_pu = values[self._neighbour]
-        new = Activity(
-            fingerprint, zeros + now.clock_s, neighbour_pu, move_pu, frequency_hz, noisy_share, is_still
-        )
+        clock_s, neighbour_pu = zeros + now.clock_s, values[self._neighbour]
+        new = Activity(fingerprint, clock_s, neighbour_pu, move_pu, frequency_hz, noisy_share, is_still)
         if not any_of(is_still):
             return new
 

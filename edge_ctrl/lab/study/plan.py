@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
 
-from edge_ctrl.control.controller import Controller
-from edge_ctrl.control.model import initial_model
+from edge_ctrl.control.controller import controller_for
 from edge_ctrl.lab.scenario import Scenario
 from edge_ctrl.lab.scenario_file import BASELINES, LONGEST_DURATION_S
 from edge_ctrl.lab.study.run import Run
@@ -43,9 +42,8 @@ def plan_runs(scenario: Scenario, only: Sequence[str] = (), duration_s: float | 
             # Without scipy, fail now and not after the other runs.
             import_module("edge_ctrl.lab.study.optimum")
         elif comparison.method not in BASELINES:
-            control = comparison.control()
-            model = initial_model(control, sensitivity(comparison.sensitivity))
-            controller = Controller(control, scenario.watchdog, model)
+            given = sensitivity(comparison.sensitivity)
+            controller = controller_for(comparison.control(), scenario.watchdog, given)
         runs.append(Run(scenario, name, controller, duration_s))
     return runs
 

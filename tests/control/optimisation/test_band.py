@@ -109,7 +109,7 @@ def test_a_radius_spreads_ridge_more_evenly():
 @pytest.mark.parametrize(
     "keys", [{}, {"objective": "reference", "method": "standard", "gain": 3, "v_ref_pu": 1.03}]
 )
-def test_the_guard_calms_inverters_that_are_far_slower_than_configured(keys):
+def test_ringing_is_calmed_on_inverters_that_are_far_slower_than_configured(keys):
     slow = replace(feeder(), response_time_constant_s=0.3, measurement_delay_s=0.8)
     loop = Loop(slow, period_s=0.1, response_time_s=0.2, **keys)
     assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(500))
@@ -117,7 +117,7 @@ def test_the_guard_calms_inverters_that_are_far_slower_than_configured(keys):
     assert not loop.decision.alarms
 
 
-def test_the_guard_gives_the_gain_back():
+def test_the_gain_is_given_back_once_the_ringing_has_ended():
     loop = Loop(feeder(), response_time_s=0)
     loop.plant.setup = replace(loop.plant.setup, measurement_delay_s=5)
     assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(300))
@@ -265,3 +265,11 @@ def test_a_band_that_is_missed_by_a_little_raises_the_alarm_too():
     loop = Loop(feeder(v_peak_pu=1.051, q_share=0), keys={i: {"p_min_kw": 1e4} for i in range(10)}, **TIMING)
     loop.run(80)
     assert all(loop.step().alarms == Alarm.BAND_UNREACHABLE for _ in range(50))
+
+
+def test_hidden_available_power_is_found_when_every_inverter_is_curtailed():
+    inverters = tuple(replace(each, pv="sun") for each in feeder(3).inverters)
+    setup = replace(feeder(3), inverters=inverters, pv=Series([0, 30], {"sun": [0.4, 1]}))
+    loop = Loop(setup, objective="reference", **TIMING)
+    loop.run(450)
+    assert loop.plant.score.curtailed_pct < 45

@@ -27,7 +27,8 @@ def test_an_output_that_rises_to_its_cap_does_not_pass_for_sun():
         p_kw += 0.4 * (limit_kw - p_kw)
         limit_kw = desk.step(1.0 + p_kw / 250 - 0.2, p_kw=p_kw).p_limit_kw[0]
         if p_kw < 59 and desk.now_s > 20:
-            assert not desk.state.estimates.response.natural_change[0]
+            response = desk.state.estimates.response
+            assert not response.change[0] * response.uncurtailed[0]
     assert limit_kw == 60
 
 
