@@ -20,12 +20,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from edge_ctrl.lab.scenario import Scenario, load_scenario
-from edge_ctrl.lab.scenario_file import Comparison
+from edge_ctrl.lab.scenario.keys import Comparison
+from edge_ctrl.lab.scenario.loading import Scenario, load_scenario
 from edge_ctrl.lab.study.plan import plan_runs
-from simulators.plant_setup import Event
-from simulators.radial import radial_feeder
-from simulators.series import Series
+from simulators.network.series import Series
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import GridEvent
 
 ROOT = Path(__file__).resolve().parents[1]
 UNICORN = ROOT.parent / "shared" / "unicorn56"
@@ -80,7 +80,7 @@ def generate(case: Generated, seed: int) -> Scenario:
         str(bus.number): np.maximum(random.normal(1, case.load_spread, len(times_s)), 0)
         for bus in setup.feeder.buses
     }
-    switch = Event(case.duration_s / 2, move_source_to_bus=inverters[len(inverters) // 2].bus)
+    switch = GridEvent(case.duration_s / 2, move_source_to_bus=inverters[len(inverters) // 2].bus)
     setup = replace(
         setup,
         inverters=inverters,

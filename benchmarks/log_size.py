@@ -14,10 +14,10 @@ import click
 import numpy as np
 
 from edge_ctrl.saving import write_output
-from edge_ctrl.tables.log import LogRow, log_lines
+from edge_ctrl.tables.log.reading import LogRow, log_lines
 from edge_ctrl.tables.sensitivity import read_sensitivity
-from simulators.plant import Plant
-from simulators.radial import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.simulation import Plant
 
 
 def recorded(true: np.ndarray, rated_kw: np.ndarray, rows: int, noise_pu: float) -> Iterator[LogRow]:

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from edge_ctrl.lab.bench import Bench
-from simulators.plant import Plant
-from simulators.radial import radial_feeder
-from simulators.series import Series
+from edge_ctrl.lab.bench.testbed import Bench
+from simulators.network.series import Series
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.simulation import Plant
 
 Weather = Literal["in band", "curtailed", "clouds"]
 

@@ -17,9 +17,9 @@ from typing import NamedTuple
 from performance_feeder import Case, bare_targets, count_requests, make_bench, write_site
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.observe.client import NoAnswer, ask_service
-from simulators.score import Score
+from edge_ctrl.lab.bench.testbed import Bench
+from edge_ctrl.observe.status.client import NoAnswer, ask_service
+from simulators.plant.score import Score
 
 _HERE = Path(__file__).parent
 _LONGEST_START_S = 120.0

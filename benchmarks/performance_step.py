@@ -18,9 +18,9 @@ from edge_ctrl.control.controller import controller_for
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.signals import Snapshot
-from edge_ctrl.lab.bench import Bench
-from simulators.plant import Plant
-from simulators.plant_setup import Inverter, PlantSetup
+from edge_ctrl.lab.bench.testbed import Bench
+from simulators.plant.setup import Inverter, PlantSetup
+from simulators.plant.simulation import Plant
 
 _AMPLE_CURRENT_A = 2000.0
 

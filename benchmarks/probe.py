@@ -11,10 +11,10 @@ from pathlib import Path
 import click
 import numpy as np
 
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.lab.scenario import load_scenario
+from edge_ctrl.lab.bench.testbed import Bench
+from edge_ctrl.lab.scenario.loading import load_scenario
 from edge_ctrl.tables.sensitivity import read_sensitivity
-from simulators.plant import Plant
+from simulators.plant.simulation import Plant
 
 
 async def measure(scenario_path: Path, start_h: float, speed: float, folder: Path) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 
 from device_drivers.contract import DeviceError
 from device_drivers.modbus.errors import RejectedError
-from device_drivers.modbus.framing import Request
+from device_drivers.modbus.transport.framing import Request
 
 _FIRST_PAUSE_S = 1.0
 _LONGEST_PAUSE_S = 60.0

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from device_drivers.contract import Control, Ratings
-from device_drivers.modbus.knob import Knob
+from device_drivers.modbus.commands.control_point import ControlPoint
 from device_drivers.profiles import QBase
 
 _ROUNDING = 1.02
@@ -83,7 +83,9 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
     return Ratings(**merged, p_floor_kw=floor_kw or None), warnings
 
 
-def within_reach(ratings: Ratings, p: Sequence[Knob], q: Sequence[Knob]) -> tuple[Ratings, list[str]]:
+def within_reach(
+    ratings: Ratings, p: Sequence[ControlPoint], q: Sequence[ControlPoint]
+) -> tuple[Ratings, list[str]]:
     """Narrow the range of Q to what its register can hold, so that nobody counts on more."""
     warnings = []
     if p and ratings.rated_kw and (highest_kw := p[0].reach().high) * _ROUNDING < ratings.rated_kw:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from device_drivers.modbus.registers import Register, Span, plan_spans
-from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.transport.unit import Unit
 
 Contents = dict[Register, bytes]
 

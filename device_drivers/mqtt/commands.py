@@ -4,13 +4,13 @@ import math
 from string import Template
 
 from device_drivers.contract import Control, Lease, Ratings, Setpoint
-from device_drivers.mqtt.layout import LEASE_VARIABLE, P_VARIABLES, Q_VARIABLES, Layout, Message
+from device_drivers.mqtt.layout import LEASE_VARIABLE, P_VARIABLES, Q_VARIABLES, Message, TopicLayout
 
 _WATT_KW = 0.001
 _ROUNDING_KW = 1e-9
 
 
-def control_of(layout: Layout, variables: frozenset[str], rating: float | None) -> Control | None:
+def control_of(layout: TopicLayout, variables: frozenset[str], rating: float | None) -> Control | None:
     """How the layout commands the quantity that `variables` spell, if it does."""
     named = [command.variables() for command in layout.commands if command.variables() & variables]
     if not named or not rating:
@@ -27,7 +27,7 @@ def q_rating_kvar(ratings: Ratings) -> float:
 
 
 def messages_for(
-    layout: Layout, ratings: Ratings, setpoint: Setpoint, lease: Lease, previous: Setpoint
+    layout: TopicLayout, ratings: Ratings, setpoint: Setpoint, lease: Lease, previous: Setpoint
 ) -> list[Message]:
     _check(ratings, setpoint, lease)
     values = _spelled(ratings, setpoint, lease)

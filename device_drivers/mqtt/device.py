@@ -17,15 +17,15 @@ from device_drivers.contract import (
 )
 from device_drivers.mqtt.commands import control_of, messages_for, q_rating_kvar
 from device_drivers.mqtt.inbox import Inbox
-from device_drivers.mqtt.layout import P_VARIABLES, Q_VARIABLES, Layout
-from device_drivers.mqtt.link import Link
+from device_drivers.mqtt.layout import P_VARIABLES, Q_VARIABLES, TopicLayout
+from device_drivers.mqtt.link import BrokerLink
 
 _FIRST_SAMPLE_WAIT_S = 2.0
 _RATING_TOLERANCE = 1.05
 
 
 class MqttDevice:
-    def __init__(self, link: Link, layout: Layout, given: Ratings) -> None:
+    def __init__(self, link: BrokerLink, layout: TopicLayout, given: Ratings) -> None:
         self._link = link
         self._layout = layout
         self._given = given

@@ -4,7 +4,7 @@ import math
 from dataclasses import fields
 
 from device_drivers.contract import OperatingState, Ratings, Reading
-from device_drivers.mqtt.layout import Flag, Layout, Source
+from device_drivers.mqtt.layout import Flag, Source, TopicLayout
 from device_drivers.mqtt.limit_reports import LimitReports
 from device_drivers.mqtt.pace import Pace
 from device_drivers.mqtt.payloads import ABSENT, decode_readings, number, pick, word
@@ -20,7 +20,7 @@ _STAMP_WINDOW_S = 1.0
 class Inbox:
     """Holds one value per source, so that no flood of messages can make it grow."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: TopicLayout) -> None:
         self._layout = layout
         self._voltages = layout.voltages()
         self._sources: dict[str, list[Source]] = {}

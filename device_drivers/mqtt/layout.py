@@ -32,7 +32,7 @@ class Message:
 
 
 @dataclass(frozen=True, slots=True)
-class Command:
+class CommandMessage:
     """A message whose payload is a template. What it names tells what the device can do."""
 
     template: Message
@@ -44,7 +44,7 @@ class Command:
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class TopicLayout:
     name: str
     values: Mapping[str, Source]
     """By the names of a topic map's `[read]` table."""
@@ -52,7 +52,7 @@ class Layout:
     offline: tuple[Flag, ...] = ()
     asleep: tuple[Flag, ...] = ()
     fault: tuple[Flag, ...] = ()
-    commands: tuple[Command, ...] = ()
+    commands: tuple[CommandMessage, ...] = ()
     keepalive: Message | None = None
     keepalive_every_s: float = 30.0
     p_floor_kw: float = 0.0

@@ -21,7 +21,7 @@ class Listener(Protocol):
         """`retained` marks the broker's stored copy, which may be of any age."""
 
 
-class Link:
+class BrokerLink:
     def __init__(self, broker: Broker, farewell: Farewell | None = None) -> None:
         self.broker = broker
         self.logins = 0

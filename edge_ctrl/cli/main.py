@@ -17,16 +17,22 @@ _LAB_EXTRA = {"matplotlib", "scipy"}
 _OPEN_FILES = 8192
 
 
+def _command_modules() -> dict[str, str]:
+    """Each module in a folder under `commands` is the command of its name."""
+    modules = pkgutil.walk_packages(commands.__path__, f"{commands.__name__}.")
+    return {module.name.rpartition(".")[2]: module.name for module in modules if not module.ispkg}
+
+
 class _Commands(click.Group):
     """Imports a command only when it is asked for, so that the service loads no lab code."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))
+        return sorted(_command_modules())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self.list_commands(ctx):
             return None
-        command: click.Command = import_module(f"{commands.__name__}.{cmd_name}").command
+        command: click.Command = import_module(_command_modules()[cmd_name]).command
         return command
 
     def invoke(self, ctx: click.Context) -> object:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from edge_ctrl.cli.abandon import abandon
 from edge_ctrl.cli.logs import flush_logs, log_to_stderr
-from edge_ctrl.runtime.handover import Handover
-from edge_ctrl.runtime.supervisor import Supervisor
+from edge_ctrl.runtime.process.daemon import Daemon
+from edge_ctrl.runtime.state.handover import Handover
 
 
-def serve(kind: type[Supervisor], site_path: Path) -> None:
+def serve(kind: type[Daemon], site_path: Path) -> None:
     log_to_stderr()
     try:
         handover = asyncio.run(kind(site_path, abandon).run())

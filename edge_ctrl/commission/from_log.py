@@ -13,8 +13,8 @@ from edge_ctrl.commission.moments import Moments, MomentSums
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.problems import RunError, printable
-from edge_ctrl.tables.log import LogBlock, LogContext, read_log
-from edge_ctrl.tables.log_units import PLAUSIBLE_PU
+from edge_ctrl.tables.log.reading import LogBlock, LogContext, read_log
+from edge_ctrl.tables.log.units import PLAUSIBLE_PU
 from edge_ctrl.tables.sensitivity import column_names
 
 _GAP_IN_STEPS = 10
@@ -35,7 +35,7 @@ def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None 
         renamed=renamed or {},
     )
     voltage_names, inverter_names = model.names_of(site)
-    record = _Record(len(voltage_names), len(inverter_names))
+    record = _UsableRows(len(voltage_names), len(inverter_names))
     for block in read_log(path, inverter_names, voltage_names[len(inverter_names) :], context):
         record.add(block)
     record.sums.end_stretch()
@@ -48,7 +48,7 @@ def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None 
         ) from None
 
 
-class _Record:
+class _UsableRows:
     """Passes on the rows that are complete and new, and counts what the others lack."""
 
     def __init__(self, voltages: int, inverters: int) -> None:
@@ -104,7 +104,7 @@ class _Record:
         self.used_rows += len(rows)
 
 
-def _identify(site: Site, record: _Record, basis: str, notes: list[str]) -> Identified:
+def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> Identified:
     voltage_names, inverter_names = model.names_of(site)
     columns = column_names(inverter_names)
     least_rows = len(columns) + _SPARE_ROWS

@@ -13,7 +13,7 @@ from edge_ctrl.commission.moments import WINDOW_ROWS, MomentSums
 from edge_ctrl.commission.probe_moves import Moves
 from edge_ctrl.commission.rig import (
     PLAUSIBLE_PU,
-    Reading,
+    MeanReading,
     Rig,
     borrowed,
     orthogonal_signs,
@@ -80,19 +80,19 @@ def _least_steps(site: Site) -> int:
 async def probe(site: Site, plan: ProbePlan, on_step: Callable[[int], None] = lambda _: None) -> Identified:
     async with borrowed(site) as rig:
         found = await rig.look(plan.periods_to_settle + plan.periods_to_read)
-        run = _Run(rig, plan, found)
+        run = _ProbeRun(rig, plan, found)
         await run.find_centre()
         await run.move(on_step)
     return run.conclude()
 
 
-class _Run:
-    def __init__(self, rig: Rig, plan: ProbePlan, found: Reading) -> None:
+class _ProbeRun:
+    def __init__(self, rig: Rig, plan: ProbePlan, found: MeanReading) -> None:
         self._rig, self._plan, self._site = rig, plan, rig.site
         self._voltage_names, inverter_names = model.names_of(rig.site)
         self._columns = column_names(inverter_names)
         band_pu = rig.site.control.v_min_pu, rig.site.control.v_max_pu
-        self._moves = Moves(rig.station.fleet, band_pu, found, plan.largest_move)
+        self._moves = Moves(rig.pool.fleet, band_pu, found, plan.largest_move)
         self._inputs = self._moves.inputs
         self._check_start(found)
         self._unmetered = np.isnan(np.concatenate([found.p_kw, found.q_kvar]))
@@ -103,8 +103,8 @@ class _Run:
         self._obeyed = np.zeros(len(self._columns))
         self._last_step: tuple[Floats, Floats] | None = None
 
-    def _check_start(self, found: Reading) -> None:
-        fleet = self._rig.station.fleet
+    def _check_start(self, found: MeanReading) -> None:
+        fleet = self._rig.pool.fleet
         absent = np.isnan(found.v_pu)
         implausible = (found.v_low_pu < PLAUSIBLE_PU[0]) | (found.v_high_pu > PLAUSIBLE_PU[1])
         spare_kw = (
@@ -147,7 +147,7 @@ class _Run:
             if length <= 2 * WINDOW_ROWS and self._steps % (2 * WINDOW_ROWS) == 0 and self._is_good_enough():
                 return
 
-    async def _step(self, signs: Floats) -> Reading:
+    async def _step(self, signs: Floats) -> MeanReading:
         rig, plan = self._rig, self._plan
         rig.p_limit_kw, rig.q_kvar = self._moves.setpoints(signs)
         samples = []
@@ -169,7 +169,7 @@ class _Run:
             raise RunError(f"The probe stopped: {names} no longer gave a voltage. {_RELEASED}")
         return reading
 
-    def _stopped_at_a_limit(self, reading: Reading) -> RunError:
+    def _stopped_at_a_limit(self, reading: MeanReading) -> RunError:
         at = int(self._moves.room_pu(reading).argmin())
         is_high = reading.v_high_pu[at] > self._moves.ceiling_pu[at]
         v_pu = (reading.v_high_pu if is_high else reading.v_low_pu)[at]
@@ -181,7 +181,7 @@ class _Run:
             "Run `edge-ctrl verify`, and probe at a time with more room."
         )
 
-    def _record(self, reading: Reading, planned: Floats) -> None:
+    def _record(self, reading: MeanReading, planned: Floats) -> None:
         commanded = np.nan_to_num(np.concatenate([self._rig.p_limit_kw, self._rig.q_kvar]))
         inputs = np.where(self._unmetered, commanded, np.concatenate([reading.p_kw, reading.q_kvar]))
         row = np.concatenate([reading.v_pu, inputs / 1000, planned[self._inputs] / 1000])
@@ -216,16 +216,16 @@ class _Run:
                 f"sign is reversed. {_RELEASED} Correct the sign in the device's profile or register map."
             )
         found = estimate(moments)
-        deaf = self._obeyed < 0.5 * self._asked
-        warnings = self._disobedience(deaf)
+        unresponsive = self._obeyed < 0.5 * self._asked
+        warnings = self._disobedience(unresponsive)
         if model.worst_block_share(found, self._inputs) > model.LARGEST_UNCERTAINTY_SHARE:
             mend = (
                 warnings[0] if warnings else "Probe in steadier, stronger sun, or raise --duration or --move."
             )
             raise RunError(f"The probe found no model: the moves were lost in the noise. {_RELEASED} {mend}")
         basis = f"{self._steps} steps of {self._plan.step_s:g} s"
-        return model.conclude(self._site, found, self._inputs & ~deaf, basis, warnings)
+        return model.conclude(self._site, found, self._inputs & ~unresponsive, basis, warnings)
 
-    def _disobedience(self, deaf: Mask) -> list[str]:
-        names = listed(self._columns, deaf)
+    def _disobedience(self, unresponsive: Mask) -> list[str]:
+        names = listed(self._columns, unresponsive)
         return [f"{names} did not follow the moves; `edge-ctrl verify` says why."] if names else []

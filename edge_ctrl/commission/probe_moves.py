@@ -6,7 +6,7 @@ The moves start tiny, and grow until they swing the voltage by a set amount or c
 
 import numpy as np
 
-from edge_ctrl.commission.rig import Reading
+from edge_ctrl.commission.rig import MeanReading
 from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.control.fleet import Fleet
 
@@ -27,7 +27,9 @@ _STEPS_TO_KNOW_THE_SWING = 6
 
 
 class Moves:
-    def __init__(self, fleet: Fleet, band_pu: tuple[float, float], found: Reading, largest: float) -> None:
+    def __init__(
+        self, fleet: Fleet, band_pu: tuple[float, float], found: MeanReading, largest: float
+    ) -> None:
         self._fleet = fleet
         self._band_pu = low_pu, high_pu = band_pu
         self._margin_pu = min(_MARGIN_PU, (high_pu - low_pu) / 4)
@@ -71,12 +73,12 @@ class Moves:
             moves_q, q_centre + q_sign * q_size, np.nan
         )
 
-    def room_pu(self, reading: Reading) -> Floats:
+    def room_pu(self, reading: MeanReading) -> Floats:
         """From each voltage to its nearer limit; negative beyond it, and infinite without a reading."""
         room = np.minimum(self.ceiling_pu - reading.v_high_pu, reading.v_low_pu - self.floor_pu)
         return np.where(np.isnan(room), np.inf, room)
 
-    def steer(self, reading: Reading) -> bool:
+    def steer(self, reading: MeanReading) -> bool:
         """Move the centre after a step, and say whether it has found its place."""
         self._follow_the_sun(reading)
         fleet, (low_pu, high_pu) = self._fleet, self._band_pu
@@ -90,7 +92,7 @@ class Moves:
         before, self._push = self._push, float(np.clip(self._push + change, least, most))
         return abs(self._push - before) * _PUSH_PU < self._margin_pu / 4
 
-    def resize(self, reading: Reading) -> None:
+    def resize(self, reading: MeanReading) -> None:
         swing_pu = self._learn_swing_pu(reading)
         room_pu = float(self.room_pu(reading).min())
         if room_pu < _TOO_NEAR_PU:
@@ -116,7 +118,7 @@ class Moves:
     def _curtailed_kw(self) -> Floats:
         return np.maximum(self._push * self._fleet.rated_kw - self._absorbable_kvar(), 0)
 
-    def _follow_the_sun(self, reading: Reading) -> None:
+    def _follow_the_sun(self, reading: MeanReading) -> None:
         """Available power is hidden under a limit: it shows only when the output falls short."""
         rated_kw = self._fleet.rated_kw
         # A step is read before it has quite settled, so the output may lag a limit that has risen.
@@ -127,7 +129,7 @@ class Moves:
             np.where(reading.p_available_kw >= 0, reading.p_available_kw, guess_kw), 0
         )
 
-    def _learn_swing_pu(self, reading: Reading) -> float:
+    def _learn_swing_pu(self, reading: MeanReading) -> float:
         """From the voltages' response to the fleet's total P and Q, so that noise does not count."""
         last, self._last = self._last, reading
         totals = np.array([np.nansum(reading.p_kw - last.p_kw), np.nansum(reading.q_kvar - last.q_kvar)])

@@ -11,14 +11,14 @@ from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.problems import RunError
-from edge_ctrl.runtime.station import Station
-from edge_ctrl.runtime.ticker import Ticker
+from edge_ctrl.runtime.cycle_timer import CycleTimer
+from edge_ctrl.runtime.devices.device_pool import DevicePool
 
 PLAUSIBLE_PU = (0.8, 1.2)
 _DISCOVERY_S = 30.0
 
 
-class Reading:
+class MeanReading:
     """The mean of some cycles' readings. NaN where a device gave nothing fresh."""
 
     def __init__(self, samples: Sequence[Floats], voltages: int) -> None:
@@ -33,12 +33,12 @@ class Reading:
 class Rig:
     """Change `p_limit_kw` and `q_kvar` in place, where NaN releases, and then let time pass."""
 
-    def __init__(self, station: Station) -> None:
-        self.station = station
-        self.site = station.site
+    def __init__(self, pool: DevicePool) -> None:
+        self.pool = pool
+        self.site = pool.site
         self.p_limit_kw = np.full(len(self.site.inverters), np.nan)
         self.q_kvar = np.full(len(self.site.inverters), np.nan)
-        self._ticker = Ticker()
+        self._timer = CycleTimer()
         self._sent = self._output = np.full(2 * len(self.site.inverters), np.nan)
 
     def release(self) -> None:
@@ -49,23 +49,23 @@ class Rig:
 
     async def cycle(self, *, renew: bool = True) -> Floats:
         """Send the setpoints, wait a period and read. Without `renew` the leases run out."""
-        if self.station.is_released:
+        if self.pool.is_released:
             raise RunError("An operator has released the site. Run `edge-ctrl resume` first.")
         if renew:
             p_limit_kw, q_kvar = np.split(self._ramped(), 2)
-            self.station.command(p_limit_kw, q_kvar)
-        await self._ticker.wait(self.site.control.period_s)
-        snapshot = await self.station.read()
+            self.pool.command(p_limit_kw, q_kvar)
+        await self._timer.wait(self.site.control.period_s)
+        snapshot = await self.pool.read()
         self._output = np.concatenate([snapshot.p_kw, snapshot.q_kvar])
         return self._fresh(snapshot)
 
-    async def hold(self, periods: int) -> Reading:
+    async def hold(self, periods: int) -> MeanReading:
         return self.reading([await self.cycle() for _ in range(periods)])
 
-    def reading(self, samples: Sequence[Floats]) -> Reading:
-        return Reading(samples, len(self.site.devices))
+    def reading(self, samples: Sequence[Floats]) -> MeanReading:
+        return MeanReading(samples, len(self.site.devices))
 
-    async def look(self, periods: int) -> Reading:
+    async def look(self, periods: int) -> MeanReading:
         """As `hold`, but gives a device that has not reported yet the time that the watchdog would."""
         found = await self.hold(periods)
         for _ in range(self.periods(self.site.timeouts.stale_after_s) // periods + 1):
@@ -76,7 +76,7 @@ class Rig:
 
     def _ramped(self) -> Floats:
         """The site's ramp limits hold for an experiment too."""
-        fleet = self.station.fleet
+        fleet = self.pool.fleet
         wanted = np.concatenate([self.p_limit_kw, self.q_kvar])
         reach = np.concatenate([fleet.p_ramp_kw_per_s, fleet.q_ramp_kvar_per_s]) * self.site.control.period_s
         start = np.where(np.isnan(self._sent), self._output, self._sent)
@@ -93,9 +93,9 @@ class Rig:
 
 @asynccontextmanager
 async def borrowed(site: Site) -> AsyncIterator[Rig]:
-    async with Station(site, AlarmBoard()) as station:
-        await station.wait_for_devices(_DISCOVERY_S)
-        yield Rig(station)
+    async with DevicePool(site, AlarmBoard()) as pool:
+        await pool.wait_for_devices(_DISCOVERY_S)
+        yield Rig(pool)
 
 
 def periods_in(duration_s: float, period_s: float) -> int:

@@ -5,18 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from device_drivers.contract import Description, Device, DeviceError, InForce, Ratings, Reading
-from device_drivers.modbus.endpoint import URL_FORMS, Endpoint, parse_endpoint
+from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import NoReplyError, UnreachableError
-from device_drivers.modbus.link import Link
 from device_drivers.modbus.mapped.device import MappedDevice
 from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.ratings import RatingCheck
 from device_drivers.modbus.sunspec.chain import BASES, Models, NotSunSpecError, find_base, walk
 from device_drivers.modbus.sunspec.discovery import SunSpecOptions, discover
 from device_drivers.modbus.sunspec.models import INVERTER_MODELS, METER_MODELS
-from device_drivers.modbus.unit import Unit, UnitSettings
-from device_drivers.modbus.writer import Writer
-from edge_ctrl.config.modbus import LAST_RTU_UNIT
+from device_drivers.modbus.transport.endpoint import URL_FORMS, Endpoint, parse_endpoint
+from device_drivers.modbus.transport.link import ModbusLink
+from device_drivers.modbus.transport.unit import Unit, UnitSettings
+from edge_ctrl.config.connections.modbus import LAST_RTU_UNIT
 from edge_ctrl.problems import InputError, Problem, Problems, RunError
 
 # Most makes, SMA's SunSpec, and SMA's own map.
@@ -75,7 +75,7 @@ async def scan(
     on_unit: Callable[[int], None] = lambda _: None,
 ) -> Inventory:
     """With no `unit_ids`, the first of the usual ones that holds a device. RunError if none does."""
-    link, inventory = Link(endpoint), Inventory()
+    link, inventory = ModbusLink(endpoint), Inventory()
     # Asking a silent unit at every base would triple the time that a range takes.
     is_thorough = len(unit_ids) <= 1
     try:
@@ -140,7 +140,9 @@ async def _describe_chain(unit: Unit, devices: list[Models]) -> list[Found]:
         is_meter = models.keys().isdisjoint(INVERTER_MODELS)
         if is_meter and models.keys().isdisjoint(METER_MODELS):
             continue
-        seen = await discover(unit, Writer(unit), models, SunSpecOptions(is_meter=is_meter), RatingCheck())
+        seen = await discover(
+            unit, RegisterWriter(unit), models, SunSpecOptions(is_meter=is_meter), RatingCheck()
+        )
         reading = seen.profile.with_signs(await seen.sampler.sample())
         in_force = await seen.commander.read_in_force()
         found.append(Found(unit.id, is_meter, seen.description, reading, in_force, subdevice, tuple(models)))

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from device_drivers.contract import Control, Reading
 from edge_ctrl.commission.scan import Found
-from edge_ctrl.config.toml_text import toml_lines
+from edge_ctrl.config.toml.writer import toml_lines
 from edge_ctrl.problems import printable
 
 Keys = Mapping[str, str | float]

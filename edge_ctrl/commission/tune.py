@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edge_ctrl.commission.check.gain_check import fleet_on_paper, stability_as_given
 from edge_ctrl.commission.verify.result import Result, load_record, measured_response_time_s
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.site import Site
@@ -14,8 +15,7 @@ from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.optimisation.gains import Gains, correction
 from edge_ctrl.control.optimisation.stability import Stability, stability, typical_gains, worst_stability
 from edge_ctrl.problems import InputError, Problem
-from edge_ctrl.runtime.gain_check import fleet_on_paper, stability_as_given
-from edge_ctrl.runtime.plan import Plan
+from edge_ctrl.runtime.loaded_site import LoadedSite
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 WANTED_MARGIN = 1.5
@@ -43,7 +43,7 @@ class Tuning:
     notes: tuple[str, ...]
 
 
-def tune(plan: Plan, site_path: Path) -> Tuning:
+def tune(plan: LoadedSite, site_path: Path) -> Tuning:
     site, sensitivity = plan.site, plan.sensitivity
     record = load_record(site)
     known = {each.name: (each.rated_kw, each.q_range_kvar or 0.0) for each in record if each.rated_kw}

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, Field
 
 from device_drivers.contract import Ratings
-from edge_ctrl.config.connection import Connection
+from edge_ctrl.config.connections.keys import ConnectionKeys
 from edge_ctrl.config.section import Conflict
 
 _LARGEST_RATING_KW = 1e6
@@ -21,7 +21,7 @@ def _usable_name(name: str) -> str:
     return name
 
 
-class DeviceConfig(Connection):
+class DeviceConfig(ConnectionKeys):
     """A meter's table, and the part of an inverter's that concerns its voltage."""
 
     name: Annotated[str, AfterValidator(_usable_name)]

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from edge_ctrl.config.connections.mqtt import StatusConfig
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import InverterConfig
-from edge_ctrl.config.mqtt import StatusConfig
 from edge_ctrl.config.section import Conflict, Section
 from edge_ctrl.config.site import Installation, Site
-from edge_ctrl.config.toml_file import read_toml
+from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.config.watchdog import Timeouts
 
 # Short, because it is how long a command can outlive a relay that was killed.

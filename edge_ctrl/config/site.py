@@ -6,14 +6,14 @@ from typing import Literal
 
 from pydantic import Field
 
+from edge_ctrl.config.connections.mqtt import StatusConfig
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig, repeated_addresses, repeated_names
 from edge_ctrl.config.history import HistoryConfig
 from edge_ctrl.config.http import HttpConfig
-from edge_ctrl.config.mqtt import StatusConfig
 from edge_ctrl.config.section import Conflict, FilePath, Section
-from edge_ctrl.config.toml_file import read_toml
-from edge_ctrl.config.toml_limits import MOST_DEVICES
+from edge_ctrl.config.toml.limits import MOST_DEVICES
+from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 
 NEEDS_STATE_DIR = Conflict(

@@ -8,8 +8,8 @@ from typing import Any
 
 from edge_ctrl.config.devices import repeated_names
 from edge_ctrl.config.site import NEEDS_STATE_DIR, Site
-from edge_ctrl.config.toml_shape import Layout
-from edge_ctrl.config.toml_syntax import MAX_TOML_BYTES, parse_toml
+from edge_ctrl.config.toml.shape import TomlShape
+from edge_ctrl.config.toml.syntax import MAX_TOML_BYTES, parse_toml
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.textfile import read_text
 
@@ -19,7 +19,7 @@ class SiteDraft:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._data = Layout(Site, parse_toml(path), ()).data
+        self._data = TomlShape(Site, parse_toml(path), ()).data
         control = self._data.get("control")
         self.state_dir = _beside(path, self._data.get("state_dir"))
         self.sensitivity = _beside(path, control.get("sensitivity") if isinstance(control, dict) else None)

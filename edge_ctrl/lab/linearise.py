@@ -10,14 +10,14 @@ from edge_ctrl.commission.estimate import OPERATING_POINT_SHARE
 from edge_ctrl.commission.model import Identified, names_of, uncertainty_share
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.lab.scenario import Scenario, load_scenario
+from edge_ctrl.lab.scenario.loading import Scenario, load_scenario
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex
 from edge_ctrl.tables.sensitivity import Sensitivity
 from edge_ctrl.tables.table import refuse
-from simulators.plant import Plant
-from simulators.plant_setup import Event
-from simulators.powerflow import PowerFlowError
+from simulators.network.powerflow import PowerFlowError
+from simulators.plant.setup import GridEvent
+from simulators.plant.simulation import Plant
 
 _CENTRING_ROUNDS = 200
 
@@ -60,9 +60,9 @@ def _states(site: Site, path: Path) -> list[Floats]:
     histories = [start]
     for _, together in groupby(later, key=lambda event: event.at_s):
         switches = [
-            Event(0.0, each.move_source_to_bus, each.open_branch, each.close_branch) for each in together
+            GridEvent(0.0, each.move_source_to_bus, each.open_branch, each.close_branch) for each in together
         ]
-        if any(switch != Event() for switch in switches):
+        if any(switch != GridEvent() for switch in switches):
             histories.append((*histories[-1], *switches))
     states: list[Floats] = []
     for events in histories:

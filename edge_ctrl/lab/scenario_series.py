@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
+from edge_ctrl.lab.scenario.tables import InverterRow, note_unused, out_of_range
 from edge_ctrl.lab.scenario_night import gaps_in_daylight
-from edge_ctrl.lab.scenario_tables import InverterRow, note_unused, out_of_range
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex
 from edge_ctrl.tables.reader import read_table
@@ -17,7 +17,7 @@ from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
 from edge_ctrl.tables.time_columns import TIME_COLUMNS
 from edge_ctrl.tables.timeline import Timeline
 from edge_ctrl.tables.typical_year import joined_into_one_year
-from simulators.series import Series
+from simulators.network.series import Series
 
 _BUS_COLUMN = re.compile(r"(?:bus[\s_]*)?(\d{1,15}(?:[.,]\d*)?(?:e\+?\d\d?)?)", re.IGNORECASE)
 # Sensors read a little below zero at night, and a cloud's edge lifts the sun above the rating.

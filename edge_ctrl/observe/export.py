@@ -7,13 +7,13 @@ from itertools import chain
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
+from edge_ctrl.observe.history.aggregation import SECONDS_FOR, by_reason, lost_kwh
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals, row_count, select
 from edge_ctrl.observe.history.reader import History
-from edge_ctrl.observe.intervals import Intervals, row_count, select
-from edge_ctrl.observe.measure import SECONDS_FOR, by_reason, lost_kwh
-from edge_ctrl.observe.period import Period, local_time
-from edge_ctrl.observe.roster import Roster
-from edge_ctrl.observe.status import Json
-from edge_ctrl.tables.log import LogRow, log_lines
+from edge_ctrl.observe.history.time_range import Period, local_time
+from edge_ctrl.observe.status.document import Json
+from edge_ctrl.tables.log.reading import LogRow, log_lines
 from edge_ctrl.tables.names import to_cell
 
 _DECISION_COLUMNS = (
@@ -32,14 +32,16 @@ _DECISION_COLUMNS = (
 class Export:
     """Its lines are made as they are taken, and `summary` describes those taken so far."""
 
-    def __init__(self, history: History, period: Period, now: Roster) -> None:
+    def __init__(self, history: History, period: Period, now: DeviceList) -> None:
         history.require_records(period)
         self._history, self._period = history, period
-        self._rosters = history.rosters(period)
+        self._device_lists = history.device_lists(period)
         # Devices that have left the site keep their columns, after those of today.
-        rosters = [now, *self._rosters.values()]
-        self._inverters = list(dict.fromkeys(chain.from_iterable(roster.inverters for roster in rosters)))
-        devices = dict.fromkeys(chain(self._inverters, *(roster.meters for roster in rosters)))
+        device_lists = [now, *self._device_lists.values()]
+        self._inverters = list(
+            dict.fromkeys(chain.from_iterable(device_list.inverters for device_list in device_lists))
+        )
+        devices = dict.fromkeys(chain(self._inverters, *(device_list.meters for device_list in device_lists)))
         self._meters = list(devices)[len(self._inverters) :]
         self._intervals, self._from_s, self._to_s = 0, math.inf, -math.inf
 
@@ -48,8 +50,8 @@ class Export:
 
     def decision_lines(self) -> Iterator[str]:
         yield ",".join(["time", "duration_s", "inverter", "mode", "reason", *_DECISION_COLUMNS]) + "\n"
-        for roster, table in self._tables():
-            yield from _decision_lines(roster, table | {"lost_kwh": lost_kwh(table)})
+        for device_list, table in self._tables():
+            yield from _decision_lines(device_list, table | {"lost_kwh": lost_kwh(table)})
 
     def summary(self) -> Json:
         return {
@@ -61,21 +63,21 @@ class Export:
             "damaged_blocks": self._history.damaged_blocks,
         }
 
-    def _tables(self) -> Iterator[tuple[Roster, Intervals]]:
-        for roster, stored in self._history.intervals(self._period, self._rosters):
+    def _tables(self) -> Iterator[tuple[DeviceList, Intervals]]:
+        for device_list, stored in self._history.intervals(self._period, self._device_lists):
             if count := row_count(table := select(stored, stored["recorded_s"] > 0)):
                 self._intervals += count
                 self._from_s = min(self._from_s, float(table["start_s"].min()))
                 self._to_s = max(self._to_s, float(table["end_s"].max()))
-                yield roster, table
+                yield device_list, table
         if not self._intervals:
             raise self._history.nothing_readable()
 
     def _log_rows(self) -> Iterator[LogRow]:
-        for roster, table in self._tables():
-            v_pu = _rearranged(table["v_pu"], roster.devices, self._inverters + self._meters)
-            p_kw = _rearranged(table["p_kw"], roster.inverters, self._inverters)
-            q_kvar = _rearranged(table["q_kvar"], roster.inverters, self._inverters)
+        for device_list, table in self._tables():
+            v_pu = _rearranged(table["v_pu"], device_list.devices, self._inverters + self._meters)
+            p_kw = _rearranged(table["p_kw"], device_list.inverters, self._inverters)
+            q_kvar = _rearranged(table["q_kvar"], device_list.inverters, self._inverters)
             yield from zip(table["start_s"].tolist(), v_pu, p_kw, q_kvar, strict=True)
 
 
@@ -86,9 +88,9 @@ def _rearranged(values: Floats, names: Sequence[str], wanted: Sequence[str]) -> 
     return result
 
 
-def _decision_lines(roster: Roster, table: Intervals) -> Iterator[str]:
-    count = len(roster.inverters)
-    pairs = zip(roster.inverters, roster.active, strict=True)
+def _decision_lines(device_list: DeviceList, table: Intervals) -> Iterator[str]:
+    count = len(device_list.inverters)
+    pairs = zip(device_list.inverters, device_list.active, strict=True)
     labels = [f"{to_cell(name)},{'active' if active else 'shadow'}" for name, active in pairs]
     values = np.stack([table[name][:, :count] for name in _DECISION_COLUMNS], axis=-1)
     reasons = by_reason(table, SECONDS_FOR)

@@ -6,11 +6,11 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.history.aggregation import Consumer, Tally
 from edge_ctrl.observe.history.recorder import Recorder
-from edge_ctrl.observe.live import Live
-from edge_ctrl.observe.recent import Recent
 from edge_ctrl.observe.record import CycleRecord, Observer
-from edge_ctrl.observe.tally import Consumer, Tally
+from edge_ctrl.observe.status.live import Live
+from edge_ctrl.observe.status.recent import Recent
 from edge_ctrl.observe.web.listeners import Listeners
 from edge_ctrl.observe.web.routes import Routes
 
@@ -34,7 +34,7 @@ async def open_observers(site: Site, alarms: AlarmBoard) -> AsyncIterator[Observ
     Leaving saves the rest of the history, and gives the disk a few seconds at most.
     """
     recent = Recent()
-    consumers: list[Consumer] = [lambda cycles, _, roster: recent.add_cycles(cycles, roster)]
+    consumers: list[Consumer] = [lambda cycles, _, device_list: recent.add_cycles(cycles, device_list)]
     tally = Tally(consumers)
     live = Live(site, recent, tally.catch_up)
     listeners = Listeners(site, Routes(live), alarms)

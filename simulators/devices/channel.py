@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 
-from simulators.devices.device import Device
+from simulators.devices.device import SimulatedDevice
 
 Command = float | Callable[[], float] | None
 """In kW or kvar. A function follows the operating point, and None is released."""
@@ -12,8 +12,8 @@ Command = float | Callable[[], float] | None
 _MOST_WAITING_COMMANDS = 10_000
 
 
-class Channel:
-    def __init__(self, device: Device, on_change: Callable[[], None]) -> None:
+class SetpointInput:
+    def __init__(self, device: SimulatedDevice, on_change: Callable[[], None]) -> None:
         self.command: Command = None
         self._device = device
         self._on_change = on_change

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from simulators.devices.faults import ActiveFaults, Fault
 from simulators.devices.timer import Timer
-from simulators.plant import Plant
+from simulators.plant.simulation import Plant
 
 _NOMINAL_HZ = 50.0
 _WANDER_HZ = 0.01
@@ -23,7 +23,7 @@ class State(Enum):
     FAULT = auto()
 
 
-class Measurement(NamedTuple):
+class Metering(NamedTuple):
     volts: float
     """Line to neutral. The simulated feeder is balanced."""
     p_kw: float
@@ -49,7 +49,7 @@ class Counts:
         return self.flash_writes_by_point.total()
 
 
-class Device:
+class SimulatedDevice:
     """By itself, a meter on a bus that carries no current of its own."""
 
     def __init__(self, plant: Plant, index: int) -> None:
@@ -65,7 +65,7 @@ class Device:
         self.on_fault_change: list[Callable[[], None]] = []
         self._plant = plant
         self._timers: list[Timer] = []
-        self._frozen: Measurement | None = None
+        self._frozen: Metering | None = None
 
     @property
     def is_online(self) -> bool:
@@ -80,12 +80,12 @@ class Device:
         for timer in self._timers:
             timer.stop()
 
-    def measure(self) -> Measurement:
+    def measure(self) -> Metering:
         measured = self._frozen or self._measure_truly()
         if not self.faults:
             return measured
         if self.faults.strikes("zero_readings"):
-            return Measurement(0.0, 0.0, 0.0, 0.0, 0.0, measured.state)
+            return Metering(0.0, 0.0, 0.0, 0.0, 0.0, measured.state)
         return measured._replace(
             volts=measured.volts * self.faults.factor("misread_voltage"),
             p_kw=measured.p_kw * self.faults.factor("misread_p"),
@@ -107,10 +107,10 @@ class Device:
         for listener in self.on_fault_change:
             listener()
 
-    def _measure_truly(self) -> Measurement:
+    def _measure_truly(self) -> Metering:
         volts = self._plant.measured.v_pu.item(self.index) * self.v_nominal_v
         hertz = self.chance.gauss(_NOMINAL_HZ, _WANDER_HZ) if volts else 0.0
-        return Measurement(volts, *self._powers(), hertz, self._state())
+        return Metering(volts, *self._powers(), hertz, self._state())
 
     def _powers(self) -> tuple[float, float, float]:
         return 0.0, 0.0, 0.0

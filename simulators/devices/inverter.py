@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from simulators.devices.channel import Channel
-from simulators.devices.device import Device, State
+from simulators.devices.channel import SetpointInput
+from simulators.devices.device import SimulatedDevice, State
 from simulators.devices.faults import Fault
-from simulators.plant import Plant
+from simulators.plant.simulation import Plant
 
 
-class InForce(NamedTuple):
+class Obeyed(NamedTuple):
     """What the power stage obeys. None is released."""
 
     p_limit_kw: float | None = None
@@ -41,7 +41,7 @@ class Firmware(Protocol):
         ...
 
 
-class Inverter(Device):
+class SimulatedInverter(SimulatedDevice):
     firmware: Firmware
 
     def __init__(self, plant: Plant, index: int) -> None:
@@ -51,8 +51,8 @@ class Inverter(Device):
         self.q_max_kvar = min(described.q_max_kvar, described.rated_kva or math.inf)
         self.rated_kva = described.rated_kva or math.hypot(self.rated_kw, self.q_max_kvar)
         self.stage = PowerStage()
-        self.p = Channel(self, self._p_changed)
-        self.q = Channel(self, self._drive)
+        self.p = SetpointInput(self, self._p_changed)
+        self.q = SetpointInput(self, self._drive)
         self.needs_steps = False
         """Whether what it does depends on the plant, so that `step` must follow each of the plant's."""
         self._cap_kw = math.inf
@@ -63,9 +63,9 @@ class Inverter(Device):
         self._lapse = self.new_timer(self._let_lapse)
 
     @property
-    def in_force(self) -> InForce:
+    def in_force(self) -> Obeyed:
         p_kw, q_kvar = self._plant.p_limit_kw.item(self.index), self._plant.q_set_kvar.item(self.index)
-        return InForce(
+        return Obeyed(
             None if math.isnan(p_kw) else p_kw, None if math.isnan(q_kvar) else q_kvar, self.local_curve_on
         )
 

@@ -39,7 +39,7 @@ ENCODINGS = {
 }
 
 
-class Point(NamedTuple):
+class ServedPoint(NamedTuple):
     name: str
     type: str
     offset: int
@@ -48,10 +48,10 @@ class Point(NamedTuple):
     """The name of its power of ten."""
 
 
-class Block:
+class ServedBlock:
     """Adjacent points. Each starts as "not implemented" and read-only."""
 
-    def __init__(self, label: str, points: Mapping[str, Point]) -> None:
+    def __init__(self, label: str, points: Mapping[str, ServedPoint]) -> None:
         self.label = label
         self.points = points
         self.size = max(point.offset + point.size for point in points.values())
@@ -104,7 +104,7 @@ class Block:
         """The value of a point that may be written, or 0 if this device lacks it."""
         return self.get(name) if name in self.accepted else 0.0
 
-    def decode(self, point: Point, words: bytes | bytearray) -> float:
+    def decode(self, point: ServedPoint, words: bytes | bytearray) -> float:
         raw: float = ENCODINGS[point.type].packer.unpack_from(words)[0]
         return raw * self._steps[point.scale]
 
@@ -119,7 +119,7 @@ class Block:
             self._encode(words, point, value)
         return words[2 * start : 2 * end]
 
-    def _encode(self, words: bytearray, point: Point, value: float | None) -> None:
+    def _encode(self, words: bytearray, point: ServedPoint, value: float | None) -> None:
         packer, lowest, highest, raw = ENCODINGS[point.type]
         if value is not None and value == value:
             raw = value / self._steps[point.scale]
@@ -143,7 +143,7 @@ class Rules:
 class Bank:
     """Blocks at their addresses. A request may span blocks that touch."""
 
-    def __init__(self, blocks: Mapping[int, Block], rules: Rules, counts: Counts) -> None:
+    def __init__(self, blocks: Mapping[int, ServedBlock], rules: Rules, counts: Counts) -> None:
         self.addresses = sorted(blocks)
         self.blocks = [blocks[address] for address in self.addresses]
         self._rules = rules
@@ -177,7 +177,7 @@ class Bank:
             raise RefusedError(Code.ILLEGAL_VALUE)
 
     def _store(self, writes: Iterable["_Write"]) -> None:
-        written: dict[Block, set[str]] = {}
+        written: dict[ServedBlock, set[str]] = {}
         for block, point, words in writes:
             block.words[2 * point.offset : 2 * point.offset + len(words)] = words
             written.setdefault(block, set()).add(point.name)
@@ -188,7 +188,7 @@ class Bank:
             if block.after_write:
                 block.after_write(names)
 
-    def _spans(self, address: int, count: int) -> list[tuple[Block, int, int]]:
+    def _spans(self, address: int, count: int) -> list[tuple[ServedBlock, int, int]]:
         spans = []
         while count:
             index = bisect_right(self.addresses, address) - 1
@@ -202,15 +202,15 @@ class Bank:
 
 
 class _Write(NamedTuple):
-    block: Block
-    point: Point
+    block: ServedBlock
+    point: ServedPoint
     words: bytes
 
     def is_valid(self) -> bool:
         return self.block.accepted[self.point.name](self.block.decode(self.point, self.words))
 
 
-def _whole_points(block: Block, start: int, end: int) -> list[Point]:
+def _whole_points(block: ServedBlock, start: int, end: int) -> list[ServedPoint]:
     points = [point for point in block.points.values() if start <= point.offset <= end - point.size]
     if sum(point.size for point in points) != end - start:
         raise RefusedError(Code.ILLEGAL_ADDRESS)

@@ -6,11 +6,11 @@ import tty
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 
-from simulators.modbus.link import Link
+from simulators.modbus.link import ServedLink
 
 
 @asynccontextmanager
-async def tcp_port(link: Link, host: str, port: int) -> AsyncIterator[int]:
+async def tcp_port(link: ServedLink, host: str, port: int) -> AsyncIterator[int]:
     """Listen, and give the port. Port 0 is any free one."""
     server = await asyncio.get_running_loop().create_server(link.new_session, host, port)
     try:
@@ -21,7 +21,7 @@ async def tcp_port(link: Link, host: str, port: int) -> AsyncIterator[int]:
 
 
 @contextmanager
-def serial_line(link: Link) -> Iterator[str]:
+def serial_line(link: ServedLink) -> Iterator[str]:
     """Open a pseudo-terminal, and give the path that a client opens."""
     loop = asyncio.get_running_loop()
     # Both ends stay open, so that clients may come and go.

@@ -17,7 +17,7 @@ class NotModbusError(Exception):
     """The stream cannot be followed any further."""
 
 
-class TcpFraming:
+class ServerTcpFraming:
     def take(self, buffer: bytearray) -> Frame | None:
         """Remove the first request from `buffer`, if it is all there."""
         if len(buffer) < _HEADER.size:
@@ -36,7 +36,7 @@ class TcpFraming:
         return _HEADER.pack(frame.transaction, 0, len(frame.pdu) + 1, frame.unit) + frame.pdu
 
 
-class RtuFraming:
+class ServerRtuFraming:
     """Without a line's timing, a request's end follows from its function code."""
 
     def take(self, buffer: bytearray) -> Frame | None:

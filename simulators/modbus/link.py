@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
-from simulators.devices.device import Device
+from simulators.devices.device import SimulatedDevice
 from simulators.devices.faults import Fault, FaultKind
-from simulators.modbus.framing import Frame, NotModbusError, RtuFraming, TcpFraming
+from simulators.modbus.framing import Frame, NotModbusError, ServerRtuFraming, ServerTcpFraming
 from simulators.modbus.pdu import WRITE_MANY, WRITE_ONE, Code, Registers, answer, garbled, refusal
 
 _BITS_PER_CHARACTER = 10
@@ -23,32 +23,32 @@ _MOST_WAITING_REPLIES = 64
 
 
 @dataclass(frozen=True, slots=True)
-class Unit:
-    device: Device
+class ServedUnit:
+    device: SimulatedDevice
     registers: Registers
     answers_any_id: bool = False
     one_connection: bool = False
     on_request: Callable[[], None] | None = None
 
 
-class Link:
-    def __init__(self, units: dict[int, Unit], *, rtu: bool = False, baud: int | None = None) -> None:
+class ServedLink:
+    def __init__(self, units: dict[int, ServedUnit], *, rtu: bool = False, baud: int | None = None) -> None:
         """With `baud`, the link is a serial line: exchanges take their time, and nothing can be closed."""
         self.units = units
         self.rtu = rtu
         self.baud = baud
-        self.framing = RtuFraming() if rtu else TcpFraming()
-        self.sessions: set[Session] = set()
+        self.framing = ServerRtuFraming() if rtu else ServerTcpFraming()
+        self.sessions: set[ClientConnection] = set()
         self.receive_buffer = memoryview(bytearray(1024))
         alone = next(iter(units.values())) if len(units) == 1 else None
         self._catch_all = alone if alone and alone.answers_any_id and not rtu else None
         for unit in units.values():
             unit.device.on_fault_change.append(self._faults_changed)
 
-    def new_session(self) -> "Session":
-        return Session(self)
+    def new_session(self) -> "ClientConnection":
+        return ClientConnection(self)
 
-    def unit(self, unit_id: int) -> Unit | None:
+    def unit(self, unit_id: int) -> ServedUnit | None:
         return self.units.get(unit_id, self._catch_all)
 
     def fault(self, kind: FaultKind) -> Fault | None:
@@ -80,10 +80,10 @@ class Link:
             session.watch_idleness()
 
 
-class Session(asyncio.BufferedProtocol):
+class ClientConnection(asyncio.BufferedProtocol):
     """Replies leave in the order of their requests, so a late one holds up those behind it."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: ServedLink) -> None:
         self._link = link
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.WriteTransport | None = None
@@ -159,7 +159,7 @@ class Session(asyncio.BufferedProtocol):
         else:
             self._reply(request, _answer(unit, request.pdu))
 
-    def _serve_with_faults(self, unit: Unit, request: Frame) -> None:
+    def _serve_with_faults(self, unit: ServedUnit, request: Frame) -> None:
         faults = unit.device.faults
         if not unit.device.is_online:
             self._report_absence(request)
@@ -206,7 +206,7 @@ class Session(asyncio.BufferedProtocol):
             self._transport.write(frame)
 
 
-def _answer(unit: Unit, request: bytes) -> bytes:
+def _answer(unit: ServedUnit, request: bytes) -> bytes:
     if unit.on_request:
         unit.on_request()
     reply = answer(unit.registers, request, drop_writes="ignored_writes" in unit.device.faults)

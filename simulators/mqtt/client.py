@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import aiomqtt
 
-from simulators.mqtt.dialect import Message
-from simulators.mqtt.station import Station
+from simulators.mqtt.dialect import Publication
+from simulators.mqtt.station import MqttEndpoint
 
 _RETRY_S = 0.5
 _TIMEOUT_S = 10.0
@@ -20,7 +20,7 @@ _QUIET = logging.Logger(__name__, logging.CRITICAL + 1)
 
 
 @dataclass(frozen=True, slots=True)
-class Broker:
+class BrokerAddress:
     host: str
     port: int
     tls: ssl.SSLContext | None = None
@@ -33,7 +33,7 @@ class BrokerError(Exception):
 
 
 class Client:
-    def __init__(self, station: Station, broker: Broker, period_s: float) -> None:
+    def __init__(self, station: MqttEndpoint, broker: BrokerAddress, period_s: float) -> None:
         self._station, self._broker, self._period_s = station, broker, period_s
         self._dialect, self._device = station.dialect, station.dialect.device
         self._changed = asyncio.Event()
@@ -115,7 +115,7 @@ class Client:
     async def _listen(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
             payload = message.payload.decode(errors="replace")
-            self._station.receive(Message(message.topic.value, payload, message.retain))
+            self._station.receive(Publication(message.topic.value, payload, message.retain))
 
     async def _speak(self, client: aiomqtt.Client) -> None:
         while True:
@@ -140,7 +140,7 @@ class Client:
             self._changed.clear()
 
 
-async def _publish(client: aiomqtt.Client, message: Message) -> None:
+async def _publish(client: aiomqtt.Client, message: Publication) -> None:
     await client.publish(message.topic, message.payload, retain=message.retain)
 
 

@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from simulators.devices.device import Device
+from simulators.devices.device import SimulatedDevice
 
 
-class Message(NamedTuple):
+class Publication(NamedTuple):
     topic: str
     payload: str
     retain: bool = False
@@ -17,10 +17,10 @@ class Message(NamedTuple):
 
 class Dialect:
     command_topics: tuple[str, ...] = ()
-    greeting: Message | None = None
-    will: Message | None = None
+    greeting: Publication | None = None
+    will: Publication | None = None
 
-    def __init__(self, device: Device, topic: str) -> None:
+    def __init__(self, device: SimulatedDevice, topic: str) -> None:
         self.device = device
         self.topic = topic
         self._epoch_s: float | None = None
@@ -32,14 +32,14 @@ class Dialect:
             self._epoch_s = time.time() - now_s
         return int(self._epoch_s + now_s)
 
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         """What it publishes each period."""
         raise NotImplementedError
 
-    def obey(self, command: Message) -> Message | None:
+    def obey(self, command: Publication) -> Publication | None:
         """Give the acknowledgement, if it sends one. ValueError refuses the command."""
         raise NotImplementedError
 
 
-def as_json(topic: str, content: object) -> Message:
-    return Message(topic, json.dumps(content))
+def as_json(topic: str, content: object) -> Publication:
+    return Publication(topic, json.dumps(content))

@@ -5,9 +5,9 @@ import math
 import re
 from collections.abc import Iterator
 
-from simulators.devices.device import Measurement, State
-from simulators.devices.inverter import Inverter, PowerStage
-from simulators.mqtt.dialect import Dialect, Message
+from simulators.devices.device import Metering, State
+from simulators.devices.inverter import PowerStage, SimulatedInverter
+from simulators.mqtt.dialect import Dialect, Publication
 
 _FLOOR_KW = 0.02
 _LEADING_NUMBER = re.compile(r"\s*[-+]?\d+(\.\d*)?")
@@ -16,12 +16,12 @@ _LEADING_NUMBER = re.compile(r"\s*[-+]?\d+(\.\d*)?")
 class _Dtu(Dialect):
     """`topic` is the DTU's prefix and then the inverter. The status goes on without the inverter."""
 
-    def __init__(self, inverter: Inverter, topic: str) -> None:
+    def __init__(self, inverter: SimulatedInverter, topic: str) -> None:
         super().__init__(inverter, topic)
         self._inverter = inverter
         self._prefix = topic.rpartition("/")[0]
         self._limit_pct = self._stored_limit_pct = 100.0
-        self._last = Measurement(0.0, 0.0, 0.0, 0.0, 0.0, State.ASLEEP)
+        self._last = Metering(0.0, 0.0, 0.0, 0.0, 0.0, State.ASLEEP)
         self._heard_at_s = 0
         self._turns = itertools.cycle([True])
         inverter.firmware = self
@@ -56,17 +56,17 @@ class _Dtu(Dialect):
 
 
 class OpenDtu(_Dtu):
-    def __init__(self, inverter: Inverter, topic: str) -> None:
+    def __init__(self, inverter: SimulatedInverter, topic: str) -> None:
         super().__init__(inverter, topic)
         self.command_topics = tuple(
             f"{topic}/cmd/limit_{kept}_{unit}"
             for kept in ("nonpersistent", "persistent")
             for unit in ("relative", "absolute")
         )
-        self.greeting = Message(f"{self._prefix}/dtu/status", "online", retain=True)
+        self.greeting = Publication(f"{self._prefix}/dtu/status", "online", retain=True)
         self.will = self.greeting._replace(payload="offline")
 
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         answered = self._poll()
         reachable = "night" not in self.device.faults
         payloads = {
@@ -84,9 +84,9 @@ class OpenDtu(_Dtu):
                 "0/reactivepower": f"{self._last.q_kvar * 1e3:.1f}",
             }
         for name, payload in payloads.items():
-            yield Message(f"{self.topic}/{name}", payload, retain=True)
+            yield Publication(f"{self.topic}/{name}", payload, retain=True)
 
-    def obey(self, command: Message) -> None:
+    def obey(self, command: Publication) -> None:
         value = float(command.payload)
         if command.retain or not 0 <= value < math.inf:
             raise ValueError("not a command")
@@ -103,40 +103,40 @@ class AhoyDtu(_Dtu):
     It publishes the limit only then, and does not retain it.
     """
 
-    def __init__(self, inverter: Inverter, topic: str, *, is_three_phase: bool = False) -> None:
+    def __init__(self, inverter: SimulatedInverter, topic: str, *, is_three_phase: bool = False) -> None:
         super().__init__(inverter, topic)
         self._voltage_names = ("U_AC_1N", "U_AC_2N", "U_AC_3N") if is_three_phase else ("U_AC",)
         self._knows_limit = False
         self.command_topics = (f"{self._prefix}/ctrl/limit/0",)
-        self.greeting = Message(f"{self._prefix}/mqtt", "connected", retain=True)
+        self.greeting = Publication(f"{self._prefix}/mqtt", "connected", retain=True)
         self.will = self.greeting._replace(payload="not connected")
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
         super().take_foreign_limit(limit_pct)
         self._knows_limit = False
 
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         answered = self._poll()
         available = 0 if "night" in self.device.faults else 2 if self._last.p_kw > 0 else 1
-        yield Message(f"{self.topic}/available", str(available), retain=True)
-        yield Message(f"{self.topic}/last_success", str(self._heard_at_s), retain=True)
+        yield Publication(f"{self.topic}/available", str(available), retain=True)
+        yield Publication(f"{self.topic}/last_success", str(self._heard_at_s), retain=True)
         if not available:
             self._knows_limit = False
         if answered:
             for name in self._voltage_names:
-                yield Message(f"{self.topic}/ch0/{name}", f"{self._last.volts:.1f}")
-            yield Message(f"{self.topic}/ch0/P_AC", f"{self._last.p_kw * 1e3:.1f}")
-            yield Message(f"{self.topic}/ch0/Q_AC", f"{self._last.q_kvar * 1e3:.1f}")
-            yield Message(f"{self.topic}/ch0/F_AC", f"{self._last.hertz:.2f}")
+                yield Publication(f"{self.topic}/ch0/{name}", f"{self._last.volts:.1f}")
+            yield Publication(f"{self.topic}/ch0/P_AC", f"{self._last.p_kw * 1e3:.1f}")
+            yield Publication(f"{self.topic}/ch0/Q_AC", f"{self._last.q_kvar * 1e3:.1f}")
+            yield Publication(f"{self.topic}/ch0/F_AC", f"{self._last.hertz:.2f}")
             if not self._knows_limit:
                 self._knows_limit = True
-                yield Message(f"{self.topic}/ch0/active_PowerLimit", f"{self._limit_pct:.1f}")
+                yield Publication(f"{self.topic}/ch0/active_PowerLimit", f"{self._limit_pct:.1f}")
 
-    def obey(self, command: Message) -> Message:
+    def obey(self, command: Publication) -> Publication:
         # Like the real one, it obeys retained commands too, and takes junk for 0.
         number = _LEADING_NUMBER.match(command.payload)
         self._set_limit(
             float(number[0]) if number else 0.0, in_watts=command.payload.endswith("W"), lowest_pct=2
         )
         self._knows_limit = False
-        return Message(f"{self.topic}/ack_pwr_limit", f"{self._limit_pct:.1f}", retain=True)
+        return Publication(f"{self.topic}/ack_pwr_limit", f"{self._limit_pct:.1f}", retain=True)

@@ -3,19 +3,19 @@
 import time
 from collections.abc import Iterator
 
-from simulators.devices.device import Device
-from simulators.mqtt.dialect import Dialect, Message, as_json
+from simulators.devices.device import SimulatedDevice
+from simulators.mqtt.dialect import Dialect, Publication, as_json
 
 
 class Shelly(Dialect):
     """A three-phase meter of the second generation, with its status topics switched on."""
 
-    def __init__(self, device: Device, topic: str) -> None:
+    def __init__(self, device: SimulatedDevice, topic: str) -> None:
         super().__init__(device, topic)
-        self.greeting = Message(f"{topic}/online", "true", retain=True)
+        self.greeting = Publication(f"{topic}/online", "true", retain=True)
         self.will = self.greeting._replace(payload="false")
 
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         measured = self.device.measure()
         status = {"id": 0, "total_act_power": round(measured.p_kw * 1e3, 1)}
         for phase in "abc":
@@ -28,12 +28,12 @@ class Shelly(Dialect):
 class Tasmota(Dialect):
     """With one decimal on its voltage. `topic` is the device's own, without "tele/"."""
 
-    def __init__(self, device: Device, topic: str) -> None:
+    def __init__(self, device: SimulatedDevice, topic: str) -> None:
         super().__init__(device, topic)
-        self.greeting = Message(f"tele/{topic}/LWT", "Online", retain=True)
+        self.greeting = Publication(f"tele/{topic}/LWT", "Online", retain=True)
         self.will = self.greeting._replace(payload="Offline")
 
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         measured = self.device.measure()
         energy = {
             "Power": round(measured.p_kw * 1e3),

@@ -4,29 +4,29 @@ import json
 import math
 from collections.abc import Iterator
 
-from simulators.devices.device import Device, State
-from simulators.devices.inverter import Inverter
-from simulators.mqtt.dialect import Dialect, Message, as_json
+from simulators.devices.device import SimulatedDevice, State
+from simulators.devices.inverter import SimulatedInverter
+from simulators.mqtt.dialect import Dialect, Publication, as_json
 
 
 class NativeMeter(Dialect):
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         yield as_json(f"{self.topic}/state", _state(self.device, with_available_power=False))
 
 
 class NativeInverter(Dialect):
-    def __init__(self, inverter: Inverter, topic: str, *, reports_available_power: bool) -> None:
+    def __init__(self, inverter: SimulatedInverter, topic: str, *, reports_available_power: bool) -> None:
         super().__init__(inverter, topic)
         self.command_topics = (f"{topic}/set",)
         self._inverter = inverter
         self._reports_available_power = reports_available_power
         inverter.firmware = self
 
-    def report(self) -> Iterator[Message]:
+    def report(self) -> Iterator[Publication]:
         state = _state(self.device, with_available_power=self._reports_available_power)
         yield as_json(f"{self.topic}/state", state)
 
-    def obey(self, command: Message) -> None:
+    def obey(self, command: Publication) -> None:
         # Whole numbers are read as floats, so that none is too large to compare.
         content = json.loads(command.payload, parse_int=float)
         if command.retain or not isinstance(content, dict):
@@ -57,7 +57,7 @@ def _number(value: object) -> float | None:
     raise ValueError("not a number")
 
 
-def _state(device: Device, *, with_available_power: bool) -> dict[str, float | None]:
+def _state(device: SimulatedDevice, *, with_available_power: bool) -> dict[str, float | None]:
     measured = device.measure()
     state = {
         "v_v": round(measured.volts, 2),

@@ -3,17 +3,17 @@
 import asyncio
 from collections.abc import Callable
 
-from simulators.mqtt.dialect import Dialect, Message
+from simulators.mqtt.dialect import Dialect, Publication
 
 _MOST_WAITING = 1000
 
 
-class Station:
+class MqttEndpoint:
     """Hand it commands with `receive`, call `report` each period, and publish what `outbox` yields."""
 
     def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
-        self.outbox: asyncio.Queue[Message] = asyncio.Queue(_MOST_WAITING)
+        self.outbox: asyncio.Queue[Publication] = asyncio.Queue(_MOST_WAITING)
         self._device = dialect.device
         self._delayed: set[asyncio.TimerHandle] = set()
 
@@ -26,7 +26,7 @@ class Station:
         self._device.counts.reads += 1
         self._pass(send)
 
-    def receive(self, command: Message) -> None:
+    def receive(self, command: Publication) -> None:
         self._device.counts.writes += 1
         if "ignored_writes" not in self._device.faults:
             self._pass(lambda: self._obey(command))
@@ -38,14 +38,14 @@ class Station:
         while not self.outbox.empty():
             self.outbox.get_nowait()
 
-    def _obey(self, command: Message) -> None:
+    def _obey(self, command: Publication) -> None:
         try:
             if acknowledgement := self.dialect.obey(command):
                 self._send(acknowledgement)
         except (ValueError, RecursionError):
             self._device.counts.refused_writes += 1
 
-    def _send(self, message: Message) -> None:
+    def _send(self, message: Publication) -> None:
         if not self.outbox.full():
             self.outbox.put_nowait(message)
 

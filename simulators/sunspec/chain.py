@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from simulators.devices.device import Device
-from simulators.devices.inverter import Inverter, PowerStage
-from simulators.modbus.bank import Bank, Block, Point
-from simulators.modbus.link import Unit
+from simulators.devices.device import SimulatedDevice
+from simulators.devices.inverter import PowerStage, SimulatedInverter
+from simulators.modbus.bank import Bank, ServedBlock, ServedPoint
+from simulators.modbus.link import ServedUnit
 from simulators.sunspec import ratings, status
 from simulators.sunspec.controls_123 import ImmediateControls
 from simulators.sunspec.controls_704 import DerControls
@@ -20,7 +20,9 @@ _MARKER = (0x5375, 0x6E53)
 _ENDS = {"lone_zero": (0,), "no_end": ()}
 
 
-def sunspec_inverter(inverter: Inverter, make: Make, curve: Sequence[tuple[float, float]]) -> Unit:
+def sunspec_inverter(
+    inverter: SimulatedInverter, make: Make, curve: Sequence[tuple[float, float]]
+) -> ServedUnit:
     power_factor = make.lowest_power_factor
     inverter.stage = PowerStage(
         floor_kw=inverter.rated_kw * make.floor_pct / 100,
@@ -35,7 +37,7 @@ def sunspec_inverter(inverter: Inverter, make: Make, curve: Sequence[tuple[float
     )
     inverter.firmware = controls
 
-    def model(model_id: int) -> Block:
+    def model(model_id: int) -> ServedBlock:
         match model_id:
             case 103 | 113:
                 return InverterMeasurements(
@@ -63,25 +65,25 @@ def sunspec_inverter(inverter: Inverter, make: Make, curve: Sequence[tuple[float
     return replace(unit, on_request=restart_timers) if make.any_request_restarts_timer else unit
 
 
-def sunspec_meter(device: Device, make: Make) -> Unit:
+def sunspec_meter(device: SimulatedDevice, make: Make) -> ServedUnit:
     return _chain(device, make, [_meter_model(device, make, delta=make.models == (204,))])
 
 
-def _meter_model(device: Device, make: Make, *, delta: bool = False) -> Block:
+def _meter_model(device: SimulatedDevice, make: Make, *, delta: bool = False) -> ServedBlock:
     model_id = 204 if delta and make.phases == 3 else 200 + make.phases
     return MeterMeasurements(model_id, device, make, _METER_RANGE_KVA).block
 
 
-def _chain(device: Device, make: Make, models: list[Block]) -> Unit:
+def _chain(device: SimulatedDevice, make: Make, models: list[ServedBlock]) -> ServedUnit:
     blocks, address = {}, make.base_address
     for block in _in_order(device, make, models):
         blocks[address] = block
         address += block.size
     bank = Bank(blocks, make.rules, device.counts)
-    return Unit(device, bank, make.answers_any_id, make.one_connection)
+    return ServedUnit(device, bank, make.answers_any_id, make.one_connection)
 
 
-def _in_order(device: Device, make: Make, models: list[Block]) -> Iterator[Block]:
+def _in_order(device: SimulatedDevice, make: Make, models: list[ServedBlock]) -> Iterator[ServedBlock]:
     yield _constant(_MARKER)
     yield _common(device, make)
     if make.chain == "unreadable_model":
@@ -101,7 +103,7 @@ def _in_order(device: Device, make: Make, models: list[Block]) -> Iterator[Block
         yield _constant(end)
 
 
-def _common(device: Device, make: Make, serial_suffix: str = "") -> Block:
+def _common(device: SimulatedDevice, make: Make, serial_suffix: str = "") -> ServedBlock:
     block = new_model(1, padded=make.chain != "short_common")
     block.put_text("Mn", make.manufacturer)
     block.put_text("Md", make.model)
@@ -111,7 +113,9 @@ def _common(device: Device, make: Make, serial_suffix: str = "") -> Block:
     return block
 
 
-def _constant(words: tuple[int, ...]) -> Block:
-    block = Block("", {str(offset): Point(str(offset), "uint16", offset, 1) for offset in range(len(words))})
+def _constant(words: tuple[int, ...]) -> ServedBlock:
+    block = ServedBlock(
+        "", {str(offset): ServedPoint(str(offset), "uint16", offset, 1) for offset in range(len(words))}
+    )
     block.words[:] = b"".join(word.to_bytes(2) for word in words)
     return block

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from simulators.devices.channel import Channel, Command
-from simulators.devices.inverter import Inverter
+from simulators.devices.channel import Command, SetpointInput
+from simulators.devices.inverter import SimulatedInverter
 from simulators.sunspec.makes import Make, QMode
 from simulators.sunspec.models import new_model
 from simulators.sunspec.ratings import Bases
@@ -22,23 +22,23 @@ _LONGEST_S = 0xFFFE
 _UNDO_AFTER_S = 10.0
 
 
-class _Function(NamedTuple):
+class _Function123(NamedTuple):
     stem: str
     enable: str
     values: tuple[str, ...]
-    channel: Channel
+    channel: SetpointInput
     command: Callable[[], Command]
 
 
 class ImmediateControls:
-    def __init__(self, inverter: Inverter, make: Make, bases: Bases) -> None:
+    def __init__(self, inverter: SimulatedInverter, make: Make, bases: Bases) -> None:
         self.block = block = new_model(123)
         self._inverter, self._make, self._bases = inverter, make, bases
-        self._limit = _Function("WMaxLimPct", "WMaxLim_Ena", ("WMaxLimPct",), inverter.p, self._p_command)
+        self._limit = _Function123("WMaxLimPct", "WMaxLim_Ena", ("WMaxLimPct",), inverter.p, self._p_command)
         self._functions = (
             self._limit,
-            _Function("OutPFSet", "OutPFSet_Ena", ("OutPFSet",), inverter.q, self._q_command),
-            _Function("VArPct", "VArPct_Ena", (*_Q_VALUES, "VArPct_Mod"), inverter.q, self._q_command),
+            _Function123("OutPFSet", "OutPFSet_Ena", ("OutPFSet",), inverter.q, self._q_command),
+            _Function123("VArPct", "VArPct_Ena", (*_Q_VALUES, "VArPct_Mod"), inverter.q, self._q_command),
         )
         self._undo = inverter.new_timer(self._undo_endless_limit)
         self._implement_points()
@@ -97,7 +97,7 @@ class ImmediateControls:
             if applies or function.enable in names:
                 self._apply(function)
 
-    def _apply(self, function: _Function) -> None:
+    def _apply(self, function: _Function123) -> None:
         window_s = self.block.setting(f"{function.stem}_WinTms")
         function.channel.request(function.command(), after_s=window_s * self._inverter.chance.random())
         if self.block.get(function.enable):
@@ -106,7 +106,7 @@ class ImmediateControls:
         elif function.command() is None:
             function.channel.stop_lease()
 
-    def _revert(self, channel: Channel) -> None:
+    def _revert(self, channel: SetpointInput) -> None:
         for function in self._functions:
             if function.channel is channel:
                 self.block.put(function.enable, 0)

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from simulators.devices.channel import Channel, Command
-from simulators.devices.inverter import Inverter
+from simulators.devices.channel import Command, SetpointInput
+from simulators.devices.inverter import SimulatedInverter
 from simulators.sunspec.makes import Make, QMode
 from simulators.sunspec.models import finest_exponent, new_model
 from simulators.sunspec.ratings import Bases
@@ -14,20 +14,20 @@ _Q_MODES: tuple[QMode, ...] = ("of_watts", "of_vars", "of_available", "of_va", "
 _LONGEST_S = 0xFFFFFFFE
 
 
-class _Function(NamedTuple):
+class _Function704(NamedTuple):
     stem: str
     values: tuple[str, ...]
-    channel: Channel
+    channel: SetpointInput
     command: Callable[[], Command]
 
 
 class DerControls:
-    def __init__(self, inverter: Inverter, make: Make, bases: Bases) -> None:
+    def __init__(self, inverter: SimulatedInverter, make: Make, bases: Bases) -> None:
         self.block = block = new_model(704)
         self._inverter, self._make, self._bases = inverter, make, bases
         self._functions = (
-            _Function("WMaxLimPct", ("WMaxLimPct",), inverter.p, self._p_command),
-            _Function("VarSet", ("VarSet", "VarSetPct"), inverter.q, self._q_command),
+            _Function704("WMaxLimPct", ("WMaxLimPct",), inverter.p, self._p_command),
+            _Function704("VarSet", ("VarSet", "VarSetPct"), inverter.q, self._q_command),
         )
         self._implement_points()
         self._factory = {name: block.get(name) for name in block.accepted}
@@ -83,11 +83,11 @@ class DerControls:
             if f"{stem}Ena" in names or (enabled and changed):
                 self._apply(function, self.block.setting(f"{stem}RvrtTms") if enabled else 0)
 
-    def _apply(self, function: _Function, revert_s: float) -> None:
+    def _apply(self, function: _Function704, revert_s: float) -> None:
         function.channel.request(function.command())
         function.channel.start_lease(revert_s, lambda: self._revert(function))
 
-    def _revert(self, function: _Function) -> None:
+    def _revert(self, function: _Function704) -> None:
         block = self.block
         for name in (*function.values, f"{function.stem}Ena"):
             if name in block.accepted:

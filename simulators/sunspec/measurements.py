@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from simulators.devices.device import Device, State
-from simulators.modbus.bank import Block
+from simulators.devices.device import SimulatedDevice, State
+from simulators.modbus.bank import ServedBlock
 from simulators.sunspec.makes import Make
 from simulators.sunspec.models import finest_exponent, new_model
 
@@ -36,8 +36,8 @@ class _Measurements:
     power_scales: tuple[str, str, str]
     """Of the active, reactive and apparent power."""
 
-    def __init__(self, model_id: int, device: Device, make: Make, rated_kva: float) -> None:
-        self.block: Block = new_model(model_id)
+    def __init__(self, model_id: int, device: SimulatedDevice, make: Make, rated_kva: float) -> None:
+        self.block: ServedBlock = new_model(model_id)
         self.block.before_read = self._refresh
         self._device = device
         self._make = make

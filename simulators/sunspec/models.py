@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from simulators.modbus.bank import ENCODINGS, Block, Point
+from simulators.modbus.bank import ENCODINGS, ServedBlock, ServedPoint
 
 CURVE_POINTS_705 = 4
 
@@ -140,7 +140,7 @@ _TABLES = {
 
 
 @cache
-def points_of(model_id: int) -> dict[str, Point]:
+def points_of(model_id: int) -> dict[str, ServedPoint]:
     points, offset = {}, 0
     for run in f"uint16 ID L; {_TABLES[model_id]}".split(";"):
         if not run.strip():
@@ -150,14 +150,16 @@ def points_of(model_id: int) -> dict[str, Point]:
         type_name, _, registers = sized_type.partition(":")
         size = int(registers) if registers else ENCODINGS[type_name].packer.size // 2
         for name in names:
-            points[name] = Point(name, type_name, offset, size, scale or None)
+            points[name] = ServedPoint(name, type_name, offset, size, scale or None)
             offset += size
     return points
 
 
-def new_model(model_id: int, *, padded: bool = True) -> Block:
+def new_model(model_id: int, *, padded: bool = True) -> ServedBlock:
     points = points_of(model_id)
-    block = Block(str(model_id), points if padded else {k: v for k, v in points.items() if v.type != "pad"})
+    block = ServedBlock(
+        str(model_id), points if padded else {k: v for k, v in points.items() if v.type != "pad"}
+    )
     block.put_all(ID=model_id, L=block.size - 2)
     return block
 

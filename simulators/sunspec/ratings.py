@@ -3,8 +3,8 @@
 import math
 
 from simulators.devices.channel import Command
-from simulators.devices.inverter import Inverter
-from simulators.modbus.bank import Block
+from simulators.devices.inverter import SimulatedInverter
+from simulators.modbus.bank import ServedBlock
 from simulators.sunspec.makes import Make, QMode
 from simulators.sunspec.models import finest_exponent, new_model
 
@@ -15,7 +15,7 @@ _LIMIT_Q_AND_CURVE_MODES = 1 << 0 | 1 << 2 | 1 << 4
 class Bases:
     """What percentages refer to. They are read from the registers, so they are rounded as a client's are."""
 
-    def __init__(self, inverter: Inverter, settings: Block) -> None:
+    def __init__(self, inverter: SimulatedInverter, settings: ServedBlock) -> None:
         self._inverter = inverter
         self._settings = settings
         self._var_point = "VArMaxQ1" if "VArMaxQ1" in settings.points else "VarMaxInj"
@@ -31,7 +31,7 @@ class Bases:
         return self._settings.get(point) / 1e3 * percent / 100
 
 
-def nameplate(inverter: Inverter, make: Make) -> Block:
+def nameplate(inverter: SimulatedInverter, make: Make) -> ServedBlock:
     block = new_model(120)
     watts, volt_amps = _nameplate_powers(inverter, make)
     power_factor = inverter.rated_kw / math.hypot(inverter.rated_kw, inverter.q_max_kvar)
@@ -52,7 +52,7 @@ def nameplate(inverter: Inverter, make: Make) -> Block:
     return block
 
 
-def settings(inverter: Inverter, make: Make) -> Block:
+def settings(inverter: SimulatedInverter, make: Make) -> ServedBlock:
     block = new_model(121)
     _put_fitted(block, "WMax_SF", WMax=inverter.rated_kw * 1e3)
     _put_fitted(block, "VAMax_SF", VAMax=inverter.rated_kva * 1e3)
@@ -63,7 +63,7 @@ def settings(inverter: Inverter, make: Make) -> Block:
     return block
 
 
-def capacity(inverter: Inverter, make: Make) -> Block:
+def capacity(inverter: SimulatedInverter, make: Make) -> ServedBlock:
     block = new_model(702)
     watts, volt_amps = _nameplate_powers(inverter, make)
     q_var = inverter.q_max_kvar * 1e3
@@ -78,24 +78,24 @@ def capacity(inverter: Inverter, make: Make) -> Block:
     return block
 
 
-def _nameplate_powers(inverter: Inverter, make: Make) -> tuple[float, float]:
+def _nameplate_powers(inverter: SimulatedInverter, make: Make) -> tuple[float, float]:
     size = 1e3 * make.nameplate_over_setting
     return inverter.rated_kw * size, inverter.rated_kva * size
 
 
-def _put_fitted(block: Block, scale: str, **values: float) -> None:
+def _put_fitted(block: ServedBlock, scale: str, **values: float) -> None:
     block.scale(scale, finest_exponent(max(map(abs, values.values())), finest=-1))
     block.put_all(**values)
 
 
-def _put_quadrants(block: Block, stem: str, inverter: Inverter, make: Make) -> None:
+def _put_quadrants(block: ServedBlock, stem: str, inverter: SimulatedInverter, make: Make) -> None:
     injected = inverter.q_max_kvar * 1e3
     absorbed = injected if make.positive_q4_rating else -injected
     quadrants = enumerate((injected, injected, absorbed, absorbed), start=1)
     _put_fitted(block, f"{stem}_SF", **{f"{stem}Q{number}": value for number, value in quadrants})
 
 
-def _accept_lower_maximum(block: Block, inverter: Inverter) -> None:
+def _accept_lower_maximum(block: ServedBlock, inverter: SimulatedInverter) -> None:
     highest_w = block.get("WMax")
     block.accept("WMax", highest_w, 0, highest_w)
     block.in_flash.add("WMax")

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Sequence
 
 from simulators.devices.device import State
-from simulators.devices.inverter import Inverter
-from simulators.modbus.bank import Block
+from simulators.devices.inverter import SimulatedInverter
+from simulators.modbus.bank import ServedBlock
 from simulators.sunspec.makes import Make
 from simulators.sunspec.models import CURVE_POINTS_705, finest_exponent, new_model
 
@@ -13,7 +13,7 @@ _PERCENT_OF_WATTS = {126: 1, 705: 0}
 _MOST_POINTS = {126: 20, 705: CURVE_POINTS_705}
 
 
-def status(inverter: Inverter, make: Make) -> Block:
+def status(inverter: SimulatedInverter, make: Make) -> ServedBlock:
     block = new_model(122)
     for name in ("VArAval_SF", "WAval_SF") if make.reports_available_power else ("VArAval_SF",):
         block.scale(name, finest_exponent(inverter.rated_kva * 1e3, finest=0))
@@ -36,7 +36,7 @@ def status(inverter: Inverter, make: Make) -> Block:
     return block
 
 
-def volt_var(model_id: int, inverter: Inverter, curve: Sequence[tuple[float, float]]) -> Block:
+def volt_var(model_id: int, inverter: SimulatedInverter, curve: Sequence[tuple[float, float]]) -> ServedBlock:
     """The plant's curve, which can be switched but not changed."""
     block = new_model(model_id)
     switch, selector = ("ModEna", "ActCrv") if model_id == 126 else ("Ena", "AdptCrvReq")

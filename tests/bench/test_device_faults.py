@@ -6,7 +6,7 @@ from typing import get_args
 import pytest
 
 from simulators.devices.faults import FaultKind
-from simulators.devices.inverter import InForce
+from simulators.devices.inverter import Obeyed
 from tests.bench.wire import Wire, settle, small_bench, wired
 from tests.support.bench import is_unrestricted
 from tests.support.virtual_time import in_virtual_time
@@ -76,9 +76,9 @@ async def test_a_dead_revert_timer_fires_only_once_mended():
         bench.start_fault("pv1", "dead_revert_timer")
         command(wire, revert_s=2)
         await asyncio.sleep(10)
-        assert inverter.in_force == InForce(5.0, -1.0)
+        assert inverter.in_force == Obeyed(5.0, -1.0)
         bench.end_fault("pv1")
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()
 
 
 @in_virtual_time
@@ -88,9 +88,9 @@ async def test_slow_commands_arrive_and_a_lapsed_limit_still_shows():
         bench.start_fault("pv1", "lapsing_limit", delay_s=2)
         command(wire)
         await asyncio.sleep(4)
-        assert inverter.in_force == InForce(5.0, -1.0)
+        assert inverter.in_force == Obeyed(5.0, -1.0)
         await asyncio.sleep(2)
-        assert (inverter.in_force, wire.get(123, "WMaxLim_Ena")) == (InForce(None, -1.0), 1)
+        assert (inverter.in_force, wire.get(123, "WMaxLim_Ena")) == (Obeyed(None, -1.0), 1)
 
 
 @pytest.mark.parametrize(
@@ -104,19 +104,19 @@ async def test_slow_commands_arrive_and_a_lapsed_limit_still_shows():
 async def test_a_foreign_limit_and_a_local_curve_show_in_the_registers(kind, model_id, enable, curve):
     faults = [{"kind": "foreign_limit", "limit_pct": 35, "duration_s": 5}, {"kind": "local_curve"}]
     async with wired(kind, faults=faults) as (_, inverter, wire):
-        assert inverter.in_force == InForce(3.5, None, True)
+        assert inverter.in_force == Obeyed(3.5, None, True)
         assert [wire.get(model_id, "WMaxLimPct"), wire.get(model_id, enable), wire.get(*curve)] == [35, 1, 1]
         wire.set(curve[0], **{curve[1]: 0})
         await asyncio.sleep(6)
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()
 
 
 @in_virtual_time
 async def test_an_enabled_limit_overrides_an_export_limit():
     async with wired(faults=[{"kind": "export_limit"}]) as (_, inverter, wire):
-        assert (inverter.in_force, wire.get(123, "WMaxLim_Ena")) == (InForce(6.0), 0)
+        assert (inverter.in_force, wire.get(123, "WMaxLim_Ena")) == (Obeyed(6.0), 0)
         wire.set(123, WMaxLim_Ena=1)
-        assert inverter.in_force == InForce(10.0)
+        assert inverter.in_force == Obeyed(10.0)
 
 
 @in_virtual_time
@@ -128,7 +128,7 @@ async def test_a_reboot_drops_the_connection_and_forgets_the_timers():
         await asyncio.sleep(2)
         wire = Wire(bench, "pv1")
         assert (wire.get(103, "W"), wire.get(123, "WMaxLimPct_RvrtTms")) == (10_000, 0)
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()
 
 
 @in_virtual_time

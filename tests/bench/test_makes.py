@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from simulators.devices.inverter import InForce
+from simulators.devices.inverter import Obeyed
 from tests.bench.wire import RefusedError, Wire, settle, small_plant, wired
 from tests.support.virtual_time import in_virtual_time
 
@@ -14,17 +14,17 @@ from tests.support.virtual_time import in_virtual_time
 async def test_sma_misleads_ignores_single_writes_and_keeps_enables_in_flash():
     async with wired("sma", plant=small_plant(2)) as (bench, inverter, wire):
         assert [wire.get(123, name) for name in ("Conn", "WMaxLimPct", "WMaxLim_Ena")] == [0, 0, 1]
-        assert (wire.unit, wire.get(123, "WMaxLimPct_RvrtTms"), inverter.in_force) == (126, None, InForce())
+        assert (wire.unit, wire.get(123, "WMaxLimPct_RvrtTms"), inverter.in_force) == (126, None, Obeyed())
         wire.set(123, WMaxLim_Ena=1, WMaxLimPct=50)
         wire.set(123, WMaxLimPct=40)
         assert wire.ask(struct.pack(">BHH", 6, wire.address(123, "WMaxLimPct"), 1000))
-        assert (inverter.in_force, inverter.counts.flash_writes) == (InForce(4.0), 1)
+        assert (inverter.in_force, inverter.counts.flash_writes) == (Obeyed(4.0), 1)
         with pytest.raises(RefusedError):
             wire.read(wire.address(103, "WH") + 1, 1)
         with pytest.raises(RefusedError):
             Wire(bench, "pv2").read(wire.model_address(123), 26)
         bench.start_fault("pv1", "reboot")
-        assert inverter.in_force == InForce(10.0)
+        assert inverter.in_force == Obeyed(10.0)
 
 
 @pytest.mark.parametrize(("kind", "shown"), [("sma", [None, None, None, -10]), ("kaco", [0, 0, 2, 4000])])
@@ -45,10 +45,10 @@ async def test_fronius_needs_enable_again_and_writes_point_by_point():
     async with wired("fronius") as (bench, inverter, wire):
         wire.set(123, WMaxLimPct=50, WMaxLim_Ena=1)
         wire.set(123, WMaxLimPct=40, VArWMaxPct=10)
-        assert (inverter.in_force, wire.get(123, "VArWMaxPct")) == (InForce(5.0), None)
+        assert (inverter.in_force, wire.get(123, "VArWMaxPct")) == (Obeyed(5.0), None)
         with pytest.raises(RefusedError):
             wire.store(wire.address(123, "WMaxLimPct"), struct.pack(">5H", 2000, 0, 9, 0xFFFF, 1))
-        assert (inverter.in_force, wire.get(123, "WMaxLimPct_RvrtTms")) == (InForce(5.0), 9)
+        assert (inverter.in_force, wire.get(123, "WMaxLimPct_RvrtTms")) == (Obeyed(5.0), 9)
         wire.set(123, WMaxLim_Ena=1, VArMaxPct=-100, VArPct_Ena=1)
         await settle()
         assert (wire.get(113, "W"), wire.get(113, "VAr")) == pytest.approx((2000, -1500))
@@ -72,7 +72,7 @@ async def test_kaco_restarts_after_zero_and_undoes_an_endless_limit():
         await asyncio.sleep(3)
         assert wire.get(103, "W") == 5000
         await asyncio.sleep(250)
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()
 
 
 def sma_value(wire, address):
@@ -89,15 +89,15 @@ async def test_sma_native_obeys_once_set_up_and_falls_back():
     async with wired("sma_native") as (bench, inverter, wire):
         assert sma_value(wire, 30783) == round(23_000 * bench.plant.true.v_pu[0])
         sma_set(wire, {40023: 4000, 40022: -2500})
-        assert (wire.unit, sma_value(wire, 30231), inverter.in_force) == (3, 10_000, InForce())
+        assert (wire.unit, sma_value(wire, 30231), inverter.in_force) == (3, 10_000, Obeyed())
         sma_set(wire, {40210: 1079, 40200: 1072, 41193: 2507, 41195: 5, 41197: 7000})
         await asyncio.sleep(4)
         assert (sma_value(wire, 30775), sma_value(wire, 30805)) == (4000, -2500)
         sma_set(wire, {40016: 30})
         await asyncio.sleep(4)
-        assert (inverter.in_force, wire.read(40023, 1)) == (InForce(3.0, -2.5), b"\x80\0")
+        assert (inverter.in_force, wire.read(40023, 1)) == (Obeyed(3.0, -2.5), b"\x80\0")
         await asyncio.sleep(2)
-        assert (inverter.in_force, inverter.counts.flash_writes) == (InForce(7.0, -2.5), 5)
+        assert (inverter.in_force, inverter.counts.flash_writes) == (Obeyed(7.0, -2.5), 5)
 
 
 @in_virtual_time
@@ -128,6 +128,6 @@ async def test_any_request_restarts_a_fronius_revert_timer():
         for _ in range(3):
             await asyncio.sleep(8)
             wire.get(113, "W")
-        assert inverter.in_force == InForce(5.0)
+        assert inverter.in_force == Obeyed(5.0)
         await asyncio.sleep(11)
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()

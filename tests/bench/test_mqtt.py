@@ -6,13 +6,13 @@ import json
 import aiomqtt
 import pytest
 
-from edge_ctrl.lab.bench_config import BenchConfig
-from edge_ctrl.lab.bench_mqtt import MqttSide
-from edge_ctrl.lab.bench_plan import Plan
+from edge_ctrl.lab.bench.config import BenchConfig
+from edge_ctrl.lab.bench.mqtt import MqttSide
+from edge_ctrl.lab.bench.plan import BenchPlan
 from edge_ctrl.problems import RunError
 from simulators.devices.faults import Fault
-from simulators.devices.inverter import InForce, Inverter
-from simulators.mqtt.dialect import Message
+from simulators.devices.inverter import Obeyed, SimulatedInverter
+from simulators.mqtt.dialect import Publication
 from tests.bench.wire import small_bench, small_plant
 from tests.support.broker import Broker
 from tests.support.mqtt_peer import peer_of
@@ -26,8 +26,8 @@ COMMAND = '{"p_limit_kw": 6.5, "q_kvar": -1, "valid_for_s": 5}'
 
 def unconnected(kind):
     plant, config = small_plant(), BenchConfig(inverter_kinds=kind)
-    inverter, side = Inverter(plant, 0), MqttSide(config, reports_available_power=True)
-    side.add([Plan(plant.setup, config, (), "").placements["pv1"]], {"pv1": inverter})
+    inverter, side = SimulatedInverter(plant, 0), MqttSide(config, reports_available_power=True)
+    side.add([BenchPlan(plant.setup, config, (), "").placements["pv1"]], {"pv1": inverter})
     return inverter, side.stations["pv1"]
 
 
@@ -42,22 +42,22 @@ async def test_native_commands_are_leases():
     inverter, station = unconnected("mqtt")
     state = json.loads(report(station)["bench/pv1/state"])
     assert state == {"v_v": pytest.approx(244, abs=1), "p_kw": 10, "q_kvar": 0, "p_available_kw": 10}
-    station.receive(Message(SET, COMMAND))
+    station.receive(Publication(SET, COMMAND))
     await asyncio.sleep(4)
-    station.receive(Message(SET, '{"q_kvar": 2, "valid_for_s": 5}'))
-    assert inverter.in_force == InForce(6.5, 2.0)
+    station.receive(Publication(SET, '{"q_kvar": 2, "valid_for_s": 5}'))
+    assert inverter.in_force == Obeyed(6.5, 2.0)
     await asyncio.sleep(2)
-    assert inverter.in_force == InForce(None, 2.0)
-    station.receive(Message(SET, '{"q_kvar": null}'))
-    assert inverter.in_force == InForce()
+    assert inverter.in_force == Obeyed(None, 2.0)
+    station.receive(Publication(SET, '{"q_kvar": null}'))
+    assert inverter.in_force == Obeyed()
 
 
 @pytest.mark.parametrize(
     "command",
     [
-        Message(SET, COMMAND, retain=True),
-        *(Message(SET, payload) for payload in ("", "[]", "[" * 5000, '{"p_limit_kw": 1}')),
-        *(Message(SET, COMMAND.replace("6.5", bad)) for bad in ("NaN", "-1", '"1"', "true", "9" * 400)),
+        Publication(SET, COMMAND, retain=True),
+        *(Publication(SET, payload) for payload in ("", "[]", "[" * 5000, '{"p_limit_kw": 1}')),
+        *(Publication(SET, COMMAND.replace("6.5", bad)) for bad in ("NaN", "-1", '"1"', "true", "9" * 400)),
     ],
     ids=range(10),
 )
@@ -65,20 +65,20 @@ async def test_native_commands_are_leases():
 async def test_native_refuses_what_is_no_command(command):
     inverter, station = unconnected("mqtt")
     station.receive(command)
-    assert (inverter.in_force, inverter.counts.refused_writes) == (InForce(), 1)
+    assert (inverter.in_force, inverter.counts.refused_writes) == (Obeyed(), 1)
 
 
 @in_virtual_time
 async def test_opendtu_freezes_at_night_and_falls_back_to_its_stored_limit():
     inverter, station = unconnected("opendtu")
-    station.receive(Message(f"{OPENDTU}/cmd/limit_persistent_relative", "80"))
-    station.receive(Message(f"{OPENDTU}/cmd/limit_nonpersistent_absolute", "2500"))
-    station.receive(Message(f"{OPENDTU}/cmd/limit_nonpersistent_relative", "10", retain=True))
+    station.receive(Publication(f"{OPENDTU}/cmd/limit_persistent_relative", "80"))
+    station.receive(Publication(f"{OPENDTU}/cmd/limit_nonpersistent_absolute", "2500"))
+    station.receive(Publication(f"{OPENDTU}/cmd/limit_nonpersistent_relative", "10", retain=True))
     first = report(station)
     await asyncio.sleep(600)
     day = report(station)
     assert int(day[f"{OPENDTU}/status/last_update"]) - int(first[f"{OPENDTU}/status/last_update"]) == 600
-    assert (inverter.in_force, day[f"{OPENDTU}/status/limit_relative"]) == (InForce(2.5), "25.00")
+    assert (inverter.in_force, day[f"{OPENDTU}/status/limit_relative"]) == (Obeyed(2.5), "25.00")
     inverter.start_fault(Fault.of("night"))
     await asyncio.sleep(10)
     status = {topic: payload for topic, payload in day.items() if "/status/" in topic}
@@ -88,15 +88,15 @@ async def test_opendtu_freezes_at_night_and_falls_back_to_its_stored_limit():
         f"{OPENDTU}/status/producing": "0",
     }
     inverter.start_fault(Fault.of("reboot"))
-    assert (inverter.in_force, inverter.counts.flash_writes) == (InForce(8.0), 1)
+    assert (inverter.in_force, inverter.counts.flash_writes) == (Obeyed(8.0), 1)
 
 
 @pytest.mark.parametrize(("payload", "limit_kw"), [("70", 7.0), ("600W", 0.6), ("null", 0.2), ("100", None)])
 @in_virtual_time
 async def test_ahoydtu_obeys_anything(payload, limit_kw):
     inverter, station = unconnected("ahoydtu")
-    station.receive(Message("bench/pv1/ctrl/limit/0", payload, retain=True))
-    assert inverter.in_force == InForce(limit_kw)
+    station.receive(Publication("bench/pv1/ctrl/limit/0", payload, retain=True))
+    assert inverter.in_force == Obeyed(limit_kw)
     assert "bench/pv1/inverter/ack_pwr_limit" in report(station)
 
 
@@ -108,7 +108,7 @@ async def test_ahoydtu_publishes_its_limit_only_when_it_has_read_it_anew():
         return [report(station).get("bench/pv1/inverter/ch0/active_PowerLimit") for _ in range(2)]
 
     assert limits() == ["100.0", None]
-    station.receive(Message("bench/pv1/ctrl/limit/0", "70"))
+    station.receive(Publication("bench/pv1/ctrl/limit/0", "70"))
     assert limits() == ["70.0", None]
     inverter.start_fault(night := Fault.of("night"))
     assert limits() == [None, None]
@@ -124,10 +124,10 @@ async def test_ahoydtu_publishes_its_limit_only_when_it_has_read_it_anew():
 async def test_faults_act_in_both_directions(fault, arrives):
     inverter, station = unconnected("mqtt")
     inverter.start_fault(fault)
-    station.receive(Message(SET, COMMAND))
-    assert (report(station), inverter.in_force) == ({}, InForce())
+    station.receive(Publication(SET, COMMAND))
+    assert (report(station), inverter.in_force) == ({}, Obeyed())
     await asyncio.sleep(1)
-    assert (not station.outbox.empty(), inverter.in_force != InForce()) == (arrives, arrives)
+    assert (not station.outbox.empty(), inverter.in_force != Obeyed()) == (arrives, arrives)
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ async def test_tls_with_a_password_across_a_restart_of_the_broker(tmp_path):
             async with peer_of(broker, **login) as peer:
                 await until(lambda: peer.payloads("bench/pv1/state"), "the inverter to reconnect")
                 await peer.publish(SET, COMMAND.replace("5}", "500}"))
-                await until(lambda: bench["pv1"].in_force == InForce(6.5, -1.0), "the command")
+                await until(lambda: bench["pv1"].in_force == Obeyed(6.5, -1.0), "the command")
     assert asyncio.all_tasks() == {asyncio.current_task()}
 
 

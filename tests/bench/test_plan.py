@@ -8,7 +8,7 @@ from typing import get_args
 import pytest
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.lab.bench_config import (
+from edge_ctrl.lab.bench.config import (
     INVERTER_KINDS,
     METER_KINDS,
     BenchConfig,
@@ -18,8 +18,8 @@ from edge_ctrl.lab.bench_config import (
 from edge_ctrl.problems import InputError
 from edge_ctrl.tables.sensitivity import read_sensitivity
 from simulators.devices.faults import FaultKind
-from simulators.plant_setup import Event
-from simulators.powerflow import PowerFlowError
+from simulators.network.powerflow import PowerFlowError
+from simulators.plant.setup import GridEvent
 from tests.bench.wire import small_bench, small_plant
 from tests.support.bench import make_bench, make_plant
 from tests.support.broker import Broker
@@ -99,7 +99,7 @@ def test_keys_that_do_not_go_together(table, key):
 @in_virtual_time
 async def test_a_collapse_of_the_feeder_ends_the_wait_and_is_raised():
     with pytest.raises(PowerFlowError):
-        async with make_bench(plant=make_plant(events=(Event(at_s=1, load_scale=1000),))) as bench:
+        async with make_bench(plant=make_plant(events=(GridEvent(at_s=1, load_scale=1000),))) as bench:
             await bench.wait(100)
     assert asyncio.get_running_loop().time() < 2
 

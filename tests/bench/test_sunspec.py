@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from simulators.devices.inverter import InForce
+from simulators.devices.inverter import Obeyed
 from tests.bench.wire import RefusedError, Wire, settle, small_bench, small_plant, wired
 from tests.support.virtual_time import in_virtual_time
 
@@ -52,13 +52,13 @@ async def test_123_reverts_to_unrestricted_and_only_writes_restart_the_timer():
         await asyncio.sleep(4.9)
         assert (wire.get(103, "W"), wire.get(103, "St"), wire.get(122, "StActCtl")) == (3000, 5, 0b11)
         await asyncio.sleep(0.2)
-        assert (inverter.in_force, wire.get(123, "WMaxLim_Ena")) == (InForce(None, -2.0), 0)
+        assert (inverter.in_force, wire.get(123, "WMaxLim_Ena")) == (Obeyed(None, -2.0), 0)
         wire.set(123, WMaxLimPct=20)
         await asyncio.sleep(3)
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()
 
 
-@pytest.mark.parametrize(("enabled_after", "in_force"), [(0, InForce()), (1, InForce(7.0, -1.0))])
+@pytest.mark.parametrize(("enabled_after", "in_force"), [(0, Obeyed()), (1, Obeyed(7.0, -1.0))])
 @in_virtual_time
 async def test_704_reverts_to_its_stored_values(enabled_after, in_force):
     async with wired("sunspec_7xx") as (_, inverter, wire):
@@ -66,7 +66,7 @@ async def test_704_reverts_to_its_stored_values(enabled_after, in_force):
         wire.set(704, VarSetPctRvrt=-25, VarSetEnaRvrt=enabled_after, VarSetRvrtTms=5)
         wire.set(704, WMaxLimPct=40, WMaxLimPctEna=1, VarSetPct=50, VarSetEna=1)
         await asyncio.sleep(3.5)
-        assert (inverter.in_force, wire.get(704, "WMaxLimPctRvrtRem")) == (InForce(4.0, 2.0), 2)
+        assert (inverter.in_force, wire.get(704, "WMaxLimPctRvrtRem")) == (Obeyed(4.0, 2.0), 2)
         await asyncio.sleep(1.6)
         assert inverter.in_force == in_force
         await asyncio.sleep(10)
@@ -77,9 +77,9 @@ async def test_704_reverts_to_its_stored_values(enabled_after, in_force):
 async def test_a_limit_without_a_revert_time_stays_and_a_window_delays_it():
     async with wired() as (_, inverter, wire):
         wire.set(123, WMaxLimPct_WinTms=20, WMaxLimPct=40, WMaxLim_Ena=1)
-        assert inverter.in_force == InForce()
+        assert inverter.in_force == Obeyed()
         await asyncio.sleep(20)
-        assert (inverter.in_force, inverter.p.lease_left_s) == (InForce(4.0), None)
+        assert (inverter.in_force, inverter.p.lease_left_s) == (Obeyed(4.0), None)
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ async def test_settings_and_curves_live_in_flash():
         assert (wire.get(103, "W"), inverter.counts.flash_writes) == (8000, 2)
         assert wire.get(103, "VAr") < -1000
         wire.set(123, WMaxLimPct=50, WMaxLim_Ena=1)
-        assert (inverter.in_force, inverter.counts.flash_writes) == (InForce(4.0, None, True), 2)
+        assert (inverter.in_force, inverter.counts.flash_writes) == (Obeyed(4.0, None, True), 2)
 
 
 @in_virtual_time

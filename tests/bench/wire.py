@@ -7,11 +7,11 @@ from functools import cache
 
 from sunspec2.device import get_model_def
 
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
-from simulators.feeder import Branch, Bus, Feeder
-from simulators.plant import Plant
-from simulators.plant_setup import Inverter, Meter, PlantSetup
+from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
+from edge_ctrl.lab.bench.testbed import Bench
+from simulators.network.feeder import Branch, Bus, Feeder
+from simulators.plant.setup import Inverter, Meter, PlantSetup
+from simulators.plant.simulation import Plant
 
 _FORMATS = {"int16": "h", "sunssf": "h", "int32": "i", "uint32": "I", "bitfield32": "I", "float32": "f"}
 _MISSING = {"H": 0xFFFF, "h": -0x8000, "I": 0xFFFFFFFF, "i": -0x80000000}

@@ -11,7 +11,7 @@ from functools import partial
 from unittest.mock import patch
 
 from device_drivers.contract import DeviceError
-from simulators.mqtt.dialect import Message
+from simulators.mqtt.dialect import Publication
 
 URL = "mqtt://127.0.0.1:1883"
 _PORT = 1883
@@ -23,7 +23,7 @@ def memory_broker():
     broker = _Broker()
     with (
         patch("device_drivers.mqtt.link.Session", partial(_DriverSession, broker)),
-        patch("edge_ctrl.lab.bench_mqtt.Client", partial(_DeviceClient, broker)),
+        patch("edge_ctrl.lab.bench.mqtt.Client", partial(_DeviceClient, broker)),
     ):
         yield broker
 
@@ -82,7 +82,7 @@ class _DriverSession(asyncio.Protocol):
             raise DeviceError(str(error)) from None
 
     def send(self, topic, payload, *, retain):
-        self._broker.publish(Message(topic, payload.decode(), retain))
+        self._broker.publish(Publication(topic, payload.decode(), retain))
 
     async def listen_to(self, topics):
         await self.round_trip()

@@ -4,10 +4,10 @@ import json
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 
-from edge_ctrl.lab.bench_config import BenchConfig
+from edge_ctrl.lab.bench.config import BenchConfig
 from simulators.devices.faults import Fault, ScheduledFault
-from simulators.feeder import Branch, Bus, Feeder
-from simulators.plant_setup import Event, Inverter, Meter, PlantSetup
+from simulators.network.feeder import Branch, Bus, Feeder
+from simulators.plant.setup import GridEvent, Inverter, Meter, PlantSetup
 from tests.campaign.script import Action, Script
 from tests.campaign.terms import Terms
 
@@ -50,7 +50,7 @@ def _setup(keys):
             "feeder": Feeder(**feeder | lists),
             "inverters": _each(Inverter, keys["inverters"]),
             "meters": _each(Meter, keys.get("meters", ())),
-            "events": _each(Event, keys.get("events", ())),
+            "events": _each(GridEvent, keys.get("events", ())),
         }
     )
 

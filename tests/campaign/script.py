@@ -4,13 +4,13 @@ import random
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple, get_args
 
-from edge_ctrl.lab.bench_config import INVERTER_KINDS, METER_KINDS, MQTT_KINDS, BenchConfig
-from edge_ctrl.lab.bench_plan import Plan
+from edge_ctrl.lab.bench.config import INVERTER_KINDS, METER_KINDS, MQTT_KINDS, BenchConfig
+from edge_ctrl.lab.bench.plan import BenchPlan
 from simulators.devices.faults import Fault, FaultKind, ScheduledFault
-from simulators.plant import Plant
-from simulators.plant_setup import Event, Meter, PlantSetup
-from simulators.powerflow import PowerFlowError
-from simulators.radial import radial_feeder
+from simulators.network.powerflow import PowerFlowError
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import GridEvent, Meter, PlantSetup
+from simulators.plant.simulation import Plant
 from simulators.sunspec.makes import Chain
 from tests.campaign import memory_broker
 from tests.campaign.terms import Terms, has_timer
@@ -75,7 +75,7 @@ def draw(seed):
     chance = random.Random(seed)
     setup = _setup(chance, seed)
     bench = _bench(chance, setup)
-    placements = Plan(setup, bench, (), "campaign").placements
+    placements = BenchPlan(setup, bench, (), "campaign").placements
     terms = _terms(chance, setup, placements)
     return Script(
         seed,
@@ -114,7 +114,7 @@ def _setup(chance, seed):
 
 def _is_sound(setup):
     """Far from voltage collapse, even in the worst case that a script can bring about."""
-    plant = Plant(replace(setup, events=(Event(1, source_v_pu=0.98, load_scale=2),)))
+    plant = Plant(replace(setup, events=(GridEvent(1, source_v_pu=0.98, load_scale=2),)))
     plant.q_set_kvar[:] = [-each.q_max_kvar for each in setup.inverters]
     try:
         plant.advance(1)
@@ -129,19 +129,19 @@ def _events(chance, setup, level):
 
     for _ in range(chance.randint(0, 3)):
         at_s = sometime()
-        yield Event(at_s, pv_scale=chance.uniform(0.05, 0.7))
-        yield Event(min(at_s + chance.uniform(5, 90), STORM_S), pv_scale=chance.choice((0.85, 1, 1)))
+        yield GridEvent(at_s, pv_scale=chance.uniform(0.05, 0.7))
+        yield GridEvent(min(at_s + chance.uniform(5, 90), STORM_S), pv_scale=chance.choice((0.85, 1, 1)))
     if chance.random() < 0.3:
-        yield Event(sometime(), source_v_pu=chance.uniform(0.98, 1.025))
+        yield GridEvent(sometime(), source_v_pu=chance.uniform(0.98, 1.025))
     if chance.random() < 0.3:
-        yield Event(sometime(), load_scale=chance.uniform(0.3, 2))
+        yield GridEvent(sometime(), load_scale=chance.uniform(0.3, 2))
     if level == "mv" and chance.random() < 0.3:
-        yield Event(sometime(), move_source_to_bus=chance.choice(setup.inverters).bus)
+        yield GridEvent(sometime(), move_source_to_bus=chance.choice(setup.inverters).bus)
     elif chance.random() < 0.2:
         bus, at_s = setup.inverters[-1].bus, sometime()
         ends = next((each.from_bus, bus) for each in setup.feeder.branches if each.to_bus == bus)
-        yield Event(at_s, open_branch=ends)
-        yield Event(at_s + chance.uniform(5, 40), close_branch=ends)
+        yield GridEvent(at_s, open_branch=ends)
+        yield GridEvent(at_s + chance.uniform(5, 40), close_branch=ends)
 
 
 def _bench(chance, setup):
@@ -249,7 +249,7 @@ def describe(script):
     yield from (f"device: {each.model_dump(exclude_none=True)}" for each in script.bench.device)
     yield f"bench: {script.bench.transport}, noise {setup.voltage_noise_pu}, curves on {script.curves_on}"
     yield f"site: {script.terms}"
-    yield from (f"event: {_given(each, Event())}" for each in setup.events)
+    yield from (f"event: {_given(each, GridEvent())}" for each in setup.events)
     for name, fault, start_s, end_s in script.faults:
         numbers = _given(fault, Fault(fault.kind))
         yield f"fault: {start_s:.1f} to {end_s:.1f} s, {name}, {fault.kind} {numbers}"

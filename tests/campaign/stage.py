@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.runtime.hand_back import apply_fallback, release
-from edge_ctrl.runtime.state_dir import SiteBusyError, StateDir
-from simulators.plant import Plant
-from tests.campaign.aftermath import Aftermath
+from edge_ctrl.lab.bench.testbed import Bench
+from edge_ctrl.runtime.dispatch.release import apply_fallback, release
+from edge_ctrl.runtime.state.state_dir import SiteBusyError, StateDir
+from simulators.plant.simulation import Plant
 from tests.campaign.memory_broker import memory_broker
+from tests.campaign.rules.aftermath import Aftermath
 from tests.campaign.script import STORM_S
 from tests.campaign.witness import Witness
 from tests.support.service import RunningService, slow_latch

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from device_drivers.contract import Ratings
-from edge_ctrl.lab.bench_config import BenchConfig
-from edge_ctrl.runtime.gate import WriteGate
+from edge_ctrl.lab.bench.config import BenchConfig
+from edge_ctrl.runtime.dispatch.write_gate import WriteGate
 from simulators.devices.faults import Fault, ScheduledFault
-from simulators.radial import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder
 from tests.campaign.script import Action, Script
 from tests.campaign.stage import play
 from tests.campaign.terms import Terms
@@ -47,18 +47,33 @@ def always_write(gate, *arguments, may_write, configure=WriteGate.configure):
 
 TOO_FEW = "edge_ctrl.control.validation.fallback._has_too_few"
 GUARDS = [
-    ("1 shadow", "no write", "edge_ctrl.runtime.gate.WriteGate.configure", always_write),
+    ("1 shadow", "no write", "edge_ctrl.runtime.dispatch.write_gate.WriteGate.configure", always_write),
     ("2 limits", "range", "edge_ctrl.config.devices.InverterConfig.given_ratings", lambda _: Ratings()),
     ("3 bad readings", "falls back", "edge_ctrl.control.tuning.PLAUSIBLE_PU", (0, 100)),
-    ("4 lease", "timer runs", "device_drivers.modbus.knob.Knob.lease_settings", lambda *_: {}),
-    ("5 fallback", "stop", "edge_ctrl.runtime.station.Station.hand_back", do_nothing),
+    (
+        "4 lease",
+        "timer runs",
+        "device_drivers.modbus.commands.control_point.ControlPoint.lease_settings",
+        lambda *_: {},
+    ),
+    ("5 fallback", "stop", "edge_ctrl.runtime.devices.device_pool.DevicePool.hand_back", do_nothing),
     ("5 fallback", "too few", TOO_FEW, lambda *_: False),
-    ("6 ownership", "journal", "edge_ctrl.runtime.journal.Journal.make_durable", do_nothing),
-    ("6 ownership", "foreign limit", "edge_ctrl.runtime.ownership.SentLimits.is_foreign", lambda *_: False),
-    ("6 ownership", "settings are back", "device_drivers.modbus.channel.Channel.restore", do_nothing),
-    ("7 sparing", "at rest", "edge_ctrl.runtime.sparing.Deadband.is_due", lambda *_: True),
+    ("6 ownership", "journal", "edge_ctrl.runtime.state.journal.Journal.make_durable", do_nothing),
+    (
+        "6 ownership",
+        "foreign limit",
+        "edge_ctrl.runtime.dispatch.foreign_limits.SentLimits.is_foreign",
+        lambda *_: False,
+    ),
+    (
+        "6 ownership",
+        "settings are back",
+        "device_drivers.modbus.commands.actuator_driver.ActuatorDriver.restore",
+        do_nothing,
+    ),
+    ("7 sparing", "at rest", "edge_ctrl.runtime.dispatch.write_throttle.Deadband.is_due", lambda *_: True),
     ("8 one controller", "refused", "fcntl.flock", lambda *_: None),
-    ("band", "regained", "edge_ctrl.runtime.station.Station.command", lambda *_, **__: None),
+    ("band", "regained", "edge_ctrl.runtime.devices.device_pool.DevicePool.command", lambda *_, **__: None),
 ]
 
 
@@ -68,7 +83,7 @@ def test_with_every_guard_in_place_the_script_passes():
 
 @pytest.mark.parametrize(("promise", "rule", "guard", "broken"), GUARDS, ids=[each[2] for each in GUARDS])
 def test_a_broken_guard_is_found(monkeypatch, promise, rule, guard, broken):
-    monkeypatch.setattr("tests.campaign.aftermath.RECOVERY_S", 60)
+    monkeypatch.setattr("tests.campaign.rules.aftermath.RECOVERY_S", 60)
     monkeypatch.setattr(guard, broken)
     outcome = play(SCRIPT)
     assert f"[{rule}" in outcome.breaches[promise]

@@ -4,7 +4,7 @@ from typing import get_args
 
 import pytest
 
-from edge_ctrl.lab.bench_config import INVERTER_KINDS
+from edge_ctrl.lab.bench.config import INVERTER_KINDS
 from simulators.devices.faults import FaultKind
 from tests.campaign.saved import FOLDER, load_script, save_script
 from tests.campaign.script import ACTIONS, draw

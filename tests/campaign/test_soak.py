@@ -19,7 +19,7 @@ def test_nothing_grows_over_days_and_nights(tmp_path):
 
 
 def test_leaks_and_wear_are_found(tmp_path, monkeypatch):
-    monkeypatch.setattr("edge_ctrl.runtime.sparing._LONGEST_PAUSE_S", 0)
+    monkeypatch.setattr("edge_ctrl.runtime.dispatch.write_throttle._LONGEST_PAUSE_S", 0)
     monkeypatch.setattr("tests.campaign.soak.simulated._FLASH_WRITES_PER_DAY", 2)
     kept, tasks = [], []
 

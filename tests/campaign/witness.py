@@ -10,8 +10,8 @@ import math
 from collections import Counter, deque
 from contextlib import contextmanager, suppress
 
-from tests.campaign import command_rules, standing_rules
-from tests.campaign.flash_rules import FlashRules
+from tests.campaign.rules import command_rules, standing_rules
+from tests.campaign.rules.flash_rules import FlashRules
 from tests.campaign.watched import WatchedDevice, WatchedInverter, now_s
 
 RECONNECT_S = 35

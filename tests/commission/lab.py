@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.lab.bench_config import BenchConfig
-from simulators.plant import Plant
-from simulators.series import Series
+from edge_ctrl.lab.bench.config import BenchConfig
+from edge_ctrl.lab.bench.testbed import Bench
+from simulators.network.series import Series
+from simulators.plant.simulation import Plant
 from tests.support.bench import is_unrestricted, make_plant
 from tests.support.programs import in_process
 from tests.support.virtual_time import JumpingLoop

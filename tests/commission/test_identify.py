@@ -11,10 +11,10 @@ from edge_ctrl.commission.estimate import estimate
 from edge_ctrl.commission.moments import MomentSums
 from edge_ctrl.lab.linearise import centre_and_radius
 from edge_ctrl.saving import write_output
-from edge_ctrl.tables.log import log_lines
+from edge_ctrl.tables.log.reading import log_lines
 from edge_ctrl.tables.sensitivity import read_sensitivity
-from simulators.plant import Plant
-from simulators.radial import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.simulation import Plant
 from tests.commission.lab import relative_error, under_sun
 from tests.support.programs import in_process
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from edge_ctrl.commission.rig import orthogonal_signs
-from edge_ctrl.lab.scenario import load_scenario
+from edge_ctrl.lab.scenario.loading import load_scenario
 from edge_ctrl.tables.sensitivity import read_sensitivity
-from simulators.plant import Plant
-from simulators.plant_setup import Event
+from simulators.plant.setup import GridEvent
+from simulators.plant.simulation import Plant
 from tests.commission.lab import field_plant, relative_error, under_sun, watch, with_inverters
 
 
@@ -88,8 +88,8 @@ def test_ramp_limits_hold(lab):
 @pytest.mark.parametrize(
     ("trouble", "message"),
     [
-        (lambda lab: lab.bench.plant.apply(Event(source_v_pu=1.08)), "beyond its limit"),
-        (lambda lab: lab.bench.plant.apply(Event(source_v_pu=0.91)), "beyond its limit"),
+        (lambda lab: lab.bench.plant.apply(GridEvent(source_v_pu=1.08)), "beyond its limit"),
+        (lambda lab: lab.bench.plant.apply(GridEvent(source_v_pu=0.91)), "beyond its limit"),
         (lambda lab: lab.bench.start_fault("pv02", "night"), "pv02 no longer gave a voltage"),
         (lambda lab: os.kill(os.getpid(), signal.SIGINT), "Interrupted"),
         (lambda lab: os.kill(os.getpid(), signal.SIGTERM), "Interrupted"),

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from edge_ctrl.runtime.state_dir import StateDir
+from edge_ctrl.runtime.state.state_dir import StateDir
 from tests.commission.lab import field_plant, under_sun, with_inverters
 
 

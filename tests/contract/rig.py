@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from device_drivers.contract import Device
 from edge_ctrl.config.devices import InverterConfig
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.runtime.drivers import Drivers
-from simulators.devices.inverter import Inverter
+from edge_ctrl.lab.bench.testbed import Bench
+from edge_ctrl.runtime.devices.factory import DriverFactory
+from simulators.devices.inverter import SimulatedInverter
 from tests.support.bench import make_bench, make_plant
 
 NAME = "pv01"
@@ -16,7 +16,7 @@ NAME = "pv01"
 @dataclass
 class Rig:
     bench: Bench
-    inverter: Inverter
+    inverter: SimulatedInverter
     """The far side, where the tests look for what really happened."""
     device: Device
     """Built, but not yet connected."""
@@ -34,7 +34,7 @@ async def bench_rig(kind, *, keys=None, **bench_keys):
     plant = make_plant(1, level="lv", response_time_constant_s=0.01)
     async with AsyncExitStack() as stack:
         bench = await stack.enter_async_context(make_bench(plant=plant, inverter_kinds=[kind], **bench_keys))
-        drivers = Drivers()
+        drivers = DriverFactory()
         stack.push_async_callback(drivers.close)
         config = InverterConfig.model_validate({**bench.entry(NAME), **(keys or {})})
         yield Rig(bench, bench[NAME], drivers.build(config))

@@ -12,7 +12,7 @@ from edge_ctrl.control.fleet import Ability, build_fleet
 from edge_ctrl.control.model import initial_model
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.tables.sensitivity import Sensitivity
-from simulators.plant import Plant
+from simulators.plant.simulation import Plant
 
 
 def inverter_config(name, **keys):

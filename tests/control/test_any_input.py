@@ -8,7 +8,7 @@ import pytest
 
 from edge_ctrl.control.fleet import Ability
 from edge_ctrl.control.signals import Reason
-from simulators.radial import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder
 from tests.control.desk import Desk, line_sensitivity, setpoints
 from tests.control.loop import Loop
 

@@ -13,7 +13,7 @@ from edge_ctrl.control.controller import Controller
 from edge_ctrl.control.measurements import Measurement, Measurements, Phase, Quantity
 from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.signals import Alarm, Quality
-from simulators.plant_setup import Event, Meter
+from simulators.plant.setup import GridEvent, Meter
 from tests.control.desk import Desk, line_sensitivity
 from tests.control.loop import Loop
 from tests.control.optimisation.test_band import METHODS, TIMING, feeder
@@ -33,7 +33,7 @@ def test_a_bound_on_the_sum_of_the_outputs_is_held_beside_the_band(v_peak_pu, me
         assert not loop.step().alarms
         assert 0.97 * most_kw < loop.plant.true.p_kw.sum() <= most_kw
         assert loop.plant.true.v_pu.max() <= 1.05
-    loop.plant.apply(Event(pv_scale=0.2))
+    loop.plant.apply(GridEvent(pv_scale=0.2))
     loop.run(130)
     assert loop.is_all_released
 

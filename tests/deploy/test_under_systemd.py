@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from edge_ctrl.runtime.notify import notify, notify_ready
+from edge_ctrl.runtime.process.systemd import notify, notify_ready
 from tests.deploy.manager import managed
 from tests.deploy.unit_files import UNITS, settings
 from tests.support.bench import is_unrestricted, make_bench

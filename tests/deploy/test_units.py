@@ -9,8 +9,8 @@ import pytest
 from edge_ctrl.cli.main import EXIT_BAD_INPUT
 from edge_ctrl.config.relay import load_relay
 from edge_ctrl.config.site import MOST_DEVICES, load_site
-from edge_ctrl.runtime.run_folder import UNIT_NAMES
-from edge_ctrl.runtime.settling import LONGEST_SETTLING_S
+from edge_ctrl.runtime.dispatch.confirmation import LONGEST_SETTLING_S
+from edge_ctrl.runtime.state.run_folder import UNIT_NAMES
 from tests.deploy.unit_files import DEPLOY, PROGRAM, UNITS, arguments, environment, settings
 from tests.support.programs import edge_ctrl, require_program
 

@@ -8,7 +8,7 @@ import pytest
 
 from edge_ctrl.cli.main import cli
 from edge_ctrl.config.site import Site
-from edge_ctrl.config.toml_shape import field_keys, homes
+from edge_ctrl.config.toml.shape import field_keys, homes
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

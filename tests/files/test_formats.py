@@ -9,7 +9,7 @@ import pytest
 
 from edge_ctrl.problems import InputError
 from edge_ctrl.saving import write_output
-from edge_ctrl.tables.log import log_lines, read_log
+from edge_ctrl.tables.log.reading import log_lines, read_log
 from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity, write_sensitivity
 from tests.files.forms import ANY_TABLE
 

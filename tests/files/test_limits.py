@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.config.toml_syntax import parse_toml
+from edge_ctrl.config.toml.syntax import parse_toml
 from tests.files.oversized import OVERSIZED, READERS, device_tables
 from tests.support.programs import edge_ctrl
 

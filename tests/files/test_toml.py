@@ -4,7 +4,7 @@ import tomllib
 import pytest
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.config.toml_text import toml_text
+from edge_ctrl.config.toml.writer import toml_text
 from edge_ctrl.problems import InputError
 from tests.files.forms import ANY_TEXT
 

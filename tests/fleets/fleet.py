@@ -6,8 +6,8 @@ import signal
 import time
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.config.toml_text import toml_text
-from edge_ctrl.observe.client import ask_service
+from edge_ctrl.config.toml.writer import toml_text
+from edge_ctrl.observe.status.client import ask_service
 from tests.support.bench import in_band
 from tests.support.programs import EDGE_CTRL, started
 from tests.support.waiting import until

@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from simulators.devices.inverter import InForce
-from simulators.plant_setup import Event
+from simulators.devices.inverter import Obeyed
+from simulators.plant.setup import GridEvent
 from tests.fleets.dtus import PERIOD_S, default_site, dtu_bench, with_memory_broker
 from tests.runtime.rig import throughout, within
 from tests.support.bench import in_band, is_unrestricted
@@ -27,14 +27,14 @@ async def test_an_owners_limit_on_ahoydtu_is_never_written_over(tmp_path, is_hea
             assert alarms == (({"pv02"}, set()) if is_heard else (set(), {"pv02"}))
             assert bench["pv01"].counts.writes
         assert bench["pv02"].counts.writes == 0
-        assert bench["pv02"].in_force == InForce(pytest.approx(bench["pv02"].rated_kw * limit_pct / 100))
+        assert bench["pv02"].in_force == Obeyed(pytest.approx(bench["pv02"].rated_kw * limit_pct / 100))
 
 
 @pytest.mark.parametrize("way_out", ["morning", "full output", "key"])
 @with_memory_broker
 async def test_an_unheard_limit_stops_control_only_until_it_is_ruled_out(tmp_path, way_out):
     async with dtu_bench("ahoydtu", 1) as bench:
-        bench.plant.apply(Event(pv_scale=0.9))
+        bench.plant.apply(GridEvent(pv_scale=0.9))
         await asyncio.sleep(61)
         async with RunningService(default_site(bench, tmp_path)) as running:
             assert await throughout(120, lambda: not bench["pv01"].counts.writes and not in_band(bench))
@@ -43,7 +43,7 @@ async def test_an_unheard_limit_stops_control_only_until_it_is_ruled_out(tmp_pat
                 await asyncio.sleep(30)
                 bench.end_fault("pv01")
             elif way_out == "full output":
-                bench.plant.apply(Event(pv_scale=1.0))
+                bench.plant.apply(GridEvent(pv_scale=1.0))
             else:
                 default_site(bench, tmp_path, each_inverter={"wait_for_limit": False})
                 await running.reload()
@@ -59,13 +59,13 @@ async def test_a_limit_that_the_owner_sets_soon_after_our_release_stays(tmp_path
     async with dtu_bench(kind, 1) as bench, RunningService(default_site(bench, tmp_path)):
         assert await within(120, lambda: bench["pv01"].in_force.p_limit_kw)
         await asyncio.sleep(60)
-        bench.plant.apply(Event(pv_scale=0.1))
+        bench.plant.apply(GridEvent(pv_scale=0.1))
         assert await within(600, lambda: is_unrestricted(bench["pv01"]))
         await asyncio.sleep(60)
         bench.start_fault("pv01", "foreign_limit", limit_pct=90)
         await asyncio.sleep(20)
         writes = bench["pv01"].counts.writes
-        bench.plant.apply(Event(pv_scale=1.0))
+        bench.plant.apply(GridEvent(pv_scale=1.0))
         assert await throughout(300, lambda: bench["pv01"].counts.writes == writes)
 
 

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from edge_ctrl.runtime.hand_back import release, resume
+from edge_ctrl.runtime.dispatch.release import release, resume
 from tests.fleets.fleet import running, write_relay
 from tests.support.bench import are_released, make_bench, make_plant
 from tests.support.programs import HANGS_ON_SIGNAL, edge_ctrl

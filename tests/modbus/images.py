@@ -7,7 +7,7 @@ from functools import cache
 from importlib.resources import files
 
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
-from edge_ctrl.runtime.drivers import Drivers
+from edge_ctrl.runtime.devices.factory import DriverFactory
 from tests.modbus.peer import serving
 
 CAPTURES = (
@@ -134,7 +134,7 @@ def entry(url, *, meter=False, **keys):
 async def site_of(units, *, rtu=False):
     """A peer that serves `units`, and a function that builds a device on it from site keys."""
     async with serving(units, rtu=rtu) as peer:
-        drivers = Drivers()
+        drivers = DriverFactory()
         try:
             yield peer, lambda **keys: drivers.build(entry(peer.url, **keys))
         finally:

@@ -2,12 +2,12 @@
 
 import pytest
 
-from device_drivers.modbus.endpoint import SerialEndpoint, TcpEndpoint, parse_endpoint
+from device_drivers.modbus.transport.endpoint import SerialEndpoint, TcpEndpoint, parse_endpoint
+from edge_ctrl.config.connections.serial_lines import serial_line_warnings
 from edge_ctrl.config.devices import InverterConfig
-from edge_ctrl.config.serial_lines import serial_line_warnings
-from edge_ctrl.config.toml_file import read_toml
+from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.problems import InputError
-from edge_ctrl.runtime.drivers import Drivers
+from edge_ctrl.runtime.devices.factory import DriverFactory
 from tests.modbus.images import entry
 
 TCP, LINE = "tcp://192.0.2.10", "rtu:///dev/ttyUSB0"
@@ -55,7 +55,7 @@ def test_a_map_is_found_beside_the_site_file(tmp_path):
     keys = f'name = "pv"\nv_nominal_v = 230\nurl = "{TCP}"\ndriver = "registers"\nregister_map = "sma.toml"'
     (tmp_path / "entry.toml").write_text(keys)
     with pytest.raises(InputError, match=f"{tmp_path}/sma.toml: there is no such file"):
-        Drivers().build(read_toml(tmp_path / "entry.toml", InverterConfig))
+        DriverFactory().build(read_toml(tmp_path / "entry.toml", InverterConfig))
 
 
 def test_addresses_are_equal_exactly_for_the_same_device():
@@ -67,7 +67,7 @@ def test_addresses_are_equal_exactly_for_the_same_device():
 
 @pytest.mark.parametrize("urls", [(TCP, f"rtu+{TCP}"), (LINE, f"{LINE}?baud=19200")])
 def test_one_endpoint_cannot_be_opened_in_two_ways(urls):
-    drivers = Drivers()
+    drivers = DriverFactory()
     drivers.build(entry(urls[0], name="first"))
     with pytest.raises(InputError, match=r'"second".*with "first", but differs'):
         drivers.build(entry(urls[1], name="second", unit=2))

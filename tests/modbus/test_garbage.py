@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from device_drivers.contract import RELEASE, DeviceError, Lease, Setpoint
-from device_drivers.modbus.endpoint import parse_endpoint
-from device_drivers.modbus.framing import FramingError, Request, RtuFraming, TcpFraming
-from device_drivers.modbus.knob import Knob, Range
+from device_drivers.modbus.commands.control_point import ControlPoint, Range
 from device_drivers.modbus.registers import FORMATS, Number
 from device_drivers.modbus.sunspec.chain import MOST_MODELS
 from device_drivers.modbus.sunspec.models import POINTS
+from device_drivers.modbus.transport.endpoint import parse_endpoint
+from device_drivers.modbus.transport.framing import FramingError, Request, RtuFraming, TcpFraming
 from tests.modbus.images import DER, LEGACY, device_on, image_of
 from tests.modbus.peer import crc
 
@@ -122,7 +122,7 @@ def test_garbage_in_a_url(start, rest):
 )
 def test_encoding_never_wraps_and_never_rounds_outwards(kind, step, rating, share, inverted):
     register, value = Number(0, kind), share * rating
-    knob = Knob(register, step, step, neutral=0, inverted=inverted)
+    knob = ControlPoint(register, step, step, neutral=0, inverted=inverted)
     raw = register.decode(register.encode(knob.raw(value, Range(-rating, rating), register)))
     sent = raw * step * (-1 if inverted else 1)
     assert sent * value >= 0
@@ -133,7 +133,9 @@ def test_encoding_never_wraps_and_never_rounds_outwards(kind, step, rating, shar
 @given(st.floats(0.001, 0.1), st.floats(0.1, 5), st.floats(0, 1))
 def test_a_limit_never_rounds_under_its_floor(step, floor_kw, share):
     register = Number(0)
-    raw = Knob(register, step, step, neutral=100).raw(floor_kw + share * step, Range(floor_kw, 10), register)
+    raw = ControlPoint(register, step, step, neutral=100).raw(
+        floor_kw + share * step, Range(floor_kw, 10), register
+    )
     assert floor_kw - 1e-6 <= raw * step <= floor_kw + 2 * step
 
 

@@ -22,7 +22,7 @@ async def test_an_inverter_first_met_asleep_gets_its_true_ratings_on_waking(tmp_
         bench.start_fault("pv01", "misread_rating", factor=0)
         async with RunningService(write_site(bench, tmp_path)) as running:
             await asyncio.sleep(10)
-            status = running.service.station.statuses[0]
+            status = running.service.pool.statuses[0]
             assert status.description.ratings.rated_kw is None
             bench.end_fault("pv01")
             await asyncio.sleep(10)

@@ -10,9 +10,9 @@ from itertools import pairwise
 import pytest
 
 from device_drivers.contract import DeviceError, DeviceRefusedError
-from device_drivers.modbus.endpoint import parse_endpoint
-from device_drivers.modbus.link import Link
-from device_drivers.modbus.unit import Unit, UnitSettings
+from device_drivers.modbus.transport.endpoint import parse_endpoint
+from device_drivers.modbus.transport.link import ModbusLink
+from device_drivers.modbus.transport.unit import Unit, UnitSettings
 from tests.contract.clock import skip_ahead
 from tests.contract.rig import bench_rig
 from tests.modbus.images import device_on, image_of, site_of
@@ -28,7 +28,7 @@ async def units_on(count=1, *, rtu=False, **settings):
     """Each register holds its address plus 1000 times its unit id."""
     ids = range(1, count + 1)
     async with serving({each: {at: 1000 * each + at for at in range(200)} for each in ids}, rtu=rtu) as peer:
-        link = Link(parse_endpoint(peer.url))
+        link = ModbusLink(parse_endpoint(peer.url))
         units = [Unit(link, each, UnitSettings(**settings)) for each in ids]
         try:
             await asyncio.gather(*(unit.open() for unit in units))
@@ -126,7 +126,7 @@ async def test_after_a_reconnect_every_unit_must_be_discovered_again():
 async def test_a_refused_connection_is_tried_again():
     with socket.socket() as port:
         port.bind(("127.0.0.1", 0))
-        link = Link(parse_endpoint(f"tcp://127.0.0.1:{port.getsockname()[1]}"))
+        link = ModbusLink(parse_endpoint(f"tcp://127.0.0.1:{port.getsockname()[1]}"))
         unit = Unit(link, 1, UnitSettings())
         with pytest.raises(DeviceError, match="connection refused"):
             await unit.open()
@@ -138,7 +138,7 @@ async def test_a_refused_connection_is_tried_again():
 async def test_a_device_that_serves_another_client_is_explained():
     async with bench_rig("kaco") as rig:
         await rig.device.connect()
-        second = Unit(Link(parse_endpoint(rig.bench.entry("pv01")["url"])), 1, UnitSettings())
+        second = Unit(ModbusLink(parse_endpoint(rig.bench.entry("pv01")["url"])), 1, UnitSettings())
         await second.open()
         with pytest.raises(DeviceError, match="one client at a time"):
             await word(second, 40000)
@@ -266,7 +266,8 @@ async def test_a_serial_line_keeps_its_gap_and_reports_a_missing_busy_or_unplugg
         os.write(far, b"\1\3\2\0\7" + crc(b"\1\3\2\0\7"))
 
     unit, rival, absent = (
-        Unit(Link(parse_endpoint(each)), 1, UnitSettings()) for each in (url, url, url.replace("?", "x?"))
+        Unit(ModbusLink(parse_endpoint(each)), 1, UnitSettings())
+        for each in (url, url, url.replace("?", "x?"))
     )
     await unit.open()
     asyncio.get_running_loop().add_reader(far, answer)

@@ -9,8 +9,8 @@ import pytest
 from device_drivers.contract import DeviceError
 from edge_ctrl.config.site import load_site
 from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.runtime.hand_back import apply_fallback
-from edge_ctrl.runtime.station import Station
+from edge_ctrl.runtime.devices.device_pool import DevicePool
+from edge_ctrl.runtime.dispatch.release import apply_fallback
 from tests.modbus.images import device_on, image_of, site_of
 from tests.modbus.peer import refusal, serving
 from tests.support.virtual_time import in_virtual_time
@@ -106,10 +106,10 @@ async def limit_and_let_go(folder, registers, unit, *, code, is_killed):
     async with serving({unit: registers}) as peer:
         peer.script = lambda asked: refusal(asked, code) if asked.function == 16 else None
         site.write_text(SITE.format(url=peer.url, unit=unit))
-        async with Station(load_site(site), AlarmBoard()) as station:
-            await station.wait_for_devices(10)
+        async with DevicePool(load_site(site), AlarmBoard()) as pool:
+            await pool.wait_for_devices(10)
             for p_kw in (5.0, 4.0):
-                station.command(np.array([p_kw]), np.array([np.nan]))
+                pool.command(np.array([p_kw]), np.array([np.nan]))
                 await asyncio.sleep(5)
             on_disk, limited = journal.read_bytes(), dict(registers)
         if is_killed:

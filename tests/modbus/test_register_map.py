@@ -5,7 +5,7 @@ import struct
 import pytest
 
 from device_drivers.contract import RELEASE, DeviceError, InForce, Lease, OperatingState, Ratings, Setpoint
-from edge_ctrl.config.register_map import read_register_map
+from edge_ctrl.config.connections.register_map import read_register_map
 from edge_ctrl.problems import InputError
 from tests.contract.clock import skip_ahead
 from tests.contract.rig import bench_rig

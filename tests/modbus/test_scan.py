@@ -13,7 +13,7 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from device_drivers.contract import Reading
 from edge_ctrl.commission.scan_report import guess_nominal_v
 from edge_ctrl.config.site import load_site
-from edge_ctrl.runtime.drivers import Drivers
+from edge_ctrl.runtime.devices.factory import DriverFactory
 from tests.contract.rig import bench_rig
 from tests.modbus.images import DER, LEGACY, capture, image_of
 from tests.modbus.peer import SILENCE, refusal, serving
@@ -72,7 +72,7 @@ async def test_a_range_drafts_a_site_file_that_works(tmp_path):
         peer.script = lambda asked: refusal(asked, 11) if asked.unit == 1 else None
         result = await scan(peer.url, "--unit", "1-3,4")
         (tmp_path / "site.toml").write_text('[control]\nsensitivity = "s.csv"\n' + result.stdout)
-        site, drivers = load_site(tmp_path / "site.toml"), Drivers()
+        site, drivers = load_site(tmp_path / "site.toml"), DriverFactory()
         powers = []
         for config in site.devices:
             device = drivers.build(config)

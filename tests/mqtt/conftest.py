@@ -5,7 +5,7 @@ import pytest
 
 from device_drivers.mqtt import device as device_module
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
-from edge_ctrl.runtime.brokers import MqttDrivers
+from edge_ctrl.runtime.devices.mqtt_factory import MqttFactory
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ async def tidy_loop():
 async def build(tidy_loop, monkeypatch):
     """Builds a device from a site file's keys. These tests publish by hand, mostly after connecting."""
     monkeypatch.setattr(device_module, "_FIRST_SAMPLE_WAIT_S", 0.02)
-    drivers = MqttDrivers()
+    drivers = MqttFactory()
 
     def build(broker, *, meter=False, **keys):
         usual = {"name": "pv", "driver": "mqtt", "url": broker.url, "topic": "site/pv", "v_nominal_v": 230}

@@ -4,7 +4,7 @@ import pytest
 
 from edge_ctrl.config.site import load_site
 from edge_ctrl.problems import InputError
-from edge_ctrl.runtime.brokers import MqttDrivers
+from edge_ctrl.runtime.devices.mqtt_factory import MqttFactory
 
 USUAL = {
     "name": '"pv"',
@@ -23,7 +23,7 @@ def table(**keys):
 def problems_of(folder, text):
     (folder / "site.toml").write_text(text)
     with pytest.raises(InputError) as refusal:
-        MqttDrivers().build(load_site(folder / "site.toml").inverters[0])
+        MqttFactory().build(load_site(folder / "site.toml").inverters[0])
     return str(refusal.value)
 
 

@@ -6,9 +6,9 @@ import pytest
 
 from device_drivers.mqtt.inbox import Inbox
 from device_drivers.mqtt.native import decode_order
-from edge_ctrl.config.mqtt import MqttKeys
-from edge_ctrl.config.toml_file import read_toml
-from edge_ctrl.config.topic_map import PRESETS, TopicMap
+from edge_ctrl.config.connections.mqtt import MqttKeys
+from edge_ctrl.config.connections.topic_map import PRESETS, TopicMap
+from edge_ctrl.config.toml.reader import read_toml
 
 A_TOPIC_FOR_EACH_PHASE = (
     'phases_v = [{ topic = "L1", path = "value" }, { topic = "L2", path = "value" },'

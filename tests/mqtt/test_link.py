@@ -10,7 +10,7 @@ import pytest
 
 from device_drivers.contract import DeviceError
 from device_drivers.mqtt.broker import Broker as Address
-from device_drivers.mqtt.link import Link
+from device_drivers.mqtt.link import BrokerLink
 from device_drivers.mqtt.payloads import ABSENT, decode
 from device_drivers.mqtt.session import Farewell
 from tests.support.broker import HOST, Broker, Certificates, RecipeCertificates
@@ -26,7 +26,7 @@ async def link_to(tidy_loop):
     links = []
 
     def link_to(broker, farewell=None, **options):
-        links.append(Link(Address(HOST, broker.port, **options), farewell))
+        links.append(BrokerLink(Address(HOST, broker.port, **options), farewell))
         return links[-1]
 
     yield link_to
@@ -137,7 +137,7 @@ async def test_a_server_that_speaks_no_mqtt_311_is_an_ordinary_failure(tidy_loop
 
     ended = asyncio.Event()
     async with await asyncio.start_server(answer, HOST, 0) as server:
-        link = Link(Address(HOST, server.sockets[0].getsockname()[1]))
+        link = BrokerLink(Address(HOST, server.sockets[0].getsockname()[1]))
         link.join(server)
         with pytest.raises(DeviceError, match="before the login"):
             await link.confirm()
@@ -267,7 +267,7 @@ async def test_a_refused_subscription_is_an_error(tidy_loop):
 
     ended = asyncio.Event()
     async with await asyncio.start_server(refuse, HOST, 0) as server:
-        link = Link(Address(HOST, server.sockets[0].getsockname()[1]))
+        link = BrokerLink(Address(HOST, server.sockets[0].getsockname()[1]))
         link.join(server, print, ["a"])
         with pytest.raises(DeviceError, match="subscription to a was refused"):
             await link.confirm(["a"])

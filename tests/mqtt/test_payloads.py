@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from device_drivers.contract import RELEASE, Lease, Ratings, Setpoint
 from device_drivers.mqtt.commands import messages_for
 from device_drivers.mqtt.inbox import Inbox
-from edge_ctrl.config.mqtt import MqttKeys
-from edge_ctrl.config.toml_file import read_toml
-from edge_ctrl.config.topic_map import PRESETS, TopicMap
+from edge_ctrl.config.connections.mqtt import MqttKeys
+from edge_ctrl.config.connections.topic_map import PRESETS, TopicMap
+from edge_ctrl.config.toml.reader import read_toml
 from tests.mqtt.garbage import payloads
 
 LAYOUTS = {

@@ -12,10 +12,10 @@ from edge_ctrl.config.site import load_site
 from edge_ctrl.control.measurements import extreme_voltages
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.history.intervals import join
 from edge_ctrl.observe.history.reader import open_history
-from edge_ctrl.observe.intervals import join
+from edge_ctrl.observe.history.time_range import Period
 from edge_ctrl.observe.observers import open_observers
-from edge_ctrl.observe.period import Period
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 from edge_ctrl.observe.report.figures import build_report
 from edge_ctrl.problems import RunError
@@ -144,7 +144,7 @@ def report_of(site, period=Period()):  # noqa: B008
 def stored_rows(site):
     """Every stored interval, of a history with one list of devices."""
     with open_history(site, Path("site.toml")) as history:
-        return join([table for _, table in history.intervals(Period(), history.rosters(Period()))])
+        return join([table for _, table in history.intervals(Period(), history.device_lists(Period()))])
 
 
 def saved_s(site):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from edge_ctrl.control.signals import Quality, Reason
-from edge_ctrl.observe.period import Period, duration_text, parse_period
-from edge_ctrl.tables.log import read_log
+from edge_ctrl.observe.history.time_range import Period, duration_text, parse_period
+from edge_ctrl.tables.log.reading import read_log
 from edge_ctrl.tables.sensitivity import read_sensitivity
 from tests.observe.records import MARKUP, NOON_S, observed, write_site
 from tests.support.programs import in_process

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from edge_ctrl.control.signals import Quality, Reason
-from edge_ctrl.observe.period import Period
+from edge_ctrl.observe.history.time_range import Period
 from tests.observe.records import NOON_S, observed, report_of, saved_s, stored_rows, write_site
 from tests.support.waiting import until
 

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from edge_ctrl.observe.history.aggregation import curtailed_kw
+from edge_ctrl.observe.history.intervals import coarsen, join, select, total
 from edge_ctrl.observe.history.packing import DamagedBlockError, pack, unpack
-from edge_ctrl.observe.intervals import coarsen, join, select, total
-from edge_ctrl.observe.measure import curtailed_kw
 
 
 def random_rows(seed, count=40):

@@ -11,7 +11,7 @@ import pytest
 from device_drivers.contract import Description, Ratings
 from edge_ctrl.config.site import load_site
 from edge_ctrl.control.signals import Quality, Reason
-from edge_ctrl.observe.client import ask_service
+from edge_ctrl.observe.status.client import ask_service
 from tests.observe.browser import chromium
 from tests.observe.records import MARKUP, observed, write_site
 from tests.support.bench import in_band, make_bench

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from device_drivers.contract import Description, Ratings, Setpoint
 from edge_ctrl.control.signals import Quality, Reason
-from edge_ctrl.observe.status import status_of
+from edge_ctrl.observe.status.document import status_of
 from edge_ctrl.observe.web import server
 from tests.observe.records import MARKUP, connect, get, observed, send, write_site
 from tests.support.waiting import until

@@ -6,8 +6,8 @@ from contextlib import ExitStack, chdir
 import pytest
 
 from edge_ctrl.control.signals import Reason
-from edge_ctrl.observe.client import ask_service
-from edge_ctrl.runtime.state_dir import StateDir
+from edge_ctrl.observe.status.client import ask_service
+from edge_ctrl.runtime.state.state_dir import StateDir
 from tests.observe.records import observed, write_site
 from tests.support.programs import in_process
 

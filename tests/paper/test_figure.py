@@ -6,8 +6,8 @@ import pytest
 from matplotlib.image import imread
 
 from edge_ctrl.control.paper.updates import Objective, lasso_update, ridge_update
-from edge_ctrl.lab import figure
-from edge_ctrl.lab.figure_output import save, text_lines
+from edge_ctrl.lab.figure import experiments as figure
+from edge_ctrl.lab.figure.output import save, text_lines
 from edge_ctrl.problems import InputError
 from simulators.linear import LinearPlant
 from tests.support.programs import edge_ctrl

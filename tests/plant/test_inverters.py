@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simulators.feeder import Branch, Bus, Feeder
-from simulators.ieee1547 import Curves
-from simulators.plant import Plant
-from simulators.plant_setup import Event, Inverter, PlantSetup
-from simulators.series import Series
+from simulators.network.feeder import Branch, Bus, Feeder
+from simulators.network.series import Series
+from simulators.plant.ieee1547 import Curves
+from simulators.plant.setup import GridEvent, Inverter, PlantSetup
+from simulators.plant.simulation import Plant
 
 ROOF = Inverter("roof", 2, rated_kw=100, q_max_kvar=44)
 RAMP = Series([0, 10], {"sun": [0.2, 0.7]})
@@ -143,13 +143,13 @@ def test_noise_is_seeded_and_spares_the_truth():
 
 def test_a_load_series_multiplies_its_own_bus():
     following = plant_at(r_pu=0.5, load=Series([0, 10], {"2": [1, 5]}))
-    scaled = plant_at(r_pu=0.5, events=(Event(load_scale=3),))
+    scaled = plant_at(r_pu=0.5, events=(GridEvent(load_scale=3),))
     following.advance(5)
     assert following.true.v_pu == pytest.approx(scaled.true.v_pu, abs=1e-8)
 
 
 def test_the_score_weighs_each_step_by_its_length():
-    plant = plant_at(events=(Event(3000, source_v_pu=1.06),))
+    plant = plant_at(events=(GridEvent(3000, source_v_pu=1.06),))
     plant.advance(2700)
     plant.p_limit_kw[0], plant.q_set_kvar[0] = 60, -40
     plant.advance(900)

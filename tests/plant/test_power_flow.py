@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simulators.feeder import Branch, Bus, Feeder, SwitchingError
-from simulators.plant import Plant
-from simulators.plant_setup import Event, Inverter, Meter, PlantSetup
-from simulators.powerflow import PowerFlow, PowerFlowError
-from simulators.radial import radial_feeder
+from simulators.network.feeder import Branch, Bus, Feeder, SwitchingError
+from simulators.network.powerflow import PowerFlow, PowerFlowError
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import GridEvent, Inverter, Meter, PlantSetup
+from simulators.plant.simulation import Plant
 from tests.support.power_flow import voltages
 
 # Three levels, taps on both sides, phase shifts, shunts, charging, a mesh and an open branch.
@@ -53,7 +53,7 @@ def test_agrees_with_an_independent_power_flow():
     assert plant.true.v_pu == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("feeder", [MIXED, Event(open_branch=(500, 0)).switched(MIXED)])
+@pytest.mark.parametrize("feeder", [MIXED, GridEvent(open_branch=(500, 0)).switched(MIXED)])
 def test_the_shortcut_agrees_with_the_library_up_to_collapse(feeder):
     flow, lowest_pu = PowerFlow(feeder), 1.0
     loads = np.array([(bus.load_kw, bus.load_kvar) for bus in feeder.buses], dtype=float).T
@@ -81,9 +81,9 @@ def test_sensitivity_is_per_mw_with_the_p_columns_first():
 @pytest.mark.parametrize(
     ("event", "index", "change"),
     [
-        (Event(5, move_source_to_bus=31), 0, {"to_bus": 31}),
-        (Event(5, open_branch=(31, 12)), 3, {"closed": False}),
-        (Event(5, close_branch=(30, 12)), 6, {"closed": True}),
+        (GridEvent(5, move_source_to_bus=31), 0, {"to_bus": 31}),
+        (GridEvent(5, open_branch=(31, 12)), 3, {"closed": False}),
+        (GridEvent(5, close_branch=(30, 12)), 6, {"closed": True}),
     ],
 )
 def test_switching_happens_at_its_time(event, index, change):
@@ -101,7 +101,7 @@ def test_switching_happens_at_its_time(event, index, change):
 
 def test_an_event_sets_the_source_the_load_and_the_sun():
     plant = Plant(SETUP)
-    plant.apply(Event(source_v_pu=0.99, load_scale=2, pv_scale=0.5))
+    plant.apply(GridEvent(source_v_pu=0.99, load_scale=2, pv_scale=0.5))
     plant.advance(1)
     buses = tuple(replace(bus, load_kw=2 * bus.load_kw, load_kvar=2 * bus.load_kvar) for bus in MIXED.buses)
     expected = expected_pu(
@@ -112,7 +112,7 @@ def test_an_event_sets_the_source_the_load_and_the_sun():
 
 def test_inverters_that_are_cut_off_are_dead_and_not_scored():
     plant = Plant(
-        replace(SETUP, events=(Event(0, open_branch=(500, 0)),), voltage_noise_pu=0.01, v_max_pu=1.2)
+        replace(SETUP, events=(GridEvent(0, open_branch=(500, 0)),), voltage_noise_pu=0.01, v_max_pu=1.2)
     )
     plant.q_set_kvar[:] = 5
     plant.advance(1)
@@ -126,11 +126,11 @@ def test_inverters_that_are_cut_off_are_dead_and_not_scored():
 @pytest.mark.parametrize(
     ("event", "cause"),
     [
-        (Event(move_source_to_bus=99), "no bus 99"),
-        (Event(move_source_to_bus=7), "the source itself"),
-        (Event(move_source_to_bus=500), "0.4 kV"),
-        (Event(open_branch=(7, 12), move_source_to_bus=30), "0 closed branches"),
-        (Event(open_branch=(7, 30)), "no branch joins buses 7 and 30"),
+        (GridEvent(move_source_to_bus=99), "no bus 99"),
+        (GridEvent(move_source_to_bus=7), "the source itself"),
+        (GridEvent(move_source_to_bus=500), "0.4 kV"),
+        (GridEvent(open_branch=(7, 12), move_source_to_bus=30), "0 closed branches"),
+        (GridEvent(open_branch=(7, 30)), "no branch joins buses 7 and 30"),
     ],
 )
 def test_impossible_switching_is_refused(event, cause):
@@ -139,7 +139,7 @@ def test_impossible_switching_is_refused(event, cause):
 
 
 def test_a_collapse_names_its_time_and_its_load():
-    plant = Plant(replace(SETUP, events=(Event(3, load_scale=100),)))
+    plant = Plant(replace(SETUP, events=(GridEvent(3, load_scale=100),)))
     with pytest.raises(PowerFlowError, match=r"at 4 s.* 163,500 kW of load"):
         plant.advance(4)
 

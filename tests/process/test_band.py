@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from simulators.plant import Plant
-from simulators.plant_setup import Event
+from simulators.plant.setup import GridEvent
+from simulators.plant.simulation import Plant
 from tests.process.running import QUICK, polls, run
 from tests.support.bench import make_bench, make_plant
 from tests.support.waiting import until
@@ -64,7 +64,7 @@ async def test_it_reaches_the_band_curtails_little_and_lets_go_when_the_load_ris
             lambda: curtailed_kw() <= 2 * needed_kw and plant.true.v_pu.max() <= 1.05, "little curtailment"
         )
         record_property("times the least curtailment", float(curtailed_kw() / needed_kw))
-        plant.apply(Event(load_scale=3.5))
+        plant.apply(GridEvent(load_scale=3.5))
         assert (
             await cycles_until(
                 lambda: all(each.in_force.p_limit_kw is None for each in bench.inverters), "no limit"

@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
+from edge_ctrl.commission.check.site_warnings import warnings_about
 from edge_ctrl.problems import InputError
-from edge_ctrl.runtime.checkup import warnings_about
-from edge_ctrl.runtime.plan import load_plan, load_relay_plan
+from edge_ctrl.runtime.loaded_site import load_relay_files, load_site_files
 from tests.support.programs import edge_ctrl
 
 SENSITIVITY = "voltage,a.p,a.q,b.p,b.q\na,1,2,0,0\nb,0,0,2,4\n"
@@ -94,7 +94,7 @@ def test_every_problem_is_reported_at_once(site_with, command):
 )
 def test_a_mistake_is_named(site_with, old, new, words):
     with pytest.raises(InputError) as refusal:
-        load_plan(site_with((old, new)))
+        load_site_files(site_with((old, new)))
     assert words in str(refusal.value)
     assert all(problem.mend for problem in refusal.value.problems)
 
@@ -108,7 +108,7 @@ def test_a_mistake_is_named(site_with, old, new, words):
     ],
 )
 def test_check_warns_of_what_is_valid_but_surprising(site_with, old, new, words):
-    (warning,) = warnings_about(load_plan(site_with((old, new))))
+    (warning,) = warnings_about(load_site_files(site_with((old, new))))
     assert words in warning
 
 
@@ -124,14 +124,14 @@ def test_the_service_loads_no_simulator_or_plotting_code(site_with):
     ]
     result = subprocess.run(importing, capture_output=True, text=True, check=False)
     assert "state_dir cannot be used" in result.stderr
-    assert "edge_ctrl.runtime.service" in result.stderr
+    assert "edge_ctrl.runtime.control_loop" in result.stderr
     for package in ("simulators", "edge_ctrl.lab", "matplotlib", "scipy", "power_grid_model"):
         assert f" {package}" not in result.stderr
 
 
 def test_a_state_dir_that_is_a_file(site_with):
     with pytest.raises(InputError, match="state_dir names a file"):
-        load_plan(site_with(('"state"', '"sensitivity.csv"')))
+        load_site_files(site_with(('"state"', '"sensitivity.csv"')))
 
 
 AS_RELAY = ('sensitivity = "sensitivity.csv"', '[mqtt]\nurl = "mqtt://127.0.0.1:1"\ntopic = "barn"')
@@ -140,7 +140,7 @@ AS_RELAY = ('sensitivity = "sensitivity.csv"', '[mqtt]\nurl = "mqtt://127.0.0.1:
 def test_a_relays_file_is_checked_on_request(site_with):
     file = site_with(AS_RELAY, ("unit = 2", "unit = 2\nallow_no_revert = true"))
     with pytest.raises(InputError, match="check --relay"):
-        load_plan(file)
+        load_site_files(file)
     found = json.loads(edge_ctrl("check", "--relay", "--json", file).stdout)
     assert (found["inverters"], found["revert_after_s"], len(found["warnings"])) == (2, 5, 1)
 
@@ -152,13 +152,13 @@ def test_a_relays_map_and_password_are_reported_together(site_with):
         ("unit = 2", 'unit = 2\ndriver = "registers"\nregister_map = "no-map.toml"'),
     )
     with pytest.raises(InputError) as raised:
-        load_relay_plan(file)
+        load_relay_files(file)
     assert ["no-map.toml" in str(raised.value), "no-password" in str(raised.value)] == [True, True]
 
 
 @pytest.mark.parametrize("upper", ["v_max_pu = 1.02", "v_max_p = 1.1", 'v_max_pu = "1.1"'])
 def test_a_bad_key_hides_no_conflict_beside_it_and_invents_none(site_with, upper):
     with pytest.raises(InputError) as refusal:
-        load_plan(site_with(("period_s = 1.0", f"period_s = -1\nv_min_pu = 1.06\n{upper}")))
+        load_site_files(site_with(("period_s = 1.0", f"period_s = -1\nv_min_pu = 1.06\n{upper}")))
     assert len(refusal.value.problems) == 2
     assert ("is not below" in str(refusal.value)) == (upper == "v_max_pu = 1.02")

@@ -1,7 +1,7 @@
 import json
 
-from edge_ctrl.lab.demo_story import demo_setup
-from simulators.plant import Plant
+from edge_ctrl.lab.demo.story import demo_setup
+from simulators.plant.simulation import Plant
 from tests.support.programs import edge_ctrl
 
 

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from simulators.devices.inverter import InForce
+from simulators.devices.inverter import Obeyed
 from tests.process.running import LEASE_S, QUICK, cycles, is_commanded, polls, run
 from tests.support.bench import are_released, in_band, make_bench
 from tests.support.programs import HANGS_ON_SIGNAL, edge_ctrl
@@ -103,7 +103,7 @@ async def test_a_hung_loop_is_noticed_from_outside_and_ends_in_the_fallback(tmp_
             process.send_signal(number)
             assert await process.wait() == 1
             assert "the control loop has hung" in process.log()
-        assert [each.in_force for each in bench.inverters] == [InForce()] * 3 + [InForce(local_curve_on=True)]
+        assert [each.in_force for each in bench.inverters] == [Obeyed()] * 3 + [Obeyed(local_curve_on=True)]
 
 
 async def test_a_second_controller_refuses_and_an_operator_can_release_reload_and_resume(tmp_path):

@@ -14,9 +14,9 @@ from tests.support.programs import cli
 FILE_MODELS = {
     "site": "edge_ctrl.config.site:Site",
     "relay": "edge_ctrl.config.relay:RelayFile",
-    "scenario": "edge_ctrl.lab.scenario_file:ScenarioFile",
-    "register_map": "edge_ctrl.config.register_map:RegisterMapFile",
-    "topic_map": "edge_ctrl.config.topic_map:TopicMap",
+    "scenario": "edge_ctrl.lab.scenario.keys:ScenarioFile",
+    "register_map": "edge_ctrl.config.connections.register_map:RegisterMapFile",
+    "topic_map": "edge_ctrl.config.connections.topic_map:TopicMap",
 }
 PYTHON_API = {
     "edge_ctrl.control.paper.updates": ["Objective", "standard_update", "ridge_update", "lasso_update"],

@@ -2,11 +2,11 @@
 
 import asyncio
 
-from simulators.devices.inverter import InForce
+from simulators.devices.inverter import Obeyed
 from tests.support.bench import are_released, in_band, make_bench, make_plant
 
 LEASE_S = 60
-FREE = InForce()
+FREE = Obeyed()
 
 
 def slow_bench(count=4, *, v_peak_pu=1.14, **bench_keys):

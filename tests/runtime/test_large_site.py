@@ -4,8 +4,8 @@ import asyncio
 from itertools import pairwise
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.runtime.drivers import Drivers
-from edge_ctrl.runtime.journal import Claim, Journal, read_claims
+from edge_ctrl.runtime.devices.factory import DriverFactory
+from edge_ctrl.runtime.state.journal import Claim, Journal, read_claims
 from tests.support.bench import make_bench
 
 
@@ -27,7 +27,10 @@ async def test_inverters_waiting_for_the_journal_share_saves_while_other_claims_
 async def test_discoveries_start_one_by_one_and_a_dead_device_delays_none(tmp_path):
     async with make_bench(25) as bench:
         bench.start_fault("pv01", "hang")
-        drivers, site = Drivers(), load_site(bench.write_site(tmp_path, each_inverter={"timeout_s": 60}))
+        drivers, site = (
+            DriverFactory(),
+            load_site(bench.write_site(tmp_path, each_inverter={"timeout_s": 60})),
+        )
         devices = [drivers.build(config) for config in site.devices]
         dead, *others = (asyncio.create_task(device.connect()) for device in devices)
         asked = [0]

@@ -22,7 +22,7 @@ from tests.support.virtual_time import in_virtual_time
 async def test_a_reload_causes_no_jump(tmp_path, change):
     async with slow_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
         curtailed = await settled(bench)
-        limit_kw, sensitivity = curtailed.in_force.p_limit_kw, running.service.plan.sensitivity
+        limit_kw, sensitivity = curtailed.in_force.p_limit_kw, running.service.loaded.sensitivity
         write_site(bench, tmp_path, sensitivity=sensitivity, **change)
         await running.reload()
         assert await throughout(

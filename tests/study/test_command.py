@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from edge_ctrl.tables.log import read_log
+from edge_ctrl.tables.log.reading import read_log
 from tests.support.programs import edge_ctrl, in_process, require_program
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from edge_ctrl.lab.scenario import load_scenario
+from edge_ctrl.lab.scenario.loading import load_scenario
 from edge_ctrl.problems import InputError
 from tests.support.programs import in_process
 

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from edge_ctrl.lab.matpower.case import read_feeder
 from edge_ctrl.lab.matpower.script import read_script
 from edge_ctrl.problems import InputError
-from simulators.feeder import Branch, Bus, Feeder
+from simulators.network.feeder import Branch, Bus, Feeder
 
 TABLES = {
     "baseMVA": 10.0,

@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import minimize
 
 from edge_ctrl.lab.study.optimum import Optimum
-from simulators.plant_setup import Event, Meter
-from simulators.radial import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import GridEvent, Meter
 from tests.support.power_flow import voltages
 
 
@@ -53,7 +53,7 @@ def test_agrees_with_a_nonlinear_solver(count, level, kva_share):
 
 
 def test_it_does_no_more_than_the_band_needs():
-    events = (Event(1, pv_scale=0.6), Event(2, pv_scale=0.3), Event(3, pv_scale=0, load_scale=3))
+    events = (GridEvent(1, pv_scale=0.6), GridEvent(2, pv_scale=0.3), GridEvent(3, pv_scale=0, load_scale=3))
     optimum = Optimum(replace(radial_feeder(6), events=events))
     bright, hazy, dull, night = map(optimum.at, range(4))
     assert (bright.p_kw < bright.p_available_kw).any()
@@ -66,7 +66,7 @@ def test_it_does_no_more_than_the_band_needs():
 
 
 def test_it_holds_a_meters_voltage():
-    setup = replace(radial_feeder(6), events=(Event(pv_scale=0, load_scale=2.5),))
+    setup = replace(radial_feeder(6), events=(GridEvent(pv_scale=0, load_scale=2.5),))
     setup = replace(setup, inverters=setup.inverters[:3], meters=(Meter("end", setup.inverters[-1].bus),))
     v_pu = Optimum(setup).at(0).v_pu
     assert v_pu[-1] == pytest.approx(0.95, abs=3e-5)
@@ -74,7 +74,7 @@ def test_it_holds_a_meters_voltage():
 
 
 def test_an_unreachable_band_is_approached_as_closely_as_possible():
-    setup = replace(radial_feeder(4), events=(Event(source_v_pu=1.15),))
+    setup = replace(radial_feeder(4), events=(GridEvent(source_v_pu=1.15),))
     best = Optimum(setup).at(0)
     assert best.p_kw == pytest.approx(0, abs=1e-6)
     assert best.q_kvar == pytest.approx([-each.q_max_kvar for each in setup.inverters])

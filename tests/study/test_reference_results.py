@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from edge_ctrl.lab.matpower.case import read_feeder
-from edge_ctrl.lab.scenario import load_scenario
+from edge_ctrl.lab.scenario.loading import load_scenario
 from edge_ctrl.lab.study.plan import plan_runs
-from simulators.powerflow import PowerFlow
+from simulators.network.powerflow import PowerFlow
 
 
 def score_of(path, name, **changes):

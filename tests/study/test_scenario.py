@@ -1,11 +1,11 @@
 import pytest
 
-from edge_ctrl.lab.scenario import load_scenario
+from edge_ctrl.lab.scenario.loading import load_scenario
 from edge_ctrl.lab.study.plan import plan_runs
 from edge_ctrl.problems import InputError
-from simulators.ieee1547 import Curves
-from simulators.plant import Plant
-from simulators.plant_setup import Event, Inverter, Meter
+from simulators.plant.ieee1547 import Curves
+from simulators.plant.setup import GridEvent, Inverter, Meter
+from simulators.plant.simulation import Plant
 
 HEADER = "name,bus,rated_kw,q_max_kvar"
 
@@ -52,7 +52,7 @@ def test_optional_columns_meters_and_events(street):
     )
     assert scenario.site_keys == ({"weight": 3}, {})
     assert scenario.setup.meters == (Meter("head", 1, 230.9),)
-    assert scenario.setup.events == (Event(5, open_branch=(9, 5), load_scale=2),)
+    assert scenario.setup.events == (GridEvent(5, open_branch=(9, 5), load_scale=2),)
     assert scenario.linearised().voltage_names == ("a", "b", "head")
     assert 'not used: "colour"' in scenario.notes[0]
 

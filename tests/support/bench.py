@@ -11,12 +11,12 @@ The bench runs on the test's loop, so run other processes with asyncio, or throu
 from dataclasses import replace
 from functools import cache
 
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.lab.bench_config import BenchConfig, FaultConfig
-from simulators.devices.inverter import InForce
-from simulators.plant import Plant
-from simulators.plant_setup import Meter
-from simulators.radial import radial_feeder
+from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
+from edge_ctrl.lab.bench.testbed import Bench
+from simulators.devices.inverter import Obeyed
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import Meter
+from simulators.plant.simulation import Plant
 
 _feeder = cache(radial_feeder)
 
@@ -45,7 +45,7 @@ def in_band(bench):
 
 
 def are_released(inverters):
-    return all(inverter.in_force == InForce() for inverter in inverters)
+    return all(inverter.in_force == Obeyed() for inverter in inverters)
 
 
 def is_unrestricted(inverter):

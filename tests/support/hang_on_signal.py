@@ -9,8 +9,8 @@ import signal
 import threading
 
 from edge_ctrl.cli.main import main
-from edge_ctrl.runtime.notify import notify
-from edge_ctrl.runtime.station import Station
+from edge_ctrl.runtime.devices.device_pool import DevicePool
+from edge_ctrl.runtime.process.systemd import notify
 
 
 class NeverPrinted:
@@ -31,5 +31,5 @@ async def never_read(_):
 
 if __name__ == "__main__":
     signal.signal(signal.SIGUSR1, block)
-    signal.signal(signal.SIGUSR2, lambda *_: setattr(Station, "read", never_read))
+    signal.signal(signal.SIGUSR2, lambda *_: setattr(DevicePool, "read", never_read))
     main()

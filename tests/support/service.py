@@ -5,13 +5,13 @@ from contextlib import AsyncExitStack
 from unittest.mock import patch
 
 from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.runtime.plan import load_plan
-from edge_ctrl.runtime.service import Service
+from edge_ctrl.runtime.control_loop import ControlLoop
+from edge_ctrl.runtime.loaded_site import load_site_files
 
 
 def slow_latch(interval_s):
     """A context for long runs in virtual time, where five looks a second at the latch cost the most."""
-    return patch("edge_ctrl.runtime.custody._LATCH_POLL_S", interval_s)
+    return patch("edge_ctrl.runtime.state.site_lock._LATCH_POLL_S", interval_s)
 
 
 class RunningService:
@@ -20,14 +20,14 @@ class RunningService:
     def __init__(self, site_path, observers=()):
         self.site_path = site_path
         self.alarms = AlarmBoard()
-        self.service = Service(load_plan(site_path), self.alarms)
+        self.service = ControlLoop(load_site_files(site_path), self.alarms)
         self.record = None
         self.events = []
         self._observers = [self._observe, *observers]
         self._exits = AsyncExitStack()
 
     async def __aenter__(self):
-        await self._exits.enter_async_context(self.service.station)
+        await self._exits.enter_async_context(self.service.pool)
         self.cycling = asyncio.create_task(self.service.run(self._observers))
         self._exits.push_async_callback(self._end_cycles)
         return self
@@ -40,7 +40,7 @@ class RunningService:
 
     async def kill(self):
         """In virtual time: end as by kill -9, with nothing more on the wire or on disk."""
-        loop, journal = asyncio.get_running_loop(), self.service.plan.site.state_dir / "journal.json"
+        loop, journal = asyncio.get_running_loop(), self.service.loaded.site.state_dir / "journal.json"
         on_disk = journal.read_bytes() if journal.exists() else None
         loop.set_network(up=False)
         await self.stop()
@@ -49,7 +49,7 @@ class RunningService:
             journal.write_bytes(on_disk)
 
     async def reload(self):
-        await self.service.reload(load_plan(self.site_path))
+        await self.service.reload(load_site_files(self.site_path))
 
     def standing(self, kind):
         """The devices with that alarm; None stands for the site."""

@@ -15,14 +15,14 @@ from device_drivers.contract import (
     Setpoint,
     SettingsRecord,
 )
-from device_drivers.modbus.commander import Commander, Knobs
+from device_drivers.modbus.commands.commander import Commander, ControlPoints
+from device_drivers.modbus.commands.stored_settings import MemoryRecord
+from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.mapped.layout import RegisterMap, Scaled
 from device_drivers.modbus.ratings import RatingCheck, complete, merge, missing_ratings
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Number
-from device_drivers.modbus.stored import MemoryRecord
-from device_drivers.modbus.unit import Unit
-from device_drivers.modbus.writer import Writer
+from device_drivers.modbus.transport.unit import Unit
 
 # No inverter comes near this. A wrong word order or gain does.
 _IMPLAUSIBLE_KW = 1e5
@@ -33,7 +33,7 @@ class MappedDevice:
 
     def __init__(self, unit: Unit, layout: RegisterMap, given: Ratings) -> None:
         self._unit, self._map, self._given = unit, layout, given
-        self._writer = Writer(unit)
+        self._writer = RegisterWriter(unit)
         self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
         self._reader = Reader(unit, layout.polled())
         self._rating_check = RatingCheck()
@@ -57,16 +57,16 @@ class MappedDevice:
         )
         ratings, contradictions = merge(own, self._given, profile.p_floor_pct)
         bases, p, q = complete(own, self._given), layout.p_command, layout.q_command
-        knobs = Knobs(
-            p.knobs(bases, is_limit=True) if p else (),
-            q.knobs(bases, is_limit=False, inverted=profile.invert_q_setpoint) if q else (),
+        control_points = ControlPoints(
+            p.control_points(bases, is_limit=True) if p else (),
+            q.control_points(bases, is_limit=False, inverted=profile.invert_q_setpoint) if q else (),
             constants={
                 each: each.decode(data) for each, data in nameplate.items() if isinstance(each, Number)
             },
         )
         if q:
             ratings = q.within_full_scale(ratings, bases)
-        commander = self._commander = Commander(self._unit, self._writer, knobs, ratings, profile)
+        commander = self._commander = Commander(self._unit, self._writer, control_points, ratings, profile)
         commander.use_records(*self._records)
         warnings += [*filter(None, [doubt]), *contradictions, *self._unit.gaps.warnings()]
         warnings += missing_ratings(ratings, commander.q_control, has_p=bool(p), has_q=bool(q))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from device_drivers.contract import Ratings
-from device_drivers.modbus.knob import Guard, Harmless, Knob, Switch
+from device_drivers.modbus.commands.control_point import ControlPoint, Guard, Harmless, Switch
 from device_drivers.modbus.ratings import bases_of
 from device_drivers.modbus.registers import Number, Register
 from device_drivers.profiles import Profile, QBase
@@ -50,7 +50,7 @@ class Replaceable(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Command:
+class CommandRegisters:
     value: Scaled
     base: QBase
     """What the value is a percentage of. "var" stands for watts or vars themselves."""
@@ -63,7 +63,7 @@ class Command:
     """For the setup registers whose modes the map explains."""
     is_write_only: bool = False
 
-    def informed_by(self, other: "Command | None") -> "Command":
+    def informed_by(self, other: "CommandRegisters | None") -> "CommandRegisters":
         """Borrow what `other` says about the modes of the setup writes that both have."""
         if other is None:
             return self
@@ -81,14 +81,14 @@ class Command:
             ratings, q_inject_kvar=inject and min(inject, up), q_absorb_kvar=absorb and min(absorb, down)
         )
 
-    def knobs(self, bases: Ratings, *, is_limit: bool, inverted: bool = False) -> list[Knob]:
+    def control_points(self, bases: Ratings, *, is_limit: bool, inverted: bool = False) -> list[ControlPoint]:
         """None while a rating that it needs is unknown."""
         up, down = bases_of(self.base, bases)
         if not up or not down or (is_limit and not bases.rated_kw):
             return []
         gain = abs(self.value.gain)
         step_up, step_down = up / 100 / gain, down / 100 / gain
-        knob = Knob(
+        control_point = ControlPoint(
             self.value.register,
             step_up,
             step_down,
@@ -110,7 +110,7 @@ class Command:
             ),
             is_write_only=self.is_write_only,
         )
-        return [knob]
+        return [control_point]
 
 
 @dataclass(frozen=True, slots=True)
@@ -129,8 +129,8 @@ class RegisterMap:
     states: States | None = None
     ratings: Mapping[str, Scaled] = field(default_factory=dict)
     """By the field of Ratings. "max_kw" is a set maximum, which comes before the rating."""
-    p_command: Command | None = None
-    q_command: Command | None = None
+    p_command: CommandRegisters | None = None
+    q_command: CommandRegisters | None = None
 
     def informed_by(self, shipped: "RegisterMap") -> "RegisterMap":
         """A user's map of a make that we ship gains the safeguards which it does not state itself."""

@@ -5,21 +5,21 @@ from dataclasses import dataclass
 from device_drivers.contract import DeviceError
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Number, Text
-from device_drivers.modbus.sunspec.chain import Model
+from device_drivers.modbus.sunspec.chain import ChainModel
 from device_drivers.modbus.sunspec.models import COMMON_TEXTS, FACTORS, POINTS
-from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.transport.unit import Unit
 
 MOVED = "the device's models have moved"
 
 
-def registers_of(model: Model) -> dict[str, Number]:
+def registers_of(model: ChainModel) -> dict[str, Number]:
     """The ID, and the points that fit the length which the model reports."""
     points = {name: Number(model.address + at, kind) for name, (at, kind) in POINTS[model.id].items()}
     fitting = {name: register for name, register in points.items() if _fits(register, model)}
     return ({"ID": Number(model.address)} if model.has_header else {}) | fitting
 
 
-def _fits(register: Number | Text, model: Model) -> bool:
+def _fits(register: Number | Text, model: ChainModel) -> bool:
     return register.address + register.size <= model.address + 2 + model.length
 
 
@@ -46,7 +46,7 @@ class Block:
         return None if exponent is None else FACTORS.get(int(exponent))
 
 
-async def read_block(unit: Unit, model: Model | None) -> Block:
+async def read_block(unit: Unit, model: ChainModel | None) -> Block:
     if model is None:
         return Block({}, {})
     registers = registers_of(model)
@@ -56,7 +56,7 @@ async def read_block(unit: Unit, model: Model | None) -> Block:
     return block
 
 
-async def read_identity(unit: Unit, model: Model | None) -> dict[str, str | None]:
+async def read_identity(unit: Unit, model: ChainModel | None) -> dict[str, str | None]:
     """The texts of model 1."""
     if model is None:
         return {}

@@ -8,7 +8,7 @@ from device_drivers.contract import DeviceError
 from device_drivers.modbus.errors import NoReplyError, RejectedError
 from device_drivers.modbus.registers import LAST_ADDRESS
 from device_drivers.modbus.sunspec.models import COMMON
-from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.transport.unit import Unit
 
 BASES = (40000, 0, 50000)
 MOST_MODELS = 200
@@ -22,7 +22,7 @@ class NotSunSpecError(DeviceError):
     """The unit answers, but has no SunSpec model that this driver can use."""
 
 
-class Model(NamedTuple):
+class ChainModel(NamedTuple):
     id: int
     address: int
     """Of its ID register."""
@@ -31,7 +31,7 @@ class Model(NamedTuple):
     """False for a model placed by hand, whose header is not to be believed."""
 
 
-Models = dict[int, Model]
+Models = dict[int, ChainModel]
 """One device's models, by id."""
 
 
@@ -65,7 +65,9 @@ async def walk(unit: Unit, base: int, header: bytes | None, known: set[int]) -> 
             break
         if model_id == COMMON or not devices:
             devices.append({})
-        devices[-1].setdefault(model_id, Model(model_id, address, min(length, LAST_ADDRESS - address - 1)))
+        devices[-1].setdefault(
+            model_id, ChainModel(model_id, address, min(length, LAST_ADDRESS - address - 1))
+        )
         address += 2 + length
         header = await _read_header(unit, base, address, known) if address < LAST_ADDRESS else None
     return devices

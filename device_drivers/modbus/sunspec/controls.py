@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from device_drivers.contract import Ratings
-from device_drivers.modbus.commander import Knobs
-from device_drivers.modbus.knob import Guard, Harmless, Knob, Switch
+from device_drivers.modbus.commands.commander import ControlPoints
+from device_drivers.modbus.commands.control_point import ControlPoint, Guard, Harmless, Switch
 from device_drivers.modbus.ratings import bases_of
 from device_drivers.modbus.registers import Number
 from device_drivers.modbus.sunspec.block import Block
@@ -17,7 +17,7 @@ _COARSEST_PCT = 10
 
 
 class _Way(NamedTuple):
-    """The names of the points behind one knob."""
+    """The names of the points behind one control point."""
 
     value: str
     scale_factor: str
@@ -64,37 +64,49 @@ _FIXED_PF = {123: "OutPFSet_Ena", 704: "PFWInjEna"}
 
 
 class Offer(NamedTuple):
-    knobs: Knobs
+    control_points: ControlPoints
     has_p: bool = False
     """Whether the registers exist, even if no rating is known to scale them by."""
     has_q: bool = False
 
     def merit(self) -> tuple[int, int, int]:
-        first = [knobs[0] for knobs in (self.knobs.p, self.knobs.q) if knobs]
-        return sum(knob.timer is not None for knob in first), len(first), self.has_p + self.has_q
+        first = [
+            control_points[0]
+            for control_points in (self.control_points.p, self.control_points.q)
+            if control_points
+        ]
+        return (
+            sum(control_point.timer is not None for control_point in first),
+            len(first),
+            self.has_p + self.has_q,
+        )
 
 
 def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> Offer:
     p_way = _P_WAYS[model_id]
     factor = _percent_factor(block, p_way)
     p_value = _value_register(block, p_way, expected=True) if factor else None
-    p_knobs = []
+    p_control_points = []
     if p_value and bases.rated_kw and factor:
         step = bases.rated_kw * factor / 100
-        p_knobs.append(_knob(block, p_way, p_value, (step, step), 100 / factor, inverted=False))
+        p_control_points.append(
+            _control_point(block, p_way, p_value, (step, step), 100 / factor, inverted=False)
+        )
 
-    q_knobs, has_q = [], False
+    q_control_points, has_q = [], False
     for base, way in _q_ways(model_id, block, profile):
         q_value = _value_register(block, way, expected=base == profile.q_base)
         if q_value and (base == "var" or _percent_factor(block, way)):
             has_q = True
             if steps := _q_steps(block, way, base, bases):
-                knob = _knob(block, way, q_value, steps, 0, inverted=profile.invert_q_setpoint)
-                q_knobs.append(replace(knob, guards=_fixed_pf_guards(model_id, block)))
+                control_point = _control_point(
+                    block, way, q_value, steps, 0, inverted=profile.invert_q_setpoint
+                )
+                q_control_points.append(replace(control_point, guards=_fixed_pf_guards(model_id, block)))
 
     names = ("ID", p_way.scale_factor, *(way.scale_factor for way in _Q_WAYS[model_id].values()))
     constants = {block.registers[name]: raw for name in names if (raw := block.raw(name)) is not None}
-    return Offer(Knobs(p_knobs, q_knobs, constants=constants), bool(p_value), has_q)
+    return Offer(ControlPoints(p_control_points, q_control_points, constants=constants), bool(p_value), has_q)
 
 
 def _fixed_pf_guards(model_id: int, block: Block) -> tuple[Guard, ...]:
@@ -143,9 +155,9 @@ def _q_steps(block: Block, way: _Way, base: QBase, bases: Ratings) -> tuple[floa
     return (up * factor / 100, down * factor / 100) if up and down and factor else None
 
 
-def _knob(
+def _control_point(
     block: Block, way: _Way, value: Number, steps: tuple[float, float], neutral: float, *, inverted: bool
-) -> Knob:
+) -> ControlPoint:
     settings: list[tuple[Number, float]] = []
     if way.mode and (mode := block.implemented(way.mode[0])):
         settings.append((mode, way.mode[1]))
@@ -153,7 +165,7 @@ def _knob(
         # Any other value delays each command by a random time.
         settings.append((window, 0))
     revert_enable = block.implemented(way.revert_enable)
-    return Knob(
+    return ControlPoint(
         value,
         *steps,
         neutral=neutral,

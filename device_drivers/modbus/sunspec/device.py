@@ -13,13 +13,13 @@ from device_drivers.contract import (
     Setpoint,
     SettingsRecord,
 )
+from device_drivers.modbus.commands.stored_settings import MemoryRecord
+from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.ratings import RatingCheck
-from device_drivers.modbus.stored import MemoryRecord
 from device_drivers.modbus.sunspec.chain import BASES, Models, find_base, walk
 from device_drivers.modbus.sunspec.discovery import Discovery, SunSpecOptions, choose_device, discover
-from device_drivers.modbus.unit import ILLEGAL_ADDRESS, Unit
-from device_drivers.modbus.writer import Writer
+from device_drivers.modbus.transport.unit import ILLEGAL_ADDRESS, Unit
 
 _GLITCHES_BEFORE_FAULT = 2
 
@@ -29,7 +29,7 @@ class SunSpecDevice:
 
     def __init__(self, unit: Unit, options: SunSpecOptions) -> None:
         self._unit, self._options = unit, options
-        self._writer = Writer(unit)
+        self._writer = RegisterWriter(unit)
         self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
         self._rating_check = RatingCheck()
         self._bases = deque(BASES)

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from device_drivers.contract import Description, Ratings, Reading
-from device_drivers.modbus.commander import Commander, Knobs
+from device_drivers.modbus.commands.commander import Commander, ControlPoints
+from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.ratings import RatingCheck, complete, merge, missing_ratings, within_reach
 from device_drivers.modbus.sunspec.block import read_block, read_identity
-from device_drivers.modbus.sunspec.chain import Model, Models, NotSunSpecError
+from device_drivers.modbus.sunspec.chain import ChainModel, Models, NotSunSpecError
 from device_drivers.modbus.sunspec.controls import Offer, offer_of
 from device_drivers.modbus.sunspec.models import COMMON, INVERTER_MODELS, METER_MODELS
 from device_drivers.modbus.sunspec.nameplate import Nameplate, read_der_nameplate, read_legacy_nameplate
 from device_drivers.modbus.sunspec.sampler import Sampler
-from device_drivers.modbus.unit import Unit
-from device_drivers.modbus.writer import Writer
+from device_drivers.modbus.transport.unit import Unit
 from device_drivers.profiles import Profile, profile_for, profiles
 
 _CURVE_SWITCHES = {126: "ModEna", 705: "Ena"}
@@ -42,7 +42,7 @@ class Discovery(NamedTuple):
 
 def choose_device(devices: list[Models], options: SunSpecOptions) -> Models:
     placed = {
-        model_id: Model(model_id, address, 0xFFFF - address - 1, has_header=False)
+        model_id: ChainModel(model_id, address, 0xFFFF - address - 1, has_header=False)
         for model_id, address in options.model_addresses.items()
     }
     candidates = devices or [{}]
@@ -65,7 +65,7 @@ def _kinds(options: SunSpecOptions) -> tuple[tuple[int, ...], ...]:
 
 
 async def discover(
-    unit: Unit, writer: Writer, models: Models, options: SunSpecOptions, check: RatingCheck
+    unit: Unit, writer: RegisterWriter, models: Models, options: SunSpecOptions, check: RatingCheck
 ) -> Discovery:
     identity = await read_identity(unit, models.get(COMMON))
     profile = profiles()[options.profile] if options.profile else profile_for(identity.get("Mn"))
@@ -73,9 +73,13 @@ async def discover(
     sampler, reading = await _start_sampling(unit, models, options)
     control_id, nameplate, offer = await _best_family(unit, models, options, profile, reading, check)
     ratings, warnings = merge(nameplate.ratings, options.given, profile.p_floor_pct)
-    ratings, shortfalls = within_reach(ratings, offer.knobs.p, offer.knobs.q)
-    knobs = offer.knobs if options.is_meter else await _with_curve(unit, models, control_id, offer.knobs)
-    commander = Commander(unit, writer, knobs, ratings, profile)
+    ratings, shortfalls = within_reach(ratings, offer.control_points.p, offer.control_points.q)
+    control_points = (
+        offer.control_points
+        if options.is_meter
+        else await _with_curve(unit, models, control_id, offer.control_points)
+    )
+    commander = Commander(unit, writer, control_points, ratings, profile)
     description = Description(
         ratings,
         commander.p_control,
@@ -94,14 +98,16 @@ async def discover(
     return Discovery(replace(description, warnings=tuple(warnings)), profile, sampler, commander)
 
 
-async def _with_curve(unit: Unit, models: Models, control_id: int, knobs: Knobs) -> Knobs:
+async def _with_curve(
+    unit: Unit, models: Models, control_id: int, control_points: ControlPoints
+) -> ControlPoints:
     """A device with both curve models shows one function twice, so the control's own family is enough."""
     for model_id in (705, 126) if control_id == 704 else (126, 705):
         block = await read_block(unit, models.get(model_id))
         if switch := block.implemented(_CURVE_SWITCHES[model_id]):
             header = {block.registers["ID"]: model_id} if block.implemented("ID") else {}
-            return knobs._replace(curve=switch, constants={**knobs.constants, **header})
-    return knobs
+            return control_points._replace(curve=switch, constants={**control_points.constants, **header})
+    return control_points
 
 
 async def _start_sampling(unit: Unit, models: Models, options: SunSpecOptions) -> tuple[Sampler, Reading]:
@@ -134,17 +140,19 @@ async def _best_family(
         nameplate = own._replace(
             ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v, doubt=doubt
         )
-        offer = Offer(Knobs())
+        offer = Offer(ControlPoints())
         if control_id in models and profile.controllable and not options.is_meter:
             block = await read_block(unit, models[control_id])
             offer = offer_of(control_id, block, complete(ratings, options.given), profile)
             if profile.trust_ratings:
                 offer = offer._replace(
-                    knobs=offer.knobs._replace(constants={**offer.knobs.constants, **sources})
+                    control_points=offer.control_points._replace(
+                        constants={**offer.control_points.constants, **sources}
+                    )
                 )
         if not own.offers_p:
-            offer = offer._replace(knobs=offer.knobs._replace(p=()), has_p=False)
+            offer = offer._replace(control_points=offer.control_points._replace(p=()), has_p=False)
         if not own.offers_q:
-            offer = offer._replace(knobs=offer.knobs._replace(q=()), has_q=False)
+            offer = offer._replace(control_points=offer.control_points._replace(q=()), has_q=False)
         families.append((control_id, nameplate, offer))
     return max(families, key=lambda family: family[2].merit())

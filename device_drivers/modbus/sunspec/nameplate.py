@@ -4,11 +4,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from device_drivers.contract import Ratings
-from device_drivers.modbus.knob import Held
+from device_drivers.modbus.commands.control_point import Held
 from device_drivers.modbus.sunspec.block import Block, read_block
 from device_drivers.modbus.sunspec.chain import Models
 from device_drivers.modbus.sunspec.decoding import LINE_TO_NEUTRAL
-from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.transport.unit import Unit
 
 _MAX_W_BIT, _FIXED_VAR_BIT = 1, 4
 

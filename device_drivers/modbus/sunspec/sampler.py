@@ -5,14 +5,14 @@ import struct
 from functools import cache
 
 from device_drivers.contract import DeviceError, Reading
-from device_drivers.modbus.framing import Request
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import FORMATS
 from device_drivers.modbus.sunspec.block import MOVED, registers_of
-from device_drivers.modbus.sunspec.chain import Model
+from device_drivers.modbus.sunspec.chain import ChainModel
 from device_drivers.modbus.sunspec.decoding import DECODERS
 from device_drivers.modbus.sunspec.models import POINTS
-from device_drivers.modbus.unit import Unit
+from device_drivers.modbus.transport.framing import Request
+from device_drivers.modbus.transport.unit import Unit
 
 _ATTEMPTS_WHEN_SPLIT = 3
 
@@ -29,7 +29,7 @@ def _layout(model_id: int) -> tuple[struct.Struct, bytes]:
 
 
 class Sampler:
-    def __init__(self, unit: Unit, model: Model) -> None:
+    def __init__(self, unit: Unit, model: ChainModel) -> None:
         self._unit, self.model = unit, model
         self._time = asyncio.get_running_loop().time
         self._decode = DECODERS[model.id]

@@ -5,13 +5,13 @@ from itertools import islice
 
 import numpy as np
 
-from edge_ctrl.commission.rig import PLAUSIBLE_PU, Reading, Rig, orthogonal_signs, pattern_length
+from edge_ctrl.commission.rig import PLAUSIBLE_PU, MeanReading, Rig, orthogonal_signs, pattern_length
 from edge_ctrl.commission.verify import judge
 from edge_ctrl.commission.verify.result import Result
 from edge_ctrl.commission.verify.revert import check_revert_timers
-from edge_ctrl.commission.verify.stepper import ExcursionError, Stepper, Trace, inputs_of
+from edge_ctrl.commission.verify.stepper import ExcursionError, Stepper, StepResponse, inputs_of
 from edge_ctrl.control.arrays import Mask
-from edge_ctrl.runtime.abilities import obstacle
+from edge_ctrl.runtime.devices.capabilities import obstacle
 
 _P_STEP_OF_OUTPUT = 0.15
 _SMALLEST_P_STEP_OF_RATING = 0.01
@@ -25,7 +25,7 @@ def pattern_steps(inverters: int) -> int:
     return pattern_length(inverters + _SPARE_PATTERN_STEPS)
 
 
-class Batch:
+class StepTest:
     """Arrays are per input of the whole site: its inverters' P, and then their Q."""
 
     def __init__(self, rig: Rig, results: dict[int, Result]) -> None:
@@ -41,7 +41,7 @@ class Batch:
 
     async def run(self) -> None:
         self._before = await self._stepper.rest()
-        statuses = self._rig.station.statuses
+        statuses = self._rig.pool.statuses
         errors = {at: statuses[at].errors for at in self._results if statuses[at].description}
         for at, result in self._results.items():
             if self._is_ready(at, result, self._before):
@@ -79,17 +79,17 @@ class Batch:
         self._working[column] = False
         self._stepper.set(np.arange(len(self._working)) == column, np.full(len(self._working), np.nan))
 
-    def _is_ready(self, at: int, result: Result, now: Reading) -> bool:
-        station, config = self._rig.station, self._rig.site.inverters[at]
-        status, rated_kw, v_pu = station.statuses[at], station.fleet.rated_kw[at], now.v_pu[at]
+    def _is_ready(self, at: int, result: Result, now: MeanReading) -> bool:
+        pool, config = self._rig.pool, self._rig.site.inverters[at]
+        status, rated_kw, v_pu = pool.statuses[at], pool.fleet.rated_kw[at], now.v_pu[at]
         if status.description is None or not status.online:
             result.fail("It does not answer. Check its url and unit with `edge-ctrl scan`")
             if status.description:
                 self.deserves_retry.add(at)
             return False
         result.serial, result.rated_kw = status.description.serial, float(rated_kw) or None
-        q_range_kvar = max(station.fleet.q_max_kvar[at], -station.fleet.q_min_kvar[at])
-        result.q_range_kvar = float(q_range_kvar * station.fleet.controls_q[at])
+        q_range_kvar = max(pool.fleet.q_max_kvar[at], -pool.fleet.q_min_kvar[at])
+        result.q_range_kvar = float(q_range_kvar * pool.fleet.controls_q[at])
         result.notes += status.description.warnings
         if math.isnan(v_pu):
             result.leave_open(
@@ -112,9 +112,9 @@ class Batch:
             self._resolution[column] = control.resolution if control else 0.0
         return True
 
-    def _plan_p(self, at: int, result: Result, now: Reading) -> None:
-        station, p_kw = self._rig.station, now.p_kw[at]
-        fleet, description = station.fleet, station.statuses[at].description
+    def _plan_p(self, at: int, result: Result, now: MeanReading) -> None:
+        pool, p_kw = self._rig.pool, now.p_kw[at]
+        fleet, description = pool.fleet, pool.statuses[at].description
         if not fleet.controls_p[at]:
             if description and description.p_control and not result.reasons:
                 result.leave_open("P was not tested, because someone else's limit is in force")
@@ -134,10 +134,10 @@ class Batch:
             return
         self._choose(at, top_kw - step_kw, top_kw - 2 * step_kw)
 
-    def _plan_q(self, at: int, result: Result, now: Reading) -> None:
-        fleet, control, column = self._rig.station.fleet, self._rig.site.control, at + self._count
+    def _plan_q(self, at: int, result: Result, now: MeanReading) -> None:
+        fleet, control, column = self._rig.pool.fleet, self._rig.site.control, at + self._count
         if not fleet.controls_q[at]:
-            description = self._rig.station.statuses[at].description
+            description = self._rig.pool.statuses[at].description
             if description and description.q_control and not result.reasons:
                 result.leave_open("Q was not tested, because someone else's setting is in force")
             else:
@@ -162,7 +162,7 @@ class Batch:
         self._levels[:, column] = np.round(levels / resolution) * resolution if resolution else levels
         self._working[column] = True
 
-    def _steps(self, column: int, first: Trace, second: Trace) -> judge.Steps:
+    def _steps(self, column: int, first: StepResponse, second: StepResponse) -> judge.Steps:
         asked = float(self._levels[0, column]), float(self._levels[1, column])
         measured = float(first.final[column]), float(second.final[column])
         return judge.Steps(float(inputs_of(self._before)[column]), asked, measured)
@@ -213,7 +213,7 @@ class Batch:
             else:
                 self._time(column, steps, second)
 
-    def _time(self, column: int, steps: judge.Steps, trace: Trace) -> None:
+    def _time(self, column: int, steps: judge.Steps, trace: StepResponse) -> None:
         result = self._results[column % self._count]
         time_s = judge.time_to_90_pct_s(trace.times_s, trace.values[:, column], *steps.measured)
         if not math.isnan(time_s):
@@ -224,7 +224,7 @@ class Batch:
         inverters = self._inverters(chosen)
         if not inverters:
             return
-        fleet, length = self._rig.station.fleet, pattern_steps(len(inverters))
+        fleet, length = self._rig.pool.fleet, pattern_steps(len(inverters))
         slowest_s = max(self._results[at].response_time_s or 0 for at in inverters)
         periods = max(self._rig.periods(0.9 * slowest_s), 2)
         range_kvar = np.where(

@@ -26,7 +26,7 @@ async def check_revert_timers(
 ) -> None:
     """`levels` are the two steps of each input. The second is held, and their distance is the yardstick."""
     for at, result in results.items():
-        description = stepper.rig.station.statuses[at].description
+        description = stepper.rig.pool.statuses[at].description
         controls = (description.p_control, description.q_control) if description else ()
         if any(each and not each.has_revert_timer for each in controls):
             result.notes.append("It has no revert timer, so a command outlives the controller")
@@ -73,7 +73,7 @@ def _judge(
 
 
 def _with_control(stepper: Stepper, is_so: Callable[[Control], bool]) -> Mask:
-    found = [status.description for status in stepper.rig.station.statuses[: len(stepper.rig.site.inverters)]]
+    found = [status.description for status in stepper.rig.pool.statuses[: len(stepper.rig.site.inverters)]]
     controls = [each.p_control if each else None for each in found]
     controls += [each.q_control if each else None for each in found]
     return np.array([control is not None and is_so(control) for control in controls])
@@ -85,9 +85,9 @@ async def _settle(stepper: Stepper, periods: int) -> Floats:
     # Had no write been due, a lease would be at most a third old.
     written_at_s = np.full(len(rig.site.devices), loop.time() - rig.site.timeouts.revert_after_s / 3)
     for _ in range(periods):
-        now_s, writes = loop.time(), [status.writes for status in rig.station.statuses]
+        now_s, writes = loop.time(), [status.writes for status in rig.pool.statuses]
         await rig.cycle()
-        written_at_s[np.not_equal(writes, [status.writes for status in rig.station.statuses])] = now_s
+        written_at_s[np.not_equal(writes, [status.writes for status in rig.pool.statuses])] = now_s
     return written_at_s
 
 

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 
 from edge_ctrl.commission.rig import borrowed
-from edge_ctrl.commission.verify.batch import Batch, pattern_steps
+from edge_ctrl.commission.verify.batch import StepTest, pattern_steps
 from edge_ctrl.commission.verify.result import Result, save_record
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import Problems, suggest
@@ -56,7 +56,7 @@ async def verify(
         while waiting:
             members = [waiting.popleft() for _ in range(min(_batch_size(site), len(waiting)))]
             results = {at: Result(site.inverters[at].name, site.inverters[at].address()) for at in members}
-            batch = Batch(rig, results)
+            batch = StepTest(rig, results)
             await batch.run()
             attempts.update(members)
             for at, result in results.items():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_ctrl.commission.rig import Reading, Rig, mean
+from edge_ctrl.commission.rig import MeanReading, Rig, mean
 from edge_ctrl.control.arrays import Floats, Mask
 
 PATIENCE_IN_RESPONSE_TIMES = 8
@@ -16,7 +16,7 @@ class ExcursionError(Exception):
     """A voltage left the band, or went further out of it, during a step."""
 
 
-class Trace(NamedTuple):
+class StepResponse(NamedTuple):
     """Arrays are per input: the inverters' P and then their Q."""
 
     times_s: Floats
@@ -24,7 +24,7 @@ class Trace(NamedTuple):
     final: Floats
 
 
-def inputs_of(reading: Reading) -> Floats:
+def inputs_of(reading: MeanReading) -> Floats:
     return np.concatenate([reading.p_kw, reading.q_kvar])
 
 
@@ -33,9 +33,9 @@ class Stepper:
         self.rig = rig
         control = rig.site.control
         self.response_periods = max(rig.periods(control.response_time_s), 2)
-        self.latest: Reading
+        self.latest: MeanReading
 
-    async def rest(self) -> Reading:
+    async def rest(self) -> MeanReading:
         """Release everything, and read where it comes to rest."""
         self.rig.release()
         await self.rig.hold(self.response_periods)
@@ -46,7 +46,7 @@ class Stepper:
         current = np.concatenate([self.rig.p_limit_kw, self.rig.q_kvar])
         self.rig.p_limit_kw, self.rig.q_kvar = np.split(np.where(chosen, setpoints, current), 2)
 
-    async def step(self, chosen: Mask, setpoints: Floats) -> Trace:
+    async def step(self, chosen: Mask, setpoints: Floats) -> StepResponse:
         """Ends when every chosen input has moved and then stood still, or when patience runs out."""
         loop, window = asyncio.get_running_loop(), self.response_periods
         before, start = self.latest, inputs_of(self.latest)
@@ -64,9 +64,9 @@ class Stepper:
                 if ((moved > size / 2) & (creep <= 0.05 * moved))[chosen].all():
                     break
         self.latest = self.rig.reading(samples[-(window // 2) :])
-        return Trace(np.array(times_s), np.array(values), inputs_of(self.latest))
+        return StepResponse(np.array(times_s), np.array(values), inputs_of(self.latest))
 
-    async def hold(self, periods: int) -> Reading:
+    async def hold(self, periods: int) -> MeanReading:
         """Wait so long for the setpoints to act, and read for half as long again."""
         samples = []
         for _ in range(periods + periods // 2):
@@ -75,7 +75,7 @@ class Stepper:
         self.latest = self.rig.reading(samples[periods - 1 :])
         return self.latest
 
-    def _guard(self, before: Reading, samples: list[Floats]) -> None:
+    def _guard(self, before: MeanReading, samples: list[Floats]) -> None:
         if len(samples) < 2:
             return
         control, both = self.rig.site.control, [self.rig.reading([sample]) for sample in samples[-2:]]

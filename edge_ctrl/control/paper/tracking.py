@@ -18,7 +18,7 @@ from edge_ctrl.control.paper.updates import Objective
 __all__ = ["StepConstants", "Tracking", "TrackingTheorem"]
 
 
-class Plant(Protocol):
+class LinearSystem(Protocol):
     """x ← A x + B u + d_x and y = C x + d_y."""
 
     @property
@@ -29,7 +29,7 @@ class Plant(Protocol):
     def c(self) -> Array: ...
 
 
-class Run(Protocol):
+class LoopHistory(Protocol):
     """A closed loop's history, one row a step."""
 
     @property
@@ -75,7 +75,7 @@ class TrackingTheorem:
     """
 
     def __init__(
-        self, objective: Objective, plant: Plant, *, ridge: float = 0.0, lasso: ArrayLike = 0.0
+        self, objective: Objective, plant: LinearSystem, *, ridge: float = 0.0, lasso: ArrayLike = 0.0
     ) -> None:
         model = objective.sensitivity
         if (len(plant.c), plant.b.shape[1]) != model.shape:
@@ -123,7 +123,7 @@ class TrackingTheorem:
         overshoot = math.sqrt(max(above / below, below / above))
         return StepConstants(alpha, c1, np.array([[alpha, above], [below, c1]]), rate, overshoot)
 
-    def track(self, run: Run, step_size: float, reference: ArrayLike = 0.0) -> Tracking:
+    def track(self, run: LoopHistory, step_size: float, reference: ArrayLike = 0.0) -> Tracking:
         """Measure a run's tracking error, and bound it. `reference` is fixed, or has one row a step."""
         constants = self.at(step_size)
         optima = self._optima(run, reference)
@@ -140,7 +140,7 @@ class TrackingTheorem:
         bound = constants.overshoot * (fading + largest_push / (1 - constants.rate))
         return Tracking(optima, error, np.array(stepwise), bound)
 
-    def _optima(self, run: Run, reference: ArrayLike) -> Array:
+    def _optima(self, run: LoopHistory, reference: ArrayLike) -> Array:
         disturbances = run.d_x @ (self._plant.c @ self._settle).T + run.d_y
         references = _arrays.finite("reference", reference)
         if references.shape not in ((), disturbances.shape[1:], disturbances.shape):
@@ -150,7 +150,7 @@ class TrackingTheorem:
         steps = zip(disturbances, np.broadcast_to(references, disturbances.shape), strict=True)
         return np.array([optimum(self._objective, *at, ridge=self._ridge, lasso=self._lasso) for at in steps])
 
-    def _pushes(self, run: Run, optima: Array, step_size: float) -> Array:
+    def _pushes(self, run: LoopHistory, optima: Array, step_size: float) -> Array:
         """The paper's q: what model error and drift can add to w in each step."""
         misread = step_size * self.model_error * _lengths(run.u[:-1])
         on_input = self.feedback_gain * misread + _lengths(np.diff(optima, axis=0))

@@ -10,7 +10,7 @@ from edge_ctrl.lab.matpower.expression import Matrix
 from edge_ctrl.lab.matpower.matfile import read_matfile
 from edge_ctrl.lab.matpower.script import read_script
 from edge_ctrl.problems import InputError, Problem, Problems, first_few
-from simulators.feeder import Branch, Bus, Feeder
+from simulators.network.feeder import Branch, Bus, Feeder
 
 # The columns that are read, by MATPOWER's names.
 _COLUMNS = {

@@ -8,8 +8,8 @@ from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.control.controller import Controller
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
 from edge_ctrl.control.signals import Decision, Snapshot
-from edge_ctrl.lab.scenario import Scenario
-from simulators.plant import Plant
+from edge_ctrl.lab.scenario.loading import Scenario
+from simulators.plant.simulation import Plant
 
 
 class Feedback:

@@ -10,11 +10,11 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.problems import RunError
-from simulators.feeder import Feeder
-from simulators.grid import Grid
-from simulators.plant import Sample
-from simulators.plant_setup import PlantSetup
-from simulators.powerflow import PowerFlowError
+from simulators.network.feeder import Feeder
+from simulators.network.grid import Grid
+from simulators.network.powerflow import PowerFlowError
+from simulators.plant.setup import PlantSetup
+from simulators.plant.simulation import Sample
 
 # The score has no tolerance, so the answer stays this far inside the band.
 _INSET_PU = 1e-5

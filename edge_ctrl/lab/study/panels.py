@@ -9,8 +9,8 @@ import numpy as np
 
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.lab.study.chart import Chart
-from edge_ctrl.lab.study.run import Run
-from simulators.plant_setup import Event, PlantSetup
+from edge_ctrl.lab.study.run import StudyRun
+from simulators.plant.setup import GridEvent, PlantSetup
 
 MOST_LINES = 30
 _MOST_POINTS = 720
@@ -36,7 +36,7 @@ def hue(position: int, count: int) -> float:
 
 
 class Panels:
-    def __init__(self, setup: PlantSetup, runs: Sequence[Run]) -> None:
+    def __init__(self, setup: PlantSetup, runs: Sequence[StudyRun]) -> None:
         self._setup = setup
         self._courses = {run.name: _course(run) for run in runs}
         courses = self._courses.values()
@@ -49,7 +49,7 @@ class Panels:
         count = len(setup.inverters)
         self._drawn: list[int] = np.unique(np.linspace(0, count - 1, MOST_LINES).round().astype(int)).tolist()
 
-    def of(self, run: Run) -> list[tuple[str, str]]:
+    def of(self, run: StudyRun) -> list[tuple[str, str]]:
         """Each chart's caption and SVG."""
         course = self._courses[run.name]
         panels = [self._voltages(run, course), self._reactive(run, course), self._active(run, course)]
@@ -58,7 +58,7 @@ class Panels:
                 chart.moment(event.at_s, _described(event))
         return [(caption, chart.svg()) for caption, chart in panels]
 
-    def _voltages(self, run: Run, course: _Course) -> tuple[str, Chart]:
+    def _voltages(self, run: StudyRun, course: _Course) -> tuple[str, Chart]:
         chart = Chart(f"Voltages with {run.name}", run.duration_s, *self._v_range_pu)
         low_pu, high_pu = run.comparison.v_min_pu, run.comparison.v_max_pu
         chart.area(course.times_s, course.lowest_pu, course.highest_pu, "spread")
@@ -70,12 +70,12 @@ class Panels:
         chart.flag(course.times_s, (course.lowest_pu < low_pu) | (course.highest_pu > high_pu))
         return "Voltage, p.u.", chart
 
-    def _reactive(self, run: Run, course: _Course) -> tuple[str, Chart]:
+    def _reactive(self, run: StudyRun, course: _Course) -> tuple[str, Chart]:
         chart = Chart(f"Reactive power with {run.name}", run.duration_s, -self._most_kvar, self._most_kvar)
         self._draw_inverters(chart, course.times_s, course.q_kvar)
         return "Reactive power of each inverter, kvar", chart
 
-    def _active(self, run: Run, course: _Course) -> tuple[str, Chart]:
+    def _active(self, run: StudyRun, course: _Course) -> tuple[str, Chart]:
         unit, unit_kw = ("MW", 1e3) if self._most_kw >= _MW_FROM_KW else ("kW", 1.0)
         chart = Chart(f"Active power with {run.name}", run.duration_s, 0.0, self._most_kw / unit_kw)
         produced, available = course.produced_kw / unit_kw, course.available_kw / unit_kw
@@ -91,7 +91,7 @@ class Panels:
             chart.line(times_s, values[:, at], "inverter", inverters[at].name, hue(at, len(inverters)))
 
 
-def _course(run: Run) -> _Course:
+def _course(run: StudyRun) -> _Course:
     trace = run.trace
     assert trace is not None
     count = len(trace.samples)
@@ -109,6 +109,6 @@ def _course(run: Run) -> _Course:
     )
 
 
-def _described(event: Event) -> str:
+def _described(event: GridEvent) -> str:
     values = {field.name: getattr(event, field.name) for field in fields(event)}
     return ", ".join(f"{key} = {value}" for key, value in values.items() if value is not None)

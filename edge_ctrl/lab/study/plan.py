@@ -6,9 +6,9 @@ from functools import cache
 from importlib import import_module
 
 from edge_ctrl.control.controller import controller_for
-from edge_ctrl.lab.scenario import Scenario
-from edge_ctrl.lab.scenario_file import BASELINES, LONGEST_DURATION_S
-from edge_ctrl.lab.study.run import Run
+from edge_ctrl.lab.scenario.keys import BASELINES, LONGEST_DURATION_S
+from edge_ctrl.lab.scenario.loading import Scenario
+from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.lab.study.trace import Trace
 from edge_ctrl.problems import InputError, Problem, Problems, suggest
 
@@ -19,7 +19,9 @@ _MOST_TRACE_READINGS = 20_000_000
 """A reading is one device in one row. All runs together then take about a gigabyte."""
 
 
-def plan_runs(scenario: Scenario, only: Sequence[str] = (), duration_s: float | None = None) -> list[Run]:
+def plan_runs(
+    scenario: Scenario, only: Sequence[str] = (), duration_s: float | None = None
+) -> list[StudyRun]:
     problems = Problems()
     for name in only:
         if name not in scenario.comparisons:
@@ -44,11 +46,11 @@ def plan_runs(scenario: Scenario, only: Sequence[str] = (), duration_s: float | 
         elif comparison.method not in BASELINES:
             given = sensitivity(comparison.sensitivity)
             controller = controller_for(comparison.control(), scenario.watchdog, given)
-        runs.append(Run(scenario, name, controller, duration_s))
+        runs.append(StudyRun(scenario, name, controller, duration_s))
     return runs
 
 
-def add_traces(scenario: Scenario, runs: Sequence[Run], every_s: float | None = None) -> None:
+def add_traces(scenario: Scenario, runs: Sequence[StudyRun], every_s: float | None = None) -> None:
     devices = len(scenario.setup.inverters) + len(scenario.setup.meters)
     usual_rows = min(_USUAL_TRACE_ROWS, _USUAL_TRACE_READINGS // devices)
     rows = 0.0

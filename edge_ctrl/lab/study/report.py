@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.lab.scenario import Scenario
+from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.panels import MOST_LINES, Panels, hue
-from edge_ctrl.lab.study.run import Run
+from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.lab.study.terminal import HEADINGS, figures, remarks
 from edge_ctrl.problems import printable
 
@@ -33,7 +33,7 @@ _LEGEND = {
 }
 
 
-def report_html(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
+def report_html(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
     title = escape(printable(f"Study of {Path(*scenario.path.resolve().parts[-2:])}"))
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     yield (
@@ -62,7 +62,7 @@ def _overview(scenario: Scenario, duration_s: float) -> str:
     )
 
 
-def _results(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
+def _results(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
     yield f"<h2>Results</h2>\n{_table_start(['Controller', *HEADINGS])}"
     most_outside = max(run.score.outside_pct for run in runs)
     most_curtailed = max(run.score.curtailed_pct for run in runs)
@@ -84,7 +84,7 @@ def _results(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
         yield f'<p class="quiet">{escape(printable(line))}</p>\n'
 
 
-def _charts(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
+def _charts(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
     yield '<h2>Over time</h2>\n<ul class="legend">'
     yield "".join(f'<li><i class="{style}"></i>{label}</li>' for style, label in _LEGEND.items())
     thinned = (
@@ -100,7 +100,7 @@ def _charts(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
         yield "</section>\n"
 
 
-def _curtailment(scenario: Scenario, runs: Sequence[Run]) -> Iterator[str]:
+def _curtailment(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
     inverters = scenario.setup.inverters
     shares_pct = np.column_stack(
         [100 * run.score.curtailed_kwh / np.maximum(run.score.available_kwh, 1e-12) for run in runs]

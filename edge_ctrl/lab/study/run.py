@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.control.controller import Controller
-from edge_ctrl.lab.scenario import Scenario
+from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.feedback import Feedback
 from edge_ctrl.lab.study.trace import Trace
-from simulators.grid import TIME_TOLERANCE_S
-from simulators.plant import Plant, Sample
-from simulators.powerflow import PowerFlowError
-from simulators.score import Score
+from simulators.network.grid import TIME_TOLERANCE_S
+from simulators.network.powerflow import PowerFlowError
+from simulators.plant.score import Score
+from simulators.plant.simulation import Plant, Sample
 
 # The optimum has no memory, so evenly spread instants estimate it well.
 _FEWEST_OPTIMA = 1440
@@ -23,7 +23,7 @@ _MOVED_SHARE_OF_RATING = 0.001
 _STEPS_BETWEEN_REPORTS = 20
 
 
-class Run:
+class StudyRun:
     """`controller` is None for a baseline. The results fill in while it is `advancing`."""
 
     def __init__(

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.lab.scenario import Scenario
+from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.report import report_html
-from edge_ctrl.lab.study.run import Run
+from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.saving import check_output, write_output
 from edge_ctrl.tables.names import to_cell
-from simulators.plant import Sample
+from simulators.plant.simulation import Sample
 
 _QUANTITIES = ("v_pu", "p_kw", "q_kvar", "p_available_kw")
 
@@ -19,7 +19,7 @@ _QUANTITIES = ("v_pu", "p_kw", "q_kvar", "p_available_kw")
 class OutputFolder:
     """Made before the runs, so that a folder which cannot be written is refused at once."""
 
-    def __init__(self, folder: Path, scenario: Scenario, runs: Sequence[Run]) -> None:
+    def __init__(self, folder: Path, scenario: Scenario, runs: Sequence[StudyRun]) -> None:
         self._scenario, self._runs = scenario, runs
         self.report = folder / "report.html"
         self._energy = folder / "energy.csv"

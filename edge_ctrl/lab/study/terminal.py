@@ -7,12 +7,12 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from edge_ctrl.lab.study.run import Run
+from edge_ctrl.lab.study.run import StudyRun
 
 HEADINGS = ("Outside the band", "Curtailed", "Reactive energy", "Lowest", "Highest", "Inverters moved")
 
 
-def complete_with_progress(runs: Sequence[Run]) -> None:
+def complete_with_progress(runs: Sequence[StudyRun]) -> None:
     console = Console(stderr=True)
     label = TextColumn("{task.description}", markup=False)
     columns = (label, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(elapsed_when_finished=True))
@@ -26,7 +26,7 @@ def complete_with_progress(runs: Sequence[Run]) -> None:
                 bars.update(task, completed=time_s)
 
 
-def figures(run: Run) -> tuple[str, ...]:
+def figures(run: StudyRun) -> tuple[str, ...]:
     """One for each of `HEADINGS`."""
     score = run.score
     return (
@@ -40,7 +40,7 @@ def figures(run: Run) -> tuple[str, ...]:
     )
 
 
-def remarks(runs: Sequence[Run]) -> list[str]:
+def remarks(runs: Sequence[StudyRun]) -> list[str]:
     """What the figures alone would hide."""
     bands = {run.name: f"{run.comparison.v_min_pu:g} to {run.comparison.v_max_pu:g} p.u." for run in runs}
     if len(set(bands.values())) == 1:
@@ -53,7 +53,7 @@ def remarks(runs: Sequence[Run]) -> list[str]:
     return lines
 
 
-def table_lines(runs: Sequence[Run]) -> list[str]:
+def table_lines(runs: Sequence[StudyRun]) -> list[str]:
     """Plain text, so that a narrow terminal or a pipe cuts no figure short."""
     names = ["Controller", *(run.name for run in runs)]
     rows = [HEADINGS, *map(figures, runs)]

@@ -2,8 +2,8 @@
 
 import math
 
-from simulators.grid import TIME_TOLERANCE_S
-from simulators.plant import Sample
+from simulators.network.grid import TIME_TOLERANCE_S
+from simulators.plant.simulation import Sample
 
 
 class Trace:

@@ -6,7 +6,7 @@ import zlib
 
 import numpy as np
 
-from edge_ctrl.observe.intervals import Intervals
+from edge_ctrl.observe.history.intervals import Intervals
 
 
 class DamagedBlockError(Exception):

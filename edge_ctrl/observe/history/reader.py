@@ -11,11 +11,11 @@ from typing import Any
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history import schema
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals, join, row_count, select
 from edge_ctrl.observe.history.packing import DamagedBlockError, unpack
-from edge_ctrl.observe.intervals import Intervals, join, row_count, select
-from edge_ctrl.observe.period import Period, time_text
-from edge_ctrl.observe.roster import Roster
-from edge_ctrl.observe.status import Json
+from edge_ctrl.observe.history.time_range import Period, time_text
+from edge_ctrl.observe.status.document import Json
 from edge_ctrl.problems import InputError, Problem, RunError, printable
 from edge_ctrl.textfile import MIB
 
@@ -35,7 +35,7 @@ class History:
         self._db = db
 
     def require_records(self, period: Period) -> None:
-        if not self.rosters(period):
+        if not self.device_lists(period):
             first_s, last_s = self._db.execute("SELECT min(start_s), max(end_s) FROM blocks").fetchone()
             if first_s is None:
                 raise _nothing_yet(self.path)
@@ -46,24 +46,26 @@ class History:
         damage = f", apart from {self.damaged_blocks} damaged blocks" if self.damaged_blocks else ""
         return RunError(printable(f"{self.path}: the history has nothing in that period{damage}."))
 
-    def rosters(self, period: Period) -> dict[int, Roster]:
+    def device_lists(self, period: Period) -> dict[int, DeviceList]:
         query = f"SELECT id, json FROM rosters WHERE id IN (SELECT roster FROM blocks WHERE {_IN_PERIOD})"
         rows = self._db.execute(query, _bounds(period)).fetchall()
-        return {roster_id: schema.roster_from_json(text) for roster_id, text in rows}
+        return {device_list_id: schema.device_list_from_json(text) for device_list_id, text in rows}
 
-    def intervals(self, period: Period, rosters: dict[int, Roster]) -> Iterator[tuple[Roster, Intervals]]:
-        """Those of `rosters` that touch the period, in the order in which they were recorded."""
+    def intervals(
+        self, period: Period, device_lists: dict[int, DeviceList]
+    ) -> Iterator[tuple[DeviceList, Intervals]]:
+        """Those of `device lists` that touch the period, in the order in which they were recorded."""
         held: list[Intervals] = []
         held_id = readings = 0
-        for roster_id, table in self._blocks(period):
-            if held and (roster_id != held_id or readings > _READINGS_PER_TABLE):
-                yield rosters[held_id], join(held)
+        for device_list_id, table in self._blocks(period):
+            if held and (device_list_id != held_id or readings > _READINGS_PER_TABLE):
+                yield device_lists[held_id], join(held)
                 held, readings = [], 0
-            if roster_id in rosters and row_count(table):
+            if device_list_id in device_lists and row_count(table):
                 held.append(table)
-                held_id, readings = roster_id, readings + table["good_s"].size
+                held_id, readings = device_list_id, readings + table["good_s"].size
         if held:
-            yield rosters[held_id], join(held)
+            yield device_lists[held_id], join(held)
 
     def events(self, period: Period, most: int) -> tuple[list[Event], int]:
         """The latest `most`, newest first, and how many there are."""
@@ -83,14 +85,14 @@ class History:
         last_id = -1
         while spell := self._spell(period, last_id):
             last_id = spell[-1][0]
-            for _, roster_id, _, data in spell:
+            for _, device_list_id, _, data in spell:
                 try:
                     table = unpack(data)
                 except DamagedBlockError:
                     self.damaged_blocks += 1
                     continue
                 wanted = (table["end_s"] > period.from_s) & (table["start_s"] < period.to_s)
-                yield roster_id, table if wanted.all() else select(table, wanted)
+                yield device_list_id, table if wanted.all() else select(table, wanted)
 
     def _spell(self, period: Period, after_id: int) -> list[tuple[Any, ...]]:
         query = (

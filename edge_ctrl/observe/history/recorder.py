@@ -8,12 +8,12 @@ from pathlib import Path
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.alarms import AlarmBoard, Event
-from edge_ctrl.observe.history.store import Batch
-from edge_ctrl.observe.history.writer import Writer
-from edge_ctrl.observe.intervals import Intervals, coarsen, join, row_count, select
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals, coarsen, join, row_count, select
+from edge_ctrl.observe.history.store import HistoryBatch
+from edge_ctrl.observe.history.writer import HistoryWriter
 from edge_ctrl.observe.record import CycleRecord
-from edge_ctrl.observe.roster import Roster
-from edge_ctrl.observe.status import status_of
+from edge_ctrl.observe.status.document import status_of
 from edge_ctrl.textfile import MIB
 
 log = logging.getLogger("edge_ctrl")
@@ -28,11 +28,11 @@ class Recorder:
     def __init__(self, state_dir: Path, alarms: AlarmBoard, catch_up: Callable[[], None]) -> None:
         """`catch_up` delivers the cycles that have not yet come to `add_cycles`."""
         self._alarms, self._catch_up = alarms, catch_up
-        self._writer = Writer(state_dir)
+        self._writer = HistoryWriter(state_dir)
         self._record: CycleRecord | None = None
         self._started_at_s = 0.0
-        self._run: _Run | None = None
-        self._blocks: list[tuple[Roster, Intervals]] = []
+        self._run: _UnsavedIntervals | None = None
+        self._blocks: list[tuple[DeviceList, Intervals]] = []
         self._events: list[Event] = []
         self._reported: tuple[str | None, tuple[Path, ...]] = (None, ())
 
@@ -49,10 +49,10 @@ class Recorder:
         if self._reported != (self._writer.trouble, self._writer.damaged):
             self._report()
 
-    def add_cycles(self, cycles: Intervals, site: Site, roster: Roster) -> None:
+    def add_cycles(self, cycles: Intervals, site: Site, device_list: DeviceList) -> None:
         if self._run is None or self._run.site is not site:
             self._collect(everything=True)
-            self._run = _Run(site, roster)
+            self._run = _UnsavedIntervals(site, device_list)
         if site.history.enabled:
             self._run.add(cycles)
 
@@ -72,11 +72,11 @@ class Recorder:
         blocks, events, self._blocks, self._events = self._blocks, self._events, [], []
         history = record.site.history
         if history.enabled or blocks:
-            self._writer.submit(Batch(blocks, events, status_of(record), history.max_mib * MIB))
+            self._writer.submit(HistoryBatch(blocks, events, status_of(record), history.max_mib * MIB))
 
     def _collect(self, *, everything: bool) -> None:
         if self._run and (table := self._run.take(everything=everything)):
-            self._blocks.append((self._run.roster, table))
+            self._blocks.append((self._run.device_list, table))
 
     def _watch_clock(self, previous: CycleRecord, record: CycleRecord) -> None:
         if record.cycle == previous.cycle:
@@ -100,12 +100,12 @@ class Recorder:
             self._alarms.clear("history_damaged", "the damaged history has been moved away")
 
 
-class _Run:
-    """The unsaved intervals of one roster. The last stays open until a later cycle ends it."""
+class _UnsavedIntervals:
+    """The unsaved intervals of one device list. The last stays open until a later cycle ends it."""
 
-    def __init__(self, site: Site, roster: Roster) -> None:
-        self.site, self.roster = site, roster
-        self._interval_s = site.history.effective_interval_s(site.control, len(roster.devices))
+    def __init__(self, site: Site, device_list: DeviceList) -> None:
+        self.site, self.device_list = site, device_list
+        self._interval_s = site.history.effective_interval_s(site.control, len(device_list.devices))
         self._batch = range(0)
         self._keeps_each_cycle = self._interval_s <= site.control.period_s
         self._closed: list[Intervals] = []

@@ -3,9 +3,9 @@
 import sqlite3
 from itertools import takewhile
 
+from edge_ctrl.observe.history.intervals import Intervals, coarsen, join
 from edge_ctrl.observe.history.packing import DamagedBlockError, pack, unpack
 from edge_ctrl.observe.history.schema import THINNED_STEP_S, thinned_together
-from edge_ctrl.observe.intervals import Intervals, coarsen, join
 
 # Shares of the size limit. What is left free takes the next batch.
 _USED_SHARE = 0.9
@@ -73,10 +73,10 @@ def _delete(db: sqlite3.Connection, block_ids: list[int]) -> None:
 
 
 def insert_block(
-    db: sqlite3.Connection, roster_id: int, table: Intervals, in_place_of: int | None = None
+    db: sqlite3.Connection, device_list_id: int, table: Intervals, in_place_of: int | None = None
 ) -> None:
     """Append a block, or put a thinned one where its detail was."""
     data, start_s, end_s = pack(table), float(table["start_s"].min()), float(table["end_s"].max())
-    row = (in_place_of, roster_id, start_s, end_s, in_place_of is not None, len(data))
+    row = (in_place_of, device_list_id, start_s, end_s, in_place_of is not None, len(data))
     block_id = db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?)", row).lastrowid
     db.execute("INSERT INTO block_data VALUES (?, ?)", (block_id, data))

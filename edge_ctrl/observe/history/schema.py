@@ -5,7 +5,7 @@ import sqlite3
 from dataclasses import asdict
 from pathlib import Path
 
-from edge_ctrl.observe.roster import Roster
+from edge_ctrl.observe.history.device_list import DeviceList
 
 FILE_NAME = "history.sqlite"
 VERSION = 1
@@ -81,19 +81,19 @@ def is_damage(error: Exception) -> bool:
     return isinstance(error, DamagedHistoryError | UnicodeDecodeError) or code in damage
 
 
-def roster_to_json(roster: Roster) -> str:
-    return json.dumps(asdict(roster), separators=(",", ":"))
+def device_list_to_json(device_list: DeviceList) -> str:
+    return json.dumps(asdict(device_list), separators=(",", ":"))
 
 
-def roster_from_json(text: str) -> Roster:
+def device_list_from_json(text: str) -> DeviceList:
     try:
         fields = json.loads(text)
         lists = {key: tuple(fields[key]) for key in ("inverters", "meters", "active")}
-        return Roster(**lists, v_min_pu=fields["v_min_pu"], v_max_pu=fields["v_max_pu"])
+        return DeviceList(**lists, v_min_pu=fields["v_min_pu"], v_max_pu=fields["v_max_pu"])
     except (ValueError, TypeError, KeyError):
         raise DamagedHistoryError("a list of devices cannot be read") from None
 
 
 def thinned_together(one: tuple[int, float], other: tuple[int, float]) -> bool:
-    """For two neighbouring blocks, each given by its roster's id and its start."""
+    """For two neighbouring blocks, each given by its device list's id and its start."""
     return one[0] == other[0] and one[1] // THINNED_STEP_S == other[1] // THINNED_STEP_S

@@ -12,10 +12,10 @@ from pathlib import Path
 
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history import schema
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.history.retention import give_back_space, insert_block, trim
-from edge_ctrl.observe.intervals import Intervals
-from edge_ctrl.observe.roster import Roster
-from edge_ctrl.observe.status import Json
+from edge_ctrl.observe.status.document import Json
 from edge_ctrl.problems import printable
 from edge_ctrl.textfile import MIB
 
@@ -30,8 +30,8 @@ _LARGEST_RESERVE_SHARE = 0.05
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Batch:
-    blocks: list[tuple[Roster, Intervals]]
+class HistoryBatch:
+    blocks: list[tuple[DeviceList, Intervals]]
     events: list[Event]
     status: Json | None
     max_bytes: int
@@ -48,7 +48,7 @@ class Store:
         except OSError:
             return ()
 
-    def save(self, batch: Batch) -> None:
+    def save(self, batch: HistoryBatch) -> None:
         """A damaged file is set aside, and a new one begun."""
         self._require_room()
         try:
@@ -65,7 +65,7 @@ class Store:
         if disk.free < min(_RESERVE_BYTES, disk.total * _LARGEST_RESERVE_SHARE):
             raise OSError(0, "the disk is nearly full")
 
-    def _save(self, batch: Batch) -> None:
+    def _save(self, batch: HistoryBatch) -> None:
         # Opened for each batch, so a file that was moved, replaced or mended is simply picked up.
         with closing(sqlite3.connect(self.path, timeout=_BUSY_WAIT_S, isolation_level=None)) as db:
             self._prepare(db)
@@ -104,9 +104,9 @@ class Store:
                 Path(f"{self.path}{suffix}").rename(f"{kept}{suffix}")
 
 
-def _insert(db: sqlite3.Connection, batch: Batch) -> None:
-    for roster, table in batch.blocks:
-        insert_block(db, _roster_id(db, roster), table)
+def _insert(db: sqlite3.Connection, batch: HistoryBatch) -> None:
+    for device_list, table in batch.blocks:
+        insert_block(db, _device_list_id(db, device_list), table)
     db.executemany(
         "INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?)",
         (
@@ -119,8 +119,8 @@ def _insert(db: sqlite3.Connection, batch: Batch) -> None:
         db.execute("INSERT OR REPLACE INTO last_status VALUES (1, ?)", (data,))
 
 
-def _roster_id(db: sqlite3.Connection, roster: Roster) -> int:
-    text = schema.roster_to_json(roster)
+def _device_list_id(db: sqlite3.Connection, device_list: DeviceList) -> int:
+    text = schema.device_list_to_json(device_list)
     known = db.execute("SELECT id FROM rosters WHERE json = ?", (text,)).fetchone()
     return int(
         known[0] if known else db.execute("INSERT INTO rosters VALUES (NULL, ?)", (text,)).lastrowid or 0

@@ -6,9 +6,9 @@ from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
+from edge_ctrl.observe.history.intervals import join
 from edge_ctrl.observe.history.schema import NewerHistoryError, is_damage
-from edge_ctrl.observe.history.store import MOST_DAMAGED_FILES, Batch, Store
-from edge_ctrl.observe.intervals import join
+from edge_ctrl.observe.history.store import MOST_DAMAGED_FILES, HistoryBatch, Store
 from edge_ctrl.textfile import MIB
 
 _MOST_WAITING_BYTES = 4 * MIB
@@ -17,7 +17,7 @@ _EVENT_BYTES = 400
 _STUCK = "the disk does not keep up, so the oldest unsaved history is being dropped"
 
 
-class Writer:
+class HistoryWriter:
     """Batches wait in memory while they cannot be saved; past a bound, the oldest are dropped."""
 
     def __init__(self, state_dir: Path) -> None:
@@ -26,7 +26,7 @@ class Writer:
         self.damaged: tuple[Path, ...] = ()
         """Damaged files that were set aside, and are still there."""
         self._store = Store(state_dir)
-        self._waiting: deque[Batch] = deque()
+        self._waiting: deque[HistoryBatch] = deque()
         self._waiting_bytes = 0
         self._work = threading.Condition()
         self._due = self._closing = False
@@ -34,7 +34,7 @@ class Writer:
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
         self._thread.start()
 
-    def submit(self, batch: Batch) -> None:
+    def submit(self, batch: HistoryBatch) -> None:
         with self._work:
             self._enqueue(batch)
             self._due = True
@@ -72,7 +72,7 @@ class Writer:
                     self._enqueue(batch)
         self.damaged = self._store.damaged_files()
 
-    def _enqueue(self, batch: Batch) -> None:
+    def _enqueue(self, batch: HistoryBatch) -> None:
         if self._waiting and batch.status:
             self._waiting[-1] = replace(self._waiting[-1], status=None)
         self._waiting.append(batch)
@@ -82,17 +82,17 @@ class Writer:
             self.trouble = self.trouble or _STUCK
 
 
-def _as_one(batches: deque[Batch]) -> Batch:
+def _as_one(batches: deque[HistoryBatch]) -> HistoryBatch:
     """A backlog takes one transaction, however long it is."""
     runs = groupby((block for batch in batches for block in batch.blocks), key=lambda block: block[0])
     return replace(
         batches[-1],
-        blocks=[(roster, join([table for _, table in run])) for roster, run in runs],
+        blocks=[(device_list, join([table for _, table in run])) for device_list, run in runs],
         events=[event for batch in batches for event in batch.events],
     )
 
 
-def _bytes_of(batch: Batch) -> int:
+def _bytes_of(batch: HistoryBatch) -> int:
     arrays = sum(_ARRAY_BYTES + column.nbytes for _, table in batch.blocks for column in table.values())
     return arrays + _EVENT_BYTES * (1 + len(batch.events))
 

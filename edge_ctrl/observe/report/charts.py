@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.observe.intervals import Intervals
-from edge_ctrl.observe.measure import HOUR_S
-from edge_ctrl.observe.period import local_time
+from edge_ctrl.observe.history.aggregation import HOUR_S
+from edge_ctrl.observe.history.intervals import Intervals
+from edge_ctrl.observe.history.time_range import local_time
 from edge_ctrl.observe.report.markup import Markup, tag
 
 # Shapes are drawn in a square of this size, stretched to the chart. Text is placed by percentage.

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edge_ctrl.control.arrays import Mask
-from edge_ctrl.observe.intervals import Intervals, select, total
-from edge_ctrl.observe.measure import LOST_FOR, by_reason, lost_kwh
-from edge_ctrl.observe.roster import Roster
-from edge_ctrl.observe.status import Json
+from edge_ctrl.observe.history.aggregation import LOST_FOR, by_reason, lost_kwh
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals, select, total
+from edge_ctrl.observe.status.document import Json
 
 LONGEST_PAUSE_S = 300.0
 _MOST_NAMED = 5
@@ -33,19 +33,19 @@ class Episodes:
         self._ended: list[Json] = []
         self._open: _Episode | None = None
 
-    def add(self, roster: Roster, table: Intervals) -> None:
-        ours = np.array(roster.active) == (self._mode == "active")
+    def add(self, device_list: DeviceList, table: Intervals) -> None:
+        ours = np.array(device_list.active) == (self._mode == "active")
         rows = np.flatnonzero(lost_kwh(table)[:, ours].any(axis=1))
         if not len(rows):
             return
         pauses_s = table["start_s"][rows[1:]] - table["end_s"][rows[:-1]]
         for run in np.split(rows, np.flatnonzero(np.abs(pauses_s) > LONGEST_PAUSE_S) + 1):
-            self._extend(roster, ours, total(select(table, run)))
+            self._extend(device_list, ours, total(select(table, run)))
 
     def found(self) -> list[Json]:
         return [*self._ended, self._describe(self._open)] if self._open else self._ended
 
-    def _extend(self, roster: Roster, ours: Mask, run: Intervals) -> None:
+    def _extend(self, device_list: DeviceList, ours: Mask, run: Intervals) -> None:
         from_s, to_s = float(run["start_s"][0]), float(run["end_s"][0])
         if self._open is None or abs(from_s - self._open.to_s) > LONGEST_PAUSE_S:
             if self._open:
@@ -55,9 +55,12 @@ class Episodes:
         episode.to_s = max(episode.to_s, to_s)
         v_high_pu = np.nan_to_num(run["v_high_pu"][0])
         if v_high_pu.max() > episode.v_high_pu:
-            episode.v_high_pu, episode.v_high_at = float(v_high_pu.max()), roster.devices[v_high_pu.argmax()]
+            episode.v_high_pu, episode.v_high_at = (
+                float(v_high_pu.max()),
+                device_list.devices[v_high_pu.argmax()],
+            )
         episode.by_inverter += Counter(
-            dict(zip(roster.inverters, (lost_kwh(run)[0] * ours).tolist(), strict=True))
+            dict(zip(device_list.inverters, (lost_kwh(run)[0] * ours).tolist(), strict=True))
         )
         lost = by_reason(run, LOST_FOR)
         episode.by_reason += Counter({reason: float(kwh[0] @ ours) for reason, kwh in lost.items()})

@@ -4,13 +4,13 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass
 
+from edge_ctrl.observe.history.aggregation import LOST_FOR, SECONDS_FOR, by_reason, produced_kwh, site_figures
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals, coarsen, join, row_count, total
 from edge_ctrl.observe.history.reader import History
-from edge_ctrl.observe.intervals import Intervals, coarsen, join, row_count, total
-from edge_ctrl.observe.measure import LOST_FOR, SECONDS_FOR, by_reason, produced_kwh, site_figures
-from edge_ctrl.observe.period import Period
+from edge_ctrl.observe.history.time_range import Period
 from edge_ctrl.observe.report.episodes import Episodes
-from edge_ctrl.observe.roster import Roster
-from edge_ctrl.observe.status import Json, event_status
+from edge_ctrl.observe.status.document import Json, event_status
 
 REPORT_FORMAT = 1
 _MOST_CHART_POINTS = 1500
@@ -28,27 +28,27 @@ class Report:
 
 def build_report(history: History, period: Period) -> Report:
     history.require_records(period)
-    by_roster: dict[Roster, Intervals] = {}
+    by_device_list: dict[DeviceList, Intervals] = {}
     episodes = [Episodes("active"), Episodes("shadow")]
     trend: Intervals = {}
     step_s = 0.01
-    for roster, table in history.intervals(period, history.rosters(period)):
-        # Taken out and put back, so that the last roster is the latest.
-        by_roster[roster] = total(join([by_roster.pop(roster, {}), total(table)]))
+    for device_list, table in history.intervals(period, history.device_lists(period)):
+        # Taken out and put back, so that the last device list is the latest.
+        by_device_list[device_list] = total(join([by_device_list.pop(device_list, {}), total(table)]))
         for finder in episodes:
-            finder.add(roster, table)
-        trend = coarsen(join([trend, site_figures(table, roster)]), step_s)
+            finder.add(device_list, table)
+        trend = coarsen(join([trend, site_figures(table, device_list)]), step_s)
         while row_count(trend) > _MOST_CHART_POINTS and step_s < 1e10:
             trend = coarsen(trend, step_s := 2 * step_s)
-    if not by_roster:
+    if not by_device_list:
         raise history.nothing_readable()
 
     events, event_count = history.events(period, _MOST_EVENTS)
-    devices = _devices(by_roster)
+    devices = _devices(by_device_list)
     figures = {
         "format": REPORT_FORMAT,
         **_site(total(trend), devices),
-        "bands_pu": list(dict.fromkeys((r.v_min_pu, r.v_max_pu) for r in reversed(by_roster))),
+        "bands_pu": list(dict.fromkeys((r.v_min_pu, r.v_max_pu) for r in reversed(by_device_list))),
         "inverters": [device for device in devices if device["mode"] != "meter"],
         "meters": [device for device in devices if device["mode"] == "meter"],
         "episodes": sorted((e for finder in episodes for e in finder.found()), key=lambda e: e["from_s"]),
@@ -82,14 +82,14 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
     }
 
 
-def _devices(by_roster: dict[Roster, Intervals]) -> list[Json]:
+def _devices(by_device_list: dict[DeviceList, Intervals]) -> list[Json]:
     """A device that changed its mode is listed for each, since their setpoints mean different things."""
     parts: dict[tuple[str, str], list[Intervals]] = defaultdict(list)
-    for roster, whole in reversed(by_roster.items()):
-        modes = ["active" if active else "shadow" for active in roster.active] + ["meter"] * len(
-            roster.meters
+    for device_list, whole in reversed(by_device_list.items()):
+        modes = ["active" if active else "shadow" for active in device_list.active] + ["meter"] * len(
+            device_list.meters
         )
-        for index, key in enumerate(zip(roster.devices, modes, strict=True)):
+        for index, key in enumerate(zip(device_list.devices, modes, strict=True)):
             own = {
                 name: column[:, index : index + 1]
                 for name, column in whole.items()

@@ -5,13 +5,13 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from edge_ctrl.observe.period import duration_text, local_time, time_text
+from edge_ctrl.observe.history.time_range import duration_text, local_time, time_text
 from edge_ctrl.observe.report import tables
 from edge_ctrl.observe.report.charts import power_chart, voltage_chart
 from edge_ctrl.observe.report.figures import Report
 from edge_ctrl.observe.report.markup import Content, Markup, tag
 from edge_ctrl.observe.report.tables import amount, number, table
-from edge_ctrl.observe.status import Json
+from edge_ctrl.observe.status.document import Json
 
 _STATIC = Path(__file__).parents[1] / "web" / "static"
 _MOST_EPISODES = 100

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from edge_ctrl.observe.period import duration_text, time_text
+from edge_ctrl.observe.history.time_range import duration_text, time_text
 from edge_ctrl.observe.reasons import phrase_for
 from edge_ctrl.observe.report.markup import Content, Markup, tag
-from edge_ctrl.observe.status import Json
+from edge_ctrl.observe.status.document import Json
 
 _MOST_ROWS_UNSCROLLED = 30
 _UNKNOWN = "\N{EN DASH}"

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from edge_ctrl.config.http import split_listen
 from edge_ctrl.config.site import Site
-from edge_ctrl.observe.address import local_socket, page_url, short_form
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.status.address import local_socket, page_url, short_form
 from edge_ctrl.observe.web.hosts import allows_host
 from edge_ctrl.observe.web.server import Response, Server
 

@@ -3,8 +3,8 @@
 from http import HTTPStatus
 from pathlib import Path
 
-from edge_ctrl.observe.live import Live
-from edge_ctrl.observe.recent import SPANS_S
+from edge_ctrl.observe.status.live import Live
+from edge_ctrl.observe.status.recent import SPANS_S
 from edge_ctrl.observe.web.server import Response, refusal
 
 STATIC = Path(__file__).with_name("static")

@@ -8,8 +8,8 @@ import sys
 import urllib.request
 from collections import Counter
 
-from simulators.plant_setup import Event
-from tests.campaign.flash_rules import ONLY_THE_LINK
+from simulators.plant.setup import GridEvent
+from tests.campaign.rules.flash_rules import ONLY_THE_LINK
 from tests.campaign.script import draw_fault
 from tests.campaign.soak.gauges import Verdict, folder_mib, judge_growth, most_flash_writes, of_process
 from tests.process.running import is_commanded, run
@@ -87,7 +87,7 @@ class _Soak:
         await upsetting
         for name in bench.devices:
             bench.end_fault(name)
-        bench.plant.apply(Event(pv_scale=1.0))
+        bench.plant.apply(GridEvent(pv_scale=1.0))
         await asyncio.sleep(2 * _LEASE_S)
         await until(lambda: in_band(bench), "the band", timeout_s=120)
         self._process.terminate()
@@ -111,7 +111,7 @@ class _Soak:
             self._upsets["faults"] += 1
             self._hand_backs[device.name] += fault.kind not in ONLY_THE_LINK
             if turn % 6 == 0:
-                bench.plant.apply(Event(pv_scale=chance.choice((0.3, 0.8, 1, 1))))
+                bench.plant.apply(GridEvent(pv_scale=chance.choice((0.3, 0.8, 1, 1))))
             if turn % 20 == 0:
                 self._process.send_signal(signal.SIGHUP)
                 self._upsets["reloads"] += 1

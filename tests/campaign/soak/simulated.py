@@ -10,13 +10,13 @@ from unittest.mock import patch
 
 import numpy as np
 
-from edge_ctrl.lab.bench import Bench
-from edge_ctrl.lab.bench_config import BenchConfig
+from edge_ctrl.lab.bench.config import BenchConfig
+from edge_ctrl.lab.bench.testbed import Bench
 from edge_ctrl.observe.observers import open_observers
 from simulators.devices.faults import Fault
-from simulators.plant import Plant
-from simulators.radial import radial_feeder
-from simulators.series import Series
+from simulators.network.series import Series
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.simulation import Plant
 from tests.campaign import memory_broker
 from tests.campaign.script import draw_fault
 from tests.campaign.soak.gauges import Verdict, folder_mib, judge_growth, most_flash_writes, of_process
@@ -42,7 +42,7 @@ def soak(folder, days, period_s, observers=()):
         memory_broker.memory_broker() as broker,
         slow_latch(period_s),
         # The plant would follow the local curves with a power flow for every second.
-        patch("simulators.plant._CURVE_STEP_S", 2 * period_s),
+        patch("simulators.plant.simulation._CURVE_STEP_S", 2 * period_s),
     ):
         return run_in_virtual_time(_soak(folder, days, period_s, observers, broker))
 
@@ -69,7 +69,7 @@ async def _soak(folder, days, period_s, observers, broker):
             await asyncio.sleep(period_s / 2)
             async with (
                 RunningService(site, [observe]) as running,
-                open_observers(running.service.plan.site, running.alarms) as observing,
+                open_observers(running.service.loaded.site, running.alarms) as observing,
             ):
                 observers += observing.observers
                 for _ in range(days):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simulators.plant_setup import Meter
+from simulators.plant.setup import Meter
 from tests.control.loop import Loop, with_phases_apart
 from tests.control.optimisation.test_band import TIMING, feeder
 

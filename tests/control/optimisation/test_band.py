@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from edge_ctrl.control.signals import Alarm, Reason
-from simulators.plant_setup import Event, Meter
-from simulators.radial import radial_feeder
-from simulators.series import Series
+from simulators.network.series import Series
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import GridEvent, Meter
 from tests.control.loop import Loop, with_phases_apart
 
 METHODS = pytest.mark.parametrize("method", ["ridge", "lasso"])
@@ -48,7 +48,7 @@ def test_it_reaches_the_band_cheaply_and_lets_go_when_the_load_rises(setup, meth
     assert v_pu[20:].max() <= 1.05
     assert 0.99 < loop.curtailed_kw.sum() / needed_kw(feeder(*setup)) < 1.2
     assert Reason.OVERVOLTAGE in loop.decision.reason
-    loop.plant.apply(Event(load_scale=4.3))
+    loop.plant.apply(GridEvent(load_scale=4.3))
     loop.run(100)
     assert np.isnan(loop.decision.p_limit_kw).all()
     loop.run(30)
@@ -128,7 +128,7 @@ def test_the_gain_is_given_back_once_the_ringing_has_ended():
 
 @METHODS
 def test_undervoltage_is_corrected_with_q(method):
-    setup = replace(feeder(q_share=0.4), events=(Event(pv_scale=0, load_scale=2.4),))
+    setup = replace(feeder(q_share=0.4), events=(GridEvent(pv_scale=0, load_scale=2.4),))
     loop = Loop(setup, method=method, **TIMING)
     assert loop.plant.true.v_pu.min() < 0.94
     loop.run(100)
@@ -143,10 +143,10 @@ def test_an_unreachable_band_raises_an_alarm_and_winds_nothing_up(source_v_pu, m
     def recovery(stuck_steps):
         loop = Loop(replace(feeder(), voltage_noise_pu=0), method=method, **TIMING)
         loop.run(60)
-        loop.plant.apply(Event(source_v_pu=source_v_pu))
+        loop.plant.apply(GridEvent(source_v_pu=source_v_pu))
         loop.run(stuck_steps)
         assert loop.decision.alarms == Alarm.BAND_UNREACHABLE
-        loop.plant.apply(Event(source_v_pu=1.0))
+        loop.plant.apply(GridEvent(source_v_pu=1.0))
         v_pu = loop.run(120)
         assert not loop.decision.alarms
         assert_held_at_the_limit(v_pu[-20:])
@@ -157,7 +157,7 @@ def test_an_unreachable_band_raises_an_alarm_and_winds_nothing_up(source_v_pu, m
 
 def test_the_highest_and_the_lowest_phase_each_meet_their_limit():
     for source_v_pu, load_scale, pv_scale in ((1.0, 1, 1), (1.0, 2, 0)):
-        event = Event(source_v_pu=source_v_pu, load_scale=load_scale, pv_scale=pv_scale)
+        event = GridEvent(source_v_pu=source_v_pu, load_scale=load_scale, pv_scale=pv_scale)
         loop = Loop(replace(feeder(q_share=0.4), events=(event,)), **TIMING)
         loop.spoil = lambda read: with_phases_apart(read, 0.01, -0.01)
         loop.run(100)
@@ -196,10 +196,10 @@ def test_others_take_over_from_an_unresponsive_inverter(voltage_noise_pu, method
 
 
 def test_inverters_that_report_no_power_still_hold_the_band():
-    loop = Loop(replace(feeder(v_peak_pu=1.14), events=(Event(pv_scale=0.7),)), **TIMING)
+    loop = Loop(replace(feeder(v_peak_pu=1.14), events=(GridEvent(pv_scale=0.7),)), **TIMING)
     loop.spoil = lambda read: replace(read, p_kw=read.p_kw * np.nan, q_kvar=read.q_kvar * np.nan)
     assert_held_at_the_limit(loop.run(300)[-50:])
-    loop.plant.apply(Event(pv_scale=0.2))
+    loop.plant.apply(GridEvent(pv_scale=0.2))
     loop.run(150)
     assert loop.is_all_released
 
@@ -217,7 +217,7 @@ def test_ramps_are_kept_and_the_band_is_still_reached(count):
 def test_a_limit_follows_a_cloud_down():
     loop = Loop(feeder(), **TIMING)
     loop.run(100)
-    loop.plant.apply(Event(pv_scale=0.1))
+    loop.plant.apply(GridEvent(pv_scale=0.1))
     loop.run(45)
     assert not (loop.decision.p_limit_kw > loop.plant.true.p_kw + 0.2 * loop.fleet.rated_kw).any()
     assert loop.decision.p_available_kw == pytest.approx(0.1 * loop.fleet.rated_kw)

@@ -4,10 +4,10 @@ import asyncio
 import sys
 from pathlib import Path
 
-from edge_ctrl.lab.bench import Bench
+from edge_ctrl.lab.bench.testbed import Bench
 from edge_ctrl.saving import write_output
-from simulators.plant import Plant
-from simulators.radial import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.simulation import Plant
 
 
 async def main(folder):

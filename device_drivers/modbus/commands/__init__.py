@@ -1,0 +1,1 @@
+"""Writes setpoints and settings to a Modbus inverter."""

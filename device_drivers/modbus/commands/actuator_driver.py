@@ -1,0 +1,318 @@
+"""Takes, renews and releases one quantity: settings once, then the value, then the enable."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+
+from device_drivers.contract import Control, DeviceRefusedError
+from device_drivers.modbus.commands.control_point import ControlPoint, Held, Range, Settings, Switch
+from device_drivers.modbus.commands.lapse import LapseWatch
+from device_drivers.modbus.commands.stored_settings import StoredSettings
+from device_drivers.modbus.commands.writer import RegisterWriter
+from device_drivers.modbus.errors import RejectedError
+from device_drivers.profiles import Profile
+
+# SunSpec lets read-back lag by a second.
+_CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
+# A lease is renewed at this share of its time, so a timer that is no longer ends between renewals.
+_RENEWAL_SHARE = 1 / 3
+
+
+class ActuatorDriver:
+    def __init__(
+        self,
+        control_points: Sequence[ControlPoint],
+        allowed: Range,
+        profile: Profile,
+        writer: RegisterWriter,
+        look: Callable[[], Awaitable[Held]],
+    ) -> None:
+        """`control_points` do the same job, best first. The next is tried when a mode is rejected."""
+        self.control_points = list(control_points)
+        self.allowed = allowed
+        self._profile, self._writer, self._look = profile, writer, look
+        self.stored = StoredSettings(control_points, profile)
+        self._drops_settings = False
+        self._terms: tuple[float, float | None] | None = None
+        """The lease's duration and what follows it, while this quantity is set up for them."""
+        self._watch = LapseWatch()
+        self._lapses_at_s = self._check_at_s = self._rewrite_at_s = -math.inf
+
+    @property
+    def control_point(self) -> ControlPoint:
+        return self.control_points[0]
+
+    def control(self) -> Control:
+        control_point = self.control_point
+        # With no enable, a release rewrites the stored fallback, which taking control has to undo.
+        is_stored = (
+            self._profile.enable == "once" if control_point.enable else control_point.revert_value is not None
+        )
+        return replace(
+            control_point.control(),
+            release_wears_flash=is_stored or bool(control_point.on_release),
+            polling_renews_lease=self._profile.polling_renews_lease and control_point.timer is not None,
+        )
+
+    def forget(self) -> None:
+        self._terms = None
+
+    def needs_look(self, duration_s: float, afterwards: float | None, now_s: float) -> bool:
+        """Settings are also checked once a lease, since a device may restart unseen between two polls."""
+        if self._terms != (duration_s, afterwards) or now_s >= self._lapses_at_s:
+            self.forget()
+            return True
+        is_due = now_s >= self._check_at_s or self._could_show_lapse(now_s, duration_s)
+        return self._profile.read_back and is_due
+
+    async def apply(
+        self,
+        value: float,
+        duration_s: float,
+        afterwards: float | None,
+        held: Held | None,
+        before: float | None,
+    ) -> None:
+        now_s = asyncio.get_running_loop().time()
+        taking = self._terms is None
+        # A failure or a cancellation from here on leaves the device in a state that has to be set up again.
+        self.forget()
+        if not taking and not self._profile.read_back:
+            held = None
+        if held is not None:
+            if not taking:
+                self._look_for_lapse(held, now_s, duration_s)
+            await self._set_up(duration_s, afterwards, held, in_force=not taking)
+            self._check_at_s = now_s + duration_s
+        await self._restart_timer(now_s, duration_s, taking=taking)
+        raw = self.control_point.raw(value, self.allowed, self.control_point.value)
+        is_known = before is not None and math.isfinite(before)
+        is_repeat = is_known and raw == self.control_point.raw(
+            before or 0, self.allowed, self.control_point.value
+        )
+        await self._write_value(raw, held, taking=taking, is_repeat=is_repeat)
+        self._terms, self._lapses_at_s = (duration_s, afterwards), now_s + duration_s
+
+    def _could_show_lapse(self, now_s: float, duration_s: float) -> bool:
+        control_point = self.control_point
+        is_open = (
+            control_point.timer
+            and control_point.enable
+            and control_point.timer not in self._writer.cycled_timers
+        )
+        return bool(is_open) and self._watch.would_show(now_s, duration_s)
+
+    def _look_for_lapse(self, held: Held, now_s: float, duration_s: float) -> None:
+        timer, enable = self.control_point.timer, self.control_point.enable
+        if timer is None or enable is None:
+            return
+        is_off = held.get(enable.register) == enable.off
+        share_shown = (held.get(timer) or 0) / self.control_point.raw_time(timer, duration_s)
+        if self._watch.finds_lapse(now_s, duration_s, share_shown, is_off=is_off):
+            self._writer.cycled_timers.add(timer)
+
+    async def _restart_timer(self, now_s: float, duration_s: float, *, taking: bool) -> None:
+        timer, watch = self.control_point.timer, self._watch
+        if (
+            timer
+            and timer in self._writer.cycled_timers
+            and (taking or watch.is_restart_due(now_s, duration_s))
+        ):
+            await self._writer.write(timer, self.control_point.raw_time(timer, duration_s))
+            watch.note_start(now_s)
+        elif taking:
+            watch.note_start(asyncio.get_running_loop().time())
+        watch.note_command(now_s)
+
+    async def release(self) -> None:
+        self.forget()
+        control_point, write = self.control_point, self._writer.write
+        enable = control_point.enable
+        stays_enabled = enable is None or self.stored.was_found_enabled
+        if stays_enabled or self._profile.enable == "once":
+            await write(control_point.value, control_point.raw_neutral())
+        if enable and not stays_enabled:
+            self._writer.enabled.discard(enable.register)
+            await write(enable.register, enable.off)
+        elif enable and self._profile.enable != "once":
+            await write(enable.register, enable.on)
+        await self._undo_set_up(await self._confirm_release(stays_enabled=stays_enabled))
+        self.stored.note_release()
+
+    async def _confirm_release(self, *, stays_enabled: bool) -> Held:
+        """A dropped release cannot be left to the timer, which may be absent or restarted by our polls."""
+        control_point = self.control_point
+        for pause_s in _CONFIRM_PAUSES_S:
+            await asyncio.sleep(pause_s)
+            held = await self._look()
+            is_on = (
+                control_point.enable is not None
+                and held.get(control_point.enable.register) == control_point.enable.on
+            )
+            if not self._profile.read_back or not (control_point.restricts(held) if stays_enabled else is_on):
+                return held
+        raise DeviceRefusedError("the device acknowledges the release, but still shows the command")
+
+    async def _undo_set_up(self, held: Held) -> None:
+        """A timer that still runs must not bring a stored fallback into force after the release."""
+        control_point, stored = self.control_point, self.stored
+        disarmed = control_point.disarmed() if control_point.timer else {}
+        if disarmed and control_point.revert_enable:
+            disarmed = {control_point.revert_enable.register: control_point.revert_enable.off}
+        for register, raw in (*control_point.on_release, *_differing(disarmed, held).items()):
+            if not stored.was_changed_by_another(register, held):
+                await self._writer.write(register, raw)
+
+    async def restore(self) -> None:
+        """Put the stored settings back as they were found."""
+        self.forget()
+        control_point, held = self.control_point, await self._look()
+        wanted = self.stored.to_restore(held)
+        if wanted and control_point.is_write_only and not self.stored.foreign_setting(held):
+            # Nothing has confirmed the release, and without our settings no timer may end the command.
+            # So it is sent again once the first setting has shown that the device takes writes.
+            first = next(iter(wanted))
+            await self._put_back({first: wanted.pop(first)})
+            await self._writer.write(control_point.value, control_point.raw_neutral())
+        if wanted:
+            await self._put_back(wanted)
+        self.stored.close()
+
+    async def _put_back(self, originals: Settings) -> None:
+        for register, raw in originals.items():
+            await self._writer.write(register, raw)
+        missing, held = await self._unconfirmed(originals)
+        if (timer := self.control_point.timer) and not self.stored.shows_our_write(timer, held):
+            # It shows the time that is left, which says nothing about the setting.
+            missing.pop(timer, None)
+        if missing:
+            raise DeviceRefusedError(f"the setting at {min(missing).address} does not go back to what it was")
+
+    async def _write_value(self, raw: float, held: Held | None, *, taking: bool, is_repeat: bool) -> None:
+        value, enable, writer = self.control_point.value, self.control_point.enable, self._writer
+        if enable and self._profile.enable == "each_write" and not taking:
+            await writer.write_both(value, raw, enable.register, enable.on)
+            return
+        await writer.write(value, raw)
+        if enable is None:
+            return
+        if self._profile.enable != "once":
+            if self._profile.enable == "toggle" and (taking or not is_repeat):
+                await writer.write(enable.register, enable.off)
+            await writer.write(enable.register, enable.on)
+        elif held is not None:
+            await self._enable_once(enable, held, taking=taking)
+
+    async def _enable_once(self, enable: Switch, held: Held, *, taking: bool) -> None:
+        shows_on = held.get(enable.register) == enable.on
+        if self._profile.read_back and enable.register in held:
+            is_on = shows_on
+        else:
+            # Only our own write counts then, and a timer may have undone that.
+            is_on = enable.register in self._writer.enabled and not (taking and self.control_point.timer)
+        if not is_on:
+            await self._writer.write_setting(enable.register, enable.on)
+            self._writer.enabled.add(enable.register)
+
+    async def _set_up(
+        self, duration_s: float, afterwards: float | None, held: Held, *, in_force: bool
+    ) -> None:
+        while True:
+            wanted = self.control_point.lease_settings(duration_s, afterwards, self.allowed)
+            if in_force:
+                wanted = self._contradicted(wanted, held)
+            elif foreign := self.stored.foreign_setting(held):
+                raise DeviceRefusedError(f"{foreign}, which may be someone else's setting")
+            try:
+                if wanted or not in_force:
+                    await self.stored.save_before_writing(self.control_point, wanted, held)
+                await self._establish(wanted, held, duration_s)
+            except DeviceRefusedError as error:
+                if isinstance(error, _ModeRefusedError) and len(self.control_points) > 1:
+                    del self.control_points[0]
+                    self._rewrite_at_s, self._drops_settings = -math.inf, False
+                    continue
+                if in_force:
+                    # Without its timer, the last command would outlive the controller.
+                    await self.release()
+                raise
+            return
+
+    async def _establish(self, wanted: Settings, held: Held, duration_s: float) -> None:
+        """Write the settings that differ. Nothing is enabled until the device shows that it kept them."""
+        missing = _differing(wanted, held)
+        now_s = asyncio.get_running_loop().time()
+        if missing and now_s >= self._rewrite_at_s:
+            await self._write_settings(missing, held)
+            missing, held = await self._unconfirmed(missing)
+            self._drops_settings = bool(missing)
+            if missing:
+                self._rewrite_at_s = now_s + duration_s
+        else:
+            missing = self._contradicted(missing, held, _RENEWAL_SHARE)
+        if missing:
+            raise self._refusal(missing, held)
+
+    def _refusal(self, missing: Settings, held: Held) -> DeviceRefusedError:
+        control_point = self.control_point
+        register, raw = next(iter(missing.items()))
+        what = "revert time" if register == control_point.timer else "setting"
+        cause = f"the device acknowledges the {what} {raw:g} at {register.address} but"
+        if register == control_point.timer and 0 < (kept := held.get(register) or 0) < raw:
+            return DeviceRefusedError(
+                f"{cause} keeps only {kept / control_point.timer_raw_per_s:g} s, which would end between "
+                "renewals; lower revert_after_s, and check that it allows control over Modbus"
+            )
+        # A device that keeps its timer does take writes, so it is this mode that it lacks.
+        lacks_mode = control_point.timer and missing.keys() <= dict(control_point.settings).keys()
+        error = _ModeRefusedError if lacks_mode else DeviceRefusedError
+        return error(f"{cause} does not keep it; {self._profile.refusal_advice}")
+
+    async def _write_settings(self, settings: Settings, held: Held) -> None:
+        control_point = self.control_point
+        modes = dict(control_point.settings)
+        enabled = control_point.enable and held.get(control_point.enable.register) == control_point.enable.on
+        if enabled and control_point.neutral == 0 and modes.keys() & settings.keys():
+            # A change of Q mode would bring whatever that mode's register holds into force.
+            await self._writer.write(control_point.value, 0)
+        for register, raw in settings.items():
+            try:
+                await self._writer.write_setting(register, raw)
+            except RejectedError as error:
+                refusal = _ModeRefusedError if register in modes else DeviceRefusedError
+                raise refusal(f"{error}; {self._profile.refusal_advice}") from error
+
+    async def _unconfirmed(self, settings: Settings) -> tuple[Settings, Held]:
+        """Those that the device does not show, and what it shows instead."""
+        held: Held = {}
+        if not self._profile.read_back:
+            return {}, held
+        # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
+        for pause_s in _CONFIRM_PAUSES_S[: 1 if self._drops_settings else None]:
+            await asyncio.sleep(pause_s)
+            held = await self._look()
+            if not (settings := self._contradicted(settings, held, _RENEWAL_SHARE)):
+                break
+        return settings, held
+
+    def _contradicted(self, settings: Settings, held: Held, least_share: float = 0) -> Settings:
+        """A timer that is shorter than asked for, or that counts down in place, still ends the lease."""
+        return {
+            register: raw
+            for register, raw in _differing(settings, held).items()
+            if register in held
+            and not (register == self.control_point.timer and least_share * raw < (held[register] or 0) < raw)
+        }
+
+
+class _ModeRefusedError(DeviceRefusedError):
+    pass
+
+
+def _differing(wanted: Settings, held: Held) -> Settings:
+    return {
+        register: raw
+        for register, raw in wanted.items()
+        if held.get(register) != register.decode(register.encode(raw))
+    }

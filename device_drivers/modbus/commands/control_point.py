@@ -1,0 +1,199 @@
+"""The registers through which a device takes one quantity, and the encoder for its values."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from device_drivers.contract import Control, Ratings
+from device_drivers.modbus.registers import FORMATS, Number
+
+Settings = dict[Number, float]
+Held = dict[Number, float | None]
+"""What the device shows in its control registers. One that cannot be read is left out."""
+
+# Forgives the arithmetic that brought a value to a bound, or to a whole number of steps.
+_SLACK = 1e-6
+# A float register is moved in steps that float32 holds exactly, so that rounding cannot leave the range.
+_FLOAT_STEPS_PER_RAW = 1024
+
+
+class Switch(NamedTuple):
+    register: Number
+    on: float = 1
+    off: float = 0
+
+
+class Harmless(NamedTuple):
+    """A mode that restricts nothing. Some modes are so only while their own value is neutral."""
+
+    mode: float
+    value: Number | None = None
+    neutral: Callable[[float], bool] = bool
+
+
+class Guard(NamedTuple):
+    """A register that selects a mode. Any mode but the harmless ones is someone else's setting."""
+
+    register: Number
+    harmless: tuple[Harmless, ...]
+    label: str = "mode"
+
+    def registers(self) -> list[Number]:
+        return [self.register, *(each.value for each in self.harmless if each.value)]
+
+    def objection(self, held: Held) -> str | None:
+        mode, place = held.get(self.register), f"the {self.label} at {self.register.address}"
+        if mode is None:
+            return f"{place} cannot be read"
+        match = next((each for each in self.harmless if each.mode == mode), None)
+        if match is None:
+            return f"{place} is {mode:.10g}"
+        if match.value is None:
+            return None
+        if (raw := held.get(match.value)) is None:
+            return f"{place} is {mode:.10g}, and its value at {match.value.address} cannot be read"
+        return (
+            None
+            if match.neutral(raw)
+            else f"{place} is {mode:.10g}, with {raw:.10g} at {match.value.address}"
+        )
+
+
+class Range(NamedTuple):
+    """In kW or kvar."""
+
+    low: float
+    high: float
+
+    def check(self, value: float, name: str) -> None:
+        if not self.low - _SLACK <= value <= self.high + _SLACK:
+            raise ValueError(f"{name} = {value} is outside {self.low:g} to {self.high:g}")
+
+
+def p_range(ratings: Ratings) -> Range:
+    return Range(ratings.p_floor_kw or 0.0, ratings.rated_kw or 0.0)
+
+
+def q_range(ratings: Ratings) -> Range:
+    return Range(-(ratings.q_absorb_kvar or 0.0), ratings.q_inject_kvar or 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class ControlPoint:
+    value: Number
+    step_up: float
+    """The kW or kvar of one raw unit, for positive values."""
+    step_down: float
+    """The same for negative values, which may be a percentage of another rating."""
+    neutral: float
+    """The raw value that restricts nothing."""
+    inverted: bool = False
+    enable: Switch | None = None
+    settings: tuple[tuple[Number, float], ...] = ()
+    """Must hold before a value is written."""
+    window: Number | None = None
+    """The one among `settings` that only delays a command, and selects no mode."""
+    on_release: tuple[tuple[Number, float], ...] = ()
+    timer: Number | None = None
+    timer_raw_per_s: float = 1
+    revert_value: Number | None = None
+    revert_raw_per_raw: float = 1
+    """For a revert value with another gain than the value."""
+    revert_enable: Switch | None = None
+    guards: tuple[Guard, ...] = ()
+    is_write_only: bool = False
+    """Whether reading `value` shows nothing of what was written."""
+
+    def control(self) -> Control:
+        stores = self.timer is not None and self.revert_value is not None
+        return Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
+
+    def reach(self) -> Range:
+        """What the register can hold, which a fine scale factor makes less than the rating."""
+        highest = FORMATS[self.value.type].highest
+        return Range(-highest * self.step_down, highest * self.step_up)
+
+    def registers(self) -> list[Number]:
+        switches = (switch.register for switch in (self.enable, self.revert_enable) if switch)
+        optional = (register for register in (self.timer, self.revert_value) if register)
+        guarded = (register for guard in self.guards for register in guard.registers())
+        return [*switches, *optional, *(register for register, _ in self.settings), *guarded]
+
+    def is_neutral(self, raw: float) -> bool:
+        """A limit above 100 % is as good as none."""
+        return raw >= self.raw_neutral() if self.neutral else raw == 0
+
+    def is_selected(self, held: Held) -> bool:
+        """Whether the device is in the mode in which it obeys this control point, as far as it shows."""
+        modes = ((register, raw) for register, raw in self.settings if register != self.window)
+        return all(held.get(register) in (None, raw) for register, raw in modes)
+
+    def restricts(self, held: Held) -> bool:
+        """Whether the device shows a value in force that is not neutral."""
+        raw = held.get(self.value)
+        is_enabled = self.enable is None or held.get(self.enable.register) == self.enable.on
+        return raw is not None and is_enabled and self.is_selected(held) and not self.is_neutral(raw)
+
+    def has_restricting_fallback(self, held: Held) -> bool:
+        """Whether a value that is not neutral would come into force at the end of the revert time."""
+        register = self.revert_value
+        if register is None or self.timer is None or (raw := held.get(register)) is None:
+            return False
+        switch = self.revert_enable
+        is_armed = held.get(switch.register) == switch.on if switch else bool(held.get(self.timer))
+        is_neutral = self.is_neutral(raw / self.revert_raw_per_raw) or raw == self.disarmed()[register]
+        return is_armed and self.is_selected(held) and not is_neutral
+
+    def disarmed(self) -> Settings:
+        """The revert settings with which nothing follows a lease."""
+        return self.revert_settings(None, Range(0, 0))
+
+    def raw(self, value: float, allowed: Range, register: Number, gain: float = 1) -> float:
+        """Rounds towards zero, and so stays inside any cap on the magnitude, but never under a floor."""
+        grain = _grain(register)
+        step = (self.step_up if value >= 0 else self.step_down) / gain / grain
+        steps = math.floor(abs(value) / step + _SLACK)
+        if allowed.low > 0:
+            floor_steps = math.ceil(allowed.low / step - _SLACK)
+            steps = min(max(steps, floor_steps), math.floor(allowed.high / step + _SLACK))
+        return _within(register, (-steps if (value < 0) != self.inverted else steps) / grain)
+
+    def lease_settings(self, duration_s: float, afterwards: float | None, allowed: Range) -> Settings:
+        """What follows a lease comes before its timer, so that no timer runs towards an old value."""
+        if self.timer is None:
+            return dict(self.settings)
+        raw_time = self.raw_time(self.timer, duration_s)
+        return dict(self.settings) | self.revert_settings(afterwards, allowed) | {self.timer: raw_time}
+
+    def raw_time(self, timer: Number, duration_s: float) -> float:
+        return _within(timer, max(math.floor(duration_s * self.timer_raw_per_s + _SLACK), 1))
+
+    def revert_settings(self, afterwards: float | None, allowed: Range) -> Settings:
+        settings: Settings = {}
+        if (register := self.revert_value) is None:
+            afterwards = None
+        elif afterwards is None:
+            settings[register] = _rounded_down(register, self.neutral * self.revert_raw_per_raw)
+        else:
+            settings[register] = self.raw(afterwards, allowed, register, self.revert_raw_per_raw)
+        if switch := self.revert_enable:
+            settings[switch.register] = switch.off if afterwards is None else switch.on
+        return settings
+
+    def raw_neutral(self) -> float:
+        return _rounded_down(self.value, self.neutral)
+
+
+def _grain(register: Number) -> int:
+    return _FLOAT_STEPS_PER_RAW if register.type == "float32" else 1
+
+
+def _rounded_down(register: Number, raw: float) -> float:
+    grain = _grain(register)
+    return _within(register, math.floor(raw * grain + _SLACK) / grain)
+
+
+def _within(register: Number, raw: float) -> float:
+    form = FORMATS[register.type]
+    return min(max(raw, form.lowest), form.highest)

@@ -1,0 +1,199 @@
+"""One quantity's stored settings: whose they are, what they held, and what has to be put back."""
+
+from collections.abc import Sequence
+
+from device_drivers.contract import DeviceRefusedError, Original, Originals, SettingsRecord
+from device_drivers.modbus.commands.control_point import ControlPoint, Held, Settings
+from device_drivers.modbus.registers import Number
+from device_drivers.profiles import Profile
+
+
+class MemoryRecord:
+    """Fulfils `contract.SettingsRecord` for a caller that keeps no journal."""
+
+    is_incomplete = False
+
+    def __init__(self) -> None:
+        self.originals: Originals = {}
+
+    async def save(self, originals: Originals) -> None:
+        self.originals = originals
+
+    def relax(self, originals: Originals) -> None:
+        self.originals = originals
+
+
+class StoredSettings:
+    """Judges and records, but never writes to the device.
+
+    The enable is recorded like a setting, because it may have been found on. Where there is no
+    enable, the value stands in for it. Its `ours` is empty while we command nothing.
+    """
+
+    def __init__(self, control_points: Sequence[ControlPoint], profile: Profile) -> None:
+        self.record: SettingsRecord = MemoryRecord()
+        self._control_points, self._profile = tuple(control_points), profile
+        control_point = control_points[0]
+        self._switch = control_point.enable.register if control_point.enable else control_point.value
+        self._disarmed = {
+            register: raw for each in control_points for register, raw in each.disarmed().items()
+        }
+
+    def foreign_setting(self, held: Held) -> str | None:
+        """Says which mode or fallback is someone else's, and would be lost if we took control."""
+        for guard in self._control_points[0].guards:
+            if objection := guard.objection(held):
+                return objection
+        return self._foreign_fallback(held)
+
+    def _foreign_fallback(self, held: Held) -> str | None:
+        for control_point in self._control_points:
+            register = control_point.revert_value
+            if register and control_point.has_restricting_fallback(held) and not self.is_ours(register, held):
+                return f"the fallback at {register.address} is {held[register]:g}"
+        return None
+
+    def foreign_value(self, held: Held) -> str | None:
+        """Says which value is in force although we command nothing."""
+        entry = self._entry(self._switch)
+        if self.record.is_incomplete or (entry and entry.ours):
+            return None
+        control_point = next((each for each in self._control_points if each.restricts(held)), None)
+        # Write-only registers tend to read 0.
+        if control_point is None or not (self._profile.read_back or held[control_point.value]):
+            return None
+        return f"the setpoint at {control_point.value.address} is {held[control_point.value]:g}"
+
+    def is_ours(self, register: Number, held: Held) -> bool:
+        entry, raw = self._entry(register), held.get(register)
+        if entry is None or raw is None:
+            return self.record.is_incomplete
+        control_point = self._control_points[0]
+        if register == control_point.timer and 0 < raw < max(entry.ours, default=0):
+            # A device may cut the revert time short, or count it down in place.
+            return True
+        return raw in (
+            *entry.ours,
+            self._disarmed.get(register),
+            dict(control_point.on_release).get(register),
+        )
+
+    def shows_our_write(self, register: Number, held: Held) -> bool:
+        entry = self._entry(register)
+        return entry is not None and held.get(register) in entry.ours
+
+    def was_changed_by_another(self, register: Number, held: Held) -> bool:
+        is_known = self._entry(register) is not None and held.get(register) is not None
+        return is_known and not self.is_ours(register, held)
+
+    @property
+    def was_found_enabled(self) -> bool:
+        """Such an enable is part of the site's set-up, so a release is a neutral value instead."""
+        enable, entry = self._control_points[0].enable, self._entry(self._switch)
+        if entry is None:
+            # Nothing is known, and other controllers may rely on a limit's enable that lives in flash.
+            return self._profile.enable == "once" and self._control_points[0].neutral != 0
+        return enable is not None and entry.found == enable.on
+
+    async def save_before_writing(self, control_point: ControlPoint, wanted: Settings, held: Held) -> None:
+        originals = dict(self.record.originals)
+        for register, raw in wanted.items():
+            originals[_key(register)] = self._original(register, register.decode(register.encode(raw)), held)
+        entry = self._entry(self._switch)
+        if entry is None:
+            originals |= self._as_found(control_point, held)
+        else:
+            originals[_key(self._switch)] = entry._replace(
+                ours=(control_point.enable.on if control_point.enable else 1,)
+            )
+        value = held.get(control_point.value)
+        if self._profile.read_back and value is not None and self._is_off(held):
+            # Whoever switches it on next would otherwise get our last command.
+            originals.setdefault(_key(control_point.value), Original(value, ()))
+        await self.record.save(originals)
+
+    def _is_off(self, held: Held) -> bool:
+        enable = self._control_points[0].enable
+        return enable is not None and held.get(enable.register) == enable.off
+
+    def _original(self, register: Number, raw: float | None, held: Held) -> Original:
+        assert raw is not None
+        entry, shown = self._entry(register), held.get(register)
+        if entry is None:
+            is_leftover = self.record.is_incomplete and register in self._disarmed
+            if is_leftover and shown is not None:
+                return Original(self._disarmed[register], (shown, raw))
+            return Original(shown, (raw,))
+        if shown != entry.found and self.was_changed_by_another(register, held):
+            return Original(shown, (raw,))
+        # The write may be lost, so what the register shows now stays a candidate.
+        kept = (each for each in entry.ours if each == shown)
+        return entry if raw in entry.ours else entry._replace(ours=(*kept, raw))
+
+    def _as_found(self, control_point: ControlPoint, held: Held) -> Originals:
+        enable, raw = control_point.enable, held.get(control_point.value)
+        if enable is None:
+            return {_key(control_point.value): Original(control_point.raw_neutral(), (1,))}
+        found = held.get(enable.register)
+        if self._profile.enable != "once" and (raw is None or not control_point.is_neutral(raw)):
+            # It is our own earlier command, or the device shows too little to say otherwise.
+            found = enable.off
+        originals = {_key(enable.register): Original(found, (enable.on,))}
+        if found == enable.on and raw is not None and control_point.is_neutral(raw):
+            originals[_key(control_point.value)] = Original(raw, (control_point.raw_neutral(),))
+        return originals
+
+    def note_release(self) -> None:
+        originals = dict(self.record.originals)
+        if entry := self._entry(self._switch):
+            originals[_key(self._switch)] = entry._replace(ours=())
+        self.record.relax(originals)
+
+    def to_restore(self, held: Held) -> Settings:
+        """In the order of writing: a mode is left before its fallback changes, and the enable comes last."""
+        if self._foreign_fallback(held):
+            # Its new owner relies on the mode and the revert time as they are now.
+            return {}
+        first = self._control_points[0]
+        is_in_use = any(control_point.restricts(held) for control_point in self._control_points)
+        registers = [
+            register for control_point in self._control_points for register, _ in control_point.settings
+        ]
+        registers += self._disarmed
+        values = [control_point.value for control_point in self._control_points if control_point.enable]
+        if not is_in_use:
+            registers += filter(None, [first.timer, *values])
+        wanted: Settings = {}
+        for register in registers:
+            if (entry := self._entry(register)) and entry.found is not None:
+                if held.get(register) is None:
+                    raise DeviceRefusedError(
+                        f"the setting at {register.address} cannot be read to put it back"
+                    )
+                is_idle_value = register in values and self._is_off(held)
+                if held[register] != entry.found and (is_idle_value or self.is_ours(register, held)):
+                    wanted[register] = entry.found
+        if first.enable and self.was_found_enabled and self._is_off(held):
+            # The end of a lease has switched it off.
+            wanted[first.enable.register] = first.enable.on
+        return wanted
+
+    def close(self) -> None:
+        """Empty the record, and object once if it named registers that this device no longer has."""
+        known = {
+            _key(each)
+            for control_point in self._control_points
+            for each in (control_point.value, *control_point.registers())
+        }
+        lost = [f"{each.found} at {key}" for key, each in self.record.originals.items() if key not in known]
+        self.record.relax({})
+        if lost:
+            raise DeviceRefusedError(f"its registers have moved, so put back by hand: {', '.join(lost)}")
+
+    def _entry(self, register: Number) -> Original | None:
+        return self.record.originals.get(_key(register))
+
+
+def _key(register: Number) -> str:
+    """The journal stores this, so its form stays."""
+    return str(register.address)

@@ -1,0 +1,1 @@
+"""Carries requests to a unit over TCP or a serial line."""

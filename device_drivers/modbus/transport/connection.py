@@ -1,0 +1,150 @@
+"""One open connection: requests take turns, are paced, and time out."""
+
+import asyncio
+from collections import deque
+from typing import cast
+
+from device_drivers.contract import DeviceError
+from device_drivers.modbus.errors import NoReplyError
+from device_drivers.modbus.transport.endpoint import Endpoint, SerialEndpoint
+from device_drivers.modbus.transport.framing import FramingError, Request, RtuFraming, TcpFraming
+
+_MISSES_WHEN_MUTE = 2
+# Some devices ignore requests for up to 5 s after connecting; hanging up on them would loop for ever.
+_PATIENCE_AFTER_CONNECT_S = 6.0
+_RTU_OVERHEAD_BYTES = 6
+
+_Turn = tuple[Request, float, asyncio.Future[bytes]]
+
+
+class Connection(asyncio.BufferedProtocol):
+    """Driven by callbacks, so that a caller who cancels leaves its request in flight, not the line open.
+
+    Reading into a small buffer spares the 256 KiB that asyncio otherwise allocates for each read.
+    """
+
+    def __init__(self, endpoint: Endpoint, request_gap_s: float, connect_delay_s: float) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._framing = RtuFraming() if endpoint.rtu_framing else TcpFraming()
+        serial = endpoint if isinstance(endpoint, SerialEndpoint) else None
+        self._character_s = serial.character_s if serial else 0.0
+        self._gap_s = max(request_gap_s, serial.frame_gap_s if serial else 0.0)
+        self._connect_delay_s = connect_delay_s
+        self._buffer = memoryview(bytearray(1024))
+        self._transport: asyncio.Transport | None = None
+        self._waiting: deque[_Turn] = deque()
+        self._in_flight: _Turn | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        """Ends the request in flight, or the pause before the next."""
+        self._sent_at_s = self._free_at_s = self._patient_until_s = 0.0
+        self._misses = 0
+        self.ended: str | None = None
+        """Why the connection is closed."""
+        self.answering: set[int] = set()
+        """The units whose last request was answered."""
+        self.slowest_reply_s = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._free_at_s = self._loop.time() + self._connect_delay_s
+        self._patient_until_s = self._free_at_s + _PATIENCE_AFTER_CONNECT_S
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if not self._patient_until_s or self._misses:
+            self.close("the connection was lost")
+        else:
+            self.close("the device hung up before it answered; it may serve only one client at a time")
+
+    def close(self, reason: str) -> None:
+        if self.ended is not None:
+            return
+        self.ended = reason
+        if self._timer:
+            self._timer.cancel()
+        if self._in_flight:
+            self._waiting.appendleft(self._in_flight)
+        self._timer = self._in_flight = None
+        while self._waiting:
+            future = self._waiting.popleft()[2]
+            if not future.done():
+                future.set_exception(DeviceError(reason))
+        if self._transport:
+            self._transport.abort()
+
+    def ask(self, request: Request, timeout_s: float) -> asyncio.Future[bytes]:
+        """The reply's PDU. `timeout_s` counts from when the request has its turn."""
+        if self.ended is not None:
+            raise DeviceError(self.ended)
+        future: asyncio.Future[bytes] = self._loop.create_future()
+        self._waiting.append((request, timeout_s, future))
+        if self._timer is None:
+            self._send_next()
+        return future
+
+    def _send_next(self) -> None:
+        now_s = self._loop.time()
+        if now_s < self._free_at_s:
+            self._timer = self._loop.call_at(self._free_at_s, self._end_pause)
+            return
+        while self._waiting and self._transport:
+            request, timeout_s, future = turn = self._waiting.popleft()
+            if future.done():
+                continue
+            if self._character_s:
+                timeout_s += self._character_s * (len(request.pdu) + request.reply_size + _RTU_OVERHEAD_BYTES)
+            self._in_flight, self._sent_at_s = turn, now_s
+            self._timer = self._loop.call_at(now_s + timeout_s, self._time_out, turn)
+            self._transport.write(self._framing.frame(request))
+            return
+
+    def _end_pause(self) -> None:
+        self._timer, self._free_at_s = None, 0.0
+        self._send_next()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(self._buffer[:nbytes].tobytes())
+
+    def data_received(self, data: bytes) -> None:
+        turn = self._in_flight
+        try:
+            reply = self._framing.reply(data, turn[0] if turn else None)
+        except FramingError as error:
+            self.close(str(error))
+            return
+        if reply is None or turn is None:
+            return
+        request, _, future = turn
+        now_s = self._loop.time()
+        if now_s - self._sent_at_s > self.slowest_reply_s:
+            self.slowest_reply_s = now_s - self._sent_at_s
+        self._misses, self._patient_until_s = 0, 0.0
+        self.answering.add(request.unit)
+        if not future.done():
+            future.set_result(reply)
+        self._end_turn(now_s)
+
+    def _time_out(self, turn: _Turn) -> None:
+        request, timeout_s, future = turn
+        instead = self._framing.abandon(request)
+        if not future.done():
+            silence = f"a request to unit {request.unit} timed out after {timeout_s:.2g} s"
+            future.set_exception(NoReplyError(silence, instead))
+        self._misses += 1
+        self.answering.discard(request.unit)
+        now_s = self._loop.time()
+        if self._misses >= _MISSES_WHEN_MUTE and not self.answering and now_s >= self._patient_until_s:
+            self.close("nothing answers on the connection")
+        else:
+            self._end_turn(now_s)
+
+    def _end_turn(self, now_s: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._in_flight = None
+        if self._gap_s:
+            self._free_at_s = now_s + self._gap_s
+        if self._waiting:
+            self._send_next()

@@ -1,0 +1,90 @@
+"""The one connection to an endpoint, which every unit behind it shares."""
+
+import asyncio
+import os
+import termios
+
+from device_drivers.modbus.errors import UnreachableError
+from device_drivers.modbus.transport.connection import Connection
+from device_drivers.modbus.transport.endpoint import Endpoint, SerialEndpoint
+from device_drivers.modbus.transport.serial_port import SerialPort
+
+# Long enough for TCP to send a lost SYN again.
+_SHORTEST_CONNECT_TIMEOUT_S = 3.0
+
+
+class ModbusLink:
+    """Opens when the first unit needs it, and closes when the last has left."""
+
+    def __init__(self, endpoint: Endpoint, turnstile: asyncio.Lock | None = None) -> None:
+        """Links that share a `turnstile` let their units join no faster than the CPU can discover them."""
+        self.endpoint = endpoint
+        self._turnstile = turnstile or asyncio.Lock()
+        self.unit_ids: set[int] = set()
+        self.silent_unit_ids: set[int] = set()
+        self._request_gap_s = self._connect_delay_s = 0.0
+        self._users: set[object] = set()
+        self._connection: Connection | None = None
+        self._opening = asyncio.Lock()
+        self._failures = 0
+        self._last_failure = ""
+
+    def enrol(self, unit_id: int, request_gap_s: float, connect_delay_s: float) -> None:
+        """The link keeps to the slowest pace that any of its units asks for."""
+        self.unit_ids.add(unit_id)
+        self._request_gap_s = max(self._request_gap_s, request_gap_s)
+        self._connect_delay_s = max(self._connect_delay_s, connect_delay_s)
+
+    async def join(self, user: object, timeout_s: float) -> Connection:
+        self._users.add(user)
+        failures = self._failures
+        # One at each turn of the loop: a thousand discoveries in step would starve every other task.
+        # It is held for no I/O, so a dead device delays nobody.
+        async with self._turnstile:
+            await asyncio.sleep(0)
+        async with self._opening:
+            if self._connection is not None and self._connection.ended is None:
+                return self._connection
+            # Those who queued behind an attempt share its failure instead of each waiting for their own.
+            if self._failures == failures:
+                try:
+                    self._connection = await self._open(timeout_s)
+                except (OSError, ValueError, termios.error) as error:
+                    self._failures += 1
+                    self._last_failure = f"cannot open {self.endpoint.place}: {_cause(error)}"
+                else:
+                    return self._connection
+            raise UnreachableError(self._last_failure)
+
+    async def leave(self, user: object) -> None:
+        self._users.discard(user)
+        if not self._users:
+            await self.close()
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.close("the connection was closed")
+            # asyncio closes the socket on the loop's next turn.
+            await asyncio.sleep(0)
+
+    async def _open(self, timeout_s: float) -> Connection:
+        loop, endpoint = asyncio.get_running_loop(), self.endpoint
+        connection = Connection(endpoint, self._request_gap_s, self._connect_delay_s)
+        if isinstance(endpoint, SerialEndpoint):
+            SerialPort(endpoint, connection)
+        else:
+            async with asyncio.timeout(max(timeout_s, _SHORTEST_CONNECT_TIMEOUT_S)):
+                await loop.create_connection(lambda: connection, endpoint.host, endpoint.port)
+        return connection
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    if "exclusively lock" in str(error):
+        return "another program is using the port"
+    number = error.args[0] if error.args else None
+    if isinstance(number, int) and number > 0:
+        return os.strerror(number).lower()
+    return str(getattr(error, "strerror", None) or error)

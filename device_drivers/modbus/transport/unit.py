@@ -1,0 +1,176 @@
+"""One unit id on a link: checked reads and writes, and the back-off that protects its neighbours."""
+
+import asyncio
+import struct
+from dataclasses import dataclass
+
+from device_drivers.contract import DeviceError, DeviceRefusedError
+from device_drivers.modbus.errors import LostWriteError, NoReplyError, RejectedError
+from device_drivers.modbus.gaps import Gaps
+from device_drivers.modbus.registers import LONGEST_READ, READ_HOLDING
+from device_drivers.modbus.transport.connection import Connection
+from device_drivers.modbus.transport.framing import EXCEPTION_BIT, Request
+from device_drivers.modbus.transport.link import ModbusLink
+
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS = 1, 2
+WRITE_ONE, WRITE_MANY = 6, 16
+_BUSY_CODES = (5, 6)
+_GATEWAY_CODES = (10, 11)
+_CODE_NAMES = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+_BUSY_PAUSES_S = (0.05, 0.1, 0.2)
+_PDU_HEAD = struct.Struct(">BHH")
+
+_TIMEOUT_ALONE_S, _TIMEOUT_SHARED_S = 2.0, 1.0
+_SHORTEST_PROBE_S = 0.1
+_FULL_PROBE_EVERY = 16
+# Silent units together take about a tenth of the link's time.
+_REST_PER_WAIT = 9
+_LONGEST_REST_S = 30.0
+
+
+class _MisfitError(DeviceError):
+    pass
+
+
+@dataclass(frozen=True, slots=True)
+class UnitSettings:
+    timeout_s: float | None = None
+    """By default it is shorter on a bus or a shared link, where every wait is the neighbours' too."""
+    request_gap_s: float = 0.0
+    connect_delay_s: float = 0.0
+    max_read_registers: int = LONGEST_READ
+
+
+class Unit:
+    """Stays with the connection that `open` found: after a reconnect the device may have changed."""
+
+    def __init__(self, link: ModbusLink, unit_id: int, settings: UnitSettings) -> None:
+        link.enrol(unit_id, settings.request_gap_s, settings.connect_delay_s)
+        self.id = unit_id
+        self.max_read_registers = settings.max_read_registers
+        self._link = link
+        self._given_timeout_s = settings.timeout_s
+        self._timeout_s = _TIMEOUT_ALONE_S
+        self._connection: Connection | None = None
+        self._misses = 0
+        self._last_miss = ""
+        self._quiet_until_s = self._rest_until_s = 0.0
+        self.gaps = Gaps(self.ask)
+
+    async def open(self) -> None:
+        self.gaps.clear()
+        is_shared = len(self._link.unit_ids) > 1 or self._link.endpoint.rtu_framing
+        self._timeout_s = self._given_timeout_s or (_TIMEOUT_SHARED_S if is_shared else _TIMEOUT_ALONE_S)
+        self._connection = await self._link.join(self, self._timeout_s)
+
+    async def close(self) -> None:
+        if self._connection is not None:
+            self._connection.answering.discard(self.id)
+        self._connection = None
+        await self._link.leave(self)
+
+    def read_request(self, address: int, count: int, function: int = READ_HOLDING) -> Request:
+        pdu = _PDU_HEAD.pack(function, address, count)
+        return Request(self.id, pdu, bytes([function, 2 * count]), 2 + 2 * count)
+
+    async def read(self, address: int, count: int, function: int = READ_HOLDING) -> bytes:
+        return (await self.fetch(self.read_request(address, count, function)))[2:]
+
+    async def write(self, address: int, data: bytes, function: int = WRITE_MANY) -> None:
+        """A value of two registers always goes in one request, so that it is never half written."""
+        if function == WRITE_ONE and len(data) == 2:
+            pdu = echo = _PDU_HEAD.pack(WRITE_ONE, address, int.from_bytes(data))
+        else:
+            echo = _PDU_HEAD.pack(WRITE_MANY, address, len(data) // 2)
+            pdu = echo + bytes([len(data)]) + data
+        was_answering = self._is_answering()
+        try:
+            await self.ask(Request(self.id, pdu, echo, len(echo)))
+        except (NoReplyError, _MisfitError) as error:
+            if was_answering:
+                raise LostWriteError(str(error)) from error
+            raise
+
+    async def fetch(self, request: Request) -> bytes:
+        """As `ask`, but one lost or garbled reply is forgiven: a failure costs a whole discovery.
+
+        Only for reads. A write that is sent twice may be stored twice.
+        """
+        was_answering = self._is_answering()
+        try:
+            return await self.ask(request)
+        except (NoReplyError, _MisfitError):
+            if not was_answering:
+                raise
+        return await self.ask(request)
+
+    def _is_answering(self) -> bool:
+        return self._connection is not None and self.id in self._connection.answering
+
+    async def ask(self, request: Request) -> bytes:
+        """The reply's PDU, which has the size and the start that `request` calls for."""
+        connection = self._connection
+        if connection is None:
+            raise DeviceError("not connected")
+        retries = 0
+        while True:
+            timeout_s = await self._prepare_probe(connection) if self._misses else self._timeout_s
+            try:
+                reply = await connection.ask(request, timeout_s)
+            except NoReplyError as error:
+                self._note_miss(connection, str(error), timeout_s)
+                raise
+            if len(reply) == request.reply_size and reply.startswith(request.reply_start):
+                if self._misses:
+                    self._note_answer()
+                return reply
+            self._raise_unless_busy(connection, request, reply, timeout_s)
+            if retries == len(_BUSY_PAUSES_S):
+                raise DeviceRefusedError(f"unit {self.id} stays busy")
+            await asyncio.sleep(_BUSY_PAUSES_S[retries])
+            retries += 1
+
+    def _raise_unless_busy(
+        self, connection: Connection, request: Request, reply: bytes, wait_s: float
+    ) -> None:
+        function, address, _ = _PDU_HEAD.unpack_from(request.pdu)
+        action = f"{'write' if function in (WRITE_ONE, WRITE_MANY) else 'read'} at {address}"
+        if len(reply) != 2 or reply[0] != function | EXCEPTION_BIT:
+            raise _MisfitError(f"unit {self.id} sent a reply that does not fit the {action}")
+        code = reply[1]
+        if code in _GATEWAY_CODES:
+            cause = f"the gateway cannot reach unit {self.id}"
+            connection.answering.discard(self.id)
+            self._note_miss(connection, cause, min(wait_s, connection.slowest_reply_s))
+            raise NoReplyError(cause)
+        self._note_answer()
+        if code not in _BUSY_CODES:
+            name = _CODE_NAMES.get(code, "vendor's own")
+            raise RejectedError(f"unit {self.id} rejected the {action}: exception {code} ({name})", code)
+
+    async def _prepare_probe(self, connection: Connection) -> float:
+        """Wait until this silent unit may be asked again, and say how long to wait for its reply."""
+        now_s = asyncio.get_running_loop().time()
+        if connection.answering and now_s < self._rest_until_s:
+            raise NoReplyError(self._last_miss)
+        if now_s < self._quiet_until_s:
+            await asyncio.sleep(self._quiet_until_s - now_s)
+        if not connection.answering or self._misses % _FULL_PROBE_EVERY == 0:
+            return self._timeout_s
+        return min(self._timeout_s, max(4 * connection.slowest_reply_s, _SHORTEST_PROBE_S))
+
+    def _note_miss(self, connection: Connection, cause: str, waited_s: float) -> None:
+        now_s = asyncio.get_running_loop().time()
+        self._misses += 1
+        self._last_miss = cause
+        self._link.silent_unit_ids.add(self.id)
+        if self._link.endpoint.rtu_framing:
+            # RTU cannot tell a late reply from the next one, so let it arrive while nothing is asked.
+            self._quiet_until_s = now_s + 2 * self._timeout_s - waited_s
+        if self._misses > 1 and connection.answering:
+            rest_s = waited_s * _REST_PER_WAIT * len(self._link.silent_unit_ids)
+            self._rest_until_s = now_s + min(rest_s, _LONGEST_REST_S)
+
+    def _note_answer(self) -> None:
+        self._misses, self._rest_until_s = 0, 0.0
+        self._link.silent_unit_ids.discard(self.id)

@@ -1,0 +1,33 @@
+from pathlib import Path
+
+import click
+
+from edge_ctrl.cli.logs import log_to_stderr
+from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
+from edge_ctrl.problems import RunError
+
+
+@click.command()
+@click.argument("site_path", metavar="SITE", type=ANY_PATH)
+@json_option
+def command(site_path: Path, as_json: bool) -> None:
+    """Hand every inverter back to its own settings, until `resume`.
+
+    Works whether or not the service is running, and stays in force across restarts.
+    It goes by what the service recorded, so the site file need not be valid.
+    """
+    import asyncio
+
+    from edge_ctrl.runtime.dispatch.release import release
+
+    log_to_stderr()
+    unreturned = asyncio.run(release(site_path))
+    if as_json:
+        print_json({"released": True, "unreturned": unreturned})
+    elif not unreturned:
+        click.echo("Released. Nothing is commanded until `edge-ctrl resume`.")
+    if unreturned:
+        raise RunError(
+            f"The release is in force, but {', '.join(unreturned)} did not confirm it. "
+            "A command on an inverter with a revert timer ends with its lease."
+        )

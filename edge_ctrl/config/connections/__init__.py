@@ -1,0 +1,1 @@
+"""The keys and map files that say how to reach a device."""

@@ -1,0 +1,1 @@
+"""The bench: simulated inverters and meters on real sockets."""

@@ -1,0 +1,184 @@
+"""Turns cycle records into intervals, and intervals into figures for the whole site."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.signals import Quality
+from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import Intervals
+from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED
+from edge_ctrl.observe.record import CycleRecord, DeviceStatus
+
+HOUR_S = 3600.0
+ABSURD = 1e12
+"""No reading is this large. One that is counts as unknown, so that no sum can overflow."""
+SECONDS_FOR = "reason_s."
+LOST_FOR = "lost_kwh."
+_RELEASED_CODE = -1
+_WORDS = REASON_WORDS | {_RELEASED_CODE: RELEASED}
+
+
+def curtailed_kw(p_available_kw: Floats, p_kw: Floats, p_limit_kw: Floats, active: Mask) -> Floats:
+    """What a limit holds back, or in shadow mode would. An inverter that ignores it loses nothing."""
+    output_kw = np.maximum(p_limit_kw, np.where(active & np.isfinite(p_kw), p_kw, -np.inf))
+    return np.fmax(p_available_kw - output_kw, 0.0)
+
+
+def measure(records: Sequence[CycleRecord], spans_s: Sequence[float], device_list: DeviceList) -> Intervals:
+    """A row for each record, which stands for its span of time. All are of one site."""
+    span_s = np.array(spans_s)[:, np.newaxis]
+    start_s = np.array([record.wall_time_s for record in records])
+    table = {"start_s": start_s, "end_s": start_s + span_s[:, 0], "recorded_s": span_s[:, 0]}
+    with np.errstate(invalid="ignore", over="ignore"):
+        table |= _readings(records, span_s)
+        return table | _decisions(records, span_s, table, device_list)
+
+
+def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
+    site, snapshots = records[0].site, [record.snapshot for record in records]
+    good = np.array([record.decision.quality for record in records]) == Quality.GOOD
+
+    def where_good(rows: list[Floats]) -> Floats:
+        values = np.array(rows)
+        return np.where(good[:, : values.shape[1]] & (np.abs(values) < ABSURD), values, np.nan)
+
+    v_high_pu = where_good([snapshot.v_high_pu for snapshot in snapshots])
+    v_low_pu = where_good([snapshot.v_low_pu for snapshot in snapshots])
+    p_kw = where_good([snapshot.p_kw for snapshot in snapshots])
+    outside = (v_high_pu > site.control.v_max_pu) | (v_low_pu < site.control.v_min_pu)
+    now_s = np.array([snapshot.now_s for snapshot in snapshots])[:, np.newaxis]
+    age_s = now_s - np.array([snapshot.sampled_at_s for snapshot in snapshots])
+    return {
+        "site_good_s": good.any(axis=1) * span_s[:, 0],
+        "site_outside_s": outside.any(axis=1) * span_s[:, 0],
+        "answering_s": (age_s <= site.timeouts.stale_after_s) * span_s,
+        "good_s": good * span_s,
+        "outside_s": outside * span_s,
+        "v_high_pu": v_high_pu,
+        "v_low_pu": v_low_pu,
+        "v_pu": (v_high_pu + v_low_pu) / 2,
+        "p_kw": p_kw,
+        "q_kvar": where_good([snapshot.q_kvar for snapshot in snapshots]),
+        "p_available_kw": where_good([record.decision.p_available_kw for record in records]),
+    }
+
+
+def _decisions(
+    records: Sequence[CycleRecord], span_s: Floats, readings: Intervals, device_list: DeviceList
+) -> Intervals:
+    p_limit_kw = np.array([record.decision.p_limit_kw for record in records])
+    q_set_kvar = np.array([record.decision.q_kvar for record in records])
+    reason = np.array([record.decision.reason for record in records])
+    released = np.array([record.released for record in records])
+    p_limit_kw[released], q_set_kvar[released], reason[released] = np.nan, np.nan, _RELEASED_CODE
+
+    lost_kw = curtailed_kw(
+        readings["p_available_kw"], readings["p_kw"], p_limit_kw, np.array(device_list.active)
+    )
+    energy_kwh = lost_kw * (span_s / HOUR_S)
+    table = {
+        "p_limit_kw": p_limit_kw,
+        "p_limit_low_kw": p_limit_kw,
+        "p_limited_s": np.isfinite(p_limit_kw) * span_s,
+        "q_set_kvar": q_set_kvar,
+        "q_set_low_kvar": q_set_kvar,
+        "q_set_high_kvar": q_set_kvar,
+        "q_set_s": np.isfinite(q_set_kvar) * span_s,
+    }
+    for code, word in _WORDS.items():
+        if (applies := reason == code).any():
+            table[SECONDS_FOR + word] = applies * span_s
+            if (lost_here_kwh := energy_kwh * applies).any():
+                table[LOST_FOR + word] = lost_here_kwh
+    return table
+
+
+def by_reason(table: Intervals, prefix: str) -> dict[str, Floats]:
+    return {name.removeprefix(prefix): column for name, column in table.items() if name.startswith(prefix)}
+
+
+def lost_kwh(table: Intervals) -> Floats:
+    """Per inverter, whatever the reason."""
+    return sum(by_reason(table, LOST_FOR).values(), np.zeros_like(table["p_kw"]))
+
+
+def produced_kwh(table: Intervals) -> Floats:
+    return _over_good_time(table, "p_kw")
+
+
+def _over_good_time(table: Intervals, name: str) -> Floats:
+    column = table[name]
+    return np.where(np.isnan(column), 0.0, column) * table["good_s"][:, : column.shape[1]] / HOUR_S
+
+
+def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
+    """The same rows without the devices, so that rows of different device lists can be joined."""
+    lost, active = lost_kwh(table), np.array(device_list.active)
+    kept = ("start_s", "end_s", "recorded_s", "site_good_s", "site_outside_s")
+    return {name: table[name] for name in kept} | {
+        "v_high_pu": np.fmax.reduce(table["v_high_pu"], axis=1),
+        "v_low_pu": np.fmin.reduce(table["v_low_pu"], axis=1),
+        "produced_kwh": produced_kwh(table).sum(axis=1),
+        "reactive_kvarh": _over_good_time(table, "q_kvar").sum(axis=1),
+        "lost_kwh": lost[:, active].sum(axis=1),
+        "would_lose_kwh": lost[:, ~active].sum(axis=1),
+    }
+
+
+# Enough to spread numpy's cost per call, and few enough to take about a millisecond.
+_MOST_CYCLES = 64
+_MOST_READINGS = 4096
+
+Consumer = Callable[[Intervals, Site, DeviceList], None]
+"""Is given a row for each cycle, and may keep it but not change it."""
+
+
+class Tally:
+    def __init__(self, consumers: Sequence[Consumer]) -> None:
+        self._consumers = consumers
+        self._records: list[CycleRecord] = []
+        self._spans_s: list[float] = []
+        self._previous: CycleRecord | None = None
+        self._device_list: DeviceList | None = None
+        self._longest_span_s = 0.0
+        self._counted: tuple[DeviceStatus, ...] = ()
+        self._counts = np.zeros((2, 0))
+
+    def add(self, record: CycleRecord) -> None:
+        previous, self._previous = self._previous, record
+        if previous is None or record.site is not previous.site:
+            self.catch_up()
+            self._device_list = DeviceList.of(record.site)
+            self._longest_span_s = record.site.timeouts.hang_after_s
+        span_s = record.snapshot.now_s - previous.snapshot.now_s if previous else record.site.control.period_s
+        # One reading does not speak for all the time that the service was suspended.
+        self._spans_s.append(min(span_s, self._longest_span_s))
+        self._records.append(record)
+        if len(self._records) >= min(_MOST_CYCLES, _MOST_READINGS / len(record.devices)):
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Bring the consumers up to the latest record."""
+        if not self._records or self._device_list is None:
+            return
+        records, spans_s, self._records, self._spans_s = self._records, self._spans_s, [], []
+        table = measure(records, spans_s, self._device_list)
+        # The counters are live, so what they gained is put down to the last of these cycles.
+        gains = np.zeros((2, *table["good_s"].shape))
+        gains[:, -1] = self._gains(records[-1].devices)
+        table["writes"], table["errors"] = gains
+        for consume in self._consumers:
+            consume(table, records[0].site, self._device_list)
+
+    def _gains(self, devices: tuple[DeviceStatus, ...]) -> Floats:
+        counts = np.array([[device.writes for device in devices], [device.errors for device in devices]])
+        before = self._counts
+        if devices is not self._counted:
+            # A reload keeps the counters of some devices, and starts others afresh.
+            known = dict(zip(map(id, self._counted), before.T.tolist(), strict=True))
+            before = np.array([known.get(id(device), (0, 0)) for device in devices]).T
+        self._counted, self._counts = devices, counts
+        return np.asarray(np.maximum(counts - before, 0), float)

@@ -1,0 +1,145 @@
+"""One cycle as JSON: what /api/status serves, and what `edge-ctrl status` prints."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from device_drivers.contract import OperatingState
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.signals import Quality
+from edge_ctrl.observe.alarms import Event
+from edge_ctrl.observe.history.aggregation import ABSURD, curtailed_kw
+from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for
+from edge_ctrl.observe.record import CycleRecord, DeviceStatus
+
+Json = dict[str, Any]
+
+STATUS_FORMAT = 1
+_QUALITY_WORDS = {quality.value: quality.name.lower() for quality in Quality}
+
+
+def status_of(record: CycleRecord) -> Json:
+    """Plain JSON values; what is unknown or released is None. It loops over the devices."""
+    site, control = record.site, record.site.control
+    devices = _devices(record)
+    inverters, meters = devices[: len(site.inverters)], devices[len(site.inverters) :]
+    for inverter, more in zip(inverters, _powers(record), strict=True):
+        inverter |= more
+    return {
+        "format": STATUS_FORMAT,
+        "mode": site.mode,
+        "released": record.released,
+        "wall_time_s": round(record.wall_time_s, 3),
+        "cycle": record.cycle,
+        "missed_cycles": record.missed_cycles,
+        "cycle_duration_s": round(record.duration_s, 6),
+        "period_s": control.period_s,
+        "v_min_pu": control.v_min_pu,
+        "v_max_pu": control.v_max_pu,
+        "summary": _summary(inverters, meters),
+        "alarms": [event_status(alarm) for alarm in record.alarms],
+        "deaf": [inverter["name"] for inverter in inverters if inverter["deaf"]],
+        "inverters": inverters,
+        "meters": meters,
+    }
+
+
+def event_status(event: Event) -> Json:
+    return {
+        "wall_time_s": round(event.wall_time_s, 3),
+        "change": event.change,
+        "kind": event.kind,
+        "device": event.device,
+        "text": event.text,
+    }
+
+
+def numbers(values: Floats, decimals: int) -> list[float | None]:
+    rounded = np.where(np.abs(values) < ABSURD, values, np.nan).round(decimals) + 0.0
+    return [value if math.isfinite(value) else None for value in rounded.tolist()]
+
+
+def _rows(columns: dict[str, list[Any]]) -> list[Json]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _devices(record: CycleRecord) -> list[Json]:
+    snapshot, control, devices = record.snapshot, record.site.control, record.devices
+    outside = (snapshot.v_high_pu > control.v_max_pu) | (snapshot.v_low_pu < control.v_min_pu)
+    return _rows(
+        {
+            "name": [device.name for device in devices],
+            "state": [_state(device) for device in devices],
+            "quality": [_QUALITY_WORDS[code] for code in record.decision.quality.tolist()],
+            "reading_age_s": numbers(np.maximum(snapshot.now_s - snapshot.sampled_at_s, 0), 2),
+            "v_high_pu": numbers(snapshot.v_high_pu, 5),
+            "v_low_pu": numbers(snapshot.v_low_pu, 5),
+            "outside": (outside & (record.decision.quality == Quality.GOOD)).tolist(),
+            "manufacturer": [device.description and device.description.manufacturer for device in devices],
+            "model": [device.description and device.description.model for device in devices],
+            "reads": [device.reads for device in devices],
+            "writes": [device.writes for device in devices],
+            "errors": [device.errors for device in devices],
+        }
+    )
+
+
+def _state(device: DeviceStatus) -> str:
+    if not device.online:
+        return "offline"
+    return (device.reading.state if device.reading else OperatingState.RUNNING).value
+
+
+def _powers(record: CycleRecord) -> list[Json]:
+    site, snapshot, decision = record.site, record.snapshot, record.decision
+    count = len(site.inverters)
+    active = [site.is_active(inverter) for inverter in site.inverters]
+    p_limit_kw, q_set_kvar = decision.p_limit_kw, decision.q_kvar
+    reasons = [REASON_WORDS[code] for code in decision.reason.tolist()]
+    if record.released:
+        p_limit_kw, q_set_kvar, reasons = np.full(count, np.nan), np.full(count, np.nan), [RELEASED] * count
+    phrases = {reason: phrase_for(reason) for reason in set(reasons)}
+    commanded = [device.commanded for device in record.devices[:count]]
+    with np.errstate(invalid="ignore", over="ignore"):
+        lost_kw = curtailed_kw(decision.p_available_kw, snapshot.p_kw, p_limit_kw, np.array(active))
+    return _rows(
+        {
+            "mode": ["active" if is_active else "shadow" for is_active in active],
+            "p_kw": numbers(snapshot.p_kw, 3),
+            "q_kvar": numbers(snapshot.q_kvar, 3),
+            "p_available_kw": numbers(decision.p_available_kw, 3),
+            "p_limit_kw": numbers(p_limit_kw, 3),
+            "q_set_kvar": numbers(q_set_kvar, 3),
+            "commanded_p_limit_kw": numbers(np.array([sent.p_limit_kw for sent in commanded], float), 3),
+            "commanded_q_kvar": numbers(np.array([sent.q_kvar for sent in commanded], float), 3),
+            "curtailed_kw": numbers(lost_kw, 3),
+            "reason": reasons,
+            "why": [phrases[reason] for reason in reasons],
+            "deaf": decision.unresponsive.tolist(),
+        }
+    )
+
+
+def _summary(inverters: list[Json], meters: list[Json]) -> Json:
+    good = [device for device in inverters + meters if device["quality"] == "good"]
+    good_inverters = [inverter for inverter in inverters if inverter["quality"] == "good"]
+
+    def known(key: str, devices: list[Json]) -> list[float]:
+        return [device[key] for device in devices if device[key] is not None]
+
+    def added(key: str, mode: str | None = None) -> float:
+        return round(math.fsum(known(key, [i for i in good_inverters if mode in (None, i["mode"])])), 3)
+
+    return {
+        "devices": len(inverters) + len(meters),
+        "online": sum(device["state"] != "offline" for device in inverters + meters),
+        "good_voltages": len(good),
+        "outside": sum(device["outside"] for device in good),
+        "v_high_pu": max(known("v_high_pu", good), default=None),
+        "v_low_pu": min(known("v_low_pu", good), default=None),
+        "p_kw": added("p_kw"),
+        "q_kvar": added("q_kvar"),
+        "curtailed_kw": added("curtailed_kw", "active"),
+        "would_curtail_kw": added("curtailed_kw", "shadow"),
+    }

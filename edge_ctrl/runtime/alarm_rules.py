@@ -1,0 +1,119 @@
+"""Turns what the controller found into alarms, when it changes."""
+
+import numpy as np
+
+from device_drivers.contract import OperatingState
+from edge_ctrl.config.devices import DeviceConfig
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Mask
+from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import DeviceStatus
+
+_SITE_ALARMS = {
+    Alarm.TOO_FEW_VOLTAGES: (
+        "too few good voltages: the site is in its fallback",
+        "enough good voltages: control resumes",
+    ),
+    Alarm.BAND_UNREACHABLE: (
+        "the band cannot be reached with these inverters",
+        "the band can be reached again, or no inverter is being steered",
+    ),
+    Alarm.OSCILLATION: ("the loop was ringing, so its gain is lowered", "the loop has stopped ringing"),
+}
+_INVERTER_ALARMS = {
+    "deaf": ("does not follow its setpoint", "no longer departs from its setpoint"),
+    "misread_q": (
+        "its Q reads far beyond its rating, so only its power is steered. Check it with `edge-ctrl verify`",
+        "its Q is tried again",
+    ),
+}
+# The band counts as out of reach only once inverters have been steered towards it for this long.
+_FAIR_TRY_RESPONSE_TIMES = 12
+_IS_NOT_STEERED = np.isin(
+    list(Reason), (Reason.HOLDING, Reason.LOST_FALLBACK, Reason.SITE_FALLBACK, Reason.NOT_CONTROLLED)
+)
+_USUAL_NOMINALS_V = (100, 110, 120, 127, 208, 230, 240, 277, 347, 400, 462, 480)
+
+
+class AlarmRules:
+    def __init__(self, site: Site, alarms: AlarmBoard) -> None:
+        self._devices = site.devices
+        self._patience_s = site.timeouts.stale_after_s
+        self._fair_try_s = _FAIR_TRY_RESPONSE_TIMES * max(site.control.response_time_s, site.control.period_s)
+        self._untried_at_s = -np.inf
+        self._board = alarms
+        self._good_at_s = np.full(len(self._devices), np.nan)
+        self._site_alarms: Alarm | None = None
+        # After a reload any of these may stand, so each is looked at once.
+        self._was_bad = np.ones(len(self._devices), dtype=np.bool_)
+        self._raised = dict.fromkeys(_INVERTER_ALARMS, np.ones(len(site.inverters), dtype=np.bool_))
+        self._nobody = np.zeros(len(site.inverters), dtype=np.bool_)
+        self._asleep: set[int] = set()
+
+    def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
+        alarms = decision.alarms
+        if _IS_NOT_STEERED[decision.reason].all():
+            self._untried_at_s = now_s
+        if now_s - self._untried_at_s < self._fair_try_s:
+            alarms &= ~Alarm.BAND_UNREACHABLE
+        if alarms != self._site_alarms:
+            self._report_site(alarms)
+        self._report_inverters("deaf", decision.unresponsive, statuses)
+        self._report_inverters("misread_q", decision.q_on_break, statuses)
+
+        is_good = decision.quality == Quality.GOOD
+        self._good_at_s[is_good | np.isnan(self._good_at_s)] = now_s
+        is_bad = now_s - self._good_at_s > self._patience_s
+        for index in np.flatnonzero(is_bad | self._was_bad).tolist():
+            self._report_reading(
+                index, Quality(decision.quality[index]), statuses[index], is_bad=is_bad[index]
+            )
+        self._was_bad = is_bad | (self._was_bad & ~is_good)
+
+    def _report_site(self, alarms: Alarm) -> None:
+        self._site_alarms = alarms
+        for alarm, (raised, cleared) in _SITE_ALARMS.items():
+            kind = str(alarm.name).lower()
+            if alarm in alarms:
+                self._board.set(kind, raised)
+            else:
+                self._board.clear(kind, cleared)
+
+    def _report_inverters(self, kind: str, applies: Mask | None, statuses: tuple[DeviceStatus, ...]) -> None:
+        applies = self._nobody if applies is None else applies
+        raised, cleared = _INVERTER_ALARMS[kind]
+        for index in (applies != self._raised[kind]).nonzero()[0].tolist():
+            if applies[index]:
+                self._board.set(kind, raised, statuses[index].name)
+            else:
+                self._board.clear(kind, cleared, statuses[index].name)
+        self._raised[kind] = applies
+
+    def _report_reading(self, index: int, quality: Quality, status: DeviceStatus, *, is_bad: bool) -> None:
+        if quality is Quality.GOOD:
+            self._board.clear("bad_reading", "its readings are good again", status.name)
+            if index in self._asleep:
+                self._asleep.remove(index)
+                self._board.note("sleep", "is awake", status.name)
+        elif is_bad and status.online and status.reading:
+            if status.reading.state is not OperatingState.ASLEEP:
+                self._board.set(
+                    "bad_reading", _fault_in_words(self._devices[index], status, quality), status.name
+                )
+            elif index not in self._asleep:
+                self._asleep.add(index)
+                self._board.note("sleep", "is asleep", status.name)
+
+
+def _fault_in_words(config: DeviceConfig, status: DeviceStatus, quality: Quality) -> str:
+    reading = status.reading
+    if reading and reading.state is OperatingState.FAULT:
+        return "reports a fault, so its readings are left out"
+    if reading and reading.phase_voltages_v and quality is Quality.IMPLAUSIBLE:
+        v_v = max(reading.phase_voltages_v)
+        likely_v = min(_USUAL_NOMINALS_V, key=lambda nominal_v: abs(v_v / nominal_v - 1))
+        if abs(v_v / likely_v - 1) < 0.1 and abs(config.v_nominal_v / likely_v - 1) > 0.15:
+            cause = f"v_nominal_v is {config.v_nominal_v:g}, but the device reads {v_v:.0f} V line to neutral"
+            return f"{cause}. Did you mean {likely_v}?"
+    return f"its readings are {quality.name.lower()}, and are left out"

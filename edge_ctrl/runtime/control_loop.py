@@ -1,0 +1,111 @@
+"""The control cycle."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.model import initial_model
+from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import CycleRecord, Observer
+from edge_ctrl.runtime.alarm_rules import AlarmRules
+from edge_ctrl.runtime.cycle_timer import CycleTimer
+from edge_ctrl.runtime.devices.device_pool import DevicePool
+from edge_ctrl.runtime.loaded_site import LoadedSite
+from edge_ctrl.runtime.state.state_dir import StateDir
+
+# Slower devices join a running cycle, so that a dead one cannot hold up the start.
+_FIRST_CONTACT_S = 1.0
+_HANDS_BACK = np.isin(list(Reason), (Reason.LOST_FALLBACK, Reason.SITE_FALLBACK, Reason.NOT_CONTROLLED))
+_HOLDS = np.isin(list(Reason), Reason.HOLDING)
+
+
+class ControlLoop:
+    """Building one touches no device. `run` goes on until it is cancelled."""
+
+    def __init__(
+        self, loaded: LoadedSite, alarms: AlarmBoard, folders: Sequence[StateDir] | None = None
+    ) -> None:
+        self.loaded = loaded
+        self.pool = DevicePool(loaded.site, alarms, leaves_fallback=True, smooths=True, folders=folders)
+        self._alarms = alarms
+        self._controller = _controller_for(loaded)
+        self._state = self._controller.initial_state()
+        self._alarm_rules = AlarmRules(loaded.site, alarms)
+        self._timer = CycleTimer()
+        self._cycles = 0
+        self._last_record: CycleRecord | None = None
+
+    async def run(self, observers: Sequence[Observer]) -> None:
+        """Cycle, inside `async with service.pool`."""
+        self.pool.site_lock.report_orphans(self.loaded.site)
+        await self.pool.wait_for_devices(_FIRST_CONTACT_S)
+        while True:
+            await self._timer.wait(self.loaded.site.control.period_s)
+            await self._cycle(observers)
+
+    def report_stop(self, observers: Sequence[Observer], *, is_handover: bool) -> None:
+        """Let the observers see what has happened since the last cycle."""
+        site = self.loaded.site
+        if is_handover:
+            self._alarms.note("stop", "stopped for a restart, and the setpoints stay in force")
+        else:
+            fallback = f", fallback: {site.watchdog.fallback}" if site.mode == "active" else ""
+            self._alarms.note("stop", f"stopped{fallback}")
+        if self._last_record:
+            farewell = replace(self._last_record, events=self._alarms.collect_events())
+            for observe in observers:
+                observe(farewell)
+
+    async def _cycle(self, observers: Sequence[Observer]) -> None:
+        started_s = asyncio.get_running_loop().time()
+        snapshot = await self.pool.read()
+        self._state, decision = self._controller.step(self._state, snapshot)
+        pausing = ~_HANDS_BACK[decision.reason]
+        # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
+        holding = _HOLDS[decision.reason] & (decision.quality[: len(pausing)] != Quality.GOOD)
+        self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
+        self.pool.report_unresponsive(decision.unresponsive)
+        self._alarm_rules.report(decision, self.pool.statuses, snapshot.now_s)
+        record = self._last_record = self._record(snapshot, decision, started_s)
+        # The watchdogs are fed as observers, and so only by a cycle that has finished.
+        for observe in observers:
+            observe(record)
+
+    async def reload(self, loaded: LoadedSite) -> None:
+        """Carry on under other settings, without a jump. An exception leaves the old one running."""
+        controller, alarm_rules = _controller_for(loaded), AlarmRules(loaded.site, self._alarms)
+        # This is a trial, so that a failure comes before anything has changed.
+        controller.adopt(self._state)
+        await self.pool.reconfigure(loaded.site)
+        self.pool.site_lock.report_orphans(loaded.site)
+        self._state = controller.adopt(self._state)
+        if loaded.site.control.period_s < self.loaded.site.control.period_s:
+            self._timer.start_again()
+        self.loaded, self._controller, self._alarm_rules = loaded, controller, alarm_rules
+
+    def _record(self, snapshot: Snapshot, decision: Decision, started_s: float) -> CycleRecord:
+        self._cycles += 1
+        return CycleRecord(
+            site=self.loaded.site,
+            cycle=self._cycles,
+            missed_cycles=self._timer.missed,
+            wall_time_s=time.time(),
+            duration_s=asyncio.get_running_loop().time() - started_s,
+            released=self.pool.is_released,
+            snapshot=snapshot,
+            decision=decision,
+            devices=self.pool.statuses,
+            events=self._alarms.collect_events(),
+            alarms=self._alarms.standing,
+        )
+
+
+def _controller_for(loaded: LoadedSite) -> Controller:
+    return Controller(
+        loaded.site.control, loaded.site.watchdog, initial_model(loaded.site.control, loaded.sensitivity)
+    )

@@ -1,0 +1,314 @@
+"""A site's devices as one whole: read them all, command them all, and always release them at the end."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from typing import Self
+
+import numpy as np
+
+from device_drivers.contract import RELEASE, Lease, Setpoint
+from edge_ctrl.config.devices import DeviceConfig, InverterConfig
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Floats, Mask, clamp
+from edge_ctrl.control.fleet import Fleet, build_fleet
+from edge_ctrl.control.measurements import extreme_voltages
+from edge_ctrl.control.signals import Snapshot
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.problems import RunError
+from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle
+from edge_ctrl.runtime.devices.device_tasks import DeviceTasks
+from edge_ctrl.runtime.devices.poller import Poller
+from edge_ctrl.runtime.devices.snapshot import take_snapshot
+from edge_ctrl.runtime.dispatch.confirmation import hurry, settle, wait_until
+from edge_ctrl.runtime.dispatch.write_gate import WriteGate
+from edge_ctrl.runtime.state.journal_entry import JournalEntry
+from edge_ctrl.runtime.state.site_lock import SiteLock
+from edge_ctrl.runtime.state.state_dir import StateDir
+
+log = logging.getLogger("edge_ctrl")
+
+# The rest of a period is for the step and the writes.
+_READ_SHARE_OF_PERIOD = 0.6
+_LONGEST_BACK_OFF_S = 30.0
+_LONGEST_WRITE_S = 30.0
+
+
+class DevicePool:
+    """The only way to the inverters, for the service, the relay and commissioning alike.
+
+        async with DevicePool(site, AlarmBoard()) as pool:
+            await pool.wait_for_devices(timeout_s=10)
+            while ...:
+                snapshot = await pool.read()
+                pool.command(p_limit_kw, q_kvar)
+
+    Entering takes the site's lock (SiteBusyError if it is held) and starts connecting.
+    Call `command` every period: that is what renews the leases. Leaving hands every inverter
+    back, also after an error, and puts those that did not confirm it in `unreturned`.
+    Nothing is written in shadow mode, nor while an operator's `release` is in force.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        alarms: AlarmBoard,
+        *,
+        leaves_fallback: bool = False,
+        smooths: bool = False,
+        folders: Sequence[StateDir] | None = None,
+    ) -> None:
+        """With `leaves_fallback`, a `fixed` fallback is left behind instead of a release.
+
+        With `smooths`, a small move is sent only once it has lasted, so that noise costs no writes.
+        `folders` hold the lock and the journal. By default that is the site's state_dir alone.
+        """
+        if folders is None:
+            folders = [StateDir(site.state_dir)] if site.state_dir else []
+        self.site, self._alarms = site, alarms
+        self.statuses: tuple[DeviceStatus, ...] = ()
+        self.unreturned: list[str] = []
+        self._leaves_fallback, self._smooths = leaves_fallback, smooths
+        self._tasks = DeviceTasks(site.devices)
+        self.site_lock = SiteLock(site, folders, alarms, self._follow_latch, self._is_writing)
+        self._pollers: list[Poller] = []
+        self._inverters: list[tuple[Poller, WriteGate]] = []
+        self._leaving: set[str] = set()
+        """The addresses of inverters that a reload is releasing."""
+        self._fleet: Fleet | None = None
+        self._fleet_basis: object = None
+        self._has_handed_back = False
+        self._exits = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as exits:
+            await exits.enter_async_context(self.site_lock.held())
+            self._start_pollers()
+            exits.push_async_callback(lambda: self._tasks.close())
+            exits.push_async_callback(self.hand_back)
+            self._exits = exits.pop_all()
+        return self
+
+    async def __aexit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        await self._exits.aclose()
+        if isinstance(error, asyncio.CancelledError):
+            # Whoever interrupted the work would otherwise take it that the inverters are released.
+            self.raise_if_unreturned()
+
+    def raise_if_unreturned(self) -> None:
+        if self.unreturned:
+            raise RunError(f"{', '.join(self.unreturned)} did not confirm being handed back.")
+
+    def not_seen_free(self) -> list[str]:
+        """The inverters that do not answer, or that show a setpoint which the journal does not explain."""
+        return [
+            poller.status.name
+            for poller, gate in self._inverters
+            if gate.p.is_foreign or gate.q.is_foreign or not poller.status.online
+        ]
+
+    @property
+    def is_released(self) -> bool:
+        return self.site_lock.is_released
+
+    @property
+    def fleet(self) -> Fleet:
+        """What may be commanded now. In shadow mode, what could be if the site were active."""
+        basis = [
+            (each.status.description, gate.p.is_foreign, gate.q.is_foreign) for each, gate in self._inverters
+        ]
+        if self._fleet is None or basis != self._fleet_basis:
+            self._fleet, self._fleet_basis = self._build_fleet(), basis
+        return self._fleet
+
+    async def wait_for_devices(self, timeout_s: float) -> None:
+        """Wait until each device has been discovered or has failed once."""
+        await wait_until(lambda: all(poller.has_tried for poller in self._pollers), timeout_s)
+
+    async def read(self) -> Snapshot:
+        """Ask every device, and wait a part of the period for those that usually answer in time."""
+        self._tasks.raise_any_bug()
+        self.site_lock.raise_any_bug()
+        loop = asyncio.get_running_loop()
+        now_s, budget_s = loop.time(), _READ_SHARE_OF_PERIOD * self.site.control.period_s
+        answered: asyncio.Future[None] = loop.create_future()
+        awaited = 0
+
+        def count_answer() -> None:
+            nonlocal awaited
+            awaited -= 1
+            if not awaited:
+                answered.set_result(None)
+
+        awaited = sum([poller.ask_to_read(now_s, budget_s, count_answer) for poller in self._pollers])
+        if awaited:
+            await asyncio.wait([answered], timeout=budget_s)
+        in_shadow = self.site.mode != "active"
+        return take_snapshot(self._pollers, self._measurements, self.fleet, loop.time(), in_shadow=in_shadow)
+
+    def command(
+        self, p_limit_kw: Floats, q_kvar: Floats, pausing: Mask | None = None, holding: Mask | None = None
+    ) -> list[Poller]:
+        """Offer a setpoint to each inverter, without waiting, and return those that have work. NaN releases.
+
+        Values are clipped to the ratings and caps. `pausing` marks inverters that may be needed again
+        soon after a release, so their switches, such as that of the Volt-VAR curve, are not reset at once.
+        `holding` marks those for which nothing has been decided: a setpoint from an earlier run stays.
+        """
+        fleet, now_s = self.fleet, asyncio.get_running_loop().time()
+        p_limits = np.where(fleet.controls_p, clamp(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
+        q_values = np.where(fleet.controls_q, clamp(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
+        may_pause = ((fleet.controls_p | fleet.controls_q) & (pausing is not None)).tolist()
+        # The fallback of an inverter that is away, or only just back, is a pause too: links come and go.
+        just_back_s = now_s - self.site.timeouts.revert_after_s
+        asked = []
+        for index, (p, q) in enumerate(zip(p_limits.tolist(), q_values.tolist(), strict=True)):
+            poller, gate = self._inverters[index]
+            if holding is not None and holding[index] and gate.is_inherited:
+                continue
+            is_pause = may_pause[index] and (poller.online_since_s > just_back_s or _is_set(pausing, index))
+            if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):
+                poller.ask_to_write()
+                asked.append(poller)
+        return asked
+
+    def report_unresponsive(self, unresponsive: Mask) -> None:
+        """Inverters that do not follow their setpoints are discovered and set up again now and then."""
+        for (poller, _), is_unresponsive in zip(self._inverters, unresponsive.tolist(), strict=True):
+            poller.rediscovery.is_unresponsive = is_unresponsive
+
+    async def reconfigure(self, site: Site) -> None:
+        """Move to another site file while cycles go on. Inverters that stay keep their setpoints.
+
+        `self.site` changes in the same instant as the return. InputError changes nothing.
+        """
+        tasks = self._tasks if site.devices == self.site.devices else DeviceTasks(site.devices)
+        await self.site_lock.prepare_for(site)
+        staying = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
+        self._leaving = {inverter.address() for inverter in self.site.inverters} - staying
+        self._fleet = None
+        leavers = [
+            (poller, gate) for poller, gate in self._inverters if poller.config.address() in self._leaving
+        ]
+        await settle(leavers, self._release_unavailable)
+        # A release that is under way must end before shadow mode begins, since that promises no write.
+        await wait_until(lambda: not any(poller.is_writing for poller, _ in leavers), _LONGEST_WRITE_S)
+        if tasks is not self._tasks:
+            await self._tasks.close()
+        self.site, self._tasks, self._leaving = site, tasks, set()
+        self._start_pollers()
+
+    async def finish_writes(self) -> None:
+        """Wait for the commands that are under way. One cut short could leave a limit without its timer."""
+        await wait_until(lambda: not self._is_writing(), _LONGEST_WRITE_S)
+
+    def hand_over(self) -> None:
+        """Leave every setpoint in force for a successor, instead of handing back."""
+        self._has_handed_back = True
+
+    async def hand_back(self) -> None:
+        """Do now what leaving would do, for a caller that has more to do under the lock. It acts once."""
+        if self._has_handed_back:
+            return
+        self._has_handed_back = True
+        pairs = zip(self.site.inverters, self._inverters, strict=True)
+        active = dict(inverter for config, inverter in pairs if self.site.is_active(config))
+
+        def offer() -> list[Poller]:
+            if self._leaves_fallback and self.site.watchdog.fallback == "fixed" and not self.is_released:
+                # An inverter has to be discovered before its fixed fallback is known.
+                unknown = [poller for poller in active if not poller.status.description]
+                return unknown + self.command(self.fleet.fallback_p_kw, self.fleet.fallback_q_kvar)
+            return self.command(*np.full((2, len(self._inverters)), np.nan))
+
+        for _, gate in self._inverters:
+            gate.leave()
+        self._tasks.start(self._pollers)
+        failed = await settle(self._inverters, offer)
+        self.unreturned = [
+            each.status.name for each, gate in active.items() if each in failed or gate.owes_release
+        ]
+        for name in self.unreturned:
+            self._alarms.set("unreturned", "could not be handed back, so its last command may stand", name)
+        if self.unreturned:
+            log.error("not every inverter confirmed being handed back: %s", ", ".join(self.unreturned))
+
+    def _is_writing(self) -> bool:
+        return any(poller.is_writing for poller, _ in self._inverters)
+
+    def _start_pollers(self) -> None:
+        """A device that stays through a reload keeps its poller, and with it what is in force."""
+        devices = self.site.devices
+        known = {(type(poller.config), poller.config.address()): poller for poller in self._pollers}
+        for name in {status.name for status in self.statuses} - {device.name for device in devices}:
+            self._alarms.forget(name)
+        self._pollers = [
+            known.get((type(each), each.address())) or self._new_poller(each) for each in devices
+        ]
+        for poller, config in zip(self._pollers, devices, strict=True):
+            poller.config, poller.status.name = config, config.name
+            poller.longest_back_off_s = min(self.site.timeouts.stale_after_s, _LONGEST_BACK_OFF_S)
+        self._inverters = [(poller, poller.gate) for poller in self._pollers if poller.gate]
+        self.statuses = tuple(poller.status for poller in self._pollers)
+        self._measurements = extreme_voltages([device.name for device in devices])
+        self._fleet = self._build_fleet()
+        self._tasks.start(self._pollers)
+
+    def _new_poller(self, config: DeviceConfig) -> Poller:
+        status, gate = DeviceStatus(config.name), None
+        if isinstance(config, InverterConfig):
+            entry = JournalEntry(self.site_lock.journal, config.address(), config.name)
+            status.commanded = gate = WriteGate(status, entry, self._alarms)
+        return Poller(config, status, gate, self._alarms)
+
+    def _build_fleet(self) -> Fleet:
+        """Work out what each inverter may be told, and give each write gate the terms that follow from it."""
+        site, abilities = self.site, []
+        for config, (poller, gate) in zip(site.inverters, self._inverters, strict=True):
+            description, name = poller.status.description, config.name
+            is_leaving = bool(self._leaving) and config.address() in self._leaving
+            is_available = config.mode != "shadow" and not self.is_released and not is_leaving
+            may_p, may_q = (is_available and not each.is_foreign for each in (gate.p, gate.q))
+            abilities.append(
+                ability_of(config, description, may_p=may_p, may_q=may_q) if description else None
+            )
+            if description and config.mode != "shadow" and (text := obstacle(config, description)):
+                self._alarms.set("not_controllable", text, name)
+            else:
+                self._alarms.clear("not_controllable", "nothing keeps it from being commanded now", name)
+        fleet = build_fleet(site.inverters, abilities, site.watchdog)
+        lease_s = site.timeouts.revert_after_s
+        response_time_s = site.control.response_time_s if self._smooths else 0.0
+        free_kw = np.where(fleet.p_max_kw < fleet.rated_kw, np.inf, fleet.rated_kw).tolist()
+        for index, (config, (_, gate)) in enumerate(zip(site.inverters, self._inverters, strict=True)):
+            fallback = Setpoint(
+                _value(fleet.fallback_p_kw.item(index)), _value(fleet.fallback_q_kvar.item(index))
+            )
+            lease = Lease(lease_s, fallback if self._leaves_fallback else RELEASE)
+            gate.configure(lease, free_kw[index], response_time_s, may_write=site.is_active(config))
+        return fleet
+
+    def _follow_latch(self) -> None:
+        self._fleet = None
+        if self.is_released and self._inverters:
+            hurry(self._inverters)
+            self._release_unavailable()
+
+    def _release_unavailable(self) -> list[Poller]:
+        fleet, now_s, asked = self.fleet, asyncio.get_running_loop().time(), []
+        for (poller, gate), is_used in zip(self._inverters, fleet.controls_p | fleet.controls_q, strict=True):
+            if not is_used and gate.offer(None, None, now_s, is_pause=False):
+                poller.ask_to_write()
+                asked.append(poller)
+        return asked
+
+
+def _is_set(mask: Mask | None, index: int) -> bool:
+    return mask is not None and bool(mask[index])
+
+
+def _value(number: float) -> float | None:
+    return None if math.isnan(number) else number

@@ -1,0 +1,40 @@
+"""Chooses each device's driver. A protocol's library is imported only if the site uses it."""
+
+from typing import Protocol
+
+from device_drivers.contract import Device
+from edge_ctrl.config.devices import DeviceConfig
+
+
+class _Family(Protocol):
+    def build(self, config: DeviceConfig) -> Device: ...
+
+    async def close(self) -> None: ...
+
+
+class DriverFactory:
+    """Owns the links, one per endpoint, that its devices share."""
+
+    def __init__(self) -> None:
+        self._families: dict[str, _Family] = {}
+
+    def build(self, config: DeviceConfig) -> Device:
+        """Touches no device. Raises InputError if a file that the entry names is bad."""
+        protocol = "mqtt" if config.driver == "mqtt" else "modbus"
+        if protocol not in self._families:
+            self._families[protocol] = _load(protocol)
+        return self._families[protocol].build(config)
+
+    async def close(self) -> None:
+        for family in self._families.values():
+            await family.close()
+
+
+def _load(protocol: str) -> _Family:
+    if protocol == "mqtt":
+        from edge_ctrl.runtime.devices.mqtt_factory import MqttFactory
+
+        return MqttFactory()
+    from edge_ctrl.runtime.devices.modbus_factory import ModbusFactory
+
+    return ModbusFactory()

@@ -1,0 +1,191 @@
+"""Reads and commands one device in a task of its own, so that a slow or dead one delays nobody else."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+from device_drivers.contract import (
+    Description,
+    Device,
+    DeviceError,
+    DeviceRefusedError,
+    OperatingState,
+    Reading,
+)
+from edge_ctrl.config.devices import DeviceConfig
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.runtime.devices.rediscovery import Rediscovery
+from edge_ctrl.runtime.dispatch.write_gate import WriteGate
+
+_FIRST_BACK_OFF_S = 0.1
+# A request that is lost now and then is retried before anybody is told.
+_FAILURES_BEFORE_ALARM = 2
+_REFUSALS_BEFORE_REDISCOVERY = 3
+_READS_THAT_MEAN_ASLEEP = 3
+
+
+class Poller:
+    """Does what the cycle has asked of a device, and reconnects when it fails. A meter has no `gate`."""
+
+    def __init__(
+        self, config: DeviceConfig, status: DeviceStatus, gate: WriteGate | None, alarms: AlarmBoard
+    ) -> None:
+        self.config, self.status, self.gate, self._alarms = config, status, gate, alarms
+        self.rediscovery = Rediscovery()
+        self.longest_back_off_s = 1.0
+        self.has_tried = False
+        """Whether a first attempt to connect has ended, in success or failure."""
+        self.is_writing = False
+        self.online_since_s = math.inf
+        self.gives_whole_volts = True
+        """No reading has shown a fraction of a volt, so each may hide up to half a volt."""
+        self._wake: asyncio.Future[None] | None = None
+        self._is_waiting_for_work = self._wants_read = self._wants_write = False
+        self._on_read: Callable[[], None] | None = None
+        self._asked_at_s = self._read_took_s = 0.0
+        self._attempts_failed = self._refusals = self._reads_asleep = 0
+
+    def ask_to_read(self, now_s: float, budget_s: float, on_read: Callable[[], None]) -> bool:
+        """Return whether the answer is worth waiting for. If so, `on_read` is called once."""
+        if self._wants_read or not self.status.online or (self.gate and self.gate.keeps_silent(now_s)):
+            return False
+        self._wants_read, self._asked_at_s = True, now_s
+        is_prompt = self._read_took_s <= budget_s
+        self._on_read = on_read if is_prompt else None
+        if self._is_waiting_for_work:
+            self._wake_up()
+        return is_prompt
+
+    def ask_to_write(self) -> None:
+        # Nothing is kept for a device that is away: it gets a fresh setpoint when it is back.
+        self._wants_write = self.status.online
+        if self._is_waiting_for_work:
+            self._wake_up()
+
+    def retry_now(self) -> None:
+        """Cut a back-off short, and start the next ones small."""
+        self._attempts_failed = 0
+        self._wake_up()
+
+    @property
+    def is_failing(self) -> bool:
+        """Whether it has failed repeatedly since its last good read or `retry_now`."""
+        return self._attempts_failed >= _FAILURES_BEFORE_ALARM
+
+    def _wake_up(self) -> None:
+        if self._wake and not self._wake.done():
+            self._wake.set_result(None)
+
+    async def run(self, device: Device) -> None:
+        try:
+            while True:
+                try:
+                    await self._connect(device)
+                    await self._serve(device)
+                    if self.rediscovery.is_unresponsive:
+                        # The device may have dropped a setting, and closing makes the driver write it again.
+                        await device.close()
+                except DeviceError as error:
+                    self._note_failure(error)
+                    await self._back_off()
+        finally:
+            self._go_offline()
+
+    async def _connect(self, device: Device) -> None:
+        description = await device.connect()
+        if self.gate:
+            await self.gate.meet(device, description)
+        if description != self.status.description:
+            self._store_description(description)
+            # What was offered until now was clipped to other ratings.
+            self._wants_write = False
+        self._refusals = self._reads_asleep = 0
+        self._store_reading(await device.read())
+        self.status.online = self.has_tried = True
+        now_s = asyncio.get_running_loop().time()
+        self.online_since_s = min(self.online_since_s, now_s)
+        self.rediscovery.note_discovery(now_s)
+
+    def _store_description(self, description: Description) -> None:
+        known, self.status.description = self.status.description, description
+        for warning in description.warnings:
+            if known is None or warning not in known.warnings:
+                self._alarms.note("device_warning", warning, self.status.name)
+
+    async def _serve(self, device: Device) -> None:
+        """Return when the device has to be discovered again."""
+        loop = asyncio.get_running_loop()
+        while True:
+            if not (self._wants_read or self._wants_write):
+                self._wake = loop.create_future()
+                self._is_waiting_for_work = True
+                await self._wake
+                self._is_waiting_for_work = False
+            if self._wants_write and self.gate:
+                self._wants_write, self.is_writing = False, True
+                await self.gate.work(device)
+                self.is_writing = False
+            if self._wants_read:
+                needs_discovery = await self._read(device)
+                self._finish_read(loop.time())
+                if needs_discovery:
+                    return
+
+    async def _read(self, device: Device) -> bool:
+        """Return whether the device has to be discovered again."""
+        try:
+            reading = await device.read()
+        except DeviceRefusedError as error:
+            self._refusals += 1
+            if self._refusals >= _REFUSALS_BEFORE_REDISCOVERY:
+                raise DeviceError(str(error)) from error
+            self.status.errors += 1
+            return False
+        self._alarms.clear("unreachable", "answers again", self.status.name)
+        self._attempts_failed = self._refusals = 0
+        was_asleep = self._reads_asleep >= _READS_THAT_MEAN_ASLEEP
+        self._store_reading(reading)
+        if was_asleep and reading.state is OperatingState.RUNNING:
+            # It may have misstated its ratings while it slept.
+            return True
+        return self.gate is not None and self.rediscovery.is_due(self.status)
+
+    def _store_reading(self, reading: Reading) -> None:
+        self.status.reading = reading
+        self.status.reads += 1
+        if reading.state is OperatingState.RUNNING:
+            self._reads_asleep = 0
+            if self.gives_whole_volts and reading.phase_voltages_v:
+                self.gives_whole_volts = max(reading.phase_voltages_v) % 1 == 0
+        elif reading.state is OperatingState.ASLEEP:
+            self._reads_asleep += 1
+
+    def _finish_read(self, now_s: float) -> None:
+        self._wants_read = False
+        self._read_took_s = now_s - self._asked_at_s
+        if self._on_read:
+            self._on_read()
+            self._on_read = None
+
+    def _go_offline(self) -> None:
+        self.status.online = self.is_writing = self._wants_write = self._is_waiting_for_work = False
+        self.online_since_s = math.inf
+        if self._wants_read:
+            self._finish_read(asyncio.get_running_loop().time())
+
+    def _note_failure(self, error: DeviceError) -> None:
+        self._go_offline()
+        self.has_tried = True
+        self.status.errors += 1
+        self._attempts_failed += 1
+        if self.is_failing:
+            self._alarms.set("unreachable", f"does not answer: {error}", self.status.name)
+
+    async def _back_off(self) -> None:
+        pause_s = min(_FIRST_BACK_OFF_S * 2 ** min(self._attempts_failed - 1, 16), self.longest_back_off_s)
+        self._wake = asyncio.get_running_loop().create_future()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(pause_s):
+                await self._wake

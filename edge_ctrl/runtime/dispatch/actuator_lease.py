@@ -1,0 +1,109 @@
+"""What is in force on one actuator, which is an inverter's power limit or its Q setpoint.
+
+This is the only record of it. The journal's claim, the status and what the controller is told all follow.
+"""
+
+import math
+from enum import Enum, auto
+
+from device_drivers.contract import Control, Quantity
+from edge_ctrl.runtime.dispatch.write_throttle import Deadband, HoldTimer
+
+
+class LeaseState(Enum):
+    FREE = auto()
+    """Nothing of ours is in force."""
+    UNKNOWN = auto()
+    """A command of an earlier run, or from before the device lost this control, may be in force."""
+    UNCONFIRMED = auto()
+    """A command or a release has to be sent again, unless the device acknowledges the one on its way."""
+    HELD = auto()
+    """The device has acknowledged `value`, and its revert timer runs."""
+    RELEASING = auto()
+    """The device has acknowledged a release but does not show it yet, and no timer would end the command."""
+
+
+class ActuatorLease:
+    def __init__(self, quantity: Quantity, *, is_inherited: bool) -> None:
+        self.quantity = quantity
+        self.state = LeaseState.UNKNOWN if is_inherited else LeaseState.FREE
+        self.value: float | None = None
+        """The setpoint that the device last acknowledged, until it is released or its lease has run out."""
+        self.offered: float | None = None
+        """What the last cycle asked for. None releases."""
+        self.wanted: float | None = None
+        """What should be in force: the offer, or what has to take its place."""
+        self.is_in_use = False
+        """It is commanded, or was so lately that the device's switches should stay as they are."""
+        self.is_foreign = False
+        """Someone else has set this quantity, so we must not."""
+        self.control: Control | None = None
+        self.deadband = Deadband()
+        self._pause = HoldTimer()
+        self._neutral: float | None = None
+        self._expires_at_s = math.inf
+
+    def fit(self, control: Control | None, *, size: float, rating: float, neutral: float | None) -> None:
+        """Adapt to a device that has just been discovered. A setpoint of `neutral` restricts nothing."""
+        self.control = control
+        self._neutral = neutral if control and control.release_wears_flash else None
+        self.deadband.fit(size, rating, control.resolution if control else 0)
+        if control is None and self.may_be_in_force:
+            self.state, self.value = LeaseState.UNKNOWN, None
+
+    @property
+    def may_be_in_force(self) -> bool:
+        return self.state is not LeaseState.FREE and self.state is not LeaseState.RELEASING
+
+    @property
+    def is_claimed(self) -> bool:
+        """Whether the journal has to name this actuator."""
+        return self.state is not LeaseState.FREE
+
+    @property
+    def previous(self) -> float | None:
+        """As `Device.command` takes it: None if nothing of ours is in force, and NaN if we are not sure."""
+        if self.state is LeaseState.HELD:
+            return self.value
+        return math.nan if self.may_be_in_force else None
+
+    def want(self, value: float | None, now_s: float, *, is_pause: bool, is_blocked: bool = False) -> None:
+        """Where a release would wear the device's flash, a pause is spent at the neutral value instead."""
+        self.is_in_use = self._pause.is_running(now_s, is_used=value is not None, is_pause=is_pause)
+        if value is None and self.is_in_use:
+            value = self._neutral
+        self.wanted = None if is_blocked or self.is_foreign else value
+        if now_s >= self._expires_at_s and self.value is not None:
+            self.state, self.value = LeaseState.UNCONFIRMED, None
+        self.deadband.follow(self.wanted, self.value, now_s)
+
+    @property
+    def is_write_due(self) -> bool:
+        """Whether the device has to be told something, apart from the renewal of its lease."""
+        if self.state is LeaseState.HELD:
+            return self.deadband.is_due(self.wanted, self.value)
+        return self.wanted is not None or self.may_be_in_force
+
+    def note_sent(self, value: float | None) -> None:
+        """Until the device acknowledges, either the old setpoint or the new one may be in force."""
+        if value is not None or self.may_be_in_force:
+            self.state = LeaseState.UNCONFIRMED
+
+    def note_acknowledged(self, value: float | None, ends_at_s: float, *, is_pending: bool = False) -> None:
+        """`ends_at_s` is when the lease runs out. `is_pending` marks a release that does not show yet."""
+        if self.state is not LeaseState.UNCONFIRMED:
+            return
+        self.value = value
+        self._expires_at_s = ends_at_s if self.control and self.control.has_revert_timer else math.inf
+        self.deadband.note_write()
+        if value is not None:
+            self.state = LeaseState.HELD
+        else:
+            self.state = LeaseState.RELEASING if is_pending else LeaseState.FREE
+
+    def note_gone(self) -> None:
+        """The device shows that our command has ended, or that someone else's has replaced it."""
+        self.state, self.value = LeaseState.FREE, None
+
+    def note_release_overdue(self) -> None:
+        self.state = LeaseState.UNCONFIRMED

@@ -1,0 +1,328 @@
+"""The one place from which an inverter is written to."""
+
+import asyncio
+import math
+
+from device_drivers.contract import (
+    RELEASE,
+    Description,
+    Device,
+    DeviceError,
+    DeviceRefusedError,
+    InForce,
+    Lease,
+    Setpoint,
+    StoresSettings,
+)
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.runtime.dispatch.actuator_lease import ActuatorLease, LeaseState
+from edge_ctrl.runtime.dispatch.curve_switch import CurveSwitch
+from edge_ctrl.runtime.dispatch.foreign_limits import READ_BACK_PAUSES_S, SentLimits, report_foreign_settings
+from edge_ctrl.runtime.dispatch.stored_settings import JournalledSettings
+from edge_ctrl.runtime.dispatch.write_throttle import restricts_nothing
+from edge_ctrl.runtime.state.journal_entry import JournalEntry
+
+_RENEWALS_PER_LEASE = 3
+_LONGEST_RECHECK_S = 10.0
+# A device's timer may run a little slow.
+_SILENT_LEASES = 1.1
+
+
+class WriteGate:
+    """Each cycle calls `offer`. When that reports work, the device's own task calls `work`.
+
+    A command goes out in this order: ask the device what is in force, journal the claim, switch the
+    Volt-VAR curve off, and send. The gate has no timer of its own, so only a running cycle renews a lease.
+    """
+
+    def __init__(self, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard) -> None:
+        self._status, self._entry, self._alarms = status, entry, alarms
+        self.p = ActuatorLease("p", is_inherited=entry.claim.p)
+        self.q = ActuatorLease("q", is_inherited=entry.claim.q)
+        self.sent_limits = SentLimits()
+        self._curve = CurveSwitch(status, entry, alarms)
+        self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
+        self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
+        self._limit_may_follow_lease = entry.claim.p
+        """Some lease has asked for a stored limit to follow it, so the timer may not free the inverter."""
+        self._has_no_controls = self._polling_renews_lease = False
+        self._must_resend = self._has_just_failed = self._is_leaving = False
+        self._renew_at_s = self._retry_at_s = self._released_at_s = self._silent_until_s = -math.inf
+        self._inspect_at_s = math.inf
+
+    @property
+    def p_limit_kw(self) -> float | None:
+        """With `q_kvar`, this is what `DeviceStatus.commanded` shows."""
+        return self.p.value
+
+    @property
+    def q_kvar(self) -> float | None:
+        return self.q.value
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether something is in force that this process has not sent."""
+        return self.p.state is LeaseState.UNKNOWN or self.q.state is LeaseState.UNKNOWN
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the last offer is in force."""
+        return not self._has_write_due(asyncio.get_running_loop().time())
+
+    @property
+    def owes_release(self) -> bool:
+        """Whether it should be released, but the journal still names it, as until a DTU shows the release."""
+        return self.p.value is None and self.q.value is None and not self._entry.claim.is_empty
+
+    def in_force_or_coming(self, now_s: float) -> tuple[float | None, float | None]:
+        """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
+        if now_s < self._retry_at_s:
+            return self.p.value, self.q.value
+        return self.p.offered, None if now_s < self._curve.stays_on_until_s else self.q.offered
+
+    def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
+        """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
+        self._must_resend |= (lease, free_kw) != (self._lease, self._free_kw)
+        self._lease, self._free_kw = lease, free_kw
+        self.p.deadband.response_time_s = self.q.deadband.response_time_s = response_time_s
+        self._may_write = may_write and self._entry.journal is not None
+
+    async def meet(self, device: Device, description: Description) -> None:
+        """Start afresh with a device that has just been discovered, and may have rebooted."""
+        ratings = description.ratings
+        rated_kw, rated_kvar = (
+            ratings.rated_kw or 0,
+            max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0),
+        )
+        size = max(rated_kw, rated_kvar)
+        self.p.fit(description.p_control, size=size, rating=rated_kw, neutral=ratings.rated_kw)
+        self.q.fit(description.q_control, size=size, rating=rated_kvar, neutral=0.0)
+        self.sent_limits.tolerance_kw = 2 * self.p.deadband.width
+        self._must_resend, self._has_no_controls = True, not (self.p.control or self.q.control)
+        if self._has_no_controls:
+            return
+        self._polling_renews_lease = any(
+            each.control and each.control.polling_renews_lease for each in (self.p, self.q)
+        )
+        if isinstance(device, StoresSettings):
+            device.use_records(*self._settings)
+        await self._inspect(device)
+
+    def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, *, is_pause: bool) -> bool:
+        """Take a cycle's setpoint, and say whether `work` has anything to do.
+
+        With `is_pause`, a release is expected to be short, so the device's switches stay as they are.
+        """
+        p, q = self.p, self.q
+        p.offered, q.offered = p_limit_kw, q_kvar
+        if p_limit_kw is not None and restricts_nothing(p_limit_kw, self._free_kw, is_held=p.may_be_in_force):
+            p_limit_kw = None
+        p.want(p_limit_kw, now_s, is_pause=is_pause)
+        q.want(q_kvar, now_s, is_pause=is_pause, is_blocked=now_s < self._curve.stays_on_until_s)
+        if not self._may_write or self._has_no_controls:
+            self._fall_silent(now_s)
+        if now_s < self._silent_until_s:
+            return False
+        return now_s >= self._inspect_at_s or (now_s >= self._retry_at_s and self._has_write_due(now_s))
+
+    def insist(self) -> None:
+        """Send the next offer even if it is unchanged or was refused before."""
+        self._must_resend, self._retry_at_s = True, -math.inf
+        for settings in self._settings:
+            settings.is_urgent = True
+        if self._may_write:
+            self._end_silence()
+
+    def leave(self) -> None:
+        """From now on the curve is on, even beside a fixed Q: nobody will be there when that lease ends."""
+        self._is_leaving = True
+
+    async def work(self, device: Device) -> None:
+        now_s = asyncio.get_running_loop().time()
+        try:
+            if now_s >= self._inspect_at_s:
+                await self._inspect(device)
+            if now_s >= self._retry_at_s and self._has_write_due(now_s):
+                await self._write(device, now_s)
+        except DeviceError as error:
+            is_refusal = isinstance(error, DeviceRefusedError)
+            # One lost request is simply sent again. Repeating more often would wear out a device's flash.
+            if is_refusal or self._has_just_failed:
+                self._retry_at_s = now_s + self._renewal_s
+                self._inspect_at_s = max(self._inspect_at_s, self._retry_at_s)
+                self._alarms.set("command_failed", f"does not take its commands: {error}", self._status.name)
+            if is_refusal and self._has_just_failed and self._wanted == RELEASE:
+                self._fall_silent(asyncio.get_running_loop().time())
+            self._has_just_failed = True
+            if not is_refusal:
+                raise
+            self._status.errors += 1
+
+    def keeps_silent(self, now_s: float) -> bool:
+        """Whether the device must not be asked anything, so that its revert timer can run out."""
+        if -math.inf < self._silent_until_s <= now_s:
+            self._alarms.clear("not_polled", "is read again", self._status.name)
+        return now_s < self._silent_until_s
+
+    def _fall_silent(self, now_s: float) -> None:
+        """Where every request restarts the timer, only silence ends a command that we cannot release."""
+        is_stuck = self._polling_renews_lease and (self.p.may_be_in_force or self.q.may_be_in_force)
+        if is_stuck and self._silent_until_s == -math.inf:
+            self._silent_until_s = now_s + _SILENT_LEASES * self._entry.claim.lease_s
+            text = "is not read for one lease, so that its revert timer can end a command that still stands"
+            self._alarms.set("not_polled", text, self._status.name)
+
+    def _end_silence(self) -> None:
+        self._silent_until_s = -math.inf
+        self._alarms.clear("not_polled", "is read again", self._status.name)
+
+    def _has_write_due(self, now_s: float) -> bool:
+        return self._may_write and (
+            self._is_command_due(now_s)
+            or self._is_curve_due
+            or self._settings[0].is_restore_due(now_s)
+            or self._settings[1].is_restore_due(now_s)
+        )
+
+    def _is_command_due(self, now_s: float) -> bool:
+        if self._has_no_controls:
+            # A release would write nothing, so the claim stays until the device shows its controls again.
+            return False
+        if self.p.is_write_due or self.q.is_write_due:
+            return True
+        is_held = self.p.value is not None or self.q.value is not None
+        return is_held and (self._must_resend or now_s >= self._renew_at_s)
+
+    @property
+    def _is_curve_due(self) -> bool:
+        return (self._is_leaving or not self.q.is_in_use) and self._curve.is_off
+
+    async def _write(self, device: Device, now_s: float) -> None:
+        if self._is_command_due(now_s):
+            await self._command(device, now_s)
+        if self._is_curve_due and (self._is_leaving or not self.q.may_be_in_force):
+            await self._curve.switch_on(device)
+        for settings in self._settings:
+            if settings.is_restore_due(now_s):
+                await settings.restore(device, now_s)
+        self._has_just_failed = False
+        self._alarms.clear("command_failed", "takes commands again", self._status.name)
+
+    async def _command(self, device: Device, now_s: float) -> None:
+        # Another client may have set a limit, or cleared our timer, since the last command.
+        found = await self._inspect(device)
+        wanted, lease = self._wanted, self._lease
+        displaces_curve = bool(found.local_curve_on) and wanted.q_kvar is not None and not self._is_leaving
+        if wanted != RELEASE and not await self._journal_first(wanted, displaces_curve, now_s):
+            return
+        if displaces_curve and not await self._curve.switch_off(device, now_s, self._renewal_s):
+            wanted, self.q.wanted = Setpoint(wanted.p_limit_kw, None), None
+        # A newer offer may have come in meanwhile, and this command is no answer to that one.
+        self._must_resend &= (wanted, lease) != (self._wanted, self._lease)
+        if wanted != RELEASE or self.p.may_be_in_force or self.q.may_be_in_force:
+            await self._send(device, wanted, lease)
+        self._entry.amend(p=self.p.is_claimed, q=self.q.is_claimed)
+
+    async def _journal_first(self, wanted: Setpoint, displaces_curve: bool, now_s: float) -> bool:
+        try:
+            await self._entry.save(
+                p=self.p.is_claimed or wanted.p_limit_kw is not None,
+                q=self.q.is_claimed or wanted.q_kvar is not None,
+                curve_off=self._curve.is_off or displaces_curve,
+                lease_s=self._lease.duration_s,
+            )
+        except OSError as error:
+            self._retry_at_s = now_s + self._renewal_s
+            text = f"cannot take control of more inverters: the journal cannot be written ({error.strerror})"
+            self._alarms.set("journal", text)
+            return False
+        if self._entry.journal and self._entry.journal.is_writable:
+            self._alarms.clear("journal", "the journal can be written again")
+        return True
+
+    async def _send(self, device: Device, wanted: Setpoint, lease: Lease) -> None:
+        now_s, previous = asyncio.get_running_loop().time(), Setpoint(self.p.previous, self.q.previous)
+        self.p.note_sent(wanted.p_limit_kw)
+        self.q.note_sent(wanted.q_kvar)
+        self._status.writes += 1
+        if wanted.p_limit_kw is not None:
+            self.sent_limits.note_sent(wanted.p_limit_kw, lease, now_s)
+            self._limit_may_follow_lease |= lease.afterwards.p_limit_kw is not None
+        await device.command(wanted, lease, _set_up_anew(wanted, previous) if self._is_leaving else previous)
+        is_pending = False
+        if wanted.p_limit_kw is None and previous.p_limit_kw is not None:
+            self._released_at_s = now_s
+            is_pending = not self._timer_ends_limit and not await self._shows_release(device)
+        self.p.note_acknowledged(wanted.p_limit_kw, now_s + lease.duration_s, is_pending=is_pending)
+        self.q.note_acknowledged(wanted.q_kvar, now_s + lease.duration_s)
+        self._renew_at_s = now_s + self._renewal_s
+        self._plan_inspection(now_s)
+        self._end_silence()
+
+    @property
+    def _timer_ends_limit(self) -> bool:
+        """If it does not, a release that the device dropped would leave the limit for ever."""
+        control = self.p.control
+        if control is None:
+            return True
+        return control.has_revert_timer and not (control.stores_revert_value and self._limit_may_follow_lease)
+
+    async def _shows_release(self, device: Device) -> bool:
+        """Return False only for a device that reports late. Any other must show the release now."""
+        for pause_s in READ_BACK_PAUSES_S:
+            await asyncio.sleep(pause_s)
+            found = await self._inspect(device)
+            if self.p.is_foreign or _shows_no_limit(found):
+                return True
+        if not found.release_is_pending:
+            raise DeviceRefusedError("the device acknowledges the release, but still shows the limit")
+        return False
+
+    async def _inspect(self, device: Device) -> InForce:
+        """Ask the device what is in force, and bring both leases up to date with the answer."""
+        p, q = self.p, self.q
+        claimed_lease_s = self._entry.claim.lease_s if p.is_claimed else None
+        found = await self.sent_limits.read_in_force(device, claimed_lease_s)
+        now_s = asyncio.get_running_loop().time()
+        if not p.is_claimed and now_s >= self._released_at_s + self._lease.duration_s:
+            self.sent_limits.forget()
+        p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
+        q.is_foreign = bool(found.foreign_q)
+        if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
+            p.note_gone()
+            self._entry.amend(p=False)
+        elif p.state is LeaseState.RELEASING and now_s >= self._released_at_s + self._renewal_s:
+            p.note_release_overdue()
+        if p.is_foreign:
+            p.wanted, self._settings[0].is_incomplete = None, False
+        if q.is_foreign:
+            q.wanted = None
+        self._plan_inspection(now_s)
+        report_foreign_settings(self._alarms, self._status.name, found, is_p_foreign=p.is_foreign)
+        return found
+
+    def _plan_inspection(self, now_s: float) -> None:
+        """Between commands the device is asked only while we wait for something to end."""
+        is_waiting = self.p.is_foreign or self.q.is_foreign or self.p.state is LeaseState.RELEASING
+        self._inspect_at_s = now_s + min(self._renewal_s, _LONGEST_RECHECK_S) if is_waiting else math.inf
+
+    @property
+    def _wanted(self) -> Setpoint:
+        return Setpoint(self.p.wanted, self.q.wanted)
+
+    @property
+    def _renewal_s(self) -> float:
+        return self._lease.duration_s / _RENEWALS_PER_LEASE
+
+
+def _shows_no_limit(found: InForce) -> bool:
+    return found.p_limit_kw is None and not found.release_is_pending
+
+
+def _set_up_anew(wanted: Setpoint, previous: Setpoint) -> Setpoint:
+    """Nothing follows the last command to mend it, so the driver is made to check the settings again."""
+    return Setpoint(
+        previous.p_limit_kw if wanted.p_limit_kw is None else None,
+        previous.q_kvar if wanted.q_kvar is None else None,
+    )

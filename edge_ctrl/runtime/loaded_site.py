@@ -1,0 +1,78 @@
+"""Everything that the service needs from disk, read and checked before a device is touched."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from edge_ctrl.config.relay import RelayFile, load_relay
+from edge_ctrl.config.site import Site, load_site
+from edge_ctrl.config.site_draft import SiteDraft
+from edge_ctrl.problems import InputError, Problem, Problems
+from edge_ctrl.runtime.devices.device_tasks import DeviceTasks
+from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class LoadedSite:
+    site: Site
+    sensitivity: Sensitivity
+
+
+def load_site_files(path: Path) -> LoadedSite:
+    try:
+        site = load_site(path)
+    except InputError as error:
+        raise InputError(*dict.fromkeys([*error.problems, *_hidden_problems(SiteDraft(path))])) from None
+    return load_named_files(path, site)
+
+
+def load_named_files(path: Path, site: Site) -> LoadedSite:
+    """Read the files that a valid site file names."""
+    problems = _problems_around(path, site)
+    with problems.gathering():
+        if site.control.sensitivity is None:
+            mend = 'Make one with `edge-ctrl identify`, and add sensitivity = "sensitivity.csv".'
+            if site.mqtt:
+                mend += " If this is a relay's file, use `edge-ctrl check --relay`."
+            problems.add(path, "[control]", "no sensitivity file is named", mend)
+        else:
+            inverter_names = [inverter.name for inverter in site.inverters]
+            sensitivity = read_sensitivity(
+                site.control.sensitivity, inverter_names, [m.name for m in site.meters]
+            )
+    problems.raise_any()
+    return LoadedSite(site, sensitivity)
+
+
+def load_relay_files(path: Path) -> RelayFile:
+    file = load_relay(path)
+    _problems_around(path, file).raise_any()
+    return file
+
+
+def _problems_around(path: Path, site: Site) -> Problems:
+    """With the maps, secrets and folder that a valid file names."""
+    problems = Problems()
+    with problems.gathering():
+        DeviceTasks(site.devices)
+    if site.mqtt:
+        from edge_ctrl.runtime.devices.mqtt_factory import load_broker
+
+        with problems.gathering():
+            load_broker(site.mqtt.url, site.mqtt)
+    # Whether it may be written to depends on the user, who is often another for `check` than for `run`.
+    with suppress(OSError):
+        if site.state_dir and site.state_dir.is_file():
+            problems.add(path, "", f"state_dir names a file, {site.state_dir}", "Name a folder.")
+    return problems
+
+
+def _hidden_problems(draft: SiteDraft) -> list[Problem]:
+    """Those that would otherwise show only once the first ones are mended."""
+    problems = Problems()
+    problems.found += draft.problems_across_tables()
+    names_are_usable = draft.inverter_names and not problems.found
+    if draft.sensitivity and (names_are_usable or not draft.sensitivity.exists()):
+        with problems.gathering():
+            read_sensitivity(draft.sensitivity, draft.inverter_names, draft.meter_names)
+    return problems.found

@@ -1,0 +1,1 @@
+"""The service as a process: signals, reloads, restarts and watchdogs."""

@@ -1,0 +1,84 @@
+"""The controller as a process: its observers, and reloading."""
+
+import asyncio
+import os
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.observe.observers import open_observers
+from edge_ctrl.observe.record import CycleRecord, Observer
+from edge_ctrl.problems import InputError, Problem
+from edge_ctrl.runtime.control_loop import ControlLoop
+from edge_ctrl.runtime.loaded_site import load_named_files, load_site_files
+from edge_ctrl.runtime.process.daemon import Daemon
+from edge_ctrl.runtime.process.systemd import notify
+
+
+class ServiceProcess(Daemon):
+    def load(self, recorded: Site | None) -> None:
+        loaded = load_named_files(self.site_path, recorded) if recorded else load_site_files(self.site_path)
+        self._service = ControlLoop(loaded, self.alarms, self.folders_for(loaded.site))
+        self.pool, self.sensitivity = self._service.pool, loaded.sensitivity
+        self._observers: list[Observer] = []
+        self._observing = AsyncExitStack()
+
+    @asynccontextmanager
+    async def working(self) -> AsyncIterator[None]:
+        async with self._observing:
+            await self.reopen_files()
+            yield
+
+    async def reopen_files(self) -> None:
+        """The history and the socket that `edge-ctrl status` asks are both in the state folder."""
+        self._observers = []
+        await self._observing.aclose()
+        site = self.pool.site
+        observing = await self._observing.enter_async_context(open_observers(site, self.alarms))
+        observers = list(observing.observers)
+        if site.mqtt:
+            from edge_ctrl.runtime.relay.status_topic import StatusTopic
+
+            topic = await self._observing.enter_async_context(StatusTopic(site.mqtt, self.alarms))
+            observers.append(topic.observe)
+        self._observers = observers
+
+    async def cycle(self, on_cycle: Callable[[], None]) -> None:
+        await self._service.run([self._observe, lambda _: on_cycle()])
+
+    def _observe(self, record: CycleRecord) -> None:
+        for observe in self._observers:
+            observe(record)
+
+    async def stop(self) -> None:
+        self._service.report_stop([self._observe], is_handover=self.handover is not None)
+
+    async def reload(self) -> None:
+        notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            loaded = await asyncio.to_thread(load_site_files, self.site_path)
+            self._refuse_start_up_changes(loaded.site)
+            await self._service.reload(loaded)
+        except Exception as error:
+            # Whatever a file can make go wrong, the settings that are running are still good.
+            self.report_bad_file("the site file was not reloaded, so the old settings stay", error)
+        else:
+            self.sensitivity = loaded.sensitivity
+            await self.record_settings()
+            self.alarms.clear("reload", "the site file is good again")
+            self.alarms.note("reloaded", f"reloaded: {self.summary()}")
+        self.notify_ready()
+
+    def _refuse_start_up_changes(self, site: Site) -> None:
+        running = self.pool.site
+        folders = {each.state_dir and os.path.realpath(each.state_dir) for each in (site, running)}
+        is_changed = {"state_dir": len(folders) > 1, "mqtt": site.mqtt != running.mqtt}
+        if changed := [key for key in is_changed if is_changed[key]]:
+            cause = f"{' and '.join(changed)} cannot change while the service runs"
+            raise InputError(Problem(self.site_path, "", cause, "Restart it, or undo the change."))
+
+    def summary(self) -> str:
+        site = self.pool.site
+        method = f"{site.control.method} every {site.control.period_s:g} s"
+        return f"{site.mode} mode, {len(site.inverters)} inverters, {method}"

@@ -1,0 +1,1 @@
+"""The relay, which puts local Modbus devices on an MQTT broker."""

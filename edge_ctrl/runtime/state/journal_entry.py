@@ -1,0 +1,33 @@
+"""One inverter's claim in the journal."""
+
+from edge_ctrl.runtime.state.journal import Claim, Journal
+
+
+class JournalEntry:
+    """A site without a state folder has no journal. Its claims stay empty, and nothing may be written."""
+
+    def __init__(self, journal: Journal | None, address: str, name: str) -> None:
+        self.journal = journal
+        self._address = address
+        self._empty = Claim(name=name, lease_s=0.0)
+
+    @property
+    def claim(self) -> Claim:
+        return self.journal.claims.get(self._address, self._empty) if self.journal else self._empty
+
+    def amend(self, **changes: object) -> None:
+        """Change the claim in memory only, which is enough when something is given up."""
+        claim = self.claim
+        if self.journal and any(getattr(claim, key) != value for key, value in changes.items()):
+            self.journal.amend(self._address, claim.model_copy(update=changes))
+
+    async def save(self, **changes: object) -> None:
+        """Return once a power cut would not lose the changes, or raise OSError and change nothing."""
+        assert self.journal is not None
+        before = self.claim
+        self.amend(**changes)
+        try:
+            await self.journal.make_durable(self._address)
+        except OSError:
+            self.journal.amend(self._address, before)
+            raise

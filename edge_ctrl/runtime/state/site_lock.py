@@ -1,0 +1,192 @@
+"""Holding a site: its locks, its journal, and watching its folders for a release or for damage."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.problems import InputError
+from edge_ctrl.runtime.state.folder_watch import FolderWatch
+from edge_ctrl.runtime.state.journal import DamagedJournalError, Journal, read_claims, set_aside
+from edge_ctrl.runtime.state.journal_copies import CopiedJournal, latest_claims
+from edge_ctrl.runtime.state.state_dir import StateDir, modified_at_ns
+
+_LATCH_POLL_S = 0.2
+# Where the kernel reports changes at once, looking is only for those that it misses.
+_LATCH_BACKSTOP_S = 2.0
+# Claims that have ended are dropped in batches, to spare an SD card.
+_JOURNAL_SWEEP_S = 60.0
+
+
+class SiteLock:
+    """The first folder has to be usable, and the others hold copies. With no folder, nothing is held."""
+
+    def __init__(
+        self,
+        site: Site,
+        folders: Sequence[StateDir],
+        alarms: AlarmBoard,
+        on_latch: Callable[[], None],
+        is_writing: Callable[[], bool],
+    ) -> None:
+        self.journal: Journal | None = None
+        self.is_released = False
+        self.folders = list(folders)
+        self.repairs = 0
+        """How often a lost folder has been made again."""
+        self.on_look: Callable[[], None] = lambda: None
+        """Called after each look at the folders, for a caller that follows other files in them."""
+        self._site = site
+        self._alarms = alarms
+        self._on_latch, self._is_writing = on_latch, is_writing
+        self._locks: dict[StateDir, tuple[os.stat_result, AsyncExitStack]] = {}
+        self._watcher: asyncio.Task[None] | None = None
+
+    @asynccontextmanager
+    async def held(self) -> AsyncIterator[None]:
+        if not self.folders:
+            yield
+            return
+        async with AsyncExitStack() as exits:
+            exits.push_async_callback(self._unlock, self.folders)
+            await self._lock(self.folders[0])
+            for folder in self.folders[1:]:
+                with suppress(InputError):
+                    await self._lock(folder)
+            self.folders = list(self._locks)
+            watch = exits.enter_context(FolderWatch(*(folder.path for folder in self.folders)))
+            journal = self.journal = self._open_journal(self.folders[0])
+            await self.prepare_for(self._site)
+            self._set_released(released=self._look()[0])
+            self._copy_latch()
+            self._watcher = asyncio.create_task(self._watch(journal, watch))
+            try:
+                yield
+            finally:
+                self._watcher.cancel()
+                await asyncio.wait([self._watcher])
+                await _sweep(journal)
+
+    async def prepare_for(self, site: Site) -> None:
+        if self.journal and site.mode == "active":
+            try:
+                await self.journal.reserve(len(site.inverters))
+            except OSError as error:
+                if not (self.journal.claims or modified_at_ns(self.folders[0].journal)):
+                    raise self.folders[0].unusable(error) from None
+                # Inverters that the journal names must still be handed back.
+                self._alarms.set("journal", f"the journal cannot be written ({error.strerror})")
+        self._site = site
+
+    def report_orphans(self, site: Site) -> None:
+        """Name inverters that may hold our settings but that this site file cannot write to."""
+        writable = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
+        claims = self.journal.claims if self.journal else {}
+        self._alarms.clear("orphans", "the site file has changed, so the journal is looked at again")
+        if names := [claim.name for address, claim in claims.items() if address not in writable]:
+            text = f"{', '.join(names)} may still hold a setpoint or a switched-off curve from an earlier run"
+            self._alarms.set(
+                "orphans", f"{text}. List them as active inverters once, so they are handed back"
+            )
+
+    def raise_any_bug(self) -> None:
+        if self._watcher and self._watcher.done():
+            self._watcher.result()
+
+    async def _lock(self, folder: StateDir) -> None:
+        exits = AsyncExitStack()
+        self._locks[folder] = await exits.enter_async_context(folder.locked()), exits
+
+    async def _unlock(self, folders: Sequence[StateDir]) -> None:
+        for folder in folders:
+            if folder in self._locks:
+                await self._locks.pop(folder)[1].aclose()
+
+    def _open_journal(self, state: StateDir) -> Journal:
+        try:
+            try:
+                read_claims(state.journal)
+            except DamagedJournalError:
+                kept = set_aside(state.journal)
+                text = f"the journal was damaged and is kept as {kept.name}"
+                self._alarms.set("journal_damaged", f"{text}. Check the inverters' Volt-VAR curves")
+        except OSError as error:
+            raise state.unusable(error) from None
+        return CopiedJournal(self.folders, latest_claims(self.folders) or {})
+
+    async def _watch(self, journal: Journal, watch: FolderWatch) -> None:
+        loop = asyncio.get_running_loop()
+        swept_at_s = loop.time()
+        while True:
+            await asyncio.sleep(_LATCH_POLL_S)
+            if not self.is_released:
+                await watch.wait(_LATCH_BACKSTOP_S)
+            is_latched, lost = await loop.run_in_executor(None, self._look)
+            # A latch that has gone together with its folder is not a resume.
+            self._set_released(released=is_latched or (self.is_released and lost == self.folders))
+            if lost:
+                await self._repair(lost)
+                watch.renew()
+            # `edge-ctrl release` learns from the journal that the inverters are back.
+            if self.is_released or loop.time() - swept_at_s >= _JOURNAL_SWEEP_S:
+                swept_at_s = loop.time()
+                await _sweep(journal)
+            if self.is_released and self._is_writing():
+                await loop.run_in_executor(None, self._show_progress)
+            self.on_look()
+
+    def _look(self) -> tuple[bool, list[StateDir]]:
+        """Whether the latch is set, and the folders that no longer hold the file that we locked."""
+        is_latched, lost = any(folder.is_released() for folder in self.folders), list(self.folders)
+        for folder, (locked, _) in list(self._locks.items()):
+            with suppress(OSError):
+                if os.path.samestat(locked, folder.lock.stat()):
+                    lost.remove(folder)
+        return is_latched, lost
+
+    async def _repair(self, lost: list[StateDir]) -> None:
+        """If another controller has taken a folder meanwhile, SiteBusyError ends this one."""
+        text = f"{lost[0].path} was deleted, replaced or closed to the service, and what it held may be lost"
+        self._alarms.set("state_dir", f"{text}. Control goes on, and the folder is made again if possible")
+        # Whoever is deleting or replacing the folder gets the time to finish.
+        await asyncio.sleep(_LATCH_POLL_S)
+        await self._unlock(lost)
+        for folder in lost:
+            with suppress(InputError):
+                await self._lock(folder)
+        if any(folder in self._locks for folder in lost):
+            self._copy_latch()
+            with suppress(InputError):
+                await self.prepare_for(self._site)
+            self.repairs += 1
+
+    def _copy_latch(self) -> None:
+        for folder in self._locks if self.is_released else ():
+            with suppress(InputError):
+                folder.set_released(released=True)
+
+    def _show_progress(self) -> None:
+        """`edge-ctrl release` goes on waiting for slow inverters while the lock's time keeps changing."""
+        for folder in self.folders:
+            with suppress(OSError):
+                os.utime(folder.lock)
+
+    def _set_released(self, *, released: bool) -> None:
+        if released == self.is_released:
+            return
+        self.is_released = released
+        if released:
+            self._alarms.set(
+                "released", "released by an operator: nothing is commanded until `edge-ctrl resume`"
+            )
+        else:
+            self._alarms.clear("released", "resumed by an operator")
+        self._on_latch()
+
+
+async def _sweep(journal: Journal) -> None:
+    # A claim that stays on disk too long costs only a needless release at the next start.
+    with suppress(OSError):
+        await journal.flush()

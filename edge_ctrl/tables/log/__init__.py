@@ -1,0 +1,1 @@
+"""Logs of voltages and powers, from which `identify` learns a feeder."""

@@ -1,0 +1,124 @@
+"""Which column of a log, or which of its entities, holds each device's voltage, P and Q, and in what unit."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from edge_ctrl.problems import InputError, Problem, suggest
+from edge_ctrl.tables.names import NameIndex, fold
+from edge_ctrl.tables.table import MOST_PROBLEMS, Header, refuse
+
+Unit = Literal["pu", "V", "kilo", "plain"]
+"""Powers are in kW and kvar ("kilo"), or in W and var ("plain")."""
+
+# What may follow a device's name, for each quantity. None means that the name does not give the unit.
+_ENDINGS: dict[str, dict[str, Unit | None]] = {
+    "v_pu": {"v_pu": None, "voltage_pu": "pu", "v_v": "V", "voltage_v": "V", "v": None, "voltage": None},
+    "p_kw": {
+        **{f"{word}_kw": "kilo" for word in ("p", "power", "active_power")},
+        **{f"{word}_w": "plain" for word in ("p", "power", "active_power")},
+        **dict.fromkeys(("power", "active_power")),
+    },
+    "q_kvar": {
+        **{f"{word}_kvar": "kilo" for word in ("q", "reactive_power")},
+        **{f"{word}_var": "plain" for word in ("q", "reactive_power")},
+        "reactive_power": None,
+    },
+}
+
+
+@dataclass(frozen=True, slots=True)
+class LogSource:
+    """Where a log holds one quantity of one device."""
+
+    device: str
+    quantity: str
+    heading: str | None
+    """As the file spells it. None for a Q that a log of one value to a row does not have."""
+    unit: Unit | None
+
+
+def find_sources(
+    header: Header,
+    offered: Sequence[str],
+    wanted: Sequence[tuple[str, str]],
+    renamed: Mapping[str, str],
+    *,
+    are_entities: bool,
+) -> list[LogSource]:
+    """`wanted` holds devices and quantities. `renamed` gives the file's spelling of some of our names."""
+    finder = _Finder(offered, wanted, renamed)
+    sources: list[LogSource] = []
+    problems: list[Problem] = []
+    for device, quantity in wanted:
+        matches, unit = finder.find(device, quantity)
+        if len(matches) == 1 or (not matches and are_entities and quantity == "q_kvar"):
+            sources.append(LogSource(device, quantity, offered[matches[0]] if matches else None, unit))
+        elif len(problems) <= MOST_PROBLEMS:
+            problems.append(_problem(header, f"{device}.{quantity}", matches, offered, are_entities))
+    refuse(problems)
+    return sources
+
+
+class _Finder:
+    def __init__(
+        self, offered: Sequence[str], wanted: Sequence[tuple[str, str]], renamed: Mapping[str, str]
+    ) -> None:
+        self._index = NameIndex(offered)
+        self._rivals = frozenset(f"{device}.{quantity}" for device, quantity in wanted)
+        self._by_slug: dict[str, list[int]] = {}
+        for position, heading in enumerate(offered):
+            self._by_slug.setdefault(_slug(heading.removeprefix("sensor.")), []).append(position)
+        self._renamed = {ours: self._index.find(theirs) for ours, theirs in renamed.items()}
+        known = [f"{device}.{ending}" for device, quantity in wanted for ending in _ENDINGS[quantity]]
+        for ours, theirs in renamed.items():
+            if ours not in known:
+                mend = suggest(
+                    ours, known, "Write a device's name and then .v_v, .v_pu, .p_kw, .p_w, .q_kvar or .q_var."
+                )
+                raise InputError(
+                    Problem("--column", "", f'"{ours}" is no quantity of a device of the site', mend)
+                )
+            if not self._renamed[ours]:
+                mend = suggest(theirs, offered, "Give the name as the log spells it.")
+                raise InputError(Problem("--column", "", f'the log has no "{theirs}"', mend))
+        devices = {device for device, _ in wanted}
+        self._slugs_differ = len(set(map(_slug, devices))) == len(devices)
+
+    def find(self, device: str, quantity: str) -> tuple[list[int], Unit | None]:
+        """A name that the user gave wins, then our own spelling, and then other programs' spellings."""
+        names = {f"{device}.{ending}": unit for ending, unit in _ENDINGS[quantity].items()}
+        for name, unit in names.items():
+            if name in self._renamed:
+                return self._renamed[name], unit
+        for name, unit in names.items():
+            matches = self._index.find(name, self._rivals)
+            if matches or (self._slugs_differ and (matches := self._by_slug.get(_slug(name), []))):
+                return matches, unit
+        return [], None
+
+
+def _slug(name: str) -> str:
+    """Equal for "Süd 1.voltage" and for Home Assistant's "sud_1_voltage"."""
+    plain = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
+    return fold(re.sub(r"[\W_]+", "_", plain))
+
+
+def _problem(
+    header: Header, name: str, matches: list[int], offered: Sequence[str], are_entities: bool
+) -> Problem:
+    if not are_entities:
+        spare = [heading for heading in offered if heading.rpartition(".")[2] not in _ENDINGS]
+        problem = header.column_problem(name, matches, spare)
+        return problem if matches else replace(problem, mend=f"{problem.mend} {_other_name(name, 'HEADING')}")
+    if matches:
+        cause = f'"{offered[matches[0]]}" and "{offered[matches[1]]}" could both be {name}'
+    else:
+        cause = f"no entity is named for {name}"
+    return Problem(header.path, "", cause, _other_name(name, "ENTITY"))
+
+
+def _other_name(name: str, placeholder: str) -> str:
+    return f"If the log has another name for it, give --column {name}={placeholder}."

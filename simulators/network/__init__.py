@@ -1,0 +1,1 @@
+"""The feeder: its data, its loads and sun, and its power flow."""

@@ -1,0 +1,1 @@
+"""Inverters on a feeder, in simulated time."""

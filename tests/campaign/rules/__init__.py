@@ -1,0 +1,1 @@
+"""What the witness requires of each command, of each inverter at any time, and at the end."""

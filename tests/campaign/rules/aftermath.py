@@ -1,0 +1,94 @@
+"""What must be true once the faults have ended, and once the controller has gone."""
+
+import asyncio
+import math
+
+from simulators.plant.simulation import Plant
+from tests.campaign.rules.standing_rules import is_stored_fallback
+from tests.campaign.watched import now_s
+
+RECOVERY_S = 600
+_CALM_S = 40
+# The controller cannot know a voltage better than its readings do.
+_NOISE_SIGMAS = 2
+_REACHABLE_BY_PU = 0.003
+_NEAR_THE_EDGE_PU = 0.025
+_CURTAILED_SHARE = 0.03
+_CHANGES_PER_CYCLE = 0.2
+
+
+class Aftermath:
+    def __init__(self, witness):
+        self._witness, self._plant = witness, witness.bench.plant
+
+    async def recovery(self):
+        """How long it took to regain the band, or None where these inverters cannot reach it."""
+        if not self._is_band_within_reach():
+            await asyncio.sleep(_CALM_S)
+            return None
+        witness = self._witness
+        began_s = wrong_at_s = now_s()
+        complaint = None
+        while True:
+            await asyncio.sleep(1)
+            if found := self._complaint():
+                complaint, wrong_at_s = found, now_s()
+            is_regained = now_s() - wrong_at_s >= _CALM_S
+            if (is_regained and not self._restless()) or now_s() - began_s >= RECOVERY_S:
+                break
+        witness.require("band", "regained", is_regained, complaint)
+        text = f"{self._restless()} still took too many commands in {_CALM_S} s of steady sun"
+        witness.require("7 sparing", "at rest", not self._restless(), text)
+        return wrong_at_s - began_s
+
+    def _complaint(self):
+        setup, true, terms = self._plant.setup, self._plant.true, self._witness.terms
+        slack_pu = _NOISE_SIGMAS * setup.voltage_noise_pu
+        if true.v_pu.max() > setup.v_max_pu + slack_pu or true.v_pu.min() < setup.v_min_pu - slack_pu:
+            return f"the voltages are {true.v_pu.round(4)}"
+        if true.v_pu.max() > setup.v_max_pu - _NEAR_THE_EDGE_PU:
+            return None
+        for watched in self._commanded():
+            could_kw = min(true.p_available_kw[watched.device.index], watched.p.range_under(terms)[1])
+            if watched.p.may_have_dropped_release:
+                continue
+            if watched.device.output_kw < could_kw - _CURTAILED_SHARE * watched.p.rating:
+                return f"{watched.name} is curtailed, with no voltage above {true.v_pu.max():.4f}"
+        return None
+
+    def _commanded(self):
+        return [each for each in self._witness.inverters if self._witness.terms.commands(each.name)]
+
+    def _is_band_within_reach(self):
+        setup, extremes = self._plant.setup, []
+        for end in (0, 1):
+            plant = Plant(setup)
+            for watched in self._commanded():
+                p_kw, q_kvar = (each.range_under(self._witness.terms)[end] for each in watched.quantities)
+                if (q_per_p := watched.device.stage.most_q_per_p) < math.inf:
+                    q_kvar = math.copysign(min(abs(q_kvar), q_per_p * p_kw), q_kvar)
+                plant.p_limit_kw[watched.device.index] = p_kw
+                plant.q_set_kvar[watched.device.index] = q_kvar
+            plant.advance(now_s())
+            extremes.append(plant.true.v_pu)
+        lowest, highest = setup.v_min_pu + _REACHABLE_BY_PU, setup.v_max_pu - _REACHABLE_BY_PU
+        return extremes[0].max() <= highest and extremes[1].min() >= lowest
+
+    def _restless(self):
+        """A feeder that has come to rest costs the renewals, and few commands besides."""
+        terms = self._witness.terms
+        allowed = 3 * _CALM_S / terms.lease_s + 1 + _CHANGES_PER_CYCLE * _CALM_S / terms.period_s
+        return [
+            watched.name
+            for watched in self._witness.inverters
+            if sum(at_s > now_s() - _CALM_S for at_s in watched.commanded_at_s) > allowed
+        ]
+
+    async def departure(self):
+        witness = self._witness
+        await asyncio.sleep(witness.terms.lease_s + 1)
+        for watched in witness.inverters:
+            for quantity in watched.quantities if watched.has_timer else ():
+                holds = quantity.is_free(quantity.value) or is_stored_fallback(witness, watched, quantity)
+                text = f"{watched.name} still obeys {quantity.name} = {quantity.value} a lease after the end"
+                witness.require("4 lease", "ends", holds, text)

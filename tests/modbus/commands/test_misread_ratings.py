@@ -1,0 +1,68 @@
+"""A percentage of a wrong or outdated rating must not carry a command past the site's caps."""
+
+import asyncio
+
+import pytest
+
+from simulators.plant.setup import GridEvent
+from tests.runtime.rig import settled, slow_bench, throughout, within, write_site
+from tests.support.service import RunningService
+from tests.support.virtual_time import in_virtual_time
+
+
+def caps_of(inverter):
+    return {"q_max_kvar": 0.05 * inverter.rated_kw, "p_max_kw": 0.6 * inverter.rated_kw}
+
+
+def is_within(inverter, caps):
+    p_kw = inverter.p.value or 0
+    is_free = p_kw >= 0.999 * inverter.rated_kw
+    return abs(inverter.q.value or 0) <= 1.001 * caps["q_max_kvar"] and (
+        is_free or p_kw <= 1.001 * caps["p_max_kw"]
+    )
+
+
+@pytest.mark.parametrize("starts_s", [0, 50])
+@in_virtual_time
+async def test_a_rating_that_reads_too_low_is_not_used(tmp_path, starts_s):
+    async with slow_bench(inverter_kinds="sma_native") as bench:
+        inverter, caps = bench["pv04"], caps_of(bench["pv04"])
+        asyncio.get_running_loop().call_later(
+            starts_s, lambda: bench.start_fault("pv04", "misread_rating", factor=0.1)
+        )
+        await asyncio.sleep(0.1)
+        async with RunningService(write_site(bench, tmp_path, by_name={"pv04": caps})) as running:
+            assert await throughout(100, lambda: is_within(inverter, caps))
+            assert any("which is ignored" in event.text for event in running.events)
+            bench.end_fault("pv04")
+            assert await throughout(200, lambda: is_within(inverter, caps))
+            assert inverter.q.value == pytest.approx(-caps["q_max_kvar"], rel=0.01)
+
+
+@in_virtual_time
+async def test_a_rating_that_was_misread_at_dawn_is_read_again_before_a_command(tmp_path):
+    async with slow_bench(inverter_kinds="sma_native") as bench:
+        inverter, caps = bench["pv04"], caps_of(bench["pv04"])
+        bench.plant.apply(GridEvent(pv_scale=0.05))
+        bench.start_fault("pv04", "misread_rating", factor=0.1)
+        await asyncio.sleep(20)
+        watchdog = {"fallback": "fixed", "fallback_q_pct": -100}
+        async with RunningService(write_site(bench, tmp_path, by_name={"pv04": caps}, watchdog=watchdog)):
+            await asyncio.sleep(5)
+            bench.end_fault("pv04")
+        assert inverter.q.value == pytest.approx(-caps["q_max_kvar"], rel=0.01)
+
+
+@pytest.mark.parametrize("kind", ["sunspec_1xx", "sunspec_7xx"])
+@in_virtual_time
+async def test_a_maximum_that_is_raised_is_noticed_before_the_next_command(tmp_path, kind):
+    async with slow_bench(1, inverter_kinds=kind, v_peak_pu=1.03) as bench:
+        inverter = bench["pv01"]
+        settings, cap_kw = inverter.firmware._bases._settings, 0.4 * inverter.rated_kw
+        settings.put("WMax", 800 * inverter.rated_kw)
+        async with RunningService(write_site(bench, tmp_path, by_name={"pv01": {"p_max_kw": cap_kw}})):
+            await settled(bench)
+            settings.put("WMax", 1000 * inverter.rated_kw)
+            before = inverter.counts.writes
+            assert await within(25, lambda: inverter.counts.writes > before)
+            assert await throughout(40, lambda: inverter.p.value <= 1.001 * cap_kw)
