@@ -1,1 +1,1 @@
-"""The service: polling, the one gate that writes, and the watchdog."""
+"""The service: the control loop, the devices it reads and commands, and its state on disk."""

@@ -1,4 +1,4 @@
-"""Turns what the controller found into alarms, when it changes."""
+"""Raises and clears the alarms that follow from the controller's decision."""
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 
+# Each alarm has a text for when it is raised, and one for when it is cleared.
 _SITE_ALARMS = {
     Alarm.TOO_FEW_VOLTAGES: (
         "too few good voltages: the site is in its fallback",
@@ -29,23 +30,25 @@ _INVERTER_ALARMS = {
     ),
 }
 # The band counts as out of reach only once inverters have been steered towards it for this long.
-_FAIR_TRY_RESPONSE_TIMES = 12
+_LEAST_STEERING_RESPONSE_TIMES = 12
 _IS_NOT_STEERED = np.isin(
     list(Reason), (Reason.HOLDING, Reason.LOST_FALLBACK, Reason.SITE_FALLBACK, Reason.NOT_CONTROLLED)
 )
+# An implausible voltage that is close to one of these suggests a wrong v_nominal_v.
 _USUAL_NOMINALS_V = (100, 110, 120, 127, 208, 230, 240, 277, 347, 400, 462, 480)
 
 
 class AlarmRules:
     def __init__(self, site: Site, alarms: AlarmBoard) -> None:
         self._devices = site.devices
-        self._patience_s = site.timeouts.stale_after_s
-        self._fair_try_s = _FAIR_TRY_RESPONSE_TIMES * max(site.control.response_time_s, site.control.period_s)
-        self._untried_at_s = -np.inf
+        self._bad_after_s = site.timeouts.stale_after_s
+        response_time_s = max(site.control.response_time_s, site.control.period_s)
+        self._least_steering_s = _LEAST_STEERING_RESPONSE_TIMES * response_time_s
+        self._unsteered_at_s = -np.inf
         self._board = alarms
         self._good_at_s = np.full(len(self._devices), np.nan)
         self._site_alarms: Alarm | None = None
-        # After a reload any of these may stand, so each is looked at once.
+        # An alarm from before a reload may still stand, so the first cycle takes all of them to be raised.
         self._was_bad = np.ones(len(self._devices), dtype=np.bool_)
         self._raised = dict.fromkeys(_INVERTER_ALARMS, np.ones(len(site.inverters), dtype=np.bool_))
         self._nobody = np.zeros(len(site.inverters), dtype=np.bool_)
@@ -54,8 +57,8 @@ class AlarmRules:
     def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
         alarms = decision.alarms
         if _IS_NOT_STEERED[decision.reason].all():
-            self._untried_at_s = now_s
-        if now_s - self._untried_at_s < self._fair_try_s:
+            self._unsteered_at_s = now_s
+        if now_s - self._unsteered_at_s < self._least_steering_s:
             alarms &= ~Alarm.BAND_UNREACHABLE
         if alarms != self._site_alarms:
             self._report_site(alarms)
@@ -64,7 +67,7 @@ class AlarmRules:
 
         is_good = decision.quality == Quality.GOOD
         self._good_at_s[is_good | np.isnan(self._good_at_s)] = now_s
-        is_bad = now_s - self._good_at_s > self._patience_s
+        is_bad = now_s - self._good_at_s > self._bad_after_s
         for index in np.flatnonzero(is_bad | self._was_bad).tolist():
             self._report_reading(
                 index, Quality(decision.quality[index]), statuses[index], is_bad=is_bad[index]

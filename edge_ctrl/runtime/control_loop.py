@@ -1,4 +1,4 @@
-"""The control cycle."""
+"""The control loop: each cycle reads the devices, takes one step, commands the inverters, and reports."""
 
 import asyncio
 import time
@@ -20,6 +20,7 @@ from edge_ctrl.runtime.state.state_dir import StateDir
 
 # Slower devices join a running cycle, so that a dead one cannot hold up the start.
 _FIRST_CONTACT_S = 1.0
+# These two tables are indexed by an inverter's Reason.
 _HANDS_BACK = np.isin(list(Reason), (Reason.LOST_FALLBACK, Reason.SITE_FALLBACK, Reason.NOT_CONTROLLED))
 _HOLDS = np.isin(list(Reason), Reason.HOLDING)
 
@@ -41,7 +42,7 @@ class ControlLoop:
         self._last_record: CycleRecord | None = None
 
     async def run(self, observers: Sequence[Observer]) -> None:
-        """Cycle, inside `async with service.pool`."""
+        """Call this inside `async with loop.pool`."""
         self.pool.site_lock.report_orphans(self.loaded.site)
         await self.pool.wait_for_devices(_FIRST_CONTACT_S)
         while True:
@@ -57,9 +58,9 @@ class ControlLoop:
             fallback = f", fallback: {site.watchdog.fallback}" if site.mode == "active" else ""
             self._alarms.note("stop", f"stopped{fallback}")
         if self._last_record:
-            farewell = replace(self._last_record, events=self._alarms.collect_events())
+            final_record = replace(self._last_record, events=self._alarms.collect_events())
             for observe in observers:
-                observe(farewell)
+                observe(final_record)
 
     async def _cycle(self, observers: Sequence[Observer]) -> None:
         started_s = asyncio.get_running_loop().time()
@@ -77,9 +78,9 @@ class ControlLoop:
             observe(record)
 
     async def reload(self, loaded: LoadedSite) -> None:
-        """Carry on under other settings, without a jump. An exception leaves the old one running."""
+        """Carry on under other settings, without a jump. An exception leaves the old ones running."""
         controller, alarm_rules = _controller_for(loaded), AlarmRules(loaded.site, self._alarms)
-        # This is a trial, so that a failure comes before anything has changed.
+        # The state is carried over once on trial, so that a failure comes before anything has changed.
         controller.adopt(self._state)
         await self.pool.reconfigure(loaded.site)
         self.pool.site_lock.report_orphans(loaded.site)

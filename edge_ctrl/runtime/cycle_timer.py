@@ -1,4 +1,4 @@
-"""The beat of a cycle: on the monotonic clock, without drift, and never catching up."""
+"""Starts a cycle every period, without drift. A cycle that is too late is skipped, and not made up for."""
 
 import asyncio
 import math
@@ -19,7 +19,7 @@ class CycleTimer:
         self._cut_short.set()
 
     async def wait(self, period_s: float) -> None:
-        """Until the next tick. The first is at once."""
+        """Wait for the next tick. The first call returns at once."""
         now_s = asyncio.get_running_loop().time()
         if self._tick_s is None:
             self._tick_s = now_s

@@ -51,7 +51,7 @@ def load_relay_files(path: Path) -> RelayFile:
 
 
 def _problems_around(path: Path, site: Site) -> Problems:
-    """With the maps, secrets and folder that a valid file names."""
+    """Find the problems of the maps, secrets and state folder that a valid site file names."""
     problems = Problems()
     with problems.gathering():
         DeviceTasks(site.devices)
@@ -60,7 +60,7 @@ def _problems_around(path: Path, site: Site) -> Problems:
 
         with problems.gathering():
             load_broker(site.mqtt.url, site.mqtt)
-    # Whether it may be written to depends on the user, who is often another for `check` than for `run`.
+    # Write access is not tested, because `check` often runs as another user than the service.
     with suppress(OSError):
         if site.state_dir and site.state_dir.is_file():
             problems.add(path, "", f"state_dir names a file, {site.state_dir}", "Name a folder.")
@@ -68,7 +68,7 @@ def _problems_around(path: Path, site: Site) -> Problems:
 
 
 def _hidden_problems(draft: SiteDraft) -> list[Problem]:
-    """Those that would otherwise show only once the first ones are mended."""
+    """Find the problems that would otherwise show only after those of the site file are mended."""
     problems = Problems()
     problems.found += draft.problems_across_tables()
     names_are_usable = draft.inverter_names and not problems.found

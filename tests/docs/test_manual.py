@@ -9,6 +9,7 @@ import pytest
 from edge_ctrl.cli.main import cli
 from edge_ctrl.config.site import Site
 from edge_ctrl.config.toml.shape import field_keys, homes
+from edge_ctrl.control.signals import Alarm
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -51,3 +52,19 @@ def test_each_behaviour_from_the_field_names_tests_that_exist():
     names = re.findall(r"`(\w+)`", " ".join(rows))
     assert names
     assert [name for name in names if not re.search(rf"def test_\w*{name}", tests)] == []
+
+
+def test_the_developers_page_names_files_that_exist():
+    paths = re.findall(r"`(\w+/[\w/.]*)`", (ROOT / "docs/development.md").read_text())
+    folders = ["", "edge_ctrl", "edge_ctrl/control", "edge_ctrl/runtime", "edge_ctrl/cli"]
+    assert paths
+    assert [path for path in paths if not any((ROOT / home / path).exists() for home in folders)] == []
+
+
+def test_every_alarm_is_documented():
+    source = "".join(path.read_text() for path in ROOT.glob("edge_ctrl/**/*.py"))
+    kinds = {
+        *re.findall(r'(?:alarms|board)\.set\(\s*"(\w+)"', source),
+        *(each.name.lower() for each in Alarm),
+    }
+    assert {kind for kind in kinds if f"`{kind}`" not in (ROOT / "docs/operation.md").read_text()} == set()

@@ -20,7 +20,7 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
 
 
 def obstacle(config: InverterConfig, description: Description) -> str | None:
-    """Why an inverter cannot be used as the site file expects, and the mend."""
+    """Say why an inverter cannot be used as the site file expects, and how to mend that. None if it can."""
     offered = {"P": description.p_control, "Q": description.q_control}
     untimed = [name for name, control in offered.items() if control and not _is_usable(control, config)]
     if untimed:

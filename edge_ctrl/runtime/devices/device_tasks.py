@@ -27,7 +27,7 @@ class DeviceTasks:
         self._bug: BaseException | None = None
 
     def start(self, pollers: Sequence[Poller]) -> None:
-        """Run each poller that is not running, such as one that a bug has ended."""
+        """Start each poller that is not running. That includes one that a bug has ended."""
         for poller, device in zip(pollers, self._devices, strict=True):
             if poller not in self._tasks or self._tasks[poller].done():
                 task = self._tasks[poller] = asyncio.create_task(poller.run(device), name=poller.status.name)

@@ -6,7 +6,7 @@ from device_drivers.contract import Device
 from edge_ctrl.config.devices import DeviceConfig
 
 
-class _Family(Protocol):
+class _ProtocolFactory(Protocol):
     def build(self, config: DeviceConfig) -> Device: ...
 
     async def close(self) -> None: ...
@@ -16,21 +16,21 @@ class DriverFactory:
     """Owns the links, one per endpoint, that its devices share."""
 
     def __init__(self) -> None:
-        self._families: dict[str, _Family] = {}
+        self._by_protocol: dict[str, _ProtocolFactory] = {}
 
     def build(self, config: DeviceConfig) -> Device:
-        """Touches no device. Raises InputError if a file that the entry names is bad."""
+        """This touches no device. It raises InputError if a file that the entry names is bad."""
         protocol = "mqtt" if config.driver == "mqtt" else "modbus"
-        if protocol not in self._families:
-            self._families[protocol] = _load(protocol)
-        return self._families[protocol].build(config)
+        if protocol not in self._by_protocol:
+            self._by_protocol[protocol] = _load(protocol)
+        return self._by_protocol[protocol].build(config)
 
     async def close(self) -> None:
-        for family in self._families.values():
-            await family.close()
+        for factory in self._by_protocol.values():
+            await factory.close()
 
 
-def _load(protocol: str) -> _Family:
+def _load(protocol: str) -> _ProtocolFactory:
     if protocol == "mqtt":
         from edge_ctrl.runtime.devices.mqtt_factory import MqttFactory
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class ModbusFactory:
     def __init__(self) -> None:
         self._links: dict[str, tuple[ModbusLink, str]] = {}
-        """By place, with the name of the first device on it."""
+        """The link to each TCP port or serial line, with the name of the first device on it."""
         self._maps: dict[Path, RegisterMap] = {}
         self._turnstile = asyncio.Lock()
 
@@ -71,6 +71,6 @@ class ModbusFactory:
 
 
 def _given_ratings(config: DeviceConfig) -> Ratings:
-    """The encoder rounds down, so it has to know the site's lowest limit too."""
+    """The driver rounds a limit down to a register's step, so it has to know `p_min_kw` as well."""
     p_min_kw = config.p_min_kw if isinstance(config, InverterConfig) else None
     return replace(config.given_ratings(), p_floor_kw=p_min_kw)

@@ -39,7 +39,7 @@ async def apply_fallback(site_path: Path) -> list[str]:
     served: set[str] = set()
     if site.watchdog.fallback == "fixed" and not run.is_released:
         served = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
-        unreturned = await _visit(run, served, leaves_fallback=True)
+        unreturned = await _connect_and_hand_back(run, served, leaves_fallback=True)
     return unreturned + await _release_unattended(run, served)
 
 
@@ -105,7 +105,7 @@ def _set_latch(site_path: Path) -> None:
 
 
 async def _await_release(run: LastRun) -> list[str]:
-    """While the lock is held its holder does the releasing, since some devices take one client only."""
+    """A running service does the releasing itself, since some devices take one client only."""
     loop = asyncio.get_running_loop()
     claims, touched, claims_changed_s, alive_s = None, None, loop.time(), loop.time()
     while True:
@@ -140,10 +140,10 @@ async def _release_unattended(run: LastRun, served: Collection[str] = ()) -> lis
 async def release_claimed(run: LastRun, is_chosen: Callable[[str], bool]) -> list[str]:
     """Release what the journal claims at the chosen addresses, and name what did not confirm."""
     addresses = set(filter(is_chosen, latest_claims(run.folders) or {}))
-    return await _visit(run, addresses, leaves_fallback=False) if addresses else []
+    return await _connect_and_hand_back(run, addresses, leaves_fallback=False) if addresses else []
 
 
-async def _visit(run: LastRun, addresses: set[str], *, leaves_fallback: bool) -> list[str]:
+async def _connect_and_hand_back(run: LastRun, addresses: set[str], *, leaves_fallback: bool) -> list[str]:
     site, alarms = run.site(), AlarmBoard()
     claims = latest_claims(run.folders) or {}
     names = {each.address(): each.name for each in site.inverters}
@@ -165,7 +165,7 @@ async def _visit(run: LastRun, addresses: set[str], *, leaves_fallback: bool) ->
 
 
 def _known_inverters(run: LastRun) -> list[InverterConfig]:
-    """The recorded ones first. The site file may know others, or a password that has moved."""
+    """List the recorded inverters first. The site file may know others, or a password that has moved."""
     recorded = []
     if run.record and run.record.site.mode == "active":
         author = run.record.file

@@ -43,7 +43,7 @@ class Daemon(ABC):
         self.site_path = site_path.absolute()
         self.alarms = AlarmBoard()
         self.handover: Handover | None = None
-        """The one that this process is ending with."""
+        """Set when this process is ending in a restart, and so leaves its setpoints in force."""
         self.is_successor = False
         self._on_hang = on_hang
         self._woken = asyncio.Event()
@@ -57,11 +57,11 @@ class Daemon(ABC):
 
     @abstractmethod
     def working(self) -> AbstractAsyncContextManager[None]:
-        """Entered under the site's lock, and left after `stop`."""
+        """Return a context that is entered under the site's lock, and left after `stop`."""
 
     @abstractmethod
     async def cycle(self, on_cycle: Callable[[], None]) -> None:
-        """Until it is cancelled."""
+        """Run cycles until cancelled, and call `on_cycle` after each."""
 
     @abstractmethod
     async def reload(self) -> None:
@@ -95,7 +95,7 @@ class Daemon(ABC):
     async def _let_go(self) -> None:
         if self.handover:
             await self.pool.finish_writes()
-        # The announcer may have given up meanwhile, and nobody else would then apply the fallback.
+        # `edge-ctrl restart` may have given up meanwhile, and nobody else would then apply the fallback.
         if self.handover and pending_handover(self.pool.site_lock.folders):
             self.pool.hand_over()
         else:
@@ -210,7 +210,7 @@ class Daemon(ABC):
                 cycling.cancel()
                 await asyncio.wait([cycling])
             self.handover = handover if cycling.cancelled() else None
-            # systemd takes a service that says it is stopping at its word.
+            # systemd ends a service that says it is stopping, so one that replaces itself must not say so.
             if self.handover is not Handover.IN_PLACE:
                 notify("STOPPING=1")
         if not cycling.cancelled():

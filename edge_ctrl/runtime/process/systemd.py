@@ -10,7 +10,7 @@ _PERIODS_PER_WATCHDOG = 3
 
 
 def notify(*assignments: str) -> None:
-    """Tell systemd, if it is listening. Never blocks and never fails."""
+    """Tell systemd, if it is listening. This never blocks and never fails."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if not address.startswith(("/", "@")):
         return

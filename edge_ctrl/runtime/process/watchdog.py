@@ -10,7 +10,7 @@ _LOOKS_PER_TIMEOUT = 10
 
 
 class LoopWatchdog:
-    """Calls `on_hang`, on its own thread, with the stack of the thread that made it."""
+    """Unless it is fed in time, it calls `on_hang` from its own thread, with the event loop's stack."""
 
     def __init__(self, hang_after_s: float, on_hang: Callable[[str], None]) -> None:
         self._hang_after_s = hang_after_s
@@ -36,8 +36,8 @@ class LoopWatchdog:
         self.feed()
 
     def _watch(self) -> None:
-        # It counts its own looks instead of reading a clock: a process that was stopped and
-        # continued as a whole has not hung, and the inverters' timers covered the gap.
+        # This counts its own wake-ups instead of reading a clock. A process that was suspended and
+        # continued as a whole has not hung, and the inverters' timers have covered the gap.
         while not self._done.wait(self._hang_after_s / _LOOKS_PER_TIMEOUT):
             self._looks_unfed += 1
             if self._looks_unfed > _LOOKS_PER_TIMEOUT:

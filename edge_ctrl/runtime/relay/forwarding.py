@@ -1,4 +1,4 @@
-"""Offers a pool's devices on a broker, in the native form."""
+"""Publishes local devices' readings on a broker, and forwards the commands that arrive for them."""
 
 import asyncio
 import math
@@ -59,7 +59,7 @@ class Relay:
                 self._p_limit_kw[index], self._q_kvar[index], self._expires_at_s[index] = command
 
     async def run(self, on_cycle: Callable[[], None]) -> None:
-        """Until it is cancelled."""
+        """Relay until cancelled."""
         self.status.link.join(self, self._take_command, self._inverter_by_topic)
         self.pool.site_lock.report_orphans(self.file)
         await self.pool.wait_for_devices(_FIRST_CONTACT_S)
@@ -111,7 +111,7 @@ class Relay:
         for index in np.flatnonzero(holds & ~runs):
             self._alarms.note("lease", "its command was not renewed in time", self.file.inverters[index].name)
         self._p_limit_kw[~runs] = self._q_kvar[~runs] = np.nan
-        # The controller does not know of a cap, and takes it for all that is available. So it always holds.
+        # The controller does not know of a relay's cap, so the relay applies it even with no command.
         fleet = self.pool.fleet
         caps_kw = np.where(fleet.p_max_kw < fleet.rated_kw, fleet.p_max_kw, np.nan)
         holding = np.isinf(self._expires_at_s) & (now_s < self._holds_until_s)
@@ -146,7 +146,7 @@ class Relay:
 
 
 def _offered(fleet: Fleet, index: int) -> Ratings:
-    """The ratings within this relay's caps, so that the controller does not count on more."""
+    """Return the ratings within this relay's caps, so that the controller does not count on more."""
     if not fleet.rated_kw[index]:
         return Ratings()
     has_q = bool(fleet.controls_q[index])

@@ -1,4 +1,4 @@
-"""A process's own status on a broker, with a last will."""
+"""Publishes this process's status on a broker. A last will marks it offline if the process dies."""
 
 import asyncio
 import json

@@ -13,7 +13,7 @@ _READ_BYTES = 4096
 
 
 class FolderWatch:
-    """Never fails: it is trusted only once it has reported a change, and until then does not wait."""
+    """Not every file system reports changes, so `wait` returns at once until the first report has come."""
 
     def __init__(self, *folders: Path) -> None:
         self._folders = folders
@@ -41,7 +41,7 @@ class FolderWatch:
             ctypes.CDLL(None).inotify_add_watch(self._descriptor, os.fsencode(folder), _COMINGS_AND_GOINGS)
 
     async def wait(self, timeout_s: float) -> None:
-        """Until the folder may have changed since the last call returned."""
+        """Wait until a folder may have changed since the last call returned."""
         if self._has_reported:
             with suppress(TimeoutError):
                 async with asyncio.timeout(timeout_s):

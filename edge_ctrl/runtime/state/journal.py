@@ -1,4 +1,4 @@
-"""What this site may have in force on its inverters, on disk before it is on the wire."""
+"""The journal says what this site may have in force on its inverters. It is saved before each is taken."""
 
 import asyncio
 import os
@@ -28,7 +28,7 @@ class Claim(BaseModel):
 
     name: str
     lease_s: float
-    """The revert time that we set, which tells our limit from another's."""
+    """The revert time that we set. A limit with another revert time is someone else's."""
     p: bool = False
     q: bool = False
     curve_off: bool = False
@@ -60,7 +60,7 @@ class _Versioned(BaseModel):
 class _Contents(_Versioned):
     version: Literal[1] = 1
     claims: dict[str, Claim]
-    """By device address, which outlives a change of name."""
+    """The key is the device's address, which stays the same when the device is renamed."""
 
 
 class DamagedJournalError(Exception):
@@ -90,7 +90,7 @@ def set_aside(path: Path) -> Path:
 
 
 class Journal:
-    """Saves on a thread, and one save serves every inverter that is waiting."""
+    """Saving runs on a thread, and one save serves every inverter that is waiting for it."""
 
     def __init__(self, path: Path, claims: dict[str, Claim]) -> None:
         self._path = path
@@ -105,7 +105,7 @@ class Journal:
         """Take the disk space for every claim now, so that a full disk cannot stop control."""
         self._reserved_bytes = (inverter_count + len(self.claims) + 1) * _BYTES_PER_CLAIM
         async with self._saving:
-            # Once for each of the two files that take turns.
+            # The journal and its spare file take turns, so two saves give both their full size.
             await self._save()
             await self._save()
 
@@ -122,7 +122,7 @@ class Journal:
         if self._is_durable(address, claim):
             return
         async with self._saving:
-            # Saving again for others' later changes would hold up everyone in the queue, one by one.
+            # A save that ended while we waited may have included this claim, and then no other is needed.
             if not self._is_durable(address, claim):
                 await self._save()
 

@@ -69,7 +69,7 @@ def find_last_run(site_path: Path) -> LastRun:
 
 
 def find_every_run(site_path: Path) -> list[LastRun]:
-    """Also a state_dir that the file has named since, if a command such as `verify` has used it."""
+    """Find the last run, and also a state_dir that the file names now, if `verify` or the like used it."""
     runs = [find_last_run(site_path)]
     if state_dir := named_state_dir(site_path):
         named = StateDir(Path(os.path.realpath(state_dir)))

@@ -23,7 +23,7 @@ def names_of(site_path: Path) -> list[Path]:
 
 
 def find_run_folders(site_path: Path, state_dir: Path | None) -> list[StateDir]:
-    """Those that exist, and that no stranger can have made."""
+    """Find the run folders that exist, and that no other user can have made."""
     found = []
     for name in names_of(site_path):
         users = {0, os.geteuid()}
@@ -56,7 +56,7 @@ def _places(name: Path, unit_folders: list[Path], users: set[int]) -> list[Path]
 
 
 def _is_trusted(place: Path, users: set[int]) -> bool:
-    """Where every user may make a folder, as in /tmp, its owner decides."""
+    """Where every user may make a folder, as in /tmp, only one that `users` own is trusted."""
     try:
         folder, parent = place.lstat(), place.parent.stat()
     except OSError:

@@ -1,4 +1,7 @@
-"""Holding a site: its locks, its journal, and watching its folders for a release or for damage."""
+"""Holds a site for one process: takes its locks, opens its journal, and watches its folders.
+
+The release latch is the file that `edge-ctrl release` makes and `edge-ctrl resume` removes.
+"""
 
 import asyncio
 import os
@@ -14,7 +17,7 @@ from edge_ctrl.runtime.state.journal_copies import CopiedJournal, latest_claims
 from edge_ctrl.runtime.state.state_dir import StateDir, modified_at_ns
 
 _LATCH_POLL_S = 0.2
-# Where the kernel reports changes at once, looking is only for those that it misses.
+# Where the kernel reports changes to the folders, they are still looked at this often, in case it misses one.
 _LATCH_BACKSTOP_S = 2.0
 # Claims that have ended are dropped in batches, to spare an SD card.
 _JOURNAL_SWEEP_S = 60.0
@@ -70,6 +73,7 @@ class SiteLock:
                 await _sweep(journal)
 
     async def prepare_for(self, site: Site) -> None:
+        """Reserve the journal's disk space for this site's inverters."""
         if self.journal and site.mode == "active":
             try:
                 await self.journal.reserve(len(site.inverters))
@@ -138,7 +142,7 @@ class SiteLock:
             self.on_look()
 
     def _look(self) -> tuple[bool, list[StateDir]]:
-        """Whether the latch is set, and the folders that no longer hold the file that we locked."""
+        """Return whether the latch is set, and the folders that no longer hold the file that we locked."""
         is_latched, lost = any(folder.is_released() for folder in self.folders), list(self.folders)
         for folder, (locked, _) in list(self._locks.items()):
             with suppress(OSError):
