@@ -1,1 +1,1 @@
-"""The command line, which alone assembles the parts."""
+"""The command line. It is the only package that puts all the others together."""

@@ -14,7 +14,7 @@ _LONGEST_TELLING_S = 1.0
 
 
 def abandon(site_path: Path, stack: str) -> None:
-    """Become a fresh process that applies the fallback: that frees the lock and every connection."""
+    """Replace this process with `edge-ctrl fallback`, which also frees the lock and every connection."""
     # The hung thread may hold a lock that logging needs, and the fallback must not wait for it.
     telling = threading.Thread(target=_tell, args=(stack,), name="hang reporter", daemon=True)
     telling.start()

@@ -1,4 +1,4 @@
-"""Log lines for a terminal or for journald, written where a stalled reader cannot block control."""
+"""Logs to a terminal or to journald from a thread, so that a stalled reader cannot block control."""
 
 import logging
 import os
@@ -20,14 +20,14 @@ class _OneLineFormatter(logging.Formatter):
 
 
 class _JournalFormatter(_OneLineFormatter):
-    """The journal adds its own time, and reads the level from a prefix."""
+    """Formats for journald, which adds the time itself and reads the level from a prefix."""
 
     def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
         return f"<{_SYSLOG_PRIORITIES.get(record.levelno, _SYSLOG_INFO)}>{super().formatMessage(record)}"
 
 
 class _BackgroundHandler(logging.Handler):
-    """Drops lines when standard error has long stopped taking them."""
+    """Queues lines for a thread to write. If standard error blocks and the queue fills, lines are dropped."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -35,7 +35,7 @@ class _BackgroundHandler(logging.Handler):
         threading.Thread(target=self._drain, name="log writer", daemon=True).start()
 
     def handle(self, record: logging.LogRecord) -> bool:
-        """Without the usual lock, so that a thread that hangs in here silences no other."""
+        """Skip the usual lock, so that a thread that hangs in here cannot stop others from logging."""
         self.emit(record)
         return True
 
@@ -55,7 +55,8 @@ class _BackgroundHandler(logging.Handler):
             if isinstance(line, threading.Event):
                 line.set()
             else:
-                # Not through sys.stderr, whose lock a blocked write would hold at exit.
+                # We avoid sys.stderr, because a blocked write would hold its lock and keep the process from
+                # exiting.
                 with suppress(OSError):
                     os.write(2, f"{line}\n".encode(errors="backslashreplace"))
 
@@ -68,7 +69,8 @@ def log_to_stderr(level: int = logging.INFO) -> None:
         else _OneLineFormatter("%(asctime)s %(levelname)s %(message)s")
     )
     logging.basicConfig(level=level, handlers=[handler], force=True)
-    # It logs every failed attempt; the service logs a loss once, and the return once.
+    # pymodbus logs every failed attempt. The service itself logs once when a device is lost and once when it
+    # is back.
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
 
 

@@ -66,7 +66,10 @@ def main() -> None:
 
 
 def _allow_a_socket_per_device() -> None:
-    """A shell's soft limit is 1,024 open files. The systemd units set their own, and forbid the call."""
+    """Raise the limit on open files, which is usually 1,024 in a shell.
+
+    The systemd units set their own limit and forbid this call, so a failure is ignored.
+    """
     with suppress(OSError, ValueError):
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(_OPEN_FILES, hard)

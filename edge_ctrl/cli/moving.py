@@ -1,4 +1,4 @@
-"""What the commands that move inverters share: consent, progress, and letting go on a signal."""
+"""Helpers for commands that move inverters: they ask for consent, show progress and release on a signal."""
 
 import asyncio
 import signal
@@ -53,7 +53,7 @@ def spoken(duration_s: float) -> str:
 
 @contextmanager
 def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and otherwise a line for each tenth."""
+    """Show progress as a bar on a terminal, and elsewhere as one line for each tenth of the work."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress
@@ -74,7 +74,11 @@ def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
 
 
 def run_and_release(work: Coroutine[Any, Any, T]) -> T:
-    """A signal cancels the work, which hands the inverters back. Further signals cannot cut that short."""
+    """Run `work`, and cancel it on a signal.
+
+    The work must release the inverters when it is cancelled. Further signals are ignored, so that they cannot
+    interrupt the release.
+    """
 
     async def guarded() -> T:
         task = asyncio.ensure_future(work)

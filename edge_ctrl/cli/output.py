@@ -8,7 +8,7 @@ import click
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
-# Left unchecked here, so that a missing file is reported like any other bad input.
+# Click does not check these paths, so that a missing file is reported like any other bad input.
 ANY_PATH = click.Path(path_type=Path, readable=False)
 
 

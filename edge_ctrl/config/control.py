@@ -23,7 +23,7 @@ class ControlConfig(Section):
     gain: float = Field(1.0, ge=0.01, le=4)
     """Scales the automatic loop gain."""
 
-    # The paper's gains, for MW, Mvar and p.u.
+    # The gains of the paper's objective. They apply to powers in MW and Mvar, and voltages in p.u.
     v_ref_pu: float = Field(1.0, ge=0.5, le=1.5)
     step_size: float | None = Field(None, gt=0, le=_LARGEST_GAIN)
     voltage_weight: float | None = Field(None, ge=0, le=_LARGEST_GAIN)
@@ -33,7 +33,7 @@ class ControlConfig(Section):
     uncertainty_radius: float | None = Field(None, ge=0, le=_LARGEST_GAIN)
     """In p.u. per MW. It bounds the whole sensitivity's error for ridge, and each column's for lasso."""
     uncertainty_from_sensitivity: bool = False
-    """Take the radii that the sensitivity file gives for its columns."""
+    """Whether to use the uncertainty that the sensitivity file gives for each of its columns."""
 
     def conflicts(self) -> Iterator[Conflict]:
         if self.v_min_pu >= self.v_max_pu:

@@ -22,7 +22,7 @@ def _usable_name(name: str) -> str:
 
 
 class DeviceConfig(ConnectionKeys):
-    """A meter's table, and the part of an inverter's that concerns its voltage."""
+    """The keys that meters and inverters share. A meter has no others."""
 
     name: Annotated[str, AfterValidator(_usable_name)]
     v_nominal_v: float = Field(ge=10, le=1e6)
@@ -86,7 +86,7 @@ _ORDERED_KEYS = (
 
 
 def repeated_names(names: Sequence[str]) -> Iterator[Conflict]:
-    """Tables match names whatever their letter case, so names must differ by more."""
+    """Find names that differ at most in letter case, which CSV tables could not tell apart."""
     seen: set[str] = set()
     for name in names:
         if name.casefold() in seen:

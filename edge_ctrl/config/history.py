@@ -5,7 +5,7 @@ from pydantic import Field
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.section import Section
 
-# Unless told otherwise, larger sites get longer intervals, so that flash wear stops growing.
+# By default, a larger site gets longer intervals, so that the wear on the flash does not grow with its size.
 _MOST_READINGS_STORED_PER_S = 25
 
 
@@ -20,5 +20,9 @@ class HistoryConfig(Section):
         return max(self.interval_s or usual_s, control.period_s)
 
     def effective_batch_s(self, control: ControlConfig, running_s: float) -> float:
-        """A short, fast experiment is saved often, and any long run once a minute."""
+        """The time between saves.
+
+        By default it starts at 60 periods and grows to a minute, so that a short test with a fast period is
+        saved often.
+        """
         return self.batch_s or min(max(60 * control.period_s, running_s / 10), 60)

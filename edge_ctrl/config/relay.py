@@ -1,4 +1,4 @@
-"""The relay's file: a site file without a controller, so that `release` and `resume` take it too."""
+"""The relay's file. It is a site file without a controller, so `release` and `resume` accept it too."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +11,7 @@ from edge_ctrl.config.site import Installation, Site
 from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.config.watchdog import Timeouts
 
-# Short, because it is how long a command can outlive a relay that was killed.
+# The default lease is short, because a command stays in force for that long after the relay is killed.
 _SHORTEST_USUAL_REVERT_S = 5.0
 _REVERT_PERIODS = 5
 _CONTROLLERS_KEYS = ("weight", "p_ramp_kw_per_s", "q_ramp_kvar_per_s")

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationInfo
 
 
 class Conflict(NamedTuple):
-    """Keys that are valid one by one, but not together."""
+    """A problem with keys that are each valid alone, but not together."""
 
     key: str
     cause: str
@@ -16,7 +16,7 @@ class Conflict(NamedTuple):
 
 
 class Section(BaseModel):
-    """Strict, so that `true` or "5" never passes for a number."""
+    """The model of one TOML table. It is strict, so `true` or "5" is never accepted as a number."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -29,7 +29,10 @@ class Section(BaseModel):
     )
 
     def conflicts(self) -> Iterator[Conflict]:
-        """Rules across keys. Unlike a model validator, they may report several problems."""
+        """Check the rules that involve several keys.
+
+        Unlike a pydantic validator, it can report many problems.
+        """
         yield from ()
 
 
@@ -43,4 +46,4 @@ def _beside_the_file(value: object, info: ValidationInfo) -> object:
 
 
 FilePath = Annotated[Path, BeforeValidator(_beside_the_file)]
-"""A path that starts, when relative, at the file that names it."""
+"""A path. If it is relative, it starts at the folder of the file that names it."""

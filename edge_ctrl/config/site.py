@@ -34,7 +34,7 @@ class Installation(Section):
 
     @property
     def devices(self) -> list[DeviceConfig]:
-        """In the order of every array "per voltage"."""
+        """The inverters and then the meters. Every array with an entry for each device has this order."""
         return [*self.inverters, *self.meters]
 
     def is_active(self, inverter: InverterConfig) -> bool:

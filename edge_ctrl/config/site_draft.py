@@ -15,7 +15,7 @@ from edge_ctrl.textfile import read_text
 
 
 class SiteDraft:
-    """Raises InputError only when the file is not TOML at all."""
+    """A site file that is parsed but not validated. It raises InputError only if the file is not TOML."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

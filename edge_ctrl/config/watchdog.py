@@ -10,7 +10,7 @@ from pydantic import Field
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.section import Conflict, Section
 
-# Model 123 keeps its revert time in 16 bits, and 0xFFFF means "not implemented".
+# SunSpec model 123 keeps its revert time in 16 bits, and 0xFFFF means "not implemented".
 LONGEST_LEASE_S = 65534
 
 
@@ -32,9 +32,9 @@ class WatchdogConfig(Section):
     min_good_voltages_pct: float = Field(50.0, ge=0, le=100)
     fallback: Literal["release", "fixed"] = "release"
     fallback_p_pct: float | None = Field(None, ge=0, le=100)
-    """Of the rated power."""
+    """The fallback's power limit, as a percentage of the rated power."""
     fallback_q_pct: float | None = Field(None, ge=-100, le=100)
-    """Of the reactive power rating; negative absorbs."""
+    """The fallback's Q, as a percentage of the reactive power rating. A negative value absorbs."""
 
     def timeouts(self, control: ControlConfig) -> Timeouts:
         period_s, response_time_s = control.period_s, control.response_time_s

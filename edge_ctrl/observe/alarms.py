@@ -1,4 +1,4 @@
-"""Standing alarms and passing events, each logged once and never in a flood."""
+"""Keeps the alarms that are raised, and logs each change and each event without flooding the log."""
 
 import asyncio
 import logging
@@ -9,7 +9,7 @@ from typing import Literal
 
 log = logging.getLogger("edge_ctrl")
 
-# Something that flaps gets this many lines in each window, and then a count.
+# An alarm that keeps coming and going gets this many log lines in each window. Further changes are counted.
 _LINES_PER_WINDOW = 6
 _WINDOW_S = 600.0
 _MOST_UNCOLLECTED_EVENTS = 10_000
@@ -26,7 +26,7 @@ class Event:
     """A stable word for programs, such as "unreachable"."""
     device: str | None
     text: str
-    """A sentence for people. It may quote a device or a file, so it is never markup."""
+    """A sentence for people. It may quote a device or a file, so never treat it as markup."""
 
 
 @dataclass(slots=True)
@@ -36,7 +36,7 @@ class _Window:
 
 
 class AlarmBoard:
-    """Used on the event loop only."""
+    """The service's alarms and events. It is not thread-safe, so use it on the event loop only."""
 
     def __init__(self) -> None:
         self._standing: dict[_Key, Event] = {}
@@ -49,12 +49,12 @@ class AlarmBoard:
         return tuple(self._standing.values())
 
     def set(self, kind: str, text: str, device: str | None = None) -> None:
-        """Raise an alarm, unless it stands already."""
+        """Raise an alarm, unless it is raised already."""
         if (kind, device) not in self._standing:
             self._standing[kind, device] = self._record("raised", kind, text, device)
 
     def clear(self, kind: str, text: str, device: str | None = None) -> None:
-        """End an alarm, if it stands."""
+        """Clear an alarm, if it is raised."""
         if self._standing.pop((kind, device), None):
             self._record("cleared", kind, text, device)
 

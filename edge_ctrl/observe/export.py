@@ -30,13 +30,13 @@ _DECISION_COLUMNS = (
 
 
 class Export:
-    """Its lines are made as they are taken, and `summary` describes those taken so far."""
+    """Generates the CSV lines as they are consumed. `summary` describes the lines generated so far."""
 
     def __init__(self, history: History, period: Period, now: DeviceList) -> None:
         history.require_records(period)
         self._history, self._period = history, period
         self._device_lists = history.device_lists(period)
-        # Devices that have left the site keep their columns, after those of today.
+        # Devices that have left the site keep their columns, after those of the present devices.
         device_lists = [now, *self._device_lists.values()]
         self._inverters = list(
             dict.fromkeys(chain.from_iterable(device_list.inverters for device_list in device_lists))

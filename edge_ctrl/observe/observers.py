@@ -28,10 +28,11 @@ class Observing:
 
 @asynccontextmanager
 async def open_observers(site: Site, alarms: AlarmBoard) -> AsyncIterator[Observing]:
-    """Enter while holding the site's lock. A reload reaches the observers through their records.
+    """Start the observers, and stop them on leaving. The caller must hold the site's lock.
 
-    A taken port or a bad disk raises an alarm, never an exception.
-    Leaving saves the rest of the history, and gives the disk a few seconds at most.
+    They learn of a reload from the `site` in each record. A port that is taken or a failing disk raises an
+    alarm, never an exception. On leaving, the rest of the history is saved, for which the disk gets a few
+    seconds at most.
     """
     recent = Recent()
     consumers: list[Consumer] = [lambda cycles, _, device_list: recent.add_cycles(cycles, device_list)]

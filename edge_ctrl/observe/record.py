@@ -11,7 +11,7 @@ from edge_ctrl.observe.alarms import Event
 
 
 class Commanded(Protocol):
-    """What an inverter last acknowledged, and whose lease has not run out. None is released."""
+    """The setpoints that an inverter last acknowledged, while their lease lasts. None means released."""
 
     @property
     def p_limit_kw(self) -> float | None: ...
@@ -27,8 +27,9 @@ class DeviceStatus:
     name: str
     online: bool = False
     description: Description | None = None
-    """Kept while the device is away, like the next."""
+    """What the device last said about itself. It is kept while the device is offline."""
     reading: Reading | None = None
+    """The latest reading. It too is kept while the device is offline."""
     commanded: Commanded = RELEASE
     reads: int = 0
     writes: int = 0
@@ -41,7 +42,7 @@ class CycleRecord:
     site: Site
     """A new object after a reload, which may also change the list of devices."""
     cycle: int
-    """Finished cycles, this one included."""
+    """The number of finished cycles, including this one."""
     missed_cycles: int
     wall_time_s: float
     """Unix time, which may jump. `snapshot.now_s` is monotonic."""
@@ -55,7 +56,7 @@ class CycleRecord:
     """The inverters and then the meters."""
     alarms: tuple[Event, ...]
     events: tuple[Event, ...]
-    """Since the previous record."""
+    """The events since the previous record."""
 
 
 Observer = Callable[[CycleRecord], None]

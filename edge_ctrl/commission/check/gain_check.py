@@ -1,4 +1,4 @@
-"""What can be told of the loop's stability from the files alone, without asking a device."""
+"""Judges the control loop's stability from the files alone, without asking any device."""
 
 from collections.abc import Iterator, Mapping
 
@@ -11,13 +11,17 @@ from edge_ctrl.control.optimisation.stability import Stability, stability
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 EXPLICIT_GAINS = ("gain", "step_size", "voltage_weight", "p_cost", "q_cost", "regularizer")
-# Stand-ins for ratings that only the devices know. The margins depend little on them.
+# These estimate the ratings that only the devices know. The stability margins depend little on them.
 _FULL_SUN_RISE_PU = 0.1
 _USUAL_Q_SHARE = 0.3
 
 
 def fleet_on_paper(site: Site, sensitivity: Sensitivity, known: Mapping[str, tuple[float, float]]) -> Fleet:
-    """Each inverter with the kW and kvar of the site file, or else those `known`, or else usual ones."""
+    """The fleet as far as it can be known without asking the devices.
+
+    Each rating comes from the site file if it is there, or else from `known`, which holds (kW, kvar) by name.
+    Failing both, a typical value is assumed.
+    """
     rise_pu_per_kw = float(np.abs(sensitivity.matrix[:, : len(site.inverters)]).sum(axis=1).max()) / 1000
     abilities = []
     for inverter in site.inverters:
@@ -34,7 +38,11 @@ def fleet_on_paper(site: Site, sensitivity: Sensitivity, known: Mapping[str, tup
 
 
 def stability_as_given(control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet) -> Stability:
-    """Inside the band, a `voltage_weight` closes the reference objective's loop as well."""
+    """The stability of the loop with the gains in `control`.
+
+    With the band objective, a `voltage_weight` also pulls voltages inside the band towards the reference.
+    That is a second feedback loop, and the result is that of the less stable of the two.
+    """
     loops = [control]
     if control.objective == "band" and control.voltage_weight and control.step_size:
         costs = {key: getattr(control, key) or 0.0 for key in ("p_cost", "q_cost", "regularizer")}

@@ -27,7 +27,7 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
 
 
 def warnings_about_devices(site: Site) -> Iterator[str]:
-    """Those that apply to a relay too."""
+    """The warnings that apply to a relay's file as well as to a site file."""
     if site.mode == "shadow" and any(inverter.mode == "active" for inverter in site.inverters):
         yield 'An inverter has mode = "active", but nothing is written until the site has it too.'
     if untimed := [inverter.name for inverter in site.inverters if inverter.allow_no_revert]:

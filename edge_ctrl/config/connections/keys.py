@@ -35,7 +35,10 @@ class ConnectionKeys(ModbusKeys, MqttKeys):
                 yield Conflict(key, cause, "Remove it, or change the driver.")
 
     def address(self) -> str:
-        """Equal for two entries exactly when they reach the same device. Holds no secret."""
+        """A text that is equal for two entries exactly when they reach the same device.
+
+        It holds no secret.
+        """
         if self.driver == "mqtt":
             return self.mqtt_address(self.url)
         return self.modbus_address(self.url)

@@ -90,7 +90,7 @@ class ModbusKeys(Section):
                 yield Conflict("model_addresses", cause, f"Choose from {', '.join(known)}.")
 
     def modbus_address(self, url: str) -> str:
-        """The journal stores this, so its form stays."""
+        """The device's identity. Journals on disk hold this text, so its format must not change."""
         with suppress(ValueError):
             url = parse_endpoint(url).place
         return f"{url} unit {self.unit}" + (

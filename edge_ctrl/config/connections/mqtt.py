@@ -22,7 +22,7 @@ class BrokerUrl(NamedTuple):
 
 
 def parse_broker_url(url: str) -> BrokerUrl:
-    """The ValueError never repeats the URL, which may hold a password."""
+    """Split a broker's URL. A ValueError never quotes the URL, since that may hold a password."""
     try:
         parts = urlsplit(url.strip())
         host, port = parts.hostname or "", parts.port
@@ -43,7 +43,7 @@ def login_in_url(url: str) -> Iterator[Conflict]:
 
 
 def _usable_text(text: str) -> str:
-    # A broker hangs up on a control character, and would take every device with it.
+    # A broker closes the connection when it gets a control character, which would cut off every device on it.
     if not 0 < len(text) <= _LONGEST_TEXT or not text.isprintable():
         raise ValueError(f"must be 1 to {_LONGEST_TEXT} printable characters")
     return text
@@ -93,7 +93,7 @@ class BrokerKeys(Section):
 
 
 class StatusConfig(BrokerKeys):
-    """The `[mqtt]` table: a broker, and the topic under which this process speaks for itself."""
+    """The `[mqtt]` table: a broker, and the topic under which this process publishes its own status."""
 
     url: str
     topic: Topic

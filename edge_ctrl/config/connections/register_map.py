@@ -63,7 +63,8 @@ class Measured(_Gained):
 
     def scaled(self, usual: WordOrder) -> Scaled:
         register = self.number(usual, READ_INPUT if self.table == "input" else READ_HOLDING)
-        # Documents give these marks as unsigned, whatever the type.
+        # Makers' documents give the `no_value` codes as unsigned numbers, even for a signed register, so both
+        # readings of each code are accepted.
         span = 1 << 16 * register.size
         marks = (*self.no_value, *(mark - span for mark in self.no_value if mark >= span // 2))
         return Scaled(register, self.gain, marks)
@@ -127,7 +128,7 @@ class EnablePoint(_RegisterPlace):
 
 class TimerRegister(_Gained):
     gain: float = Field(1.0, ge=1, le=1e6)
-    """A coarser timer could not end a lease on time."""
+    """Register counts per second. It is at least 1, since a coarser timer could not end a lease on time."""
 
 
 class _CommandTable(_Gained):

@@ -1,4 +1,4 @@
-"""Whether each serial line can carry the period, judged from the site file alone."""
+"""Estimates from the site file whether each serial line is fast enough to serve its devices in a period."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,12 +8,12 @@ from device_drivers.modbus.transport.endpoint import SerialEndpoint, parse_endpo
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.problems import InputError
 
-# The registers of one poll of models 101 to 103, and of model 701.
+# How many registers one poll reads, with SunSpec models 101 to 103 and with model 701.
 _SHORT_POLL, _LONG_POLL = 39, 120
 _READ_OVERHEAD_BYTES = 13
 _WRITE_BYTES = 19
 _WRITES_PER_COMMAND = 4
-# An assumption: how long a device thinks before it answers.
+# The time that a device is assumed to take before it starts to answer.
 _TURNAROUND_S = 0.01
 
 

@@ -113,7 +113,10 @@ class TopicMap(Section):
     keepalive: _Keepalive | None = None
 
     def layout_for(self, keys: MqttKeys, file: Path) -> layout.TopicLayout:
-        """Fill one device's topic in. `file` is this map's own."""
+        """The layout for one device, with its topic put into the templates.
+
+        `file` is the path of this map.
+        """
         fill = _Filler(keys, file)
         read, keepalive = self.read, self.keepalive
         waits_for_limit = self.wait_for_limit if keys.wait_for_limit is None else keys.wait_for_limit

@@ -12,7 +12,7 @@ from pathlib import Path
 from edge_ctrl.problems import InputError, Problem
 
 MOST_DEVICES = 2000
-"""Of inverters in a site, and again of meters."""
+"""The most inverters that a site may have. The same limit applies to its meters."""
 
 _LONGEST_TEXT = 10_000
 _LONGEST_WORD = 200
@@ -89,6 +89,9 @@ def _place(text: str, position: int) -> str:
 
 
 def line_place(number: int, line: str) -> str:
-    """Such as "line 3 (weight)". The rest of the line is never shown, since it may hold a password."""
+    """Name a line by its number and key, such as "line 3 (weight)".
+
+    The rest of the line is never shown, since it may hold a password.
+    """
     key = re.match(r"\s*+([\w.-]{1,100})\s*=", line)
     return f"line {number} ({key[1]})" if key else f"line {number}"

@@ -1,4 +1,4 @@
-"""Turns pydantic's errors into a place, a cause and a mend, with no secret in them."""
+"""Turns each of pydantic's errors into a place, a cause and a remedy, none of which shows a secret."""
 
 import json
 import re
@@ -11,7 +11,7 @@ from pydantic_core import ErrorDetails
 from edge_ctrl.config.toml.shape import Location, TomlShape, TomlTable, field_keys, homes
 from edge_ctrl.problems import suggest
 
-# Far more than are ever listed.
+# Only this many errors are looked at, which is far more than are ever shown to the user.
 _MOST_ERRORS = 5000
 _WANTED = {
     "bool_type": "true or false",
@@ -104,7 +104,8 @@ def _mend_unknown(key: str, table: TomlTable, layout: TomlShape) -> str:
 
 
 def _describe(key: str, group: list[ErrorDetails], layout: TomlShape) -> tuple[str, str]:
-    # Of a union's members, the one that got past the type check says most.
+    # A key with several allowed types has an error for each. The most useful is one that is not about the
+    # type.
     error = next((error for error in group if error["type"] not in _WANTED), group[0])
     kind, context, value = error["type"], error.get("ctx", {}), error["input"]
     given = f"{key} is {_shown(key, value)}"

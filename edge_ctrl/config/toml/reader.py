@@ -25,7 +25,7 @@ def read_toml(path: Path, model: type[S]) -> S:
 
 
 def validate_toml(data: dict[str, Any], model: type[S], path: Path, at: Location = ()) -> S:
-    """As `read_toml`, for the table that stands at `at` in the file, such as ("compare", "ridge")."""
+    """Like `read_toml`, for one parsed table. `at` is its place in the file, such as ("compare", "ridge")."""
     layout = TomlShape(model, data, at)
     context = {"folder": path.parent}
     try:
@@ -43,7 +43,10 @@ def validate_toml(data: dict[str, Any], model: type[S], path: Path, at: Location
 
 
 def _first_problems(path: Path, found: Iterable[tuple[str, str, str]]) -> list[Problem]:
-    """Stops early, because working out a mend is slow and a wrong file can have any number of problems."""
+    """The first few distinct problems.
+
+    It stops early, because working out a remedy is slow and a wrong file can have any number of problems.
+    """
     problems: dict[tuple[str, str, str], Problem] = {}
     for texts in found:
         if len(problems) == _MOST_PROBLEMS:
@@ -70,7 +73,11 @@ def _conflicts_of_valid_tables(layout: TomlShape, context: dict[str, Path]) -> I
 def _conflicts_of_good_keys(
     table: TomlTable, bad_keys: set[str], context: dict[str, Path]
 ) -> Iterator[tuple[str, str, str]]:
-    """Defaults stand in for the bad keys, so only a conflict among keys that are given and good is sure."""
+    """The conflicts among the valid keys of a table that also has invalid ones.
+
+    Defaults replace the invalid keys, and could cause false conflicts. A conflict is therefore reported only
+    if all the keys that it names are in the file and valid.
+    """
     good = {key: value for key, value in table.data.items() if key not in bad_keys}
     try:
         section = table.model.model_validate(good, context=context)
@@ -84,7 +91,7 @@ def _conflicts_of_good_keys(
 
 def _conflicts(section: Section, location: Location, place: str) -> Iterator[tuple[str, str, str]]:
     for key, cause, mend in section.conflicts():
-        # A cause that names its key needs no more than the table for a place.
+        # The key is added to the place only if the cause does not name it already.
         yield (place if key in cause else ": ".join(filter(None, (place, key)))), cause, mend
     for key, name in field_keys(type(section)).items():
         for inner_location, inner in _sections_in(getattr(section, name), (*location, key)):

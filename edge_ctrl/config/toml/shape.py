@@ -1,4 +1,7 @@
-"""Lays a parsed TOML file over its model: finds the tables, and forgives harmless spellings."""
+"""Matches a parsed TOML file to its model before validation.
+
+It finds each table, and corrects harmless differences of spelling, such as letter case or "-" for "_".
+"""
 
 from collections.abc import Iterator
 from functools import cache
@@ -9,7 +12,7 @@ from edge_ctrl.config.section import Section
 
 Location = tuple[str | int, ...]
 
-# More than are ever listed. The rest are dropped, which spares validation the work of refusing each.
+# Unknown keys beyond this number are dropped, to keep validation quick. Far fewer are ever shown to the user.
 _MOST_UNKNOWN_KEYS = 1000
 
 
@@ -20,14 +23,14 @@ class TomlTable(NamedTuple):
 
 
 class TomlShape:
-    """The data with keys and choices spelt as the model spells them, and each table in it."""
+    """Holds the file's `data` in the model's own spelling, and each of its `tables` by location."""
 
     def __init__(self, model: type[Section], data: dict[str, Any], at: Location) -> None:
         self.model = model
         self.at = at
         self.tables: dict[Location, TomlTable] = {}
         self.repeats: list[tuple[str, str, str]] = []
-        """Place, cause and mend of keys that are given in two spellings."""
+        """The place, the cause and the remedy for each key that is given twice in different spellings."""
         self._unknown_keys = 0
         self.data = self._table(model, data, at, within=((), ""))
 
@@ -86,7 +89,7 @@ class TomlShape:
 
 
 def place_of(location: Location, name: object, within: tuple[Location, str] = ((), "")) -> str:
-    """A table as its author knows it: `[control]`, `inverter "pv07"` or `event 2`."""
+    """Name a table for an error message, such as `[control]`, `inverter "pv07"` or `event 2`."""
     outer_location, outer_place = within
     in_a_list = any(isinstance(part, int) for part in outer_location)
     parts = location[len(outer_location) :] if in_a_list else location
@@ -128,7 +131,7 @@ def _longest_lists(model: type[Section]) -> dict[str, int]:
 
 
 def homes(model: type[Section], path: str = "", heading: str = "") -> Iterator[tuple[str, type[Section]]]:
-    """Every table that a file may hold, by its heading. The top level's is empty."""
+    """The heading and the model of every table that a file may hold. The top level's heading is empty."""
     yield heading, model
     for key, kinds in kinds_of(model).items():
         for kind in kinds:

@@ -14,7 +14,8 @@ MAX_TOML_BYTES = 4 * MIB
 
 _ODD_SPACE = r"[\u00a0\u2007\u202f\u3000\u200b]"
 
-# The line itself is never shown, since it may hold a password.
+# Common mistakes, each as a pattern, a cause and a remedy. No message quotes the line, which may hold a
+# password.
 _SLIPS = (
     (r"^\s*```", "this is a Markdown code fence", "Delete the line."),
     (r"^[^#]*=\s*[“”„\u2018\u2019]", "the quotes are typographic", 'Use straight quotes: "like this".'),
@@ -32,7 +33,7 @@ _SLIPS = (
 
 
 def parse_toml(path: Path) -> dict[str, Any]:
-    """The result may be shared with the next caller, so do not change it."""
+    """Parse the file. The result is cached and may be given to the next caller too, so do not change it."""
     return _parse(path, read_text(path, max_bytes=MAX_TOML_BYTES))
 
 
@@ -40,7 +41,7 @@ def parse_toml(path: Path) -> dict[str, Any]:
 @lru_cache(maxsize=1)
 def _parse(path: Path, text: str) -> dict[str, Any]:
     if re.search(_ODD_SPACE, text):
-        # Text copied from a web page has spaces that nobody can see are special.
+        # Text copied from a web page may hold special spaces, which look ordinary but are not valid TOML.
         text = re.sub(f"({TEXT_OR_COMMENT})|{_ODD_SPACE}", lambda match: match[1] or " ", text)
     check_limits(path, text)
     try:

@@ -8,14 +8,17 @@ Keys = dict[str, object]
 
 
 def toml_line(key: str, value: object) -> str:
-    """For a text, a path, a finite number or a boolean."""
+    """One `key = value` line. The value may be a string, a path, a finite number or a boolean."""
     text = json.dumps(str(value) if isinstance(value, Path) else value, ensure_ascii=False)
-    # The one character that JSON leaves bare and TOML forbids.
+    # DEL is the only character that JSON leaves unescaped and TOML forbids.
     return f"{key} = {text}".replace("\x7f", r"\u007f")
 
 
 def toml_lines(keys: Mapping[str, object]) -> Iterator[str]:
-    """A mapping among the values is a table, and a list an array of tables. None is left out."""
+    """The lines of a TOML file.
+
+    A mapping becomes a table, a list an array of tables, and None is left out.
+    """
     for key, value in keys.items():
         if isinstance(value, str | Path | int | float):
             yield toml_line(key, value)

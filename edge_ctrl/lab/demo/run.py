@@ -1,4 +1,4 @@
-"""Runs the real service against the demo's feeder, beside a twin that nobody controls."""
+"""Runs the real service on the demo's feeder, and simulates a copy without control for comparison."""
 
 import asyncio
 import socket
@@ -58,7 +58,7 @@ async def run_demo(duration_s: float, method: str, show: Callable[[Demo], None])
 
 
 def _page_address() -> str:
-    """The service's usual one, or any free port beside it."""
+    """The status page's default address, or any free port on the same host if that one is taken."""
     usual = HttpConfig().listen
     host, port = split_listen(usual)
     try:

@@ -12,7 +12,7 @@ _INVERTERS = 25
 _CYCLES = 600
 _SHORTEST_PERIOD_S = 0.05
 
-# Times are shares of the story.
+# These times are shares of the demo's duration.
 _SWITCH_AT = 0.55
 _CLOUD_AT, _CLOUD_WIDTH, _CLOUD_DEPTH = 0.38, 0.035, 0.45
 _CLOUD_TRAVEL = 0.015

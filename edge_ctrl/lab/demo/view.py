@@ -1,4 +1,4 @@
-"""The demo as it happens, and its result."""
+"""Shows the demo's progress and its result in the terminal."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,7 +22,7 @@ _BAR_RANGE_PU = (1.0, 1.1)
 
 @contextmanager
 def watching(console: Console) -> Iterator[Callable[[Demo], None]]:
-    """A chart that grows on a terminal, and a line now and then anywhere else."""
+    """Show progress as a growing chart on a terminal, and as occasional lines of text anywhere else."""
     if not console.is_terminal or console.is_dumb_terminal or console.options.ascii_only:
         yield _PlainView(console).show
         return

@@ -87,7 +87,7 @@ def _scaled_errors(scale: float, trials: int, seed: int) -> Iterator[tuple[Array
 
 
 def _unit_errors(size: int, trials: int, seed: int) -> Iterator[tuple[Array, Array, Array]]:
-    """H, ΔH and d, where ΔH's squared entries are Dirichlet, so that ‖ΔH‖_F = 1."""
+    """H, ΔH and d for plants of one size. ΔH's squared entries are drawn to sum to 1, so ‖ΔH‖_F = 1."""
     random = np.random.default_rng([seed, size])
     for _ in range(trials):
         error = np.sqrt(random.dirichlet(np.ones(size**2))) * random.choice([-1.0, 1.0], size**2)

@@ -59,7 +59,10 @@ class MeterConfig(Section):
 
 
 class Comparison(ControlConfig):
-    """A `[compare.NAME]` table: any key of `[control]`, with more methods and the curves of one of them."""
+    """A `[compare.NAME]` table.
+
+    It takes the keys of `[control]`, the baseline methods and IEEE 1547 curves.
+    """
 
     method: Method = "ridge"  # type: ignore[assignment]
     volt_var: list[_Point] | None = None
@@ -68,12 +71,15 @@ class Comparison(ControlConfig):
     volt_watt_response_s: float | None = Field(None, ge=0.5, le=3600)
 
     def over(self, control: ControlConfig, name: str) -> "Comparison":
-        """Completed from `[control]`. A table named after a method need not repeat it."""
+        """This table, with the keys that it leaves out taken from `control`.
+
+        If its name is that of a method, that method is its default.
+        """
         named: dict[str, object] = {"method": name} if name in METHODS else {}
         return Comparison().model_copy(update=_given(control) | named | _given(self))
 
     def control(self) -> ControlConfig:
-        """For the service's own methods."""
+        """The controller's settings. Use it only for standard, ridge and lasso, and not for a baseline."""
         return ControlConfig().model_copy(
             update={k: v for k, v in _given(self).items() if k not in _CURVE_KEYS}
         )
@@ -85,7 +91,7 @@ class Comparison(ControlConfig):
         return Curves(**given)
 
     def conflicts(self) -> Iterator[Conflict]:
-        """Only those that do not depend on `[control]`."""
+        """The conflicts that do not depend on `[control]`. `conflicts_once_complete` finds the others."""
         for key, points, lowest in (("volt_var", self.volt_var, -1), ("volt_watt", self.volt_watt, 0)):
             if not all(0.5 <= v_pu <= 1.5 and lowest <= share <= 1 for v_pu, share in points or ()):
                 mend = f"Give each as [voltage in p.u., share of the rating from {lowest} to 1]."
@@ -129,7 +135,10 @@ class ScenarioFile(Section):
     fault: list[FaultConfig] = Field(default_factory=list)
 
     def comparisons(self) -> dict[str, Comparison]:
-        """Without `[compare]` tables, the configured method between the three baselines."""
+        """The runs to compare.
+
+        Without `[compare]` tables, they are the three baselines and `control.method`.
+        """
         usual = dict.fromkeys(("none", "ieee1547", self.control.method, "optimum"), Comparison())
         return {name: table.over(self.control, name) for name, table in (self.compare or usual).items()}
 

@@ -31,7 +31,7 @@ _USUAL_NOMINAL_V = 230.0
 class Scenario:
     path: Path
     files: tuple[Path, ...]
-    """Itself, and every file that it names for a study."""
+    """The scenario file itself, and every file that it names for a study."""
     setup: PlantSetup
     duration_s: float | None
     """None when the file gives none."""
@@ -39,13 +39,13 @@ class Scenario:
     control: ControlConfig
     watchdog: WatchdogConfig
     comparisons: dict[str, Comparison]
-    """Each completed from `control`."""
+    """The runs to compare, with the keys that each leaves out taken from `control`."""
     site_keys: tuple[dict[str, float], ...]
-    """Per inverter: what its row says only to the controller, such as `weight`."""
+    """For each inverter, the columns of its row that only the controller uses, such as `weight`."""
     bench: BenchConfig
     faults: list[FaultConfig]
     notes: tuple[str, ...]
-    """Sentences for the user about input that is passed over."""
+    """Sentences that tell the user which input was ignored."""
 
     def linearised(self) -> Sensitivity:
         """The sensitivity of the uncontrolled feeder as it stands at time 0."""
@@ -70,7 +70,7 @@ class Scenario:
 
 
 def load_scenario(path: Path) -> Scenario:
-    """Read everything but the sensitivity files, which may be yet to be made."""
+    """Read the scenario and its files. Sensitivity files are read later, since they may not exist yet."""
     file = read_toml(path, ScenarioFile)
     notes: list[str] = []
     setup, rows = _read_plant(path, file, notes)
@@ -143,7 +143,10 @@ def _inverter(row: InverterRow, pv_column: str | None, usual_nominal_v: float) -
 
 
 def _nominal_v(base_kv: float) -> float:
-    """On a medium-voltage bus a device sits behind a transformer of its own."""
+    """The nominal phase voltage that a device on this bus reads.
+
+    On a medium-voltage bus, the device is assumed to be behind its own low-voltage transformer.
+    """
     is_low_voltage = 0.1 <= base_kv < _HIGHEST_LOW_VOLTAGE_KV
     return round(base_kv * 1e3 / math.sqrt(3), 1) if is_low_voltage else _USUAL_NOMINAL_V
 
@@ -159,7 +162,7 @@ def _repeated_meters(path: Path, file: ScenarioFile, rows: Sequence[InverterRow]
 def _misfits(
     path: Path, file: ScenarioFile, feeder: Feeder, rows: Sequence[InverterRow]
 ) -> Iterator[Problem]:
-    """Events and devices that this feeder has no place for."""
+    """Find the events and devices that name a bus or a branch which this feeder lacks or cannot supply."""
     known, ever_live = {bus.number for bus in feeder.buses}, feeder.energised_buses()
     for number, table in sorted(enumerate(file.event, 1), key=lambda pair: pair[1].at_s):
         try:
@@ -183,6 +186,7 @@ def _series_notes(file: ScenarioFile, setup: PlantSetup, rows: Sequence[Inverter
         yield f"{file.inverters}: the scenario names no pv file, so every inverter has full sun."
     for source, series in ((file.pv, setup.pv), (file.load, setup.load)):
         times_s = series.times_s
-        # A row often stands for the interval that it starts.
+        # A row often stands for the interval that it starts, so a series may end one interval early without a
+        # note.
         if len(times_s) > 1 and 2 * times_s[-1] - times_s[-2] < (file.duration_s or 0):
             yield f"{source}: it ends at {times_s[-1]:g} s; its last row holds from then on."

@@ -16,7 +16,7 @@ from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
 
 MOST_INVERTERS = 2000
 SITE_KEYS = ("weight", "p_min_kw", "p_max_kw", "p_ramp_kw_per_s", "q_ramp_kvar_per_s")
-"""Columns that only the controller reads, as it reads those keys of a site file."""
+"""The columns that only the controller uses. They mean the same as these keys of a site file."""
 
 _REQUIRED = ("name", "bus", "rated_kw", "q_max_kvar")
 _RANGES = {

@@ -1,4 +1,9 @@
-"""Turns cycle records into intervals, and intervals into figures for the whole site."""
+"""Turns the records of control cycles into tables of intervals, and works out totals from such tables.
+
+`Tally` collects the records, and `measure` converts several at a time into a table with a row for each cycle.
+The history and the status page merge those rows into longer intervals. The functions from `by_reason` on take
+a table with intervals of any length.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -14,21 +19,79 @@ from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 
 HOUR_S = 3600.0
 ABSURD = 1e12
-"""No reading is this large. One that is counts as unknown, so that no sum can overflow."""
+"""No true reading is this large. A larger value is treated as unknown, so that no sum can overflow."""
 SECONDS_FOR = "reason_s."
+"""The prefix of the columns that hold the time spent under each reason."""
 LOST_FOR = "lost_kwh."
+"""The prefix of the columns that hold the energy lost for each reason."""
 _RELEASED_CODE = -1
 _WORDS = REASON_WORDS | {_RELEASED_CODE: RELEASED}
+# Records are converted in groups of at most this many cycles or readings. A group is large enough to spread
+# numpy's cost per call, and small enough to take only about a millisecond.
+_MOST_CYCLES = 64
+_MOST_READINGS = 4096
+
+Consumer = Callable[[Intervals, Site, DeviceList], None]
+"""Receives a table with a row for each cycle. It may keep the table, but must not change it."""
 
 
-def curtailed_kw(p_available_kw: Floats, p_kw: Floats, p_limit_kw: Floats, active: Mask) -> Floats:
-    """What a limit holds back, or in shadow mode would. An inverter that ignores it loses nothing."""
-    output_kw = np.maximum(p_limit_kw, np.where(active & np.isfinite(p_kw), p_kw, -np.inf))
-    return np.fmax(p_available_kw - output_kw, 0.0)
+class Tally:
+    """Collects cycle records, and passes them to its consumers as tables, a group of cycles at a time."""
+
+    def __init__(self, consumers: Sequence[Consumer]) -> None:
+        self._consumers = consumers
+        self._records: list[CycleRecord] = []
+        self._spans_s: list[float] = []
+        self._previous: CycleRecord | None = None
+        self._device_list: DeviceList | None = None
+        self._longest_span_s = 0.0
+        self._counted: tuple[DeviceStatus, ...] = ()
+        self._counts = np.zeros((2, 0))
+
+    def add(self, record: CycleRecord) -> None:
+        previous, self._previous = self._previous, record
+        if previous is None or record.site is not previous.site:
+            self.catch_up()
+            self._device_list = DeviceList.of(record.site)
+            self._longest_span_s = record.site.timeouts.hang_after_s
+        span_s = record.snapshot.now_s - previous.snapshot.now_s if previous else record.site.control.period_s
+        # After a long pause, such as a suspended gateway, one reading must not count for the whole pause.
+        self._spans_s.append(min(span_s, self._longest_span_s))
+        self._records.append(record)
+        if len(self._records) >= min(_MOST_CYCLES, _MOST_READINGS / len(record.devices)):
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Pass the records that are still waiting to the consumers now."""
+        if not self._records or self._device_list is None:
+            return
+        records, spans_s, self._records, self._spans_s = self._records, self._spans_s, [], []
+        table = measure(records, spans_s, self._device_list)
+        # A record holds the devices' present counters, and not their values at that cycle. Their whole
+        # increase is therefore assigned to the last cycle of the group.
+        gains = np.zeros((2, *table["good_s"].shape))
+        gains[:, -1] = self._gains(records[-1].devices)
+        table["writes"], table["errors"] = gains
+        for consume in self._consumers:
+            consume(table, records[0].site, self._device_list)
+
+    def _gains(self, devices: tuple[DeviceStatus, ...]) -> Floats:
+        """How much each device's counts of writes (row 0) and errors (row 1) rose since the last call."""
+        counts = np.array([[device.writes for device in devices], [device.errors for device in devices]])
+        before = self._counts
+        if devices is not self._counted:
+            # A reload keeps the counters of some devices, and starts others afresh.
+            known = dict(zip(map(id, self._counted), before.T.tolist(), strict=True))
+            before = np.array([known.get(id(device), (0, 0)) for device in devices]).T
+        self._counted, self._counts = devices, counts
+        return np.asarray(np.maximum(counts - before, 0), float)
 
 
 def measure(records: Sequence[CycleRecord], spans_s: Sequence[float], device_list: DeviceList) -> Intervals:
-    """A row for each record, which stands for its span of time. All are of one site."""
+    """A table with a row for each record, which lasts for that record's entry in `spans_s`.
+
+    All the records must come from the same version of the site file.
+    """
     span_s = np.array(spans_s)[:, np.newaxis]
     start_s = np.array([record.wall_time_s for record in records])
     table = {"start_s": start_s, "end_s": start_s + span_s[:, 0], "recorded_s": span_s[:, 0]}
@@ -96,12 +159,22 @@ def _decisions(
     return table
 
 
+def curtailed_kw(p_available_kw: Floats, p_kw: Floats, p_limit_kw: Floats, active: Mask) -> Floats:
+    """The power that each inverter's limit holds back, or would hold back in shadow mode.
+
+    An active inverter that ignores its limit loses only what it does not actually produce.
+    """
+    output_kw = np.maximum(p_limit_kw, np.where(active & np.isfinite(p_kw), p_kw, -np.inf))
+    return np.fmax(p_available_kw - output_kw, 0.0)
+
+
 def by_reason(table: Intervals, prefix: str) -> dict[str, Floats]:
+    """The columns with this prefix, which is `SECONDS_FOR` or `LOST_FOR`, keyed by their reason."""
     return {name.removeprefix(prefix): column for name, column in table.items() if name.startswith(prefix)}
 
 
 def lost_kwh(table: Intervals) -> Floats:
-    """Per inverter, whatever the reason."""
+    """The energy that each inverter lost in each interval, summed over all reasons."""
     return sum(by_reason(table, LOST_FOR).values(), np.zeros_like(table["p_kw"]))
 
 
@@ -110,12 +183,16 @@ def produced_kwh(table: Intervals) -> Floats:
 
 
 def _over_good_time(table: Intervals, name: str) -> Floats:
+    """The energy that a column of mean powers amounts to, over the time with a good reading."""
     column = table[name]
     return np.where(np.isnan(column), 0.0, column) * table["good_s"][:, : column.shape[1]] / HOUR_S
 
 
 def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
-    """The same rows without the devices, so that rows of different device lists can be joined."""
+    """The same intervals, with totals and extremes for the whole site in place of each device's values.
+
+    These tables can be joined even if the site's devices changed between them.
+    """
     lost, active = lost_kwh(table), np.array(device_list.active)
     kept = ("start_s", "end_s", "recorded_s", "site_good_s", "site_outside_s")
     return {name: table[name] for name in kept} | {
@@ -126,59 +203,3 @@ def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
         "lost_kwh": lost[:, active].sum(axis=1),
         "would_lose_kwh": lost[:, ~active].sum(axis=1),
     }
-
-
-# Enough to spread numpy's cost per call, and few enough to take about a millisecond.
-_MOST_CYCLES = 64
-_MOST_READINGS = 4096
-
-Consumer = Callable[[Intervals, Site, DeviceList], None]
-"""Is given a row for each cycle, and may keep it but not change it."""
-
-
-class Tally:
-    def __init__(self, consumers: Sequence[Consumer]) -> None:
-        self._consumers = consumers
-        self._records: list[CycleRecord] = []
-        self._spans_s: list[float] = []
-        self._previous: CycleRecord | None = None
-        self._device_list: DeviceList | None = None
-        self._longest_span_s = 0.0
-        self._counted: tuple[DeviceStatus, ...] = ()
-        self._counts = np.zeros((2, 0))
-
-    def add(self, record: CycleRecord) -> None:
-        previous, self._previous = self._previous, record
-        if previous is None or record.site is not previous.site:
-            self.catch_up()
-            self._device_list = DeviceList.of(record.site)
-            self._longest_span_s = record.site.timeouts.hang_after_s
-        span_s = record.snapshot.now_s - previous.snapshot.now_s if previous else record.site.control.period_s
-        # One reading does not speak for all the time that the service was suspended.
-        self._spans_s.append(min(span_s, self._longest_span_s))
-        self._records.append(record)
-        if len(self._records) >= min(_MOST_CYCLES, _MOST_READINGS / len(record.devices)):
-            self.catch_up()
-
-    def catch_up(self) -> None:
-        """Bring the consumers up to the latest record."""
-        if not self._records or self._device_list is None:
-            return
-        records, spans_s, self._records, self._spans_s = self._records, self._spans_s, [], []
-        table = measure(records, spans_s, self._device_list)
-        # The counters are live, so what they gained is put down to the last of these cycles.
-        gains = np.zeros((2, *table["good_s"].shape))
-        gains[:, -1] = self._gains(records[-1].devices)
-        table["writes"], table["errors"] = gains
-        for consume in self._consumers:
-            consume(table, records[0].site, self._device_list)
-
-    def _gains(self, devices: tuple[DeviceStatus, ...]) -> Floats:
-        counts = np.array([[device.writes for device in devices], [device.errors for device in devices]])
-        before = self._counts
-        if devices is not self._counted:
-            # A reload keeps the counters of some devices, and starts others afresh.
-            known = dict(zip(map(id, self._counted), before.T.tolist(), strict=True))
-            before = np.array([known.get(id(device), (0, 0)) for device in devices]).T
-        self._counted, self._counts = devices, counts
-        return np.asarray(np.maximum(counts - before, 0), float)

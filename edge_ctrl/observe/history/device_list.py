@@ -1,4 +1,4 @@
-"""Which devices a stretch of history describes, and under which rules they ran."""
+"""The devices that a part of the history describes, with their modes and the band at that time."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,7 +11,7 @@ class DeviceList:
     inverters: tuple[str, ...]
     meters: tuple[str, ...]
     active: tuple[bool, ...]
-    """Per inverter: false in shadow mode, where its setpoints were not sent."""
+    """For each inverter, whether its setpoints were sent. It is false in shadow mode."""
     v_min_pu: float
     v_max_pu: float
 

@@ -1,7 +1,8 @@
-"""Stretches of time as rows of named arrays, which merge without losing totals or extremes.
+"""Tables of time intervals, whose rows can be merged without losing totals or extremes.
 
-A cycle, a point of a chart, a stored interval and a whole report are all such rows.
-Each array has time as its first axis. A sum that is absent is zero.
+A table is a dict of named arrays, each with one row for each interval. A single cycle, a point of a chart, a
+stored interval and the whole period of a report are all such rows. A column of sums may be left out of a
+table, and then counts as zero.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ Intervals = dict[str, Floats]
 
 _LOWEST = frozenset({"start_s", "v_low_pu", "p_limit_low_kw", "q_set_low_kvar"})
 _HIGHEST = frozenset({"end_s", "v_high_pu", "q_set_high_kvar"})
-# Each mean, and the time over which it was taken. Every other column is a sum.
+# The columns that are means, each with the column that says for how long it was averaged. Columns that are
+# not listed here or above are sums.
 _MEANS = {
     "v_pu": "good_s",
     "p_kw": "good_s",
@@ -31,12 +33,12 @@ def row_count(table: Intervals) -> int:
 
 
 def select(table: Intervals, rows: slice | Mask | NDArray[np.intp]) -> Intervals:
-    """A copy, which does not keep the other rows alive."""
+    """The chosen rows as a copy, so that the memory of the other rows can be freed."""
     return {name: column[rows].copy() for name, column in table.items()}
 
 
 def join(tables: Sequence[Intervals]) -> Intervals:
-    """One after another. They must describe the same devices."""
+    """The rows of all the tables, in order. The tables must describe the same devices."""
     tables = [table for table in tables if row_count(table)]
     if len(tables) == 1:
         return tables[0]
@@ -50,7 +52,10 @@ def join(tables: Sequence[Intervals]) -> Intervals:
 
 
 def coarsen(table: Intervals, step_s: float) -> Intervals:
-    """Merge neighbours that start in the same step of the clock. A jump of the clock parts them."""
+    """Merge consecutive rows that start within the same `step_s` of the wall clock.
+
+    Only consecutive rows merge, so the order of recording survives a jump of the clock.
+    """
     if not row_count(table):
         return table
     steps = np.floor(table["start_s"] / step_s)
@@ -58,12 +63,12 @@ def coarsen(table: Intervals, step_s: float) -> Intervals:
 
 
 def total(table: Intervals) -> Intervals:
-    """All rows as one."""
+    """All the rows merged into one."""
     return merge(table, np.zeros(1, np.intp)) if row_count(table) else table
 
 
 def merge(table: Intervals, first_rows: NDArray[np.intp]) -> Intervals:
-    """One row for each run of rows, given by its first."""
+    """Merge each group of consecutive rows into one. `first_rows` holds the index at which each begins."""
     if len(first_rows) == row_count(table):
         return table
     return {name: _merge_column(table, name, first_rows) for name in table}
@@ -75,7 +80,8 @@ def _merge_column(table: Intervals, name: str, first_rows: NDArray[np.intp]) -> 
         rule = np.fmin if name in _LOWEST else np.fmax if name in _HIGHEST else np.add
         return rule.reduceat(column, first_rows)
     known = np.isfinite(column)
-    # Meters come last and have no power, so a weight per device also serves a mean per inverter.
+    # The weights may have a column for each device, but powers exist only for inverters. Inverters come
+    # first, so the leading columns are the right ones.
     weight_s = table[_MEANS[name]][:, : column.shape[1]] * known
     weighted = np.add.reduceat(np.where(known, column, 0.0) * weight_s, first_rows)
     with np.errstate(invalid="ignore"):

@@ -1,4 +1,4 @@
-"""Intervals as bytes: a JSON line naming the columns, then their values, all deflated."""
+"""Stores a table of intervals as compressed bytes: a JSON line that names the columns, then their values."""
 
 import json
 import math
@@ -20,7 +20,8 @@ def pack(table: Intervals) -> bytes:
     with np.errstate(over="ignore"):
         for (_, kind, _), column in zip(header, table.values(), strict=True):
             values = np.ascontiguousarray(column.T, dtype=str(kind)).reshape(-1, 1)
-            # All first bytes, then all second bytes: like values then deflate far better.
+            # Store every value's first byte, then every second byte, and so on. Similar values compress far
+            # better in this order.
             parts.append(values.view(np.uint8).T.tobytes())
     return zlib.compress(b"".join(parts), 3)
 

@@ -1,4 +1,7 @@
-"""Reads the history beside a running service, in spells short enough not to hold up its writer."""
+"""Reads the history while the service may be writing to it.
+
+A reader blocks the writer, so a long period is read with several short queries.
+"""
 
 import json
 import sqlite3
@@ -20,7 +23,7 @@ from edge_ctrl.problems import InputError, Problem, RunError, printable
 from edge_ctrl.textfile import MIB
 
 _BUSY_WAIT_S = 10.0
-_BYTES_PER_SPELL = 4 * MIB
+_BYTES_PER_QUERY = 4 * MIB
 _READINGS_PER_TABLE = 50_000
 _IN_PERIOD = "end_s > :from_s AND start_s < :to_s"
 
@@ -31,7 +34,7 @@ class History:
         self.inputs = inputs
         """The site's files, which no output may replace."""
         self.damaged_blocks = 0
-        """Those that `intervals` has left out."""
+        """How many damaged blocks `intervals` has skipped."""
         self._db = db
 
     def require_records(self, period: Period) -> None:
@@ -54,7 +57,7 @@ class History:
     def intervals(
         self, period: Period, device_lists: dict[int, DeviceList]
     ) -> Iterator[tuple[DeviceList, Intervals]]:
-        """Those of `device lists` that touch the period, in the order in which they were recorded."""
+        """The intervals that overlap the period and belong to one of `device_lists`, in recorded order."""
         held: list[Intervals] = []
         held_id = readings = 0
         for device_list_id, table in self._blocks(period):
@@ -68,7 +71,7 @@ class History:
             yield device_lists[held_id], join(held)
 
     def events(self, period: Period, most: int) -> tuple[list[Event], int]:
-        """The latest `most`, newest first, and how many there are."""
+        """Up to `most` of the period's latest events, newest first, and the number of all its events."""
         where = "FROM events WHERE wall_time_s BETWEEN :from_s AND :to_s"
         (count,) = self._db.execute(f"SELECT count(*) {where}", _bounds(period)).fetchone()
         query = f"SELECT wall_time_s, change, kind, device, text {where} ORDER BY id DESC LIMIT {most:d}"
@@ -83,9 +86,9 @@ class History:
 
     def _blocks(self, period: Period) -> Iterator[tuple[int, Intervals]]:
         last_id = -1
-        while spell := self._spell(period, last_id):
-            last_id = spell[-1][0]
-            for _, device_list_id, _, data in spell:
+        while rows := self._next_blocks(period, last_id):
+            last_id = rows[-1][0]
+            for _, device_list_id, _, data in rows:
                 try:
                     table = unpack(data)
                 except DamagedBlockError:
@@ -94,7 +97,7 @@ class History:
                 wanted = (table["end_s"] > period.from_s) & (table["start_s"] < period.to_s)
                 yield device_list_id, table if wanted.all() else select(table, wanted)
 
-    def _spell(self, period: Period, after_id: int) -> list[tuple[Any, ...]]:
+    def _next_blocks(self, period: Period, after_id: int) -> list[tuple[Any, ...]]:
         query = (
             "SELECT id, roster, start_s, data FROM blocks CROSS JOIN block_data USING (id) "
             f"WHERE id > :after AND {_IN_PERIOD} ORDER BY blocks.id"
@@ -103,8 +106,9 @@ class History:
         size = 0
         with closing(self._db.execute(query, _bounds(period) | {"after": after_id})) as cursor:
             for row in cursor:
-                # Pausing only between groups, so that thinning in the pause hides no block.
-                if size > _BYTES_PER_SPELL and not schema.thinned_together(row[1:3], rows[-1][1:3]):
+                # The writer may merge a group of old blocks into its first one before our next query. If we
+                # stopped inside such a group, we would miss the rest of it.
+                if size > _BYTES_PER_QUERY and not schema.thinned_together(row[1:3], rows[-1][1:3]):
                     break
                 rows.append(row)
                 size += len(row[3] or b"")
@@ -122,14 +126,14 @@ def _nothing_yet(path: Path) -> RunError:
 
 @contextmanager
 def open_history(site: Site, site_file: Path) -> Iterator[History]:
-    """Whatever goes wrong with the file, inside the block too, becomes a RunError."""
+    """Open the site's history. Any fault of the file, also within the `with` block, becomes a RunError."""
     if site.state_dir is None:
         mend = 'Add state_dir = "state" at the top, and run the service.'
         raise InputError(Problem(site_file, "", "a site without a state_dir keeps no history", mend))
     path = schema.history_path(site.state_dir)
     try:
-        # Not mode=ro: after a kill in mid-write, the first to open the file must roll that back.
-        # SQLite falls back on reading where the user may not write.
+        # The file is opened for writing too, because after a kill in the middle of a write, whoever opens it
+        # first must roll that write back. SQLite opens it read-only if the user may not write.
         uri = f"{path.absolute().as_uri()}?mode=rw"
         with closing(sqlite3.connect(uri, uri=True, timeout=_BUSY_WAIT_S, isolation_level=None)) as db:
             if not schema.has_tables(db):

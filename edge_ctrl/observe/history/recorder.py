@@ -20,13 +20,13 @@ log = logging.getLogger("edge_ctrl")
 
 _CLOSE_WITHIN_S = 3.0
 _SMALLEST_CLOCK_JUMP_S = 2.0
-# A short interval on a large site fills a batch before its time.
+# A batch is saved early once it holds this many readings, as happens with short intervals on a large site.
 _MOST_BATCH_READINGS = 4096
 
 
 class Recorder:
     def __init__(self, state_dir: Path, alarms: AlarmBoard, catch_up: Callable[[], None]) -> None:
-        """`catch_up` delivers the cycles that have not yet come to `add_cycles`."""
+        """Calling `catch_up` makes the `Tally` pass its waiting cycles to `add_cycles` at once."""
         self._alarms, self._catch_up = alarms, catch_up
         self._writer = HistoryWriter(state_dir)
         self._record: CycleRecord | None = None
@@ -37,7 +37,7 @@ class Recorder:
         self._reported: tuple[str | None, tuple[Path, ...]] = (None, ())
 
     def add(self, record: CycleRecord) -> None:
-        """Call it after the tally has had the record."""
+        """Keep the record's events, and save a batch if one is due. Give the `Tally` the record first."""
         previous, self._record = self._record, record
         self._events += record.events
         if previous is None:
@@ -113,7 +113,7 @@ class _UnsavedIntervals:
         self._readings = 0
 
     def begin_batch(self, record: CycleRecord, running_s: float) -> None:
-        """It ends where an interval does, so that none is left waiting for the next."""
+        """Start a batch that ends at the end of an interval, so that no finished interval has to wait."""
         batch_s = self.site.history.effective_batch_s(self.site.control, running_s)
         first = math.floor(record.wall_time_s / self._interval_s)
         self._batch = range(first, first + max(1, math.floor(round(batch_s / self._interval_s, 6))))

@@ -1,4 +1,8 @@
-"""Keeps the history within its size: the oldest detail is thinned, and the oldest of that dropped."""
+"""Keeps the history within its size limit.
+
+The oldest blocks are first thinned, which means merged into long intervals. When thinned blocks take up too
+much of the file, the oldest of them are deleted.
+"""
 
 import sqlite3
 from itertools import takewhile
@@ -7,7 +11,7 @@ from edge_ctrl.observe.history.intervals import Intervals, coarsen, join
 from edge_ctrl.observe.history.packing import DamagedBlockError, pack, unpack
 from edge_ctrl.observe.history.schema import THINNED_STEP_S, thinned_together
 
-# Shares of the size limit. What is left free takes the next batch.
+# These are shares of the size limit. The share that stays unused is room for the next batch.
 _USED_SHARE = 0.9
 _THINNED_SHARE = 0.25
 _EVENT_SHARE = 0.1
@@ -28,7 +32,7 @@ def trim(db: sqlite3.Connection, max_bytes: int) -> None:
 
 
 def give_back_space(db: sqlite3.Connection, max_bytes: int) -> None:
-    """Free pages are left for the next batches, unless the file is over its limit."""
+    """Shrink the file if it is over its limit. Otherwise its free pages are kept for later batches."""
     if (excess := _bytes(db, "page_count") - max_bytes) > 0:
         (page_bytes,) = db.execute("PRAGMA page_size").fetchone()
         db.executescript(f"PRAGMA incremental_vacuum({-(-excess // page_bytes)})")
@@ -52,7 +56,7 @@ def _thin_oldest(db: sqlite3.Connection) -> bool:
             merged = coarsen(join([merged, unpack(data)]), THINNED_STEP_S)
             merged_ids.append(block_id)
         except DamagedBlockError:
-            # Left as it is, to age out with the rest.
+            # A damaged block cannot be merged. Marking it as thinned lets it be deleted in its turn.
             db.execute("UPDATE blocks SET thinned = 1 WHERE id = ?", (block_id,))
     if merged_ids:
         _delete(db, merged_ids)
@@ -75,7 +79,7 @@ def _delete(db: sqlite3.Connection, block_ids: list[int]) -> None:
 def insert_block(
     db: sqlite3.Connection, device_list_id: int, table: Intervals, in_place_of: int | None = None
 ) -> None:
-    """Append a block, or put a thinned one where its detail was."""
+    """Append a block, or store a thinned one under the id of the first block that it replaces."""
     data, start_s, end_s = pack(table), float(table["start_s"].min()), float(table["end_s"].max())
     row = (in_place_of, device_list_id, start_s, end_s, in_place_of is not None, len(data))
     block_id = db.execute("INSERT INTO blocks VALUES (?, ?, ?, ?, ?, ?)", row).lastrowid

@@ -14,7 +14,8 @@ _APPLICATION_ID = int.from_bytes(b"EDGC")
 THINNED_STEP_S = 900.0
 """Old blocks that start in the same step of this length are merged into one."""
 
-# Ids, not times, give the order: the wall clock may jump.
+# Rows are ordered by id and not by time, because the wall clock may jump. The table `rosters` holds the
+# device lists, and keeps that name because existing files have it.
 _TABLES = f"""
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN IMMEDIATE;
@@ -56,7 +57,7 @@ def history_path(state_dir: Path) -> Path:
 
 
 def has_tables(db: sqlite3.Connection) -> bool:
-    """False for a new file. Raises for one that this version must not use."""
+    """Whether the file has its tables yet. Raises if it is not a history that this version can use."""
     application_id, version, tables = db.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
     ).fetchone()
@@ -74,7 +75,7 @@ def create_tables(db: sqlite3.Connection) -> None:
 
 
 def is_damage(error: Exception) -> bool:
-    """As opposed to a disk that is full, busy or read-only, which may pass."""
+    """Whether the error means that the file is damaged. A full, busy or read-only disk is not damage."""
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     # With fixed statements, SQLITE_ERROR means a missing table or an unknown file format.
     damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT)
@@ -95,5 +96,5 @@ def device_list_from_json(text: str) -> DeviceList:
 
 
 def thinned_together(one: tuple[int, float], other: tuple[int, float]) -> bool:
-    """For two neighbouring blocks, each given by its device list's id and its start."""
+    """Whether thinning would merge two neighbouring blocks, each given as (device list's id, start time)."""
     return one[0] == other[0] and one[1] // THINNED_STEP_S == other[1] // THINNED_STEP_S

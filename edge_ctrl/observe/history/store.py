@@ -24,7 +24,7 @@ _BUSY_WAIT_S = 2.0
 _LONGEST_EVENT_TEXT = 500
 # Checking a larger file at each start would keep an SD card busy for many seconds.
 _LARGEST_CHECKED_BYTES = 64 * MIB
-# The journal shares this disk, and without it no inverter can be taken over.
+# This much of the disk is left free for the journal, without which no inverter can be commanded.
 _RESERVE_BYTES = 16 * MIB
 _LARGEST_RESERVE_SHARE = 0.05
 
@@ -49,7 +49,7 @@ class Store:
             return ()
 
     def save(self, batch: HistoryBatch) -> None:
-        """A damaged file is set aside, and a new one begun."""
+        """Save the batch. If the file is damaged, it is renamed and a new one is started."""
         self._require_room()
         try:
             self._save(batch)
@@ -66,7 +66,7 @@ class Store:
             raise OSError(0, "the disk is nearly full")
 
     def _save(self, batch: HistoryBatch) -> None:
-        # Opened for each batch, so a file that was moved, replaced or mended is simply picked up.
+        # The file is opened anew for each batch, so it may be moved, replaced or repaired while we run.
         with closing(sqlite3.connect(self.path, timeout=_BUSY_WAIT_S, isolation_level=None)) as db:
             self._prepare(db)
             db.execute("BEGIN IMMEDIATE")

@@ -1,4 +1,4 @@
-"""The stretch of time that `--from` and `--to` ask for, and times as people read them."""
+"""Parses the time range of `--from` and `--to`, and formats times and durations for people."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The thread that owns the disk, so that the control loop never waits for it."""
+"""Saves the history in a thread of its own, so that the control loop never waits for the disk."""
 
 import threading
 from collections import deque
@@ -18,7 +18,7 @@ _STUCK = "the disk does not keep up, so the oldest unsaved history is being drop
 
 
 class HistoryWriter:
-    """Batches wait in memory while they cannot be saved; past a bound, the oldest are dropped."""
+    """Keeps batches in memory while they cannot be saved, and drops the oldest when too many wait."""
 
     def __init__(self, state_dir: Path) -> None:
         self.trouble: str | None = None
@@ -41,7 +41,7 @@ class HistoryWriter:
             self._work.notify()
 
     def close(self, within_s: float) -> bool:
-        """Whether all was saved. It blocks."""
+        """Block for up to `within_s` while the last batches are saved, and return whether they all were."""
         with self._work:
             self._due = self._closing = True
             self._work.notify()
@@ -83,7 +83,7 @@ class HistoryWriter:
 
 
 def _as_one(batches: deque[HistoryBatch]) -> HistoryBatch:
-    """A backlog takes one transaction, however long it is."""
+    """Combine the waiting batches, so that a backlog of any length is saved in one transaction."""
     runs = groupby((block for batch in batches for block in batch.blocks), key=lambda block: block[0])
     return replace(
         batches[-1],

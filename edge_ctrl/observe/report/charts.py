@@ -20,7 +20,10 @@ _TICK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 
 
 
 class TimeAxis:
-    """Rows side by side as recorded. A long gap or a jump of the clock becomes a short, shaded break."""
+    """Places the intervals side by side, in the order of recording.
+
+    A long gap or a jump of the clock is drawn as a short, shaded break.
+    """
 
     def __init__(self, trend: Intervals) -> None:
         self._start_s, self._end_s = trend["start_s"], trend["end_s"]

@@ -1,4 +1,4 @@
-"""Finds each stretch of curtailment, with its cost, its reasons and who bore it."""
+"""Finds each episode of curtailment, with the energy lost, the reasons and the inverters affected."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -26,7 +26,10 @@ class _Episode:
 
 
 class Episodes:
-    """Of the inverters in one mode. Give it the intervals in the order of recording."""
+    """Finds the episodes of the active inverters, or those of the inverters in shadow mode.
+
+    The intervals must be added in the order of recording.
+    """
 
     def __init__(self, mode: str) -> None:
         self._mode = mode

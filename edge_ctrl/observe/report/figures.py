@@ -33,7 +33,7 @@ def build_report(history: History, period: Period) -> Report:
     trend: Intervals = {}
     step_s = 0.01
     for device_list, table in history.intervals(period, history.device_lists(period)):
-        # Taken out and put back, so that the last device list is the latest.
+        # The entry is removed and inserted again, so that the dict ends with the most recent device list.
         by_device_list[device_list] = total(join([by_device_list.pop(device_list, {}), total(table)]))
         for finder in episodes:
             finder.add(device_list, table)
@@ -48,7 +48,7 @@ def build_report(history: History, period: Period) -> Report:
     figures = {
         "format": REPORT_FORMAT,
         **_site(total(trend), devices),
-        "bands_pu": list(dict.fromkeys((r.v_min_pu, r.v_max_pu) for r in reversed(by_device_list))),
+        "bands_pu": list(dict.fromkeys((each.v_min_pu, each.v_max_pu) for each in reversed(by_device_list))),
         "inverters": [device for device in devices if device["mode"] != "meter"],
         "meters": [device for device in devices if device["mode"] == "meter"],
         "episodes": sorted((e for finder in episodes for e in finder.found()), key=lambda e: e["from_s"]),
@@ -83,7 +83,11 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
 
 
 def _devices(by_device_list: dict[DeviceList, Intervals]) -> list[Json]:
-    """A device that changed its mode is listed for each, since their setpoints mean different things."""
+    """The figures of each device.
+
+    An inverter that changed its mode is listed once for each mode, because its setpoints were sent in only
+    one of them.
+    """
     parts: dict[tuple[str, str], list[Intervals]] = defaultdict(list)
     for device_list, whole in reversed(by_device_list.items()):
         modes = ["active" if active else "shadow" for active in device_list.active] + ["meter"] * len(

@@ -1,4 +1,4 @@
-"""Builds HTML and SVG in which text stays text, unless it was built here."""
+"""Builds HTML and SVG. Every string is escaped, unless it is `Markup`."""
 
 from collections.abc import Iterable
 from html import escape

@@ -23,7 +23,7 @@ def number(value: float | None, decimals: int = 0, unit: str = "") -> str:
 
 
 def amount(value: float) -> str:
-    """With enough decimals for a bench's watt-hours, and none for a feeder's megawatt-hours."""
+    """Format an energy, with more decimals the smaller it is."""
     return number(value, 0 if not value or abs(value) >= 100 else 1 if abs(value) >= 1 else 3)
 
 

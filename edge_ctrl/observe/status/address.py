@@ -15,7 +15,7 @@ _LONGEST_SOCKET_PATH = 100
 
 
 def site_id(site: Site) -> str:
-    """Tells this site's service from another on the same port. It reveals no path or address."""
+    """A hash that tells this site's service from another on the same port. It reveals no path or address."""
     if site.state_dir is not None:
         identity: object = os.path.realpath(site.state_dir)
     else:
@@ -24,10 +24,11 @@ def site_id(site: Site) -> str:
 
 
 def local_socket(site: Site) -> str | None:
-    """The Unix socket on which `edge-ctrl status` asks, whatever became of the port."""
+    """The Unix socket for `edge-ctrl status`. It works even when the page's port cannot be opened."""
     if site.state_dir is not None:
         return str(site.state_dir.absolute() / SOCKET_NAME)
-    # Any local user may connect to an abstract name, so a site that serves no page gets none.
+    # Any local user may connect to an abstract socket. A site that has switched its page off therefore gets
+    # none.
     if site.http.listen != "off" and sys.platform == "linux":
         return f"\0edge-ctrl/{site_id(site)}"
     return None
@@ -35,7 +36,11 @@ def local_socket(site: Site) -> str | None:
 
 @contextmanager
 def short_form(address: str) -> Iterator[str]:
-    """A socket's address holds about 100 bytes; a longer path is reached through its open folder."""
+    """A form of the address that fits into the 100 bytes or so that a Unix socket allows.
+
+    A longer path is reached through a file descriptor of its folder, which stays open within the `with`
+    block.
+    """
     if len(os.fsencode(address)) <= _LONGEST_SOCKET_PATH:
         yield address
         return
@@ -47,7 +52,7 @@ def short_form(address: str) -> Iterator[str]:
 
 
 def reachable_host(host: str) -> str:
-    """The address to dial for one that is listened on."""
+    """The address that a local client connects to, for a server that listens on `host`."""
     return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
 
 

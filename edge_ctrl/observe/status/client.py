@@ -21,12 +21,12 @@ _LONGEST_ANSWER_BYTES = 16 * MIB
 @dataclass(frozen=True, slots=True)
 class NoAnswer:
     health: str
-    """Stopped, stalled, or unknown when there is no way to ask."""
+    """One of "stopped" and "stalled", or "unknown" when there is no way to ask the service."""
     cause: str
 
 
 def ask_service(site: Site, answer_time_s: float = ANSWER_TIME_S) -> Json | NoAnswer:
-    """Tries the local socket, and then the port."""
+    """Ask for the status on the local socket, and if that fails, on the page's port."""
     failure = NoAnswer("unknown", 'with listen = "off" and no state_dir, the service cannot be asked')
     if address := local_socket(site):
         try:

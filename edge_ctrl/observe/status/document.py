@@ -20,7 +20,10 @@ _QUALITY_WORDS = {quality.value: quality.name.lower() for quality in Quality}
 
 
 def status_of(record: CycleRecord) -> Json:
-    """Plain JSON values; what is unknown or released is None. It loops over the devices."""
+    """The status after one cycle, as plain JSON values. A value that is unknown or released is None.
+
+    It loops over the devices in Python, so avoid calling it in every cycle.
+    """
     site, control = record.site, record.site.control
     devices = _devices(record)
     inverters, meters = devices[: len(site.inverters)], devices[len(site.inverters) :]

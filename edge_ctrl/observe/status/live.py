@@ -1,4 +1,7 @@
-"""The running service as its readers see it. Whatever costs time is built on request, once a cycle."""
+"""Answers requests for the status, the metrics and the charts of the running service.
+
+Each answer is built only when it is asked for, and is then reused until the next cycle.
+"""
 
 import asyncio
 import json
@@ -37,7 +40,7 @@ class Live:
 
     @property
     def age_s(self) -> float:
-        """Since the last cycle finished."""
+        """The time since the last cycle finished."""
         return self._loop.time() - self._recorded_at_s
 
     @property
@@ -49,7 +52,8 @@ class Live:
     def status_json(self) -> bytes:
         head = _encode({"health": self.health, "age_s": round(self.age_s, 3), "site_id": self._site_id})
         body = self._once("status", lambda record: _encode(status_of(record)))
-        # Spliced, since only the head changes between two cycles.
+        # Only the head changes between two cycles, so it is joined as text to the body that is already
+        # encoded.
         return head[:-1] + b"," + (body or _encode({"format": STATUS_FORMAT}))[1:]
 
     def recent_json(self, span: str) -> bytes | None:
@@ -62,7 +66,7 @@ class Live:
         return self._once("metrics", build)
 
     def _once(self, name: str, build: Callable[[CycleRecord], bytes]) -> bytes | None:
-        """None before the first cycle."""
+        """The answer of this name, built at most once a cycle. It is None before the first cycle."""
         if self._record and name not in self._built:
             self._catch_up()
             self._built[name] = build(self._record)

@@ -9,12 +9,12 @@ from edge_ctrl.observe.status.document import Json
 from edge_ctrl.observe.status.recent import Recent
 
 _Sample = tuple[str, float | None]
-"""What follows the metric's name, and the value. None leaves the sample out."""
+"""The text after the metric's name, such as its labels, and the value. A value of None is left out."""
 
 _CYCLE_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 _LABEL_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
-# The metric, the key in the status, the help text.
+# Each entry gives the metric's name, its key in the status, and its help text.
 _OF_SITE = (
     ("cycles_total", "cycle", "Finished cycles."),
     ("missed_cycles_total", "missed_cycles", "Cycles skipped because they were late."),
@@ -83,7 +83,7 @@ def metrics_text(status: Json, recent: Recent, cycle_times: CycleTimes) -> str:
 def _device_families(status: Json, recent: Recent) -> Iterator[str]:
     devices = [(_labels(device=device["name"]), device) for device in status["inverters"] + status["meters"]]
     good = [(labels, device) for labels, device in devices if device["quality"] == "good"]
-    # The mode tells what was commanded from what only would have been.
+    # The label `mode` tells setpoints that were sent from those that shadow mode only worked out.
     inverters = [(_labels(device=i["name"], mode=i["mode"]), i) for i in status["inverters"]]
     for table, members in ((_OF_DEVICES, devices), (_OF_GOOD_READINGS, good), (_OF_SETPOINTS, inverters)):
         for name, key, about in table:

@@ -1,4 +1,4 @@
-"""What the page and the metrics remember of this run. It lives in memory, and is bounded."""
+"""Keeps the charts, events and totals of the present run for the page and the metrics, in bounded memory."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -23,13 +23,14 @@ class Recent:
         self._events: deque[Event] = deque(maxlen=_MOST_EVENTS)
         self._device_list: DeviceList | None = None
         self._lost_kwh: Floats = np.zeros(0)
-        # The charts run on recorded time, which no jump of the wall clock disturbs.
+        # The charts' time axis is the sum of the cycles' durations, so a jump of the wall clock does not
+        # disturb it.
         self._elapsed_s = 0.0
         self._trends: dict[str, Intervals] = {span: {} for span in SPANS_S}
 
     @property
     def lost_kwh(self) -> list[float]:
-        """Per inverter, since it joined the site or changed its mode."""
+        """The energy that each inverter has lost since it joined the site or last changed its mode."""
         return list(self._lost_kwh.tolist())
 
     def add_events(self, events: Iterable[Event]) -> None:
@@ -70,6 +71,7 @@ class Recent:
         }
 
     def _follow(self, device_list: DeviceList) -> None:
+        """Switch to a new device list. Inverters with the same name and mode keep their totals."""
         known: dict[tuple[str, bool], float] = {}
         if self._device_list:
             keys = zip(self._device_list.inverters, self._device_list.active, strict=True)

@@ -1,4 +1,7 @@
-"""A status as lines for a terminal. Each is made printable, since devices supply some of the text."""
+"""Formats a status for a terminal.
+
+Devices supply some of the text, so characters that cannot be printed are made harmless.
+"""
 
 from collections.abc import Iterator
 

@@ -8,7 +8,7 @@ from edge_ctrl.config.http import HttpConfig, host_name, split_listen
 def allows_host(http: HttpConfig, header: str, *, bound_to: str, arrived_at: str) -> bool:
     """Whether to answer a request with this Host header."""
     if not _is_loopback(bound_to) and not http.allowed_hosts:
-        # A port that is open to the network goes by names that we cannot know.
+        # We cannot know by which names other machines reach a port that is open to the network.
         return True
     ours = {arrived_at, *map(host_name, http.allowed_hosts)}
     if http.listen != "off":

@@ -58,7 +58,7 @@ class Listeners:
             await self._close_local()
             self._address = address
         if address and not self._local:
-            # No alarm: `edge-ctrl status` falls back on the port.
+            # A failure needs no alarm, because `edge-ctrl status` then uses the port.
             with suppress(OSError):
                 self._local = Server(_bind_local(address), self._route)
         if listen != self._listen:
@@ -126,7 +126,8 @@ def _bind_local(address: str) -> socket.socket:
                 _remove_socket_file(address)
         listener = socket.create_server(short, family=socket.AF_UNIX)
     if not address.startswith("\0"):
-        # Connecting takes the right to write. It goes to whoever may read, as they may the history.
+        # Connecting to a socket needs write permission. We give it to everyone who may read the socket, since
+        # they can read the history too.
         with suppress(OSError):
             mode = Path(address).stat().st_mode & 0o777
             Path(address).chmod(mode | (mode & 0o444) >> 1)

@@ -15,7 +15,8 @@ log = logging.getLogger("edge_ctrl")
 MOST_CLIENTS = 32
 _CLIENT_TIME_S = 10.0
 _LONGEST_REQUEST_BYTES = 16 * 1024
-# With one request to a connection, this pause bounds the share of the loop that a flood can take.
+# Each connection carries one request, so this pause limits how much of the event loop's time a flood can
+# take.
 _BETWEEN_ACCEPTS_S = 0.005
 
 _POLICY = (
@@ -88,7 +89,7 @@ class Server:
         except OSError:
             return
         if len(self._clients) >= MOST_CLIENTS:
-            # The oldest goes, so that stalled clients cannot lock out a health check.
+            # The oldest client is dropped, so that stalled clients cannot lock out a health check.
             next(iter(self._clients)).cancel()
         connection.setblocking(False)
         client = self._loop.create_task(self._serve(connection))
@@ -136,7 +137,8 @@ class Server:
         try:
             return self._route(request.target.decode("latin-1").partition("?")[0])
         except Exception:
-            # A fault in a page must not stop control, nor flood the log at a client's pace.
+            # A bug in a page must not stop control. It is logged only once, since a client could repeat the
+            # request without end.
             if not self._logged_a_bug:
                 log.exception("the status page failed")
             self._logged_a_bug = True

@@ -1,4 +1,4 @@
-"""Which column of a log, or which of its entities, holds each device's voltage, P and Q, and in what unit."""
+"""Finds the column or entity of a log that holds each device's voltage, P and Q, and its unit."""
 
 import re
 import unicodedata
@@ -36,7 +36,7 @@ class LogSource:
     device: str
     quantity: str
     heading: str | None
-    """As the file spells it. None for a Q that a log of one value to a row does not have."""
+    """The column or entity as the file spells it. It is None if a log of entities has no Q for the device."""
     unit: Unit | None
 
 
@@ -48,7 +48,10 @@ def find_sources(
     *,
     are_entities: bool,
 ) -> list[LogSource]:
-    """`wanted` holds devices and quantities. `renamed` gives the file's spelling of some of our names."""
+    """Find each (device, quantity) of `wanted` among the file's column or entity names in `offered`.
+
+    `renamed` maps our names, such as "pv01.p_w", to the names that the file uses instead.
+    """
     finder = _Finder(offered, wanted, renamed)
     sources: list[LogSource] = []
     problems: list[Problem] = []
@@ -101,7 +104,7 @@ class _Finder:
 
 
 def _slug(name: str) -> str:
-    """Equal for "Süd 1.voltage" and for Home Assistant's "sud_1_voltage"."""
+    """A form of the name that is the same for "Süd 1.voltage" and Home Assistant's "sud_1_voltage"."""
     plain = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
     return fold(re.sub(r"[\W_]+", "_", plain))
 

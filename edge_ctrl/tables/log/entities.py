@@ -1,4 +1,7 @@
-"""A log with one value to a row, as Home Assistant exports its history, made into one row for each poll."""
+"""Converts a log with one value in each row into a table with one row for each poll of the devices.
+
+Home Assistant exports its history in this form, and calls each series of values an entity.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,7 +18,8 @@ VALUE_COLUMNS = ("state", "value")
 
 Floats = NDArray[np.float64]
 
-# Only changes are recorded, so a value holds until the next. But a real voltage never stands this still.
+# Only changes are recorded, so a value holds until the next one. A real voltage never stays the same for this
+# many polls, so it counts as missing after that.
 _LONGEST_HOLD_IN_POLLS = 60
 _WIDEST_SPREAD_IN_POLLS = 0.25
 _CELLS_IN_A_BLOCK = 200_000
@@ -87,7 +91,7 @@ def rows_of_polls(
             f"the values of one row were recorded up to {spread_s:.3g} s apart, in polls of {poll_s:.3g} s. "
             "If the powers changed within that time, the model comes out too small"
         )
-    # Before every series has begun, a missing Q would pass for an inverter that has none.
+    # Rows start once every series has begun. Before that, a missing Q would look like an inverter without Q.
     ends_s = times_s[ends][times_s[ends] >= max(each[0] for each in present)]
     for block_s in np.array_split(
         ends_s, min(math.ceil(len(ends_s) * len(series) / _CELLS_IN_A_BLOCK), len(ends_s))
@@ -100,13 +104,17 @@ def rows_of_polls(
 
 
 def _poll_interval_s(voltage_times_s: list[Floats]) -> float:
-    """The voltages change at nearly every poll."""
+    """Estimate the time between polls from the voltages, which change at nearly every poll."""
     steps_s = np.concatenate([np.diff(each) for each in voltage_times_s])
     return float(np.median(steps_s[steps_s > 0])) if (steps_s > 0).any() else 1.0
 
 
 def _ends_of_polls(times_s: Floats, poll_s: float) -> NDArray[np.intp]:
-    """A poll's values arrive moments apart. It ends at the longest pause within one interval of its start."""
+    """The index in `times_s` of each poll's last value.
+
+    The values of one poll arrive moments apart, so a poll is taken to end at the longest pause within
+    `poll_s` of its start.
+    """
     pauses_s = np.diff(times_s, append=math.inf)
     # A poll that comes a little early must not join the one before.
     beyond = np.searchsorted(times_s, times_s + 0.9 * poll_s, side="right")

@@ -48,16 +48,16 @@ class LogBlock:
 
 @dataclass(frozen=True, slots=True)
 class LogContext:
-    """What helps to read a log that another program wrote."""
+    """Facts from the site file and the command line that help to read a log from another program."""
 
     v_nominal_v: Mapping[str, float] = field(default_factory=dict)
-    """By device. Without it, a voltage must be in p.u."""
+    """Each device's nominal voltage. For a device that has none here, the log must be in p.u."""
     rated_kw: Mapping[str, float | None] = field(default_factory=dict)
-    """By inverter. It tells watts from kilowatts where a name gives no unit."""
+    """Each inverter's rating. It tells watts from kilowatts where a column's name gives no unit."""
     renamed: Mapping[str, str] = field(default_factory=dict)
     """For names such as "pv01.p_w", the heading or the entity that the log has instead."""
     notes: list[str] = field(default_factory=list)
-    """Filled, at the log's end, with what the user should know about how it was read."""
+    """Notes for the user on how the log was read. They are added once it has been read to its end."""
 
 
 _Rows = Iterator[tuple[NDArray[np.float64], NDArray[np.float64]]]
@@ -130,7 +130,7 @@ def _by_entity(
 def log_lines(
     inverter_names: Sequence[str], meter_names: Sequence[str], rows: Iterable[LogRow]
 ) -> Iterator[str]:
-    """A log's lines, one at a time, for `textfile.write_output` or a stream. NaN becomes an empty cell.
+    """A log's lines, one at a time, for `saving.write_output` or a stream. NaN becomes an empty cell.
 
     Times are seconds in a column `time_s`, or else datetimes, written as ISO 8601 in a column `time`.
     """

@@ -13,13 +13,14 @@ PLAUSIBLE_PU = (0.7, 1.3)
 _HIGHEST_VOLTAGE_PU = 2.0
 _HIGHEST_ASLEEP_PU = 0.1
 _LARGEST_POWER_KW = 1e7
-# As multiples of the rating in kW. Between the two, a peak could be in either unit.
+# A column's peak is compared with the rating in kW. Up to the first multiple the column is in kW, and from
+# the second it is in W. Between the two its unit is unknown.
 _HIGHEST_PEAK_IN_KW = 1.5
 _LOWEST_PEAK_IN_W = 20
 
 
 class Units:
-    """Where a heading does not give the unit, the column's first values settle it for the whole log."""
+    """Converts a log's columns. If a heading gives no unit, the first values decide it for the whole log."""
 
     def __init__(
         self,
@@ -36,14 +37,18 @@ class Units:
         self._inferred: dict[str, list[str]] = {}
 
     def convert(self, values: NDArray[np.float64], sources: list[int]) -> NDArray[np.float64]:
-        """`values` has a column for each of the sources with these numbers."""
+        """Convert to p.u., kW and kvar.
+
+        `sources` gives the index of the source for each column of `values`.
+        """
         for column in np.flatnonzero(np.isnan(self._divisors[sources])).tolist():
             source, given = self._sources[sources[column]], values[:, column]
             sizes = given[given > 0] if source.quantity == "v_pu" else np.abs(given[np.abs(given) > 0])
             if len(sizes):
                 settle = self._voltage_divisor if source.quantity == "v_pu" else self._power_divisor
                 self._divisors[sources[column]] = settle(source, sizes)
-        # A column that is still unsettled has held only zeros, or the voltage of a sleeping inverter.
+        # A column whose unit is still unknown has held only zeros, or the voltage of a sleeping inverter.
+        # Dividing by infinity makes those values zero.
         divisors: NDArray[np.float64] = np.nan_to_num(self._divisors[sources], nan=np.inf)
         return values / divisors
 
@@ -51,7 +56,7 @@ class Units:
         return np.abs(converted) > np.where(self._is_voltage[sources], _HIGHEST_VOLTAGE_PU, _LARGEST_POWER_KW)
 
     def complaint(self, column: int, value: float) -> tuple[str, str]:
-        """The cause and the mend for a value that is `impossible`."""
+        """The cause and the remedy to report for a value that is `impossible`."""
         if not self._is_voltage[column]:
             return f"{value:g} is not an inverter's power", "Give kW and kvar, or leave the cell empty."
         if self._divisors[column] > 1:
@@ -91,7 +96,7 @@ class Units:
             peak = given.max() / rated_kw if rated_kw else np.nan
             if peak >= _LOWEST_PEAK_IN_W:
                 unit = "plain"
-            # Beside a P in watts, a small Q may be a few var as well as a few kvar.
+            # If this inverter's P is in watts, a small Q could be in var or in kvar, so it is refused.
             elif peak <= _HIGHEST_PEAK_IN_KW and source.device not in self._in_watts:
                 unit = "kilo"
             else:

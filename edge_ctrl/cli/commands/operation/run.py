@@ -5,8 +5,8 @@ import click
 
 from edge_ctrl.cli.output import ANY_PATH
 
-# A request in flight holds a dozen objects. With Python's usual 700, every cycle of a large site
-# would set the garbage collector off several times, to find nothing.
+# Each pending request holds about a dozen objects. With Python's default threshold of 700, the garbage
+# collector would run several times in every cycle of a large site, and find nothing to free.
 _NEW_OBJECTS_PER_COLLECTION = 20_000
 
 
@@ -22,6 +22,7 @@ def command(site_path: Path) -> None:
     from edge_ctrl.cli.serving import serve
     from edge_ctrl.runtime.process.service_process import ServiceProcess
 
-    # Code lives as long as the process, so no collection need stall a cycle to look through it.
+    # The modules just imported are never freed. Excluding them from garbage collection keeps it from delaying
+    # a cycle.
     gc.freeze()
     serve(ServiceProcess, site_path)

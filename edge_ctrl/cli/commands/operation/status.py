@@ -49,7 +49,8 @@ def _site_to_ask(run: "LastRun") -> "Site":
     if not (run.record and run.is_running) and (site := run.site_file()):
         return site
     if not run.record and run.is_running:
-        # A version that kept no record is running, and its socket is in the folder that it has locked.
+        # An older version, which writes no run record, is running. Its socket is in the folder that it has
+        # locked.
         return Site.model_construct(state_dir=run.folders[0].path)
     return run.site()
 

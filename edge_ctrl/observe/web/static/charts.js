@@ -21,7 +21,7 @@ function valueScale(...series) {
 }
 
 function timeScale(recent, nowS) {
-  // A young service fills the chart with what it has.
+  // If the service has run for less than the chosen span, the chart shows only the time since its start.
   const spanS = Math.min(recent.span_s, Math.max(recent.age_s[0] ?? 0, 20));
   const x = (ageS) => SIZE * (1 - ageS / spanS);
   const stepS = TICK_STEPS_S.find((step) => step >= spanS / 6.5);
@@ -30,7 +30,7 @@ function timeScale(recent, nowS) {
   for (let ageS = localS % stepS; ageS <= spanS; ageS += stepS) {
     ticks.push([x(ageS), clock(Math.round(nowS - ageS)).slice(0, stepS < 60 ? 8 : 5)]);
   }
-  // Narrow charts hide every second label. This keeps it the same ones as time moves on.
+  // Narrow charts hide every second label. This makes sure that the same labels stay hidden as time moves on.
   if (Math.floor(localS / stepS) % 2) ticks.unshift([SIZE, ""]);
   return { xs: recent.age_s.map(x), ticks: ticks.map(([at, text]) => [at, at > 0.98 * SIZE ? "" : text]) };
 }

@@ -20,7 +20,7 @@ function stateOf(device) {
   return device.quality === "good" ? ["Running", "good"] : [FAULTS[device.quality] ?? device.quality, "warn"];
 }
 
-// Of the phases, the one nearest to a limit.
+// The voltage of the phase that is nearest to a limit.
 function voltageOf(device, status) {
   const isLow = device.v_low_pu - status.v_min_pu < status.v_max_pu - device.v_high_pu;
   return isLow ? device.v_low_pu : device.v_high_pu;
@@ -82,7 +82,7 @@ function fillRow(row, device, status) {
 
 const collator = new Intl.Collator("en", { numeric: true });
 
-// What needs a look comes first. A short list otherwise keeps its order, so that rows stay put.
+// Devices that need attention come first. A short list otherwise keeps its order, so that rows do not jump.
 function byUrgency(isLong) {
   const activity = (device) => 4 * device.outside + 2 * (device.p_limit_kw != null) + hasSetpoint(device);
   const urgency = (device) => 8 * isFaulty(device) + (isLong ? activity(device) : 0);

@@ -53,7 +53,7 @@ onChoice($("#spans"), (chosen) => {
   wake();
 });
 document.addEventListener("visibilitychange", () => {
-  // A hidden page asks nothing, so what it shows is no longer live.
+  // A page in a hidden tab stops polling, so what it shows is no longer live.
   if (document.hidden) {
     showContact("Paused", "");
     document.title = "edge-ctrl";
