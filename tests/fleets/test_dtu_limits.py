@@ -4,6 +4,8 @@ import asyncio
 
 import pytest
 
+from edge_ctrl.runtime.dispatch.confirmation import LONGEST_SETTLING_S
+from edge_ctrl.runtime.dispatch.release import apply_fallback, release
 from simulators.devices.inverter import Obeyed
 from simulators.plant.setup import GridEvent
 from tests.fleets.dtus import PERIOD_S, default_site, dtu_bench, with_memory_broker
@@ -77,3 +79,45 @@ async def test_a_three_phase_hmt_behind_ahoydtu_is_limited_too(tmp_path):
     ):
         assert await within(120, lambda: in_band(bench))
         assert len(running.record.devices[0].reading.phase_voltages_v) == 3
+
+
+@pytest.mark.parametrize("kind", PERIOD_S)
+@pytest.mark.parametrize("ending", ["stop", "release", "kill, release", "kill, fallback"])
+@with_memory_broker
+async def test_handing_back_waits_for_the_report_that_confirms_it(tmp_path, kind, ending):
+    loop = asyncio.get_running_loop()
+    async with dtu_bench(kind, 1) as bench:
+        site = default_site(bench, tmp_path)
+        async with RunningService(site) as running:
+            assert await within(120, lambda: bench["pv01"].in_force.p_limit_kw)
+            # Just after a report, so that the next one is almost a whole period away.
+            await asyncio.sleep(60.5 - loop.time() % PERIOD_S[kind])
+            began_s = loop.time()
+            if "kill" in ending:
+                await running.kill()
+            if ending == "stop":
+                await running.stop()
+                unreturned = running.service.pool.unreturned
+            else:
+                unreturned = await (release if "release" in ending else apply_fallback)(site)
+            assert unreturned == []
+            assert loop.time() - began_s < PERIOD_S[kind] + 2
+        assert is_unrestricted(bench["pv01"])
+
+
+@pytest.mark.parametrize("kind", PERIOD_S)
+@with_memory_broker
+async def test_a_release_that_no_report_confirms_is_named_and_holds_up_no_reading(tmp_path, kind):
+    loop = asyncio.get_running_loop()
+    async with dtu_bench(kind, 1) as bench, RunningService(site := default_site(bench, tmp_path)) as running:
+        assert await within(120, lambda: bench["pv01"].in_force.p_limit_kw)
+        await asyncio.sleep(60)
+        bench.start_fault("pv01", "ignored_writes")
+        (status,) = running.service.pool.statuses
+        began_s, reads = loop.time(), status.reads
+        assert await release(site) == ["pv01"]
+        assert status.reads - reads >= int(loop.time() - began_s) - 1
+        began_s = loop.time()
+        await running.stop()
+        assert running.service.pool.unreturned == ["pv01"]
+        assert loop.time() - began_s < LONGEST_SETTLING_S + 1

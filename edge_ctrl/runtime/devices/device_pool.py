@@ -73,7 +73,7 @@ class DevicePool:
         self.unreturned: list[str] = []
         self._leaves_fallback, self._smooths = leaves_fallback, smooths
         self._tasks = DeviceTasks(site.devices)
-        self.site_lock = SiteLock(site, folders, alarms, self._follow_latch, self._is_writing)
+        self.site_lock = SiteLock(site, folders, alarms, self._follow_latch, self._is_busy)
         self._pollers: list[Poller] = []
         self._inverters: list[tuple[Poller, WriteGate]] = []
         self._leaving: set[str] = set()
@@ -238,6 +238,9 @@ class DevicePool:
 
     def _is_writing(self) -> bool:
         return any(poller.is_writing for poller, _ in self._inverters)
+
+    def _is_busy(self) -> bool:
+        return self._is_writing() or any(gate.is_releasing for _, gate in self._inverters)
 
     def _start_pollers(self) -> None:
         """A device that stays through a reload keeps its poller, and with it what is in force."""

@@ -26,6 +26,7 @@ async def settle(inverters: Inverters, offer: Callable[[], Collection[Poller]]) 
 
     `offer` returns the pollers that have work to do. There is no patience to tune: each request
     has its device's own timeout, so a slow inverter is waited for, and a dead one is not.
+    A device that shows a release only in its next report, such as a DTU, is waited for too.
     """
     unsettled = dict(inverters)
 
@@ -33,9 +34,12 @@ async def settle(inverters: Inverters, offer: Callable[[], Collection[Poller]]) 
         has_work = set(offer())
         for poller, gate in list(unsettled.items()):
             awaits_discovery = poller in has_work and not poller.status.description
-            if gate.is_settled and not (poller.is_writing or awaits_discovery):
+            if gate.is_settled and not (poller.is_writing or gate.is_releasing or awaits_discovery):
                 del unsettled[poller]
-        return all(each.is_failing or not (each.is_writing or each in has_work) for each in unsettled)
+        return all(
+            poller.is_failing or not (poller.is_writing or gate.is_releasing or poller in has_work)
+            for poller, gate in unsettled.items()
+        )
 
     hurry(inverters)
     await wait_until(

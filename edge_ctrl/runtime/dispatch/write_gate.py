@@ -25,6 +25,8 @@ from edge_ctrl.runtime.state.journal_entry import JournalEntry
 
 _RENEWALS_PER_LEASE = 3
 _LONGEST_RECHECK_S = 10.0
+# Looking for a report costs no request, since the device sends it unasked.
+_REPORT_RECHECK_S = 0.5
 # A device's timer may run a little slow.
 _SILENT_LEASES = 1.1
 
@@ -46,7 +48,7 @@ class WriteGate:
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
         self._limit_may_follow_lease = entry.claim.p
         """Some lease has asked for a stored limit to follow it, so the timer may not free the inverter."""
-        self._has_no_controls = self._polling_renews_lease = False
+        self._has_no_controls = self._polling_renews_lease = self._awaits_report = False
         self._must_resend = self._has_just_failed = self._is_leaving = False
         self._renew_at_s = self._retry_at_s = self._released_at_s = self._silent_until_s = -math.inf
         self._inspect_at_s = math.inf
@@ -74,6 +76,11 @@ class WriteGate:
     def owes_release(self) -> bool:
         """Whether it should be released, but the journal still names it, as until a DTU shows the release."""
         return self.p.value is None and self.q.value is None and not self._entry.claim.is_empty
+
+    @property
+    def is_releasing(self) -> bool:
+        """Whether a release has been sent, and only the device's next report can confirm it."""
+        return self.p.state is LeaseState.RELEASING
 
     def in_force_or_coming(self, now_s: float) -> tuple[float | None, float | None]:
         """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
@@ -275,9 +282,9 @@ class WriteGate:
             found = await self._inspect(device)
             if self.p.is_foreign or _shows_no_limit(found):
                 return True
-        if not found.release_is_pending:
-            raise DeviceRefusedError("the device acknowledges the release, but still shows the limit")
-        return False
+            if found.release_is_pending:
+                return False
+        raise DeviceRefusedError("the device acknowledges the release, but still shows the limit")
 
     async def _inspect(self, device: Device) -> InForce:
         """Ask the device what is in force, and bring both leases up to date with the answer."""
@@ -289,6 +296,7 @@ class WriteGate:
             self.sent_limits.forget()
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
         q.is_foreign = bool(found.foreign_q)
+        self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
         if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()
             self._entry.amend(p=False)
@@ -304,8 +312,9 @@ class WriteGate:
 
     def _plan_inspection(self, now_s: float) -> None:
         """Between commands the device is asked only while we wait for something to end."""
-        is_waiting = self.p.is_foreign or self.q.is_foreign or self.p.state is LeaseState.RELEASING
-        self._inspect_at_s = now_s + min(self._renewal_s, _LONGEST_RECHECK_S) if is_waiting else math.inf
+        is_waiting = self.p.is_foreign or self.q.is_foreign or self.is_releasing
+        pause_s = _REPORT_RECHECK_S if self._awaits_report else min(self._renewal_s, _LONGEST_RECHECK_S)
+        self._inspect_at_s = now_s + pause_s if is_waiting else math.inf
 
     @property
     def _wanted(self) -> Setpoint:
