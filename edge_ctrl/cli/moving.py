@@ -3,7 +3,7 @@
 import asyncio
 import signal
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,7 +12,7 @@ import click
 
 from edge_ctrl.cli.logs import flush_logs, log_to_stderr
 from edge_ctrl.config.site import Site
-from edge_ctrl.problems import InputError, Problem, RunError
+from edge_ctrl.problems import InputError, Problem, RunError, printable
 
 T = TypeVar("T")
 
@@ -71,6 +71,13 @@ def progress(what: str, total: int) -> Iterator[Callable[[int], None]]:
             click.echo(f"{what}: {done} of {total}", err=True)
 
     yield show
+
+
+def unreturned_advice(names: Sequence[str], site_path: Path) -> str:
+    return printable(
+        f"{', '.join(names)} did not confirm being handed back, so a test setpoint may still be in force. "
+        f"The results are saved. Run `edge-ctrl release {site_path}`, and then `edge-ctrl resume`."
+    )
 
 
 def run_and_release(work: Coroutine[Any, Any, T]) -> T:

@@ -25,6 +25,8 @@ class Identified:
     uncertainty_share: float
     """The uncertainty of the columns that were measured, over their size."""
     warnings: tuple[str, ...] = ()
+    unreturned: tuple[str, ...] = ()
+    """The inverters that a probe moved, and that did not confirm being handed back."""
 
 
 def names_of(site: Site) -> tuple[tuple[str, ...], tuple[str, ...]]:

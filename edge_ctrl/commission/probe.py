@@ -1,7 +1,7 @@
 """`identify --probe`: the sensitivity from small, simultaneous, orthogonal moves on the live feeder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -83,7 +83,7 @@ async def probe(site: Site, plan: ProbePlan, on_step: Callable[[int], None] = la
         run = _ProbeRun(rig, plan, found)
         await run.find_centre()
         await run.move(on_step)
-    return run.conclude()
+    return replace(run.conclude(), unreturned=tuple(rig.pool.unreturned))
 
 
 class _ProbeRun:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from edge_ctrl.commission.rig import borrowed
 from edge_ctrl.commission.verify.batch import StepTest, pattern_steps
@@ -15,6 +16,12 @@ _LARGEST_BATCH = 20
 _USUAL_BATCHES = 5
 _ATTEMPTS = 3
 _RESPONSE_TIMES_OF_STEPS = 16
+
+
+class Verified(NamedTuple):
+    results: list[Result]
+    unreturned: list[str]
+    """The inverters that did not confirm being handed back at the end."""
 
 
 def choose_inverters(site: Site, only: Sequence[str]) -> list[int]:
@@ -48,7 +55,7 @@ def _batch_size(site: Site) -> int:
 
 async def verify(
     site: Site, chosen: Sequence[int], on_done: Callable[[int], None] = lambda _: None
-) -> list[Result]:
+) -> Verified:
     """The record is saved after each batch, so an interrupted run loses little."""
     waiting, attempts = deque(chosen), Counter[int]()
     done: dict[int, Result] = {}
@@ -66,4 +73,4 @@ async def verify(
                     done[at] = result
             save_record(site, list(done.values()))
             on_done(len(done))
-    return [done[at] for at in chosen]
+    return Verified([done[at] for at in chosen], rig.pool.unreturned)

@@ -6,7 +6,7 @@ import click
 
 from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
 from edge_ctrl.config.toml.writer import toml_line
-from edge_ctrl.problems import printable
+from edge_ctrl.problems import RunError, printable
 
 if TYPE_CHECKING:
     from edge_ctrl.commission.model import Identified
@@ -64,6 +64,7 @@ def command(
 
     Give one of --probe, --log and --grid. Only --probe touches a device: it needs mode = "active",
     some sun, and the service stopped. Exits 1, and writes nothing, if the data cannot support a model.
+    A probe also exits 1, but keeps its result, if an inverter does not confirm being handed back.
     """
     if probe + (log is not None) + bool(grid) != 1:
         raise click.UsageError("Give exactly one of --probe, --log FILE and --grid SCENARIO.")
@@ -93,6 +94,10 @@ def command(
         found = identify_from_grid(site, list(grid))
     write_sensitivity(out, found.sensitivity)
     _report(found, site, site_path, out, as_json=as_json)
+    if found.unreturned:
+        from edge_ctrl.cli.moving import unreturned_advice
+
+        raise RunError(unreturned_advice(found.unreturned, site_path))
 
 
 def _probe(

@@ -19,7 +19,7 @@ def command(site_path: Path, only: tuple[str, ...], yes: bool, as_json: bool) ->
     """Step-test each active inverter: sign, size, response time and revert timer.
 
     Needs mode = "active", some sun, and the service stopped; no sensitivity file. Saves its results
-    as verify.json in state_dir, and exits 1 unless every inverter passes.
+    as verify.json in state_dir, and exits 1 unless every inverter passes and is handed back.
     """
     from dataclasses import asdict
 
@@ -38,12 +38,12 @@ def command(site_path: Path, only: tuple[str, ...], yes: bool, as_json: bool) ->
         yes=yes,
     )
     with moving.progress("Inverters tested", len(chosen)) as on_done:
-        results = moving.run_and_release(verify(site, chosen, on_done))
+        results, unreturned = moving.run_and_release(verify(site, chosen, on_done))
     unpassed = [result for result in results if result.verdict != "passed"]
     response_s = measured_response_time_s(results)
     if as_json:
         summary = {"passed": not unpassed, "response_time_s": response_s, "record": str(record_path(site))}
-        print_json({**summary, "inverters": [asdict(result) for result in results]})
+        print_json({**summary, "unreturned": unreturned, "inverters": [asdict(result) for result in results]})
     else:
         lines = _table(results)
         lines.append(
@@ -53,8 +53,10 @@ def command(site_path: Path, only: tuple[str, ...], yes: bool, as_json: bool) ->
             given_s = site.control.response_time_s
             lines.append(f"The slowest response took {response_s:g} s; response_time_s is {given_s:g}.")
         click.echo("\n".join(map(printable, lines)))
-    if unpassed:
-        reasons = (f"{each.name}: {each.verdict}: {reason}." for each in unpassed for reason in each.reasons)
+    if unpassed or unreturned:
+        reasons = [f"{each.name}: {each.verdict}: {reason}." for each in unpassed for reason in each.reasons]
+        if unreturned:
+            reasons.append(moving.unreturned_advice(unreturned, site_path))
         raise RunError("\n".join(map(printable, reasons)))
 
 
