@@ -32,6 +32,8 @@ class _Broker:
     def __init__(self):
         self.retained = {}
         self.listeners = defaultdict(dict)
+        self.on_heard = lambda message: None
+        """Called with each message that has reached a subscriber as it was published."""
         self._under_way = deque()
 
     async def open(self):
@@ -49,6 +51,7 @@ class _Broker:
                 self.retained[message.topic] = message
             for listener in list(self.listeners[message.topic].values()):
                 listener(message._replace(retain=False))
+                self.on_heard(message)
 
     def subscribe(self, owner, topic, listener):
         self.listeners[topic][owner] = listener

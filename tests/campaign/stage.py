@@ -62,6 +62,7 @@ async def _play(script, folder, broker, outcome, trace):
     await broker.open()
     with virtual_wall_clock():
         async with bench, Witness(bench, script.terms, folder / "state", outcome, trace) as witness:
+            broker.on_heard = witness.note_message
             stage = _Stage(script, bench, witness, folder)
             try:
                 await stage.storm()
@@ -107,6 +108,7 @@ class _Stage:
         with self._witness.transition(is_running=False, hands_back=how != "kill"):
             await (self.running.stop() if how == "stop" else self.running.kill())
             if how == "crash":
+                self._witness.note_new_process()
                 await apply_fallback(self._site)
 
     def _write(self, terms):
@@ -120,6 +122,7 @@ class _Stage:
         )
 
     async def _start(self):
+        self._witness.note_new_process()
         with self._witness.transition(is_running=True):
             self.running = await RunningService(self._site, [self._echo]).__aenter__()
 

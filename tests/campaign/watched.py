@@ -13,6 +13,7 @@ _ONLY_IN_READINGS = {"frozen", "zero_readings", "misread_voltage", "misread_p", 
 HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _SAMPLES_TO_KNOW = 30
+_FULL_OUTPUT_SHARE = (0.99, 1.1)
 
 
 def now_s():
@@ -157,6 +158,8 @@ class WatchedInverter(WatchedDevice):
         )
         self.foreign_kw, self.foreign_at_s, self.ours_before_foreign_kw = None, -math.inf, None
         self.commanded_at_s = [-math.inf]
+        self.limit_reported_at_s = math.inf
+        """When an AhoyDTU first told the present process its limit, or an output that rules a limit out."""
         self.shows_foreign_limit = self.reads_back or kind == "sma_native"
         self.settings_at_start = self.stored_settings()
         self.was_set_up_with_overstated_rating = False
@@ -172,6 +175,20 @@ class WatchedInverter(WatchedDevice):
             return firmware.settings
         names = firmware.block.accepted if self.placed.is_sunspec else ()
         return {name: firmware.block.get(name) for name in names if name.endswith(("Rvrt", "Mod", "Tms"))}
+
+    def note_message(self, message):
+        if self.placed.kind != "ahoydtu":
+            return
+        name = message.topic.removeprefix(f"{self.device.firmware.topic}/ch0/")
+        lowest_w, highest_w = (share * self.device.rated_kw * 1e3 for share in _FULL_OUTPUT_SHARE)
+        if name == "active_PowerLimit" or (
+            name == "P_AC" and lowest_w <= float(message.payload) <= highest_w
+        ):
+            self.limit_reported_at_s = min(self.limit_reported_at_s, now_s())
+
+    def has_unreported_limit(self, terms):
+        """Promise 6 leaves such an inverter's power alone. Acting on a report may take two cycles."""
+        return self.placed.kind == "ahoydtu" and now_s() < self.limit_reported_at_s + 2 * terms.period_s
 
     @property
     def overstates_rating(self):

@@ -83,6 +83,15 @@ class Witness:
         if hands_back:
             standing_rules.after_hand_back(self)
 
+    def note_new_process(self):
+        """AhoyDTU does not retain its limit, so a new process knows nothing of earlier reports."""
+        for watched in self.inverters:
+            watched.limit_reported_at_s = math.inf
+
+    def note_message(self, message):
+        for watched in self.inverters:
+            watched.note_message(message)
+
     def note_outage(self):
         for watched in self.devices:
             watched.troubled_at_s = watched.obstructed_at_s = now_s()

@@ -55,6 +55,8 @@ def _require_fallback(witness, watched, promise, rule, *, released=False):
     for quantity in watched.quantities:
         if quantity.name == "p" and watched.is_limited_by_another:
             continue
+        if quantity.is_free(quantity.value) and watched.has_unreported_limit(witness.terms):
+            continue
         wanted = None if released else quantity.fallback_under(witness.terms)
         if wanted is None and quantity.may_have_dropped_release:
             continue
