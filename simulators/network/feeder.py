@@ -12,13 +12,13 @@ class SwitchingError(ValueError):
 class Bus:
     number: int
     base_kv: float
-    """Line to line; 0 when unknown."""
+    """The nominal voltage, line to line. It is 0 when unknown."""
     load_kw: float = 0.0
     load_kvar: float = 0.0
     shunt_kw: float = 0.0
-    """Drawn at 1 p.u."""
+    """The active power that the shunt draws at 1 p.u."""
     shunt_kvar: float = 0.0
-    """Injected at 1 p.u., so a capacitor is positive."""
+    """The reactive power that the shunt injects at 1 p.u., so a capacitor is positive."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,7 @@ TIME_TOLERANCE_S = 1e-6
 
 
 class Grid:
-    """Powers are per inverter. Voltages are the inverters' and then the meters'."""
+    """An array of powers has one entry per inverter. One of voltages has the inverters, then the meters."""
 
     def __init__(self, setup: PlantSetup) -> None:
         buses, inverters = setup.feeder.buses, setup.inverters
@@ -61,7 +61,7 @@ class Grid:
             raise self._explained(p_kw) from error
 
     def sensitivity(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """Voltages x 2n, the P columns and then the Q columns, in p.u. per MW and per Mvar."""
+        """Return a row per voltage, with all P columns and then all Q columns, in p.u. per MW or Mvar."""
         try:
             return self._flow.sensitivity(*self._net(p_kw, q_kvar), self._watched, self._feeding)
         except PowerFlowError as error:

@@ -21,12 +21,12 @@ from simulators.network.superposition import Superposition
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
-# At 1 kV and 1 MVA one per unit is one ohm, so every level's impedances pass unchanged.
+# The library takes ohms. Every bus is rated at 1 kV, where one per unit of 1 MVA is exactly one ohm.
 _RATED_V = 1e3
 _IDEAL_SOURCE_VA = 1e30
 _NUDGE_KW = 0.01
 _PROBE_KW = 1.0
-# Beyond this a dense matrix is slower than the library's sparse solver.
+# With more buses, our dense impedance matrix is slower than the library's sparse solver.
 _MOST_DENSE_BUSES = 200
 
 
@@ -50,18 +50,18 @@ class PowerFlow:
         return self.solve_in_library(p_kw, q_kvar) if v_pu is None else v_pu
 
     def solve_in_library(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """The same, always by power-grid-model's own iteration."""
+        """Like `solve`, but always with power-grid-model's own solver."""
         self._injections["p_specified"] = p_kw * 1e3
         self._injections["q_specified"] = q_kvar * 1e3
         self._model.update(update_data={ComponentType.sym_gen: self._injections})
         try:
-            # It keeps its factorisation between calls, but gives up earlier than Newton's method.
+            # This method is faster, since it keeps its factorisation, but it fails sooner under heavy load.
             return self._voltages(CalculationMethod.iterative_current)
         except PowerFlowError:
             return self._voltages(CalculationMethod.newton_raphson)
 
     def sensitivity(self, p_kw: Floats, q_kvar: Floats, rows: Indices, columns: Indices) -> Floats:
-        """The voltages of buses `rows` by P and then by Q at buses `columns`, in p.u. per MW and Mvar."""
+        """How the voltages at `rows` move with P and then Q at `columns`, in p.u. per MW or Mvar."""
         self.solve_in_library(p_kw, q_kvar)
         count = len(columns)
         nudged = self._injections[np.concatenate([columns, columns, columns[:1]])]
@@ -71,7 +71,7 @@ class PowerFlow:
         return np.ascontiguousarray((v_pu[:-1] - v_pu[-1]).T / (_NUDGE_KW / 1e3))
 
     def _superposition(self) -> Superposition | None:
-        """The library stays the only model of the network: the impedances are read from its solutions."""
+        """Build the fast solver from the library's solutions, so that the network is modelled only once."""
         count = len(self._injections)
         nudged = np.tile(self._injections, (count + 1, 1))
         nudged["p_specified"], nudged["q_specified"] = np.eye(count + 1, count) * _PROBE_KW * 1e3, 0.0
@@ -101,7 +101,7 @@ class PowerFlow:
         except PowerGridError as error:
             raise PowerFlowError("the power flow does not converge") from error
         v_pu: Floats = result[ComponentType.node]["u_pu"]
-        # The library takes a NaN for convergence.
+        # The library reports convergence even when its result is NaN.
         if not math.isfinite(v_pu.sum()):
             raise PowerFlowError("the power flow does not converge")
         return v_pu

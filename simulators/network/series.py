@@ -13,11 +13,11 @@ class Series:
     def __init__(self, times_s: ArrayLike, columns: Mapping[str, ArrayLike]) -> None:
         self.times_s: list[float] = np.asarray(times_s, dtype=float).tolist()
         self.names = tuple(columns)
-        # The last column is all ones, for whatever follows no series.
+        # An extra column of ones serves the loads and inverters that have no column of their own.
         self._values = np.column_stack([*map(np.asarray, columns.values()), np.ones(len(self.times_s))])
 
     def positions(self, names: Sequence[str | None]) -> NDArray[np.intp]:
-        """Where `at` puts each of `names`. None stands for a constant 1."""
+        """Return the index of each name in the row that `at` gives. None stands for a constant 1."""
         position = {name: index for index, name in enumerate((*self.names, None))}
         return np.array([position[name] for name in names], dtype=np.intp)
 

@@ -17,9 +17,9 @@ _MOST_CHECKS = 6
 
 class Superposition:
     def __init__(self, idle_pu: Phasors, nudged_pu: Phasors, nudge_kw: float) -> None:
-        """From the voltages with no injection, and a row of them for `nudge_kw` at each bus in turn."""
+        """`idle_pu` are the voltages at no load. Row i of `nudged_pu` has `nudge_kw` injected at bus i."""
         self._is_live = idle_pu != 0
-        # A bus that is cut off has no impedance to any other, and any voltage but 0 will do for it.
+        # A bus that is cut off affects no other. It gets 1 p.u. here only to avoid a division by zero.
         self._idle_pu = np.where(self._is_live, idle_pu, 1.0)
         self._pu_per_kva = (nudged_pu - idle_pu).T * nudged_pu.diagonal().conj() / nudge_kw
         self._latest_pu = self._idle_pu

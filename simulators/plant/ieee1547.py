@@ -12,5 +12,6 @@ class Curves:
     volt_var: Points = ((0.92, 0.44), (0.98, 0.0), (1.02, 0.0), (1.08, -0.44))
     volt_watt: Points = ((1.06, 1.0), (1.10, 0.2))
     volt_var_response_s: float = 5.0
-    """Until 90 % of a step, like the next."""
+    """The time that Q takes to make 90 % of a step."""
     volt_watt_response_s: float = 10.0
+    """The time that P takes to make 90 % of a step."""

@@ -10,7 +10,7 @@ _SECONDS_PER_HOUR = 3600.0
 
 
 class Score:
-    """Judges the inverters' and meters' true voltages, with no tolerance. One cut off has none to judge."""
+    """Judges the true voltages of inverters and meters, with no tolerance. It skips those cut off."""
 
     def __init__(self, count: int, v_min_pu: float, v_max_pu: float) -> None:
         self._band_pu = (v_min_pu, v_max_pu)
@@ -48,12 +48,12 @@ class Score:
 
     @property
     def reactive_mvarh(self) -> float:
-        """Injected and absorbed alike."""
+        """The reactive energy of all inverters. Injecting and absorbing both count as positive."""
         return float(self.reactive_kvarh.sum() / 1e3)
 
     @property
     def available_kwh(self) -> Floats:
-        """Per inverter, like the next two."""
+        """The energy that each inverter could have produced."""
         return self._available_kws / _SECONDS_PER_HOUR
 
     @property

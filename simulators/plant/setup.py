@@ -14,9 +14,9 @@ class Inverter:
     rated_kw: float
     q_max_kvar: float
     rated_kva: float | None = None
-    """Without one, P and Q do not limit each other. With one, Q comes first."""
+    """The limit on apparent power, under which Q has priority. With None, P and Q are independent."""
     pv: str | None = None
-    """A column of the PV series; without one, full sun."""
+    """The name of its column in the PV series. With None it has full sun."""
     v_nominal_v: float = 230.0
     """What it reads at 1 p.u., line to neutral."""
 
@@ -66,10 +66,10 @@ class PlantSetup:
     events: tuple[GridEvent, ...] = ()
     response_time_constant_s: float = 0.0
     voltage_noise_pu: float = 0.0
-    """A standard deviation."""
+    """The standard deviation of the noise on each measured voltage."""
     measurement_delay_s: float = 0.0
     seed: int = 0
     curves: Curves = field(default_factory=Curves)
     v_min_pu: float = 0.95
-    """The band, which is only scored."""
+    """The lower edge of the voltage band. The plant uses the band only for its score."""
     v_max_pu: float = 1.05

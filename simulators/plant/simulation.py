@@ -17,7 +17,7 @@ from simulators.network.powerflow import Floats
 from simulators.plant.score import Score
 from simulators.plant.setup import GridEvent, PlantSetup
 
-# The local curves close a loop through the feeder, which long steps would set ringing.
+# The local curves form a feedback loop through the feeder, which would oscillate with longer steps.
 _CURVE_STEP_S = 1.0
 _MOST_CURVE_STEPS = 3600
 _TIME_CONSTANTS_TO_90_PCT = math.log(10)
@@ -87,7 +87,7 @@ class Plant:
         self._grid.apply(event)
 
     def sensitivity(self) -> Floats:
-        """Now: voltages x 2n, the P columns and then the Q columns, in p.u. per MW and per Mvar."""
+        """Return `Grid.sensitivity` at the present operating point."""
         return self._grid.sensitivity(self.true.p_kw, self.true.q_kvar)
 
     def _step(self, dt_s: float, *, on_curves: bool) -> None:
@@ -106,7 +106,7 @@ class Plant:
     def _follow_p_limit(self, left: float) -> Floats:
         """The lag acts on the limit, so that a free inverter follows the sun at once."""
         limit_kw = np.maximum(np.fmin(self.p_limit_kw, self._rated_kw), 0.0)
-        # A falling limit starts at the output, not at some idle height above it.
+        # A falling limit starts from the present output, so that it begins to act at once.
         start_kw = np.minimum(self._ceiling_kw, np.maximum(self.true.p_kw, limit_kw))
         self._ceiling_kw = limit_kw + (start_kw - limit_kw) * left
         p_kw: Floats = np.minimum(self._ceiling_kw, self._grid.p_available_kw)

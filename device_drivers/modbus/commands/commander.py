@@ -29,7 +29,7 @@ from device_drivers.profiles import Profile
 _FRESH_LOOK_S = 0.5
 
 _Job = tuple[ActuatorDriver, float | None, float | None, float | None]
-"""A quantity, its value, what follows the lease, and its value before."""
+"""An actuator, its new value, the value that should follow the lease, and its previous value."""
 
 
 class ControlPoints(NamedTuple):
@@ -42,7 +42,7 @@ class ControlPoints(NamedTuple):
 
 
 class Commander:
-    """Lasts from one discovery to the next."""
+    """Each discovery makes a new one, because the registers and ratings may have changed."""
 
     def __init__(
         self,
@@ -150,7 +150,7 @@ class Commander:
                 try:
                     held = await self._carry_out(job, duration_s, held)
                 except LostWriteError:
-                    # Never blindly: the look shows that it is the same device, and which settings arrived.
+                    # We read before we repeat, to see that it is the same device and which writes arrived.
                     held = await self._carry_out(job, duration_s, await self._look())
             except DeviceRefusedError as error:
                 refusal = refusal or error
@@ -158,7 +158,7 @@ class Commander:
             raise refusal
 
     async def _carry_out(self, job: _Job, duration_s: float, held: Held | None) -> Held | None:
-        """Returns the look that it used, which also serves the other quantity."""
+        """Return the control registers as read, so that the other quantity need not read them again."""
         actuator, value, afterwards, before = job
         if value is None:
             await actuator.release()
@@ -180,7 +180,7 @@ class Commander:
 
 
 def _limit(control_point: ControlPoint, held: Held) -> tuple[float | None, float | None]:
-    """An enabled limit below 100 %, and its revert time."""
+    """Return the limit in force in kW and its revert time in seconds, or None for each if there is none."""
     raw = held.get(control_point.value)
     enabled = (
         control_point.enable is None or held.get(control_point.enable.register) == control_point.enable.on

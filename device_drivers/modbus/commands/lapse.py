@@ -1,4 +1,8 @@
-"""Finds out whether a revert timer runs on through writes to the value and the enable."""
+"""Detects a revert timer that our renewals do not restart.
+
+On most devices a write to the setpoint or the enable restarts the timer. On some, only a write to the
+timer itself does. Such a device switches off when the first lease ends, although it was renewed.
+"""
 
 import math
 
@@ -27,7 +31,10 @@ class LapseWatch:
         return self._commanded_at_s < ends_at_s + _SLACK_S and now_s > ends_at_s - _SLACK_S
 
     def finds_lapse(self, now_s: float, duration_s: float, share_shown: float, *, is_off: bool) -> bool:
-        """Off just when the first lease would end, though renewed. `share_shown` is the timer's reading."""
+        """Whether the device switched off just when a timer that was never restarted would have ended.
+
+        `share_shown` is what its timer register reads, as a share of the lease.
+        """
         self._counts_down |= 0 < share_shown < 1
         # A device that has restarted is off too, but has lost its revert time as well.
         has_kept_timer = share_shown > 0 or self._counts_down

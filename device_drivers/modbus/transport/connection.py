@@ -18,9 +18,9 @@ _Turn = tuple[Request, float, asyncio.Future[bytes]]
 
 
 class Connection(asyncio.BufferedProtocol):
-    """Driven by callbacks, so that a caller who cancels leaves its request in flight, not the line open.
+    """Callbacks drive it, so a cancelled caller's request still keeps the line until its reply or timeout.
 
-    Reading into a small buffer spares the 256 KiB that asyncio otherwise allocates for each read.
+    Reading into a small buffer saves the 256 KiB that asyncio otherwise allocates for each read.
     """
 
     def __init__(self, endpoint: Endpoint, request_gap_s: float, connect_delay_s: float) -> None:
@@ -72,7 +72,7 @@ class Connection(asyncio.BufferedProtocol):
             self._transport.abort()
 
     def ask(self, request: Request, timeout_s: float) -> asyncio.Future[bytes]:
-        """The reply's PDU. `timeout_s` counts from when the request has its turn."""
+        """Queue a request, and return a future of its reply. `timeout_s` counts from when it is sent."""
         if self.ended is not None:
             raise DeviceError(self.ended)
         future: asyncio.Future[bytes] = self._loop.create_future()

@@ -17,7 +17,7 @@ class TcpEndpoint:
 
     @property
     def place(self) -> str:
-        """Equal for two endpoints that cannot both be open."""
+        """The host and port. Endpoints with the same place have to share one connection."""
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
@@ -42,7 +42,7 @@ Endpoint = TcpEndpoint | SerialEndpoint
 
 
 def parse_endpoint(url: str) -> Endpoint:
-    """Raises ValueError with a cause that reads on from "url ...", and never repeats the URL."""
+    """The text of its ValueError completes "url ...". It omits the URL, which may hold a password."""
     if not url.isprintable() or " " in url:
         raise ValueError("holds a blank or a control character")
     try:

@@ -32,7 +32,7 @@ class FramingError(Exception):
 
 
 class TcpFraming:
-    """Matches by transaction id."""
+    """Matches a reply to its request by the transaction id."""
 
     def __init__(self) -> None:
         self._pending = b""

@@ -17,7 +17,7 @@ class ModbusLink:
     """Opens when the first unit needs it, and closes when the last has left."""
 
     def __init__(self, endpoint: Endpoint, turnstile: asyncio.Lock | None = None) -> None:
-        """Links that share a `turnstile` let their units join no faster than the CPU can discover them."""
+        """All links of a site share one `turnstile` lock, which spreads out the start of their units."""
         self.endpoint = endpoint
         self._turnstile = turnstile or asyncio.Lock()
         self.unit_ids: set[int] = set()
@@ -38,14 +38,14 @@ class ModbusLink:
     async def join(self, user: object, timeout_s: float) -> Connection:
         self._users.add(user)
         failures = self._failures
-        # One at each turn of the loop: a thousand discoveries in step would starve every other task.
-        # It is held for no I/O, so a dead device delays nobody.
+        # Only one unit starts in each turn of the event loop, because a thousand discoveries at once
+        # would starve every other task. No I/O happens under this lock, so a dead device delays nobody.
         async with self._turnstile:
             await asyncio.sleep(0)
         async with self._opening:
             if self._connection is not None and self._connection.ended is None:
                 return self._connection
-            # Those who queued behind an attempt share its failure instead of each waiting for their own.
+            # If an attempt failed while we waited for the lock, we report that instead of trying again.
             if self._failures == failures:
                 try:
                     self._connection = await self._open(timeout_s)
