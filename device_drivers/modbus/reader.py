@@ -20,7 +20,7 @@ class Reader:
         spans, untried = [], self._planned[::-1]
         while untried:
             span = untried.pop()
-            request = self._unit.read_request(span.address, span.size, span.function)
+            request = self._unit.read_request(span.address, span.size, span.function, span.unit_id)
             half = len(span.registers) // 2
             data = await self._unit.gaps.read_or_note(request, self._unit.fetch, is_needed=not half)
             if data is not None:
@@ -39,4 +39,4 @@ class Reader:
         return contents
 
     async def _read(self, span: Span) -> Contents:
-        return span.split(await self._unit.read(span.address, span.size, span.function))
+        return span.split(await self._unit.read(span.address, span.size, span.function, span.unit_id))

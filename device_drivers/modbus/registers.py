@@ -40,6 +40,8 @@ class Number(NamedTuple):
     type: NumberType = "uint16"
     low_word_first: bool = False
     function: int = READ_HOLDING
+    unit_id: int | None = None
+    """Given only for a register that the device shows at another unit id than its usual one."""
 
     @property
     def size(self) -> int:
@@ -68,6 +70,7 @@ class Text:
     address: int
     size: int
     function: int = READ_HOLDING
+    unit_id: int | None = None
 
     def decode(self, data: bytes) -> str | None:
         text = data.partition(b"\0")[0].decode(errors="ignore")
@@ -84,25 +87,31 @@ class Span(NamedTuple):
     address: int
     size: int
     function: int
+    unit_id: int | None
 
     @classmethod
     def over(cls, registers: Iterable[Register]) -> "Span":
         members = tuple(registers)
         address = min(register.address for register in members)
         end = max(register.address + register.size for register in members)
-        return cls(members, address, end - address, members[0].function)
+        return cls(members, address, end - address, members[0].function, members[0].unit_id)
 
     def split(self, data: bytes) -> dict[Register, bytes]:
         starts = ((register, 2 * (register.address - self.address)) for register in self.registers)
         return {register: data[start : start + 2 * register.size] for register, start in starts}
 
 
+def _table(register: Register) -> tuple[int, int]:
+    """Registers can share a read only if this is the same for them."""
+    return register.unit_id or 0, register.function
+
+
 def plan_spans(registers: Iterable[Register], longest: int) -> list[Span]:
     groups: list[list[Register]] = []
-    for register in sorted(dict.fromkeys(registers), key=lambda each: (each.function, each.address)):
+    for register in sorted(dict.fromkeys(registers), key=lambda each: (_table(each), each.address)):
         first = groups[-1][0] if groups else None
         end = register.address + register.size
-        if first and first.function == register.function and end - first.address <= longest:
+        if first and _table(first) == _table(register) and end - first.address <= longest:
             groups[-1].append(register)
         else:
             groups.append([register])

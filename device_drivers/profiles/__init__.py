@@ -5,7 +5,7 @@ import tomllib
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from device_drivers.contract import Reading
 
@@ -13,6 +13,17 @@ _FOLDER = Path(__file__).parent
 
 Enable = Literal["each_write", "once", "toggle"]
 QBase = Literal["var", "w_max", "var_max", "va_max", "var_available"]
+
+
+class OwnMap(NamedTuple):
+    """A shipped register map that the same device serves at another unit id."""
+
+    name: str
+    unit_offset: int
+    serial_address: int
+    """A uint32 on that map. It must equal model 1's serial number, or the unit is another device."""
+    warning: str
+    """For a device on which the map cannot be read."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +34,7 @@ class Profile:
     makes: tuple[str, ...] = ()
     """Whole words of the manufacturer's name, in lower case."""
     warning: str | None = None
+    own_map: OwnMap | None = None
     controllable: bool = True
     enable: Enable = "each_write"
     write_function: int | None = None
@@ -48,6 +60,9 @@ class Profile:
 @cache
 def profiles() -> dict[str, Profile]:
     tables = tomllib.loads((_FOLDER / "sunspec.toml").read_text(encoding="utf-8"))
+    for table in tables.values():
+        if "own_map" in table:
+            table["own_map"] = OwnMap(**table["own_map"])
     return {name: Profile(name, tuple(table.pop("makes", ())), **table) for name, table in tables.items()}
 
 

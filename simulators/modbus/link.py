@@ -5,8 +5,8 @@ Nothing here knows of sockets: a `Session` is an asyncio protocol, and works on 
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import cast
 
 from simulators.devices.device import SimulatedDevice
@@ -29,12 +29,19 @@ class ServedUnit:
     answers_any_id: bool = False
     one_connection: bool = False
     on_request: Callable[[], None] | None = None
+    other_units: Mapping[int, Registers] = field(default_factory=dict)
+    """Further unit ids at which the same device answers, unless another device on the link has them."""
 
 
 class ServedLink:
     def __init__(self, units: dict[int, ServedUnit], *, rtu: bool = False, baud: int | None = None) -> None:
         """With `baud`, the link is a serial line: exchanges take their time, and nothing can be closed."""
         self.units = units
+        self._other_units = {
+            unit_id: ServedUnit(unit.device, registers)
+            for unit in units.values()
+            for unit_id, registers in unit.other_units.items()
+        }
         self.rtu = rtu
         self.baud = baud
         self.framing = ServerRtuFraming() if rtu else ServerTcpFraming()
@@ -49,7 +56,7 @@ class ServedLink:
         return ClientConnection(self)
 
     def unit(self, unit_id: int) -> ServedUnit | None:
-        return self.units.get(unit_id, self._catch_all)
+        return self.units.get(unit_id) or self._other_units.get(unit_id, self._catch_all)
 
     def fault(self, kind: FaultKind) -> Fault | None:
         """A fault of the connection itself, which any device behind it may bring."""

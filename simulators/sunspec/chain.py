@@ -6,11 +6,14 @@ from dataclasses import replace
 
 from simulators.devices.device import SimulatedDevice
 from simulators.devices.inverter import PowerStage, SimulatedInverter
+from simulators.modbus import sma
 from simulators.modbus.bank import Bank, ServedBlock, ServedPoint
 from simulators.modbus.link import ServedUnit
+from simulators.modbus.pdu import Registers
 from simulators.sunspec import ratings, status
 from simulators.sunspec.controls_123 import ImmediateControls
 from simulators.sunspec.controls_704 import DerControls
+from simulators.sunspec.controls_sma import SmaControls
 from simulators.sunspec.makes import Make
 from simulators.sunspec.measurements import DerMeasurements, InverterMeasurements, MeterMeasurements
 from simulators.sunspec.models import VENDOR_MODEL, new_model
@@ -32,9 +35,8 @@ def sunspec_inverter(
     second_family = 704 in make.models
     settings = (ratings.capacity if second_family else ratings.settings)(inverter, make)
     bases = ratings.Bases(inverter, settings)
-    controls = (
-        DerControls(inverter, make, bases) if second_family else ImmediateControls(inverter, make, bases)
-    )
+    first_family = SmaControls if make.has_sma_map and not make.revert_timer else ImmediateControls
+    controls = DerControls(inverter, make, bases) if second_family else first_family(inverter, make, bases)
     inverter.firmware = controls
 
     def model(model_id: int) -> ServedBlock:
@@ -62,7 +64,14 @@ def sunspec_inverter(
         inverter.q.restart_lease()
 
     unit = _chain(inverter, make, [model(model_id) for model_id in make.models])
+    unit = replace(unit, other_units=_other_units(controls, make))
     return replace(unit, on_request=restart_timers) if make.any_request_restarts_timer else unit
+
+
+def _other_units(controls: object, make: Make) -> dict[int, Registers]:
+    """An SMA serves its own map at a unit id 123 lower, so one that was given a low id serves none."""
+    unit_id = make.unit - sma.SUNSPEC_UNIT_OFFSET
+    return {unit_id: controls.own_map} if isinstance(controls, SmaControls) and unit_id > 0 else {}
 
 
 def sunspec_meter(device: SimulatedDevice, make: Make) -> ServedUnit:
@@ -108,7 +117,8 @@ def _common(device: SimulatedDevice, make: Make, serial_suffix: str = "") -> Ser
     block.put_text("Mn", make.manufacturer)
     block.put_text("Md", make.model)
     block.put_text("Vr", "1.0")
-    block.put_text("SN", f"SIM{device.index + 1:05}{serial_suffix}")
+    serial = sma.serial_of(device) if make.has_sma_map else f"SIM{device.index + 1:05}"
+    block.put_text("SN", f"{serial}{serial_suffix}")
     block.put("DA", make.unit)
     return block
 

@@ -44,6 +44,8 @@ class Make:
     applies_only_on_enable: bool = False
     any_request_restarts_timer: bool = False
     settings_in_flash: bool = False
+    has_sma_map: bool = False
+    """Model 123 is then a view of SMA's own map, which answers at a second unit id."""
     read_back: Literal["true", "misleading", "refused"] = "true"
     factory_limit_pct: float = 100.0
     factory_revert_s: int = 0
@@ -127,6 +129,7 @@ def _sma(variant: int) -> Make:
         negative_rating_at_night=True,
         positive_q4_rating=True,
         settings_in_flash=True,
+        has_sma_map=True,
         read_back="refused" if variant % 2 else "misleading",
     )
 

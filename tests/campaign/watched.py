@@ -160,7 +160,10 @@ class WatchedInverter(WatchedDevice):
         self.commanded_at_s = [-math.inf]
         self.limit_reported_at_s = math.inf
         """When an AhoyDTU first told the present process its limit, or an output that rules a limit out."""
-        self.shows_foreign_limit = self.reads_back or kind == "sma_native"
+        link = bench.modbus.links.get(name)
+        units = link.units.values() if link else ()
+        self.shows_own_map = any(unit.other_units for unit in units if unit.device is self.device)
+        self.shows_foreign_limit = self.reads_back or self.shows_own_map or kind == "sma_native"
         self.settings_at_start = self.stored_settings()
         self.was_set_up_with_overstated_rating = False
         """Its last command came while its rating read too high, and so did the fallback stored with it."""
@@ -173,6 +176,8 @@ class WatchedInverter(WatchedDevice):
         firmware = self.device.firmware
         if self.placed.kind == "sma_native":
             return firmware.settings
+        if self.shows_own_map:
+            return firmware.own_map.settings
         names = firmware.block.accepted if self.placed.is_sunspec else ()
         return {name: firmware.block.get(name) for name in names if name.endswith(("Rvrt", "Mod", "Tms"))}
 

@@ -47,7 +47,8 @@ class Witness:
         for watched in self.inverters:
             if link := self.bench.modbus.links.get(watched.name):
                 (unit,) = (unit for unit in link.units.values() if unit.device is watched.device)
-                self._tap_writes(watched, unit.registers)
+                for registers in (unit.registers, *unit.other_units.values()):
+                    self._tap_writes(watched, registers)
         self._timer = asyncio.get_running_loop().call_later(0.01, self._keep_looking)
         return self
 

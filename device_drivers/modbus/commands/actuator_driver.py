@@ -1,4 +1,8 @@
-"""Takes, renews and releases one quantity: settings once, then the value, then the enable."""
+"""Commands one actuator, which is an inverter's power limit or its Q setpoint.
+
+Taking control writes the settings first, then the value, and then the enable. A renewal writes only
+the last two. A release switches the enable off, and the settings are put back later.
+"""
 
 import asyncio
 import math
@@ -13,9 +17,10 @@ from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import RejectedError
 from device_drivers.profiles import Profile
 
-# SunSpec lets read-back lag by a second.
+# SunSpec allows a device a second before it shows what was written, so we read up to four times.
 _CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
-# A lease is renewed at this share of its time, so a timer that is no longer ends between renewals.
+# A lease is renewed after this share of its time. A device that cuts the revert time to that share
+# or less would revert between two renewals.
 _RENEWAL_SHARE = 1 / 3
 
 
@@ -28,14 +33,17 @@ class ActuatorDriver:
         writer: RegisterWriter,
         look: Callable[[], Awaitable[Held]],
     ) -> None:
-        """`control_points` do the same job, best first. The next is tried when a mode is rejected."""
+        """`control_points` are alternatives, best first. If the device rejects one's mode, the next is used.
+
+        `look` reads the device's control registers.
+        """
         self.control_points = list(control_points)
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
         self.stored = StoredSettings(control_points, profile)
         self._drops_settings = False
         self._terms: tuple[float, float | None] | None = None
-        """The lease's duration and what follows it, while this quantity is set up for them."""
+        """The revert time and revert value that the device is set up with, or None if it is not set up."""
         self._watch = LapseWatch()
         self._lapses_at_s = self._check_at_s = self._rewrite_at_s = -math.inf
 
@@ -45,7 +53,8 @@ class ActuatorDriver:
 
     def control(self) -> Control:
         control_point = self.control_point
-        # With no enable, a release rewrites the stored fallback, which taking control has to undo.
+        # A release costs a write to flash if the enable is stored there. Without an enable it does so
+        # if there is a revert value, because the release has to reset that.
         is_stored = (
             self._profile.enable == "once" if control_point.enable else control_point.revert_value is not None
         )
@@ -59,7 +68,10 @@ class ActuatorDriver:
         self._terms = None
 
     def needs_look(self, duration_s: float, afterwards: float | None, now_s: float) -> bool:
-        """Settings are also checked once a lease, since a device may restart unseen between two polls."""
+        """Whether the control registers must be read before the next command.
+
+        They are read at least once a lease, because a device may restart unnoticed between two polls.
+        """
         if self._terms != (duration_s, afterwards) or now_s >= self._lapses_at_s:
             self.forget()
             return True
@@ -74,6 +86,10 @@ class ActuatorDriver:
         held: Held | None,
         before: float | None,
     ) -> None:
+        """Command `value` for `duration_s`, after which the device should go to `afterwards`.
+
+        `held` is a fresh read of the control registers, if there is one. `before` is our last value.
+        """
         now_s = asyncio.get_running_loop().time()
         taking = self._terms is None
         # A failure or a cancellation from here on leaves the device in a state that has to be set up again.
@@ -141,7 +157,7 @@ class ActuatorDriver:
         self.stored.note_release()
 
     async def _confirm_release(self, *, stays_enabled: bool) -> Held:
-        """A dropped release cannot be left to the timer, which may be absent or restarted by our polls."""
+        """Read the release back. We cannot rely on the timer, which may be absent or restarted by polls."""
         control_point = self.control_point
         for pause_s in _CONFIRM_PAUSES_S:
             await asyncio.sleep(pause_s)
@@ -155,7 +171,7 @@ class ActuatorDriver:
         raise DeviceRefusedError("the device acknowledges the release, but still shows the command")
 
     async def _undo_set_up(self, held: Held) -> None:
-        """A timer that still runs must not bring a stored fallback into force after the release."""
+        """Disarm the stored fallback, so that a timer which still runs cannot bring it into force."""
         control_point, stored = self.control_point, self.stored
         disarmed = control_point.disarmed() if control_point.timer else {}
         if disarmed and control_point.revert_enable:
@@ -170,8 +186,8 @@ class ActuatorDriver:
         control_point, held = self.control_point, await self._look()
         wanted = self.stored.to_restore(held)
         if wanted and control_point.is_write_only and not self.stored.foreign_setting(held):
-            # Nothing has confirmed the release, and without our settings no timer may end the command.
-            # So it is sent again once the first setting has shown that the device takes writes.
+            # The release could not be read back, and once our settings are gone no timer ends the command.
+            # So we put one setting back to prove that the device takes writes, and then release again.
             first = next(iter(wanted))
             await self._put_back({first: wanted.pop(first)})
             await self._writer.write(control_point.value, control_point.raw_neutral())
@@ -184,7 +200,7 @@ class ActuatorDriver:
             await self._writer.write(register, raw)
         missing, held = await self._unconfirmed(originals)
         if (timer := self.control_point.timer) and not self.stored.shows_our_write(timer, held):
-            # It shows the time that is left, which says nothing about the setting.
+            # This timer register shows the time that is left, so it cannot confirm the setting.
             missing.pop(timer, None)
         if missing:
             raise DeviceRefusedError(f"the setting at {min(missing).address} does not go back to what it was")
@@ -209,7 +225,7 @@ class ActuatorDriver:
         if self._profile.read_back and enable.register in held:
             is_on = shows_on
         else:
-            # Only our own write counts then, and a timer may have undone that.
+            # The enable cannot be read, so we go by our own last write, unless a timer may have undone it.
             is_on = enable.register in self._writer.enabled and not (taking and self.control_point.timer)
         if not is_on:
             await self._writer.write_setting(enable.register, enable.on)
@@ -264,7 +280,7 @@ class ActuatorDriver:
                 f"{cause} keeps only {kept / control_point.timer_raw_per_s:g} s, which would end between "
                 "renewals; lower revert_after_s, and check that it allows control over Modbus"
             )
-        # A device that keeps its timer does take writes, so it is this mode that it lacks.
+        # The device has kept the revert time, so it does take writes. It must lack this particular mode.
         lacks_mode = control_point.timer and missing.keys() <= dict(control_point.settings).keys()
         error = _ModeRefusedError if lacks_mode else DeviceRefusedError
         return error(f"{cause} does not keep it; {self._profile.refusal_advice}")
@@ -284,9 +300,12 @@ class ActuatorDriver:
                 raise refusal(f"{error}; {self._profile.refusal_advice}") from error
 
     async def _unconfirmed(self, settings: Settings) -> tuple[Settings, Held]:
-        """Those that the device does not show, and what it shows instead."""
+        """Return the settings that the device does not show after a wait, and all that it does show."""
         held: Held = {}
         if not self._profile.read_back:
+            # That quirk is about the device's usual unit id. Its own map at another one does read back.
+            settings = {register: raw for register, raw in settings.items() if register.unit_id}
+        if not settings:
             return {}, held
         # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
         for pause_s in _CONFIRM_PAUSES_S[: 1 if self._drops_settings else None]:
@@ -297,7 +316,11 @@ class ActuatorDriver:
         return settings, held
 
     def _contradicted(self, settings: Settings, held: Held, least_share: float = 0) -> Settings:
-        """A timer that is shorter than asked for, or that counts down in place, still ends the lease."""
+        """Return the settings for which the device shows another value.
+
+        A revert time above `least_share` of ours is accepted, because a device may shorten it or
+        count it down in the register, and either still ends the lease.
+        """
         return {
             register: raw
             for register, raw in _differing(settings, held).items()
@@ -307,7 +330,7 @@ class ActuatorDriver:
 
 
 class _ModeRefusedError(DeviceRefusedError):
-    pass
+    """The device lacks this control point's mode, so another control point may still work."""
 
 
 def _differing(wanted: Settings, held: Held) -> Settings:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from device_drivers.contract import Control, Ratings
@@ -12,7 +12,7 @@ Settings = dict[Number, float]
 Held = dict[Number, float | None]
 """What the device shows in its control registers. One that cannot be read is left out."""
 
-# Forgives the arithmetic that brought a value to a bound, or to a whole number of steps.
+# Floating-point error must not push a value over a bound, or round it down by a whole step.
 _SLACK = 1e-6
 # A float register is moved in steps that float32 holds exactly, so that rounding cannot leave the range.
 _FLOAT_STEPS_PER_RAW = 1024
@@ -41,6 +41,10 @@ class Guard(NamedTuple):
 
     def registers(self) -> list[Number]:
         return [self.register, *(each.value for each in self.harmless if each.value)]
+
+    def at_unit(self, unit_id: int) -> "Guard":
+        harmless = tuple(each._replace(value=_at_unit(each.value, unit_id)) for each in self.harmless)
+        return self._replace(register=self.register._replace(unit_id=unit_id), harmless=harmless)
 
     def objection(self, held: Held) -> str | None:
         mode, place = held.get(self.register), f"the {self.label} at {self.register.address}"
@@ -91,7 +95,7 @@ class ControlPoint:
     inverted: bool = False
     enable: Switch | None = None
     settings: tuple[tuple[Number, float], ...] = ()
-    """Must hold before a value is written."""
+    """The registers, such as a mode, that must have these values before a setpoint is written."""
     window: Number | None = None
     """The one among `settings` that only delays a command, and selects no mode."""
     on_release: tuple[tuple[Number, float], ...] = ()
@@ -99,18 +103,30 @@ class ControlPoint:
     timer_raw_per_s: float = 1
     revert_value: Number | None = None
     revert_raw_per_raw: float = 1
-    """For a revert value with another gain than the value."""
+    """The gain of the revert value's register, divided by that of the setpoint's."""
     revert_enable: Switch | None = None
     guards: tuple[Guard, ...] = ()
     is_write_only: bool = False
     """Whether reading `value` shows nothing of what was written."""
+    second_fallback: "ControlPoint | None" = None
+    """Another way to command the same quantity. We only read it, to see if someone has armed its fallback."""
+
+    def at_unit(self, unit_id: int) -> "ControlPoint":
+        """The same settings, guards and fallback, as registers of another unit id of the device."""
+        return replace(
+            self,
+            settings=tuple((register._replace(unit_id=unit_id), raw) for register, raw in self.settings),
+            guards=tuple(guard.at_unit(unit_id) for guard in self.guards),
+            timer=_at_unit(self.timer, unit_id),
+            revert_value=_at_unit(self.revert_value, unit_id),
+        )
 
     def control(self) -> Control:
         stores = self.timer is not None and self.revert_value is not None
         return Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
 
     def reach(self) -> Range:
-        """What the register can hold, which a fine scale factor makes less than the rating."""
+        """The range that the register can hold. With a fine scale factor it is less than the rating."""
         highest = FORMATS[self.value.type].highest
         return Range(-highest * self.step_down, highest * self.step_up)
 
@@ -118,7 +134,8 @@ class ControlPoint:
         switches = (switch.register for switch in (self.enable, self.revert_enable) if switch)
         optional = (register for register in (self.timer, self.revert_value) if register)
         guarded = (register for guard in self.guards for register in guard.registers())
-        return [*switches, *optional, *(register for register, _ in self.settings), *guarded]
+        second = self.second_fallback.registers() if self.second_fallback else []
+        return [*switches, *optional, *(register for register, _ in self.settings), *guarded, *second]
 
     def is_neutral(self, raw: float) -> bool:
         """A limit above 100 % is as good as none."""
@@ -150,7 +167,7 @@ class ControlPoint:
         return self.revert_settings(None, Range(0, 0))
 
     def raw(self, value: float, allowed: Range, register: Number, gain: float = 1) -> float:
-        """Rounds towards zero, and so stays inside any cap on the magnitude, but never under a floor."""
+        """Encode kW or kvar. It rounds towards zero to stay inside the caps, but never under the floor."""
         grain = _grain(register)
         step = (self.step_up if value >= 0 else self.step_down) / gain / grain
         steps = math.floor(abs(value) / step + _SLACK)
@@ -160,7 +177,7 @@ class ControlPoint:
         return _within(register, (-steps if (value < 0) != self.inverted else steps) / grain)
 
     def lease_settings(self, duration_s: float, afterwards: float | None, allowed: Range) -> Settings:
-        """What follows a lease comes before its timer, so that no timer runs towards an old value."""
+        """The settings for a lease. The timer comes last, so that it never runs towards an old fallback."""
         if self.timer is None:
             return dict(self.settings)
         raw_time = self.raw_time(self.timer, duration_s)
@@ -183,6 +200,10 @@ class ControlPoint:
 
     def raw_neutral(self) -> float:
         return _rounded_down(self.value, self.neutral)
+
+
+def _at_unit(register: Number | None, unit_id: int) -> Number | None:
+    return register._replace(unit_id=unit_id) if register else None
 
 
 def _grain(register: Number) -> int:

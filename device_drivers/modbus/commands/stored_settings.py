@@ -24,10 +24,11 @@ class MemoryRecord:
 
 
 class StoredSettings:
-    """Judges and records, but never writes to the device.
+    """Decides whose each setting is and keeps the record of it, but never writes to the device.
 
-    The enable is recorded like a setting, because it may have been found on. Where there is no
-    enable, the value stands in for it. Its `ours` is empty while we command nothing.
+    For each register the record has the value that we `found`, and those that may be `ours`.
+    The enable is recorded too, because it may have been found on. Its `ours` is empty while we command
+    nothing. A device without an enable has that entry under its setpoint register instead.
     """
 
     def __init__(self, control_points: Sequence[ControlPoint], profile: Profile) -> None:
@@ -51,6 +52,9 @@ class StoredSettings:
             register = control_point.revert_value
             if register and control_point.has_restricting_fallback(held) and not self.is_ours(register, held):
                 return f"the fallback at {register.address} is {held[register]:g}"
+            second = control_point.second_fallback
+            if second and second.revert_value and second.has_restricting_fallback(held):
+                return f"the fallback at {second.revert_value.address} is {held[second.revert_value]:g}"
         return None
 
     def foreign_value(self, held: Held) -> str | None:
@@ -59,7 +63,7 @@ class StoredSettings:
         if self.record.is_incomplete or (entry and entry.ours):
             return None
         control_point = next((each for each in self._control_points if each.restricts(held)), None)
-        # Write-only registers tend to read 0.
+        # A write-only register usually reads 0, so a 0 on such a device is no evidence of a limit.
         if control_point is None or not (self._profile.read_back or held[control_point.value]):
             return None
         return f"the setpoint at {control_point.value.address} is {held[control_point.value]:g}"
@@ -88,10 +92,10 @@ class StoredSettings:
 
     @property
     def was_found_enabled(self) -> bool:
-        """Such an enable is part of the site's set-up, so a release is a neutral value instead."""
+        """An enable that was on before we came stays on, and a release then writes 100 % or 0 var."""
         enable, entry = self._control_points[0].enable, self._entry(self._switch)
         if entry is None:
-            # Nothing is known, and other controllers may rely on a limit's enable that lives in flash.
+            # With no record, a limit's enable that lives in flash stays on: others may rely on it.
             return self._profile.enable == "once" and self._control_points[0].neutral != 0
         return enable is not None and entry.found == enable.on
 
@@ -108,7 +112,7 @@ class StoredSettings:
             )
         value = held.get(control_point.value)
         if self._profile.read_back and value is not None and self._is_off(held):
-            # Whoever switches it on next would otherwise get our last command.
+            # The setpoint is put back too. Otherwise whoever enables it next would get our last command.
             originals.setdefault(_key(control_point.value), Original(value, ()))
         await self.record.save(originals)
 
@@ -126,7 +130,7 @@ class StoredSettings:
             return Original(shown, (raw,))
         if shown != entry.found and self.was_changed_by_another(register, held):
             return Original(shown, (raw,))
-        # The write may be lost, so what the register shows now stays a candidate.
+        # The coming write may be lost, so our earlier value that the register shows still counts as ours.
         kept = (each for each in entry.ours if each == shown)
         return entry if raw in entry.ours else entry._replace(ours=(*kept, raw))
 
@@ -136,7 +140,7 @@ class StoredSettings:
             return {_key(control_point.value): Original(control_point.raw_neutral(), (1,))}
         found = held.get(enable.register)
         if self._profile.enable != "once" and (raw is None or not control_point.is_neutral(raw)):
-            # It is our own earlier command, or the device shows too little to say otherwise.
+            # An enable beside a restricting or unreadable value is taken for an earlier command of ours.
             found = enable.off
         originals = {_key(enable.register): Original(found, (enable.on,))}
         if found == enable.on and raw is not None and control_point.is_neutral(raw):
@@ -150,9 +154,9 @@ class StoredSettings:
         self.record.relax(originals)
 
     def to_restore(self, held: Held) -> Settings:
-        """In the order of writing: a mode is left before its fallback changes, and the enable comes last."""
+        """Return the writes that put the settings back, in order: modes, fallback, timer, value, enable."""
         if self._foreign_fallback(held):
-            # Its new owner relies on the mode and the revert time as they are now.
+            # Someone else has armed a fallback, which needs the mode and the revert time as they are now.
             return {}
         first = self._control_points[0]
         is_in_use = any(control_point.restricts(held) for control_point in self._control_points)
@@ -174,12 +178,12 @@ class StoredSettings:
                 if held[register] != entry.found and (is_idle_value or self.is_ours(register, held)):
                     wanted[register] = entry.found
         if first.enable and self.was_found_enabled and self._is_off(held):
-            # The end of a lease has switched it off.
+            # The enable was found on, and the end of one of our leases has switched it off.
             wanted[first.enable.register] = first.enable.on
         return wanted
 
     def close(self) -> None:
-        """Empty the record, and object once if it named registers that this device no longer has."""
+        """Empty the record. If it named registers that the device no longer has, raise an error for them."""
         known = {
             _key(each)
             for control_point in self._control_points
@@ -195,5 +199,5 @@ class StoredSettings:
 
 
 def _key(register: Number) -> str:
-    """The journal stores this, so its form stays."""
-    return str(register.address)
+    """The register's name in the journal. Existing journals use this form, so it must not change."""
+    return f"{register.address} of unit {register.unit_id}" if register.unit_id else str(register.address)

@@ -1,6 +1,7 @@
 """The SunSpec driver."""
 
 from collections import deque
+from collections.abc import Callable
 
 from device_drivers.contract import (
     Description,
@@ -16,9 +17,11 @@ from device_drivers.contract import (
 from device_drivers.modbus.commands.stored_settings import MemoryRecord
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import RejectedError
+from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.ratings import RatingCheck
 from device_drivers.modbus.sunspec.chain import BASES, Models, find_base, walk
 from device_drivers.modbus.sunspec.discovery import Discovery, SunSpecOptions, choose_device, discover
+from device_drivers.modbus.sunspec.own_map import OwnMapFinder
 from device_drivers.modbus.transport.unit import ILLEGAL_ADDRESS, Unit
 
 _GLITCHES_BEFORE_FAULT = 2
@@ -27,9 +30,11 @@ _GLITCHES_BEFORE_FAULT = 2
 class SunSpecDevice:
     """Fulfils `contract.Device` and `contract.StoresSettings`."""
 
-    def __init__(self, unit: Unit, options: SunSpecOptions) -> None:
+    def __init__(self, unit: Unit, options: SunSpecOptions, read_map: Callable[[str], RegisterMap]) -> None:
+        """`read_map` gives a shipped register map by its name, for a profile that refers to one."""
         self._unit, self._options = unit, options
         self._writer = RegisterWriter(unit)
+        self._own_map = OwnMapFinder(unit, read_map)
         self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
         self._rating_check = RatingCheck()
         self._bases = deque(BASES)
@@ -55,7 +60,9 @@ class SunSpecDevice:
     async def connect(self) -> Description:
         self._found = self._last_good = None
         models = choose_device(await self._read_chain(), self._options)
-        self._found = await discover(self._unit, self._writer, models, self._options, self._rating_check)
+        self._found = await discover(
+            self._unit, self._writer, models, self._options, self._rating_check, self._own_map
+        )
         self._found.commander.use_records(*self._records)
         return self._found.description
 

@@ -13,6 +13,7 @@ from device_drivers.modbus.sunspec.chain import ChainModel, Models, NotSunSpecEr
 from device_drivers.modbus.sunspec.controls import Offer, offer_of
 from device_drivers.modbus.sunspec.models import COMMON, INVERTER_MODELS, METER_MODELS
 from device_drivers.modbus.sunspec.nameplate import Nameplate, read_der_nameplate, read_legacy_nameplate
+from device_drivers.modbus.sunspec.own_map import OwnMapFinder
 from device_drivers.modbus.sunspec.sampler import Sampler
 from device_drivers.modbus.transport.unit import Unit
 from device_drivers.profiles import Profile, profile_for, profiles
@@ -65,8 +66,14 @@ def _kinds(options: SunSpecOptions) -> tuple[tuple[int, ...], ...]:
 
 
 async def discover(
-    unit: Unit, writer: RegisterWriter, models: Models, options: SunSpecOptions, check: RatingCheck
+    unit: Unit,
+    writer: RegisterWriter,
+    models: Models,
+    options: SunSpecOptions,
+    check: RatingCheck,
+    finder: OwnMapFinder | None = None,
 ) -> Discovery:
+    """Without a `finder`, no other unit id is asked anything."""
     identity = await read_identity(unit, models.get(COMMON))
     profile = profiles()[options.profile] if options.profile else profile_for(identity.get("Mn"))
     profile = replace(profile, **options.quirks)
@@ -79,6 +86,12 @@ async def discover(
         if options.is_meter
         else await _with_curve(unit, models, control_id, offer.control_points)
     )
+    is_protected = False
+    if profile.own_map and finder and (control_points.p or control_points.q):
+        bases = complete(nameplate.ratings, options.given)
+        control_points, is_protected = await finder.protect(
+            control_points, profile.own_map, identity.get("SN"), bases
+        )
     commander = Commander(unit, writer, control_points, ratings, profile)
     description = Description(
         ratings,
@@ -92,7 +105,8 @@ async def discover(
         v_nominal_v=nameplate.v_nominal_v,
     )
     if not options.is_meter:
-        warnings += [*shortfalls, *filter(None, [profile.warning, nameplate.doubt])]
+        unprotected = profile.own_map.warning if profile.own_map and not is_protected else None
+        warnings += [*shortfalls, *filter(None, [profile.warning, unprotected, nameplate.doubt])]
         warnings += missing_ratings(ratings, commander.q_control, has_p=offer.has_p, has_q=offer.has_q)
     warnings += unit.gaps.warnings()
     return Discovery(replace(description, warnings=tuple(warnings)), profile, sampler, commander)

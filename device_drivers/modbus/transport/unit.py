@@ -12,7 +12,7 @@ from device_drivers.modbus.transport.connection import Connection
 from device_drivers.modbus.transport.framing import EXCEPTION_BIT, Request
 from device_drivers.modbus.transport.link import ModbusLink
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS = 1, 2
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
 WRITE_ONE, WRITE_MANY = 6, 16
 _BUSY_CODES = (5, 6)
 _GATEWAY_CODES = (10, 11)
@@ -22,27 +22,28 @@ _PDU_HEAD = struct.Struct(">BHH")
 
 _TIMEOUT_ALONE_S, _TIMEOUT_SHARED_S = 2.0, 1.0
 _SHORTEST_PROBE_S = 0.1
+_SHORTEST_TRY_S = 0.2
 _FULL_PROBE_EVERY = 16
-# Silent units together take about a tenth of the link's time.
+# A silent unit rests nine times as long as we waited, so such units take a tenth of the link's time.
 _REST_PER_WAIT = 9
 _LONGEST_REST_S = 30.0
 
 
 class _MisfitError(DeviceError):
-    pass
+    """A reply that is neither an answer to the request nor an exception."""
 
 
 @dataclass(frozen=True, slots=True)
 class UnitSettings:
     timeout_s: float | None = None
-    """By default it is shorter on a bus or a shared link, where every wait is the neighbours' too."""
+    """The default is shorter on a bus or a shared link, where a wait also holds up the other units."""
     request_gap_s: float = 0.0
     connect_delay_s: float = 0.0
     max_read_registers: int = LONGEST_READ
 
 
 class Unit:
-    """Stays with the connection that `open` found: after a reconnect the device may have changed."""
+    """It never reconnects by itself, because after a reconnect the device has to be discovered again."""
 
     def __init__(self, link: ModbusLink, unit_id: int, settings: UnitSettings) -> None:
         link.enrol(unit_id, settings.request_gap_s, settings.connect_delay_s)
@@ -69,14 +70,35 @@ class Unit:
         self._connection = None
         await self._link.leave(self)
 
-    def read_request(self, address: int, count: int, function: int = READ_HOLDING) -> Request:
+    def read_request(
+        self, address: int, count: int, function: int = READ_HOLDING, unit_id: int | None = None
+    ) -> Request:
+        """Here and below, `unit_id` names a second unit id at which the same device answers."""
         pdu = _PDU_HEAD.pack(function, address, count)
-        return Request(self.id, pdu, bytes([function, 2 * count]), 2 + 2 * count)
+        return Request(unit_id or self.id, pdu, bytes([function, 2 * count]), 2 + 2 * count)
 
-    async def read(self, address: int, count: int, function: int = READ_HOLDING) -> bytes:
-        return (await self.fetch(self.read_request(address, count, function)))[2:]
+    async def read(
+        self, address: int, count: int, function: int = READ_HOLDING, unit_id: int | None = None
+    ) -> bytes:
+        return (await self.fetch(self.read_request(address, count, function, unit_id)))[2:]
 
-    async def write(self, address: int, data: bytes, function: int = WRITE_MANY) -> None:
+    async def try_read(self, request: Request) -> bytes | None:
+        """Read from a unit id that may not exist, and return None if it rejects the read.
+
+        The wait is short, and a silence raises NoReplyError without counting against this unit.
+        """
+        connection = self._connected()
+        timeout_s = min(self._timeout_s, max(4 * connection.slowest_reply_s, _SHORTEST_TRY_S))
+        reply = await self._exchange(connection, request, timeout_s)
+        if _fits(request, reply):
+            return reply[2:]
+        if len(reply) == 2 and reply[1] in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE):
+            return None
+        raise NoReplyError(f"unit {request.unit} gave no usable reply")
+
+    async def write(
+        self, address: int, data: bytes, function: int = WRITE_MANY, unit_id: int | None = None
+    ) -> None:
         """A value of two registers always goes in one request, so that it is never half written."""
         if function == WRITE_ONE and len(data) == 2:
             pdu = echo = _PDU_HEAD.pack(WRITE_ONE, address, int.from_bytes(data))
@@ -85,16 +107,16 @@ class Unit:
             pdu = echo + bytes([len(data)]) + data
         was_answering = self._is_answering()
         try:
-            await self.ask(Request(self.id, pdu, echo, len(echo)))
+            await self.ask(Request(unit_id or self.id, pdu, echo, len(echo)))
         except (NoReplyError, _MisfitError) as error:
             if was_answering:
                 raise LostWriteError(str(error)) from error
             raise
 
     async def fetch(self, request: Request) -> bytes:
-        """As `ask`, but one lost or garbled reply is forgiven: a failure costs a whole discovery.
+        """Like `ask`, but repeats the request once, because a failure would cost a whole discovery.
 
-        Only for reads. A write that is sent twice may be stored twice.
+        Use it only for reads. A write that is sent twice may be stored twice.
         """
         was_answering = self._is_answering()
         try:
@@ -108,19 +130,16 @@ class Unit:
         return self._connection is not None and self.id in self._connection.answering
 
     async def ask(self, request: Request) -> bytes:
-        """The reply's PDU, which has the size and the start that `request` calls for."""
-        connection = self._connection
-        if connection is None:
-            raise DeviceError("not connected")
-        retries = 0
+        """Send a request, and return its reply without the frame. Any other reply raises an error."""
+        connection, retries = self._connected(), 0
         while True:
             timeout_s = await self._prepare_probe(connection) if self._misses else self._timeout_s
             try:
-                reply = await connection.ask(request, timeout_s)
+                reply = await self._exchange(connection, request, timeout_s)
             except NoReplyError as error:
                 self._note_miss(connection, str(error), timeout_s)
                 raise
-            if len(reply) == request.reply_size and reply.startswith(request.reply_start):
+            if _fits(request, reply):
                 if self._misses:
                     self._note_answer()
                 return reply
@@ -129,6 +148,19 @@ class Unit:
                 raise DeviceRefusedError(f"unit {self.id} stays busy")
             await asyncio.sleep(_BUSY_PAUSES_S[retries])
             retries += 1
+
+    def _connected(self) -> Connection:
+        if self._connection is None:
+            raise DeviceError("not connected")
+        return self._connection
+
+    async def _exchange(self, connection: Connection, request: Request, timeout_s: float) -> bytes:
+        try:
+            return await connection.ask(request, timeout_s)
+        finally:
+            if request.unit not in self._link.unit_ids:
+                # Nobody polls a second unit id, so its last answer would keep a dead connection open.
+                connection.answering.discard(request.unit)
 
     def _raise_unless_busy(
         self, connection: Connection, request: Request, reply: bytes, wait_s: float
@@ -146,7 +178,7 @@ class Unit:
         self._note_answer()
         if code not in _BUSY_CODES:
             name = _CODE_NAMES.get(code, "vendor's own")
-            raise RejectedError(f"unit {self.id} rejected the {action}: exception {code} ({name})", code)
+            raise RejectedError(f"unit {request.unit} rejected the {action}: exception {code} ({name})", code)
 
     async def _prepare_probe(self, connection: Connection) -> float:
         """Wait until this silent unit may be asked again, and say how long to wait for its reply."""
@@ -174,3 +206,7 @@ class Unit:
     def _note_answer(self) -> None:
         self._misses, self._rest_until_s = 0, 0.0
         self._link.silent_unit_ids.discard(self.id)
+
+
+def _fits(request: Request, reply: bytes) -> bool:
+    return len(reply) == request.reply_size and reply.startswith(request.reply_start)

@@ -3,19 +3,17 @@
 import asyncio
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from device_drivers.contract import Device, Ratings
+from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.sunspec.device import SunSpecDevice
 from device_drivers.modbus.sunspec.discovery import SunSpecOptions
 from device_drivers.modbus.transport.endpoint import SerialEndpoint, parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
+from device_drivers.profiles import shipped_maps
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.problems import InputError, Problem
-
-if TYPE_CHECKING:
-    from device_drivers.modbus.mapped.layout import RegisterMap
 
 
 class ModbusFactory:
@@ -40,7 +38,7 @@ class ModbusFactory:
             subdevice=config.subdevice,
             model_addresses={int(name): address for name, address in (config.model_addresses or {}).items()},
         )
-        return SunSpecDevice(unit, options)
+        return SunSpecDevice(unit, options, lambda name: self._map(shipped_maps()[name]))
 
     async def close(self) -> None:
         await asyncio.gather(*(link.close() for link, _ in self._links.values()))
@@ -56,13 +54,17 @@ class ModbusFactory:
             raise InputError(Problem(f'device "{config.name}"', "url", cause, "Give both the same url."))
         return link
 
-    def _mapped(self, unit: Unit, config: DeviceConfig, path: Path) -> Device:
-        from device_drivers.modbus.mapped.device import MappedDevice
+    def _map(self, path: Path) -> RegisterMap:
         from edge_ctrl.config.connections.register_map import read_register_map
 
         if path not in self._maps:
             self._maps[path] = read_register_map(path)
-        layout = self._maps[path]
+        return self._maps[path]
+
+    def _mapped(self, unit: Unit, config: DeviceConfig, path: Path) -> Device:
+        from device_drivers.modbus.mapped.device import MappedDevice
+
+        layout = self._map(path)
         if config.quirks:
             layout = replace(layout, profile=replace(layout.profile, **config.quirks.overrides()))
         if not isinstance(config, InverterConfig):

@@ -8,6 +8,7 @@ import pytest
 
 from device_drivers.profiles import shipped_maps
 from edge_ctrl.runtime.dispatch.release import apply_fallback, release
+from simulators.modbus.pdu import Code
 from simulators.plant.setup import GridEvent
 from tests.modbus.images import device_on, image_of
 from tests.modbus.peer import serving
@@ -251,17 +252,21 @@ async def test_percentages_refer_to_the_set_maximum(tmp_path):
         assert inverter.p.value == pytest.approx(status.commanded.p_limit_kw, rel=0.001)
 
 
+@pytest.mark.parametrize("kind", ["sma_native", "sma"])
+@pytest.mark.parametrize("refusal", [Code.ILLEGAL_FUNCTION, Code.ILLEGAL_VALUE, None])
 @in_virtual_time
-async def test_a_setting_behind_a_grid_guard_code_is_named(tmp_path):
-    async with sma_bench() as (bench, inverter):
-        inverter.firmware.guarded.add(40200)
-        before = stored(inverter)
+async def test_a_setting_behind_a_grid_guard_code_is_named(tmp_path, kind, refusal):
+    async with slow_bench(2, inverter_kinds=kind) as bench:
+        firmware = bench["pv02"].firmware
+        own_map = firmware.own_map if kind == "sma" else firmware
+        own_map.guarded[40200] = refusal
+        before = own_map.settings
         async with RunningService(write_site(bench, tmp_path)) as running:
             await asyncio.sleep(60)
             (text,) = (each.text for each in running.alarms.standing if each.kind == "command_failed")
             assert "40200" in text
             assert "Grid Guard code" in text
-        assert stored(inverter) == before
+        assert own_map.settings == before
 
 
 @in_virtual_time
