@@ -37,6 +37,11 @@ def make_read_only(folder):
             path.chmod(path.stat().st_mode & ~0o222)
 
 
+def delete_state(site):
+    # The service may rename a file while the folder is being emptied, so the folder goes in one step first.
+    shutil.rmtree(site.with_name("state").rename(site.with_name("deleted state")), ignore_errors=True)
+
+
 def replace_state(site):
     site.with_name("state").rename(site.with_name("old state"))
     site.with_name("state").mkdir()
@@ -58,7 +63,7 @@ DAMAGE = {
     "file unreadable": lambda site: site.chmod(0),
     "inverter removed": remove_an_inverter,
     "state read-only": lambda site: make_read_only(site.with_name("state")),
-    "state deleted": lambda site: shutil.rmtree(site.with_name("state")),
+    "state deleted": delete_state,
     "state replaced": replace_state,
 }
 
