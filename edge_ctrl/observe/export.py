@@ -11,7 +11,7 @@ from edge_ctrl.observe.history.aggregation import SECONDS_FOR, by_reason, lost_k
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, row_count, select
 from edge_ctrl.observe.history.reader import History
-from edge_ctrl.observe.history.time_range import Period, local_time
+from edge_ctrl.observe.history.time_range import TimeRange, local_time
 from edge_ctrl.observe.status.document import Json
 from edge_ctrl.tables.log.reading import LogRow, log_lines
 from edge_ctrl.tables.names import to_cell
@@ -32,7 +32,7 @@ _DECISION_COLUMNS = (
 class Export:
     """Generates the CSV lines as they are consumed. `summary` describes the lines generated so far."""
 
-    def __init__(self, history: History, period: Period, now: DeviceList) -> None:
+    def __init__(self, history: History, period: TimeRange, now: DeviceList) -> None:
         history.require_records(period)
         self._history, self._period = history, period
         self._device_lists = history.device_lists(period)

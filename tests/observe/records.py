@@ -14,7 +14,7 @@ from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.history.intervals import join
 from edge_ctrl.observe.history.reader import open_history
-from edge_ctrl.observe.history.time_range import Period
+from edge_ctrl.observe.history.time_range import TimeRange
 from edge_ctrl.observe.observers import open_observers
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 from edge_ctrl.observe.report.figures import build_report
@@ -136,7 +136,7 @@ async def get(url, path, method="GET"):
     return await send(url, f"{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
 
 
-def report_of(site, period=Period()):  # noqa: B008
+def report_of(site, period=TimeRange()):  # noqa: B008
     with open_history(site, Path("site.toml")) as history:
         return build_report(history, period).figures
 
@@ -144,7 +144,7 @@ def report_of(site, period=Period()):  # noqa: B008
 def stored_rows(site):
     """Every stored interval, of a history with one list of devices."""
     with open_history(site, Path("site.toml")) as history:
-        return join([table for _, table in history.intervals(Period(), history.device_lists(Period()))])
+        return join([table for _, table in history.intervals(TimeRange(), history.device_lists(TimeRange()))])
 
 
 def saved_s(site):

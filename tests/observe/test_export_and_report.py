@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from edge_ctrl.control.signals import Quality, Reason
-from edge_ctrl.observe.history.time_range import Period, duration_text, parse_period
+from edge_ctrl.observe.history.time_range import TimeRange, duration_text, parse_period
 from edge_ctrl.tables.log.reading import read_log
 from edge_ctrl.tables.sensitivity import read_sensitivity
 from tests.observe.records import MARKUP, NOON_S, observed, write_site
@@ -136,8 +136,8 @@ def test_mistakes_get_a_cause_and_a_mend_and_leave_files_whole(site_file, name):
 
 
 def test_periods():
-    assert parse_period("7d", "90m", NOON_S) == Period(NOON_S - 7 * 86400, NOON_S - 5400)
-    assert parse_period("2026-06-19T14:00+02:00", None, 0) == Period(NOON_S)
+    assert parse_period("7d", "90m", NOON_S) == TimeRange(NOON_S - 7 * 86400, NOON_S - 5400)
+    assert parse_period("2026-06-19T14:00+02:00", None, 0) == TimeRange(NOON_S)
     day = parse_period("2026-06-19", "2026-06-19", 0)
     assert day.from_s == datetime(2026, 6, 19).timestamp()
     assert day.to_s - day.from_s == pytest.approx(86400)

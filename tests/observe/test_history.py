@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from edge_ctrl.control.signals import Quality, Reason
-from edge_ctrl.observe.history.time_range import Period
+from edge_ctrl.observe.history.time_range import TimeRange
 from tests.observe.records import NOON_S, observed, report_of, saved_s, stored_rows, write_site
 from tests.support.waiting import until
 
@@ -95,7 +95,7 @@ async def test_a_period_takes_only_its_own_intervals(tmp_path):
         cycles.run(100)
         cycles.run(50, v_pu=1.06)
         cycles.run(100)
-    report = report_of(site, Period(NOON_S + 90, NOON_S + 130))
+    report = report_of(site, TimeRange(NOON_S + 90, NOON_S + 130))
     assert (report["recorded_s"], report["outside_s"], report["outside_pct"]) == (40, 30, 75)
 
 

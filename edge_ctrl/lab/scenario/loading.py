@@ -11,8 +11,8 @@ from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
 from edge_ctrl.lab.matpower.case import read_feeder
 from edge_ctrl.lab.scenario.keys import Comparison, ScenarioFile
+from edge_ctrl.lab.scenario.series import read_load, read_pv
 from edge_ctrl.lab.scenario.tables import SITE_KEYS, InverterRow, read_inverters
-from edge_ctrl.lab.scenario_series import read_load, read_pv
 from edge_ctrl.problems import Problem, Problems, RunError
 from edge_ctrl.tables.names import fold
 from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity

@@ -17,7 +17,7 @@ from edge_ctrl.observe.history import schema
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, join, row_count, select
 from edge_ctrl.observe.history.packing import DamagedBlockError, unpack
-from edge_ctrl.observe.history.time_range import Period, time_text
+from edge_ctrl.observe.history.time_range import TimeRange, time_text
 from edge_ctrl.observe.status.document import Json
 from edge_ctrl.problems import InputError, Problem, RunError, printable
 from edge_ctrl.textfile import MIB
@@ -37,7 +37,7 @@ class History:
         """How many damaged blocks `intervals` has skipped."""
         self._db = db
 
-    def require_records(self, period: Period) -> None:
+    def require_records(self, period: TimeRange) -> None:
         if not self.device_lists(period):
             first_s, last_s = self._db.execute("SELECT min(start_s), max(end_s) FROM blocks").fetchone()
             if first_s is None:
@@ -49,13 +49,13 @@ class History:
         damage = f", apart from {self.damaged_blocks} damaged blocks" if self.damaged_blocks else ""
         return RunError(printable(f"{self.path}: the history has nothing in that period{damage}."))
 
-    def device_lists(self, period: Period) -> dict[int, DeviceList]:
+    def device_lists(self, period: TimeRange) -> dict[int, DeviceList]:
         query = f"SELECT id, json FROM rosters WHERE id IN (SELECT roster FROM blocks WHERE {_IN_PERIOD})"
         rows = self._db.execute(query, _bounds(period)).fetchall()
         return {device_list_id: schema.device_list_from_json(text) for device_list_id, text in rows}
 
     def intervals(
-        self, period: Period, device_lists: dict[int, DeviceList]
+        self, period: TimeRange, device_lists: dict[int, DeviceList]
     ) -> Iterator[tuple[DeviceList, Intervals]]:
         """The intervals that overlap the period and belong to one of `device_lists`, in recorded order."""
         held: list[Intervals] = []
@@ -70,7 +70,7 @@ class History:
         if held:
             yield device_lists[held_id], join(held)
 
-    def events(self, period: Period, most: int) -> tuple[list[Event], int]:
+    def events(self, period: TimeRange, most: int) -> tuple[list[Event], int]:
         """Up to `most` of the period's latest events, newest first, and the number of all its events."""
         where = "FROM events WHERE wall_time_s BETWEEN :from_s AND :to_s"
         (count,) = self._db.execute(f"SELECT count(*) {where}", _bounds(period)).fetchone()
@@ -84,7 +84,7 @@ class History:
         except (zlib.error, ValueError, TypeError):
             raise schema.DamagedHistoryError("the last status cannot be read") from None
 
-    def _blocks(self, period: Period) -> Iterator[tuple[int, Intervals]]:
+    def _blocks(self, period: TimeRange) -> Iterator[tuple[int, Intervals]]:
         last_id = -1
         while rows := self._next_blocks(period, last_id):
             last_id = rows[-1][0]
@@ -97,7 +97,7 @@ class History:
                 wanted = (table["end_s"] > period.from_s) & (table["start_s"] < period.to_s)
                 yield device_list_id, table if wanted.all() else select(table, wanted)
 
-    def _next_blocks(self, period: Period, after_id: int) -> list[tuple[Any, ...]]:
+    def _next_blocks(self, period: TimeRange, after_id: int) -> list[tuple[Any, ...]]:
         query = (
             "SELECT id, roster, start_s, data FROM blocks CROSS JOIN block_data USING (id) "
             f"WHERE id > :after AND {_IN_PERIOD} ORDER BY blocks.id"
@@ -115,7 +115,7 @@ class History:
         return rows
 
 
-def _bounds(period: Period) -> dict[str, float]:
+def _bounds(period: TimeRange) -> dict[str, float]:
     return {"from_s": period.from_s, "to_s": period.to_s}
 
 

@@ -13,12 +13,12 @@ _MEND = 'Give a date such as 2026-06-19, a time such as "2026-06-19 14:30", or a
 
 
 @dataclass(frozen=True, slots=True)
-class Period:
+class TimeRange:
     from_s: float = -math.inf
     to_s: float = math.inf
 
 
-def parse_period(start: str | None, end: str | None, now_s: float) -> Period:
+def parse_period(start: str | None, end: str | None, now_s: float) -> TimeRange:
     """A time without an offset is local. A date alone in `end` includes that day."""
     problems = Problems()
     bounds = [-math.inf, math.inf]
@@ -31,7 +31,7 @@ def parse_period(start: str | None, end: str | None, now_s: float) -> Period:
     if bounds[0] >= bounds[1]:
         problems.add("--from", "", f'"{start}" is not before "{end}"', "Give the earlier time first.")
     problems.raise_any()
-    return Period(*bounds)
+    return TimeRange(*bounds)
 
 
 def _parse(text: str, now_s: float, *, to_end_of_day: bool) -> float:

@@ -8,7 +8,7 @@ from edge_ctrl.observe.history.aggregation import LOST_FOR, SECONDS_FOR, by_reas
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, coarsen, join, row_count, total
 from edge_ctrl.observe.history.reader import History
-from edge_ctrl.observe.history.time_range import Period
+from edge_ctrl.observe.history.time_range import TimeRange
 from edge_ctrl.observe.report.episodes import Episodes
 from edge_ctrl.observe.status.document import Json, event_status
 
@@ -26,7 +26,7 @@ class Report:
     """The site's figures over time, in the order of recording."""
 
 
-def build_report(history: History, period: Period) -> Report:
+def build_report(history: History, period: TimeRange) -> Report:
     history.require_records(period)
     by_device_list: dict[DeviceList, Intervals] = {}
     episodes = [Episodes("active"), Episodes("shadow")]

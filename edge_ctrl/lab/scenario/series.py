@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
+from edge_ctrl.lab.scenario.night import gaps_in_daylight
 from edge_ctrl.lab.scenario.tables import InverterRow, note_unused, out_of_range
-from edge_ctrl.lab.scenario_night import gaps_in_daylight
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex
 from edge_ctrl.tables.reader import read_table
