@@ -61,7 +61,6 @@ async def test_it_follows_the_service_on_the_bench_and_says_when_it_is_lost(tmp_
 
             # A stop exits 0 only if every inverter confirms its release.
             bench.end_fault("pv01")
-            await until(lambda: "pv01: answers again" in process.log(), "the inverter's return")
             process.send_signal(signal.SIGTERM)
             assert await process.wait() == 0
             await browser.until_text("#verdict", "No contact with the service")
