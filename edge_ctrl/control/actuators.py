@@ -27,6 +27,7 @@ class Actuators:
         # `inverters` picks the inverters from an array per device. `inverter` says whose each actuator is.
         self.inverters = slice(count)
         self.is_p = per_actuator(np.full(count, True), np.full(count, False))
+        self.none = np.zeros_like(self.is_p)
         self.inverter = per_actuator(np.arange(count), np.arange(count))
         self.controllable = per_actuator(fleet.controls_p, fleet.controls_q)
         self.lower = per_actuator(fleet.p_min_kw, fleet.q_min_kvar)

@@ -87,10 +87,14 @@ class Bounds:
         subjects, self._factor, self._limit, margins_pu, priorities = np.array(entries).T.copy()
         # The subjects are numbered through the measurements, and then on through the sums.
         self.subject: Indices = subjects.astype(np.intp)
-        self._sums = np.array(sums)
+        self._sums, self._measured = np.array(sums), len(place)
         self.is_upper, self.learns_margin = self._factor > 0, np.isnan(margins_pu)
         self.fixed_margin_pu = np.nan_to_num(margins_pu)
         self._softness_pu = tuning.SOFTNESS_PU / tuning.FIRMER_PER_PRIORITY**priorities
+
+    def by_measurement(self, chosen: Mask) -> Mask:
+        """Per measurement: whether one of its bounds is among the chosen ones."""
+        return np.bincount(self.subject[chosen], minlength=self._measured)[: self._measured] > 0
 
     def excess_pu(self, values: Floats, resolution: Floats | None, output: Floats) -> Floats:
         """A coarse reading may hide half of its resolution, so that much counts as excess."""

@@ -10,10 +10,11 @@ from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.constraints import Bounds, Constraints, band_constraints
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
+from edge_ctrl.control.estimation.learning import learn, nothing_learned
 from edge_ctrl.control.estimation.shadow import as_if_applied
 from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.optimisation.band import hold_constraints
-from edge_ctrl.control.optimisation.gains import choose_gains, correction, lag_s
+from edge_ctrl.control.optimisation.gains import choose_gains, lag_s
 from edge_ctrl.control.optimisation.objective import initial_solution, situation_of
 from edge_ctrl.control.optimisation.reference import follow_reference
 from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_over
@@ -38,14 +39,15 @@ class Controller:
         self._control, self._watchdog, self._model = control, watchdog, model
         self.measurements = model.measurements
         self._bounds = Bounds([*band_constraints(control, model.measurements), *limits], model.measurements)
-        self._screen = Screen(control, model)
+        self._screen, self._timeouts = Screen(control, model), watchdog.timeouts(control)
         self._optimise = hold_constraints if control.objective == "band" else follow_reference
 
     def step(self, state: ControllerState, snapshot: Snapshot) -> tuple[ControllerState, Decision]:
-        now = self._cycle(state, snapshot)
-        if state.last and state.last.snapshot.in_shadow != snapshot.in_shadow:
+        if (last := state.last) and last.snapshot.in_shadow != snapshot.in_shadow:
             # What was only imagined is not in force, and what was in force is no longer renewed.
-            state = self.initial_state(now.clock_s)._replace(screening=state.screening, watch=state.watch)
+            fresh = self.initial_state(last.clock_s)
+            state = fresh._replace(last=last, screening=state.screening, watch=state.watch)
+        now = self._cycle(state, snapshot)
 
         # 1. Validate the readings.
         screening, readings = self._screen.step(now, state.screening, state.estimates.response.obeyed_at_s)
@@ -54,7 +56,7 @@ class Controller:
         # 2. Estimate where the feeder is heading under the setpoints in force.
         commands, solution = state.commands, state.solution
         if snapshot.in_shadow:
-            readings = as_if_applied(readings, commands.setpoint, now.actuators, state.estimates.model)
+            readings = as_if_applied(readings, commands.setpoint, now.actuators, now.model)
         else:
             commands = take_over(now, commands, readings.good, roles.fallen_back)
         estimates = estimate(now, state.estimates, readings, commands, solution.bound_at_s, solution.effort)
@@ -65,18 +67,22 @@ class Controller:
 
         # 4. Shape the setpoints.
         commands = shape(now, situation, solution)
-        decision = explain(now, situation, solution, commands)
-        return ControllerState(now, screening, watch, estimates, solution, commands), decision
+
+        # 5. Learn from the feeder's answer, for the steps to come.
+        learned = learn(now, state.learned, situation, solution.bound_at_s)
+        decision = explain(now, situation, solution, commands, rings=learned.damping.alarm_looks > 0)
+        return ControllerState(now, screening, watch, estimates, solution, commands, learned), decision
 
     def initial_state(self, clock_s: float = 0.0) -> ControllerState:
-        actuators = self._model.matrix.shape[1]
+        actuators, bounds = self._model.matrix.shape[1], len(self._bounds.subject)
         return ControllerState(
             last=None,
             screening=self._screen.initial_state(),
             watch=initial_watch(self._control, self._watchdog, len(self._model.inverter_names), clock_s),
-            estimates=initial_estimates(self._model, self._bounds, clock_s),
-            solution=initial_solution(actuators, len(self._bounds.subject)),
+            estimates=initial_estimates(actuators, bounds, clock_s),
+            solution=initial_solution(actuators, bounds),
             commands=nothing_asked(actuators, clock_s),
+            learned=nothing_learned(self._model, self._bounds),
         )
 
     def adopt(self, old: ControllerState) -> ControllerState:
@@ -84,21 +90,32 @@ class Controller:
         return carried_over(self.initial_state(old.last.clock_s if old.last else 0.0), old)
 
     def _cycle(self, state: ControllerState, snapshot: Snapshot) -> Cycle:
-        control, last = self._control, state.last
+        control, last, learned = self._control, state.last, state.learned
         if not math.isfinite(snapshot.now_s):
             snapshot = replace(snapshot, now_s=math.nan)
         elapsed_s = snapshot.now_s - last.snapshot.now_s if last else math.nan
         elapsed_s = min(elapsed_s, tuning.LONGEST_GAP_S) if elapsed_s > 0 else control.period_s
-        clock_s, ramp_s = (last.clock_s if last else 0.0) + elapsed_s, min(elapsed_s, control.period_s)
         if last and last.bounds is self._bounds and last.snapshot.fleet is snapshot.fleet:
-            return last._replace(snapshot=snapshot, clock_s=clock_s, ramp_s=ramp_s)
-        if snapshot.measurements.rows != self.measurements.rows:
+            actuators, gains = last.actuators, last.gains
+        elif snapshot.measurements.rows == self.measurements.rows:
+            actuators = Actuators(snapshot.fleet)
+            gains = choose_gains(control, learned.model, actuators)
+        else:
             raise ValueError("the snapshot's measurements are not those of the model")
-        actuators = Actuators(snapshot.fleet)
-        gains = choose_gains(control, state.estimates.model, actuators)
-        timing = self._watchdog.timeouts(control), lag_s(control), correction(control)
         return Cycle(
-            snapshot, clock_s, ramp_s, actuators, gains, self._bounds, control, self._watchdog, *timing
+            snapshot=snapshot,
+            clock_s=(last.clock_s if last else 0.0) + elapsed_s,
+            ramp_s=min(elapsed_s, control.period_s),
+            model=learned.model,
+            jacobian=learned.jacobian,
+            ringing_slowdown=learned.damping.slowdown,
+            actuators=actuators,
+            gains=gains,
+            bounds=self._bounds,
+            control=control,
+            watchdog=self._watchdog,
+            timeouts=self._timeouts,
+            lag_s=lag_s(control),
         )
 
 

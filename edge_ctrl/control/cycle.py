@@ -5,7 +5,8 @@ from typing import NamedTuple
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.constraints import Bounds
+from edge_ctrl.control.constraints import Bounds, Jacobian
+from edge_ctrl.control.model import Model
 from edge_ctrl.control.optimisation.gains import Gains
 from edge_ctrl.control.signals import Snapshot
 
@@ -16,6 +17,10 @@ class Cycle(NamedTuple):
     """The time since the first step. Unlike the snapshot's time, it can only go forward."""
     ramp_s: float
     """The time that ramps count for this step. A late step gets no more than one period."""
+    model: Model
+    jacobian: Jacobian
+    ringing_slowdown: float
+    """By what factor the loop has been slowed because it rang."""
     actuators: Actuators
     gains: Gains
     bounds: Bounds
@@ -23,7 +28,6 @@ class Cycle(NamedTuple):
     watchdog: WatchdogConfig
     timeouts: Timeouts
     lag_s: float
-    correction: float
 
     @property
     def lags(self) -> float:

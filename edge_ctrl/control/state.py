@@ -9,6 +9,7 @@ from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Indices
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import Estimates
+from edge_ctrl.control.estimation.learning import Learned
 from edge_ctrl.control.optimisation.objective import Solution
 from edge_ctrl.control.setpoints.bumpless_transfer import Commands
 from edge_ctrl.control.validation.bad_data import Screening
@@ -26,11 +27,12 @@ class ControllerState(NamedTuple):
     estimates: Estimates
     solution: Solution
     commands: Commands
+    learned: Learned
 
 
 def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerState:
     """`fresh`, with what `old` knows of the devices of the same names. The model is judged afresh."""
-    model, old_model = fresh.estimates.model, old.estimates.model
+    model, old_model = fresh.learned.model, old.learned.model
     devices = _places(model.measurements.device_names, old_model.measurements.device_names)
     inverters = _places(model.inverter_names, old_model.inverter_names)
     old_p, old_q = np.split(np.arange(old_model.matrix.shape[1]), 2)

@@ -28,6 +28,7 @@ OPTIMISM_PER_LAG = 0.005  # How fast hidden available power is taken to rise whe
 CORRECTION_PER_LAG = 1.25  # The loop gain: the share of an unexplained error that is acted on in a lag.
 LARGEST_CORRECTION = 0.7  # The most of it that one step acts on.
 LAG_IN_INTERVALS = 2.0  # With a device that reports at its own pace, a lag is at least this many reports.
+BRIDGED_LAGS = 2.0  # For how long the model stands in for a missing reading.
 NOISE_IN_MARGINS = 4.0  # Noise is taken to reach this many steady margins.
 MOST_BEYOND_READING_PU = 0.01  # How much worse than its reading, noise aside, an estimate may be.
 
@@ -60,6 +61,7 @@ GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
 SWING_PU = 0.001  # The smallest move that counts as a swing.
 RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
 KEPT_SWINGS_PER_LOOK = 0.98  # How that count fades.
+BINDS_FOR_LOOKS = 20  # A voltage counts as fed back for this long after it was at its bound.
 LATE_ANSWER_LAGS = 20.0  # For this long after a limit was needed, a rise is not put down to the sun.
 SLOWING = 3.0  # Each time the loop rings, it is slowed by this factor.
 SLOWEST = 27.0  # The most that it is slowed in all.

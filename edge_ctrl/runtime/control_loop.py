@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_ctrl.control.controller import Controller
-from edge_ctrl.control.model import initial_model
+from edge_ctrl.control.controller import Controller, controller_for
 from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
@@ -107,6 +106,4 @@ class ControlLoop:
 
 
 def _controller_for(loaded: LoadedSite) -> Controller:
-    return Controller(
-        loaded.site.control, loaded.site.watchdog, initial_model(loaded.site.control, loaded.sensitivity)
-    )
+    return controller_for(loaded.site.control, loaded.site.watchdog, loaded.sensitivity)

@@ -1,1 +1,1 @@
-"""Step 2: estimate what the inverters are doing, and where each constrained quantity is heading."""
+"""Steps 2 and 5: estimate where the feeder is heading, and learn from what it then does."""

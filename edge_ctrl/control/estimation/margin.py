@@ -53,7 +53,7 @@ def initial_margin(bounds: int, actuators: int) -> Margin:
 
 
 def learn_margin(
-    now: Cycle, old: Margin, excess_pu: Floats, response: SetpointResponse, jacobian: Jacobian, effort: Effort
+    now: Cycle, old: Margin, excess_pu: Floats, response: SetpointResponse, effort: Effort
 ) -> Margin:
     lags, bounds, control, peak_use = now.lags, now.bounds, now.control, old.peak_use
     if control.margin_pu is not None:
@@ -76,7 +76,7 @@ def learn_margin(
         elif use > -1:  # If the voltage is even further inside, the cloud part is doing the work.
             is_idle = peak_use < tuning.IDLE_BELOW_USE
             steady_pu *= 1 - lags * (tuning.IDLE_SHRINKAGE_PER_LAG if is_idle else tuning.SHRINKAGE_PER_LAG)
-    clouds = _clouds(lags, old.clouds, response, jacobian)
+    clouds = _clouds(lags, old.clouds, response, now.jacobian)
     clouds_pu = clamp(clouds.margin_pu, 0.0, largest_pu) * bounds.is_upper
     learned_pu = (1 + free_share) * steady_pu + boost_pu + clouds_pu
     total_pu = np.where(bounds.learns_margin, learned_pu, bounds.fixed_margin_pu)

@@ -5,8 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, any_of
-from edge_ctrl.control.estimation.learning import Correlation
+from edge_ctrl.control.arrays import Floats, Mask, any_of
+
+
+class Correlation(NamedTuple):
+    """Per measurement: fading sums of the products of its measured moves and the predicted ones."""
+
+    measured: Floats
+    both: Floats
+    predicted: Floats
+
+    def extended(self, measured: Floats, predicted: Floats) -> "Correlation":
+        products = measured * measured, measured * predicted, predicted * predicted
+        return Correlation._make(tuning.KEPT_PER_LOOK * np.array(self) + np.array(products))
+
+    def is_close(self) -> Mask:
+        """Whether the prediction explains most of the moves, whatever its size."""
+        return self.both * np.abs(self.both) > tuning.EXPLAINED_SHARE * self.measured * self.predicted
 
 
 class Damping(NamedTuple):
@@ -24,11 +39,11 @@ class Damping(NamedTuple):
     """For how many more looks the alarm stands."""
 
 
-def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats) -> Damping:
-    """Take in one look: how far each voltage has moved, and how far the model says that we moved it."""
+def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats, binds: Mask) -> Damping:
+    """Only a voltage that `binds` is fed back. The others follow the controller's moves without ringing."""
     fit = old.fit.extended(move_pu, own_move_pu)
     is_large = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain) > tuning.SWING_PU
-    turns = is_large & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
+    turns = is_large & binds & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
     swings = tuning.KEPT_SWINGS_PER_LOOK * old.swings + (turns & fit.is_close())
     direction = np.where(is_large, own_move_pu, old.direction)
     if any_of(swings > tuning.RINGING_SWINGS):

@@ -10,10 +10,10 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, any_of
-from edge_ctrl.control.constraints import Jacobian
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.margin import Effort, Margin, initial_margin, learn_margin
 from edge_ctrl.control.estimation.setpoint_response import SetpointResponse
+from edge_ctrl.control.optimisation.gains import correction
 from edge_ctrl.control.validation.bad_data import Readings
 
 UNKNOWN_PU = -1e3
@@ -29,12 +29,13 @@ class Prediction(NamedTuple):
     """The estimate of the present excess. NaN is unknown."""
     smoothed_pu: Floats
     """The same from the readings alone, without the model."""
+    seen_at_s: Floats | float
     margin: Margin
 
 
 def initial_prediction(bounds: int, actuators: int) -> Prediction:
     unknown = np.full(bounds, np.nan)
-    return Prediction(unknown, unknown, unknown, initial_margin(bounds, actuators))
+    return Prediction(unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators))
 
 
 def predict(
@@ -42,24 +43,26 @@ def predict(
     old: Prediction,
     readings: Readings,
     response: SetpointResponse,
-    jacobian: Jacobian,
     slowdown: float,
     effort: Effort,
 ) -> Prediction:
     measured = now.bounds.excess_pu(readings.values, now.snapshot.resolution, response.output)
-    modelled, share = old.excess_pu + jacobian.effect(response.change), now.correction
+    modelled, share = old.excess_pu + now.jacobian.effect(response.change), correction(now.control)
     excess = modelled + share / slowdown * (measured - modelled)
     smoothed = old.smoothed_pu + share * (measured - old.smoothed_pu)
+    seen_at_s: Floats | float = now.clock_s
     if any_of(np.isnan(smoothed)):
-        # A bound is left out while it has no reading, and starts afresh from the next one.
-        excess = np.where(np.isnan(excess), measured, excess)
+        # The model bridges a short gap in the readings. After that the bound is left out.
+        seen_at_s = np.where(np.isnan(measured), old.seen_at_s, now.clock_s)
+        bridged = np.where(seen_at_s >= now.clock_s - tuning.BRIDGED_LAGS * now.lag_s, modelled, np.nan)
+        excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
         smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
-    margin = learn_margin(now, old.margin, smoothed, response, jacobian, effort)
+    margin = learn_margin(now, old.margin, smoothed, response, effort)
     noise_pu = tuning.NOISE_IN_MARGINS * margin.steady_pu
     # The filter may be slow to believe an excess, but it must not go on seeing room that has gone.
     excess = np.fmax(excess, np.minimum(measured - noise_pu, -margin.total_pu))
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
-    outlook = np.fmax(excess + margin.total_pu + jacobian.effect(response.in_flight), UNKNOWN_PU)
-    return Prediction(outlook, excess, smoothed, margin)
+    outlook = np.fmax(excess + margin.total_pu + now.jacobian.effect(response.in_flight), UNKNOWN_PU)
+    return Prediction(outlook, excess, smoothed, seen_at_s, margin)

@@ -96,5 +96,6 @@ def _rest(
     trend = float(change.dot(peers)) / peers_kw if peers_kw else tuning.OPTIMISM_PER_LAG * now.lags
     hidden_kw = np.minimum(old.rest + trend * actuators.rating, actuators.rating) * ~uncurtailed
     rest: Floats = np.maximum(np.fmax(hidden_kw, output), 0.0) * actuators.is_p
-    np.copyto(rest[actuators.p], readings.p_available_kw, where=~np.isnan(readings.p_available_kw))
+    if not all_of(is_hidden := np.isnan(readings.p_available_kw)):
+        rest[actuators.p] = np.where(is_hidden, rest[actuators.p], readings.p_available_kw)
     return rest

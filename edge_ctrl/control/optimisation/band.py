@@ -44,7 +44,7 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     ceiling_kw = np.fmin(actuators.upper[actuators.p], given.readings.p_available_kw)
     lower, upper = _allowed_moves(now, old, given, injects, ceiling_kw)
 
-    problem = Projection(estimates.jacobian, outlook_pu, mobility, wanted, lower, upper)
+    problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
     warm_start = old.multipliers * (outlook_pu > UNKNOWN_PU)
     if given.roles.steers_all and not any_of(estimates.response.unresponsive):
         move, multipliers, pull = project(problem, warm_start)
@@ -61,7 +61,7 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
 
 def _injects(now: Cycle, old: Solution, given: Situation) -> Mask:
     """Which Qs stay above zero in this step. Fixed signs make |u| linear, and so lasso's prox exact."""
-    jacobian, outlook_pu = given.estimates.jacobian, given.estimates.prediction.outlook_pu
+    jacobian, outlook_pu = now.jacobian, given.estimates.prediction.outlook_pu
     injects = (given.start > 0) & ~given.released
     if any_of((np.maximum(old.multipliers, outlook_pu) > 0) & jacobian.may_lift):
         urge = old.multipliers + np.maximum(outlook_pu, 0.0) / jacobian.softness
@@ -71,12 +71,12 @@ def _injects(now: Cycle, old: Solution, given: Situation) -> Mask:
 
 
 def _cost_slope(now: Cycle, old: Solution, given: Situation, sign: Floats) -> Floats:
-    gains, model = now.gains, given.estimates.model
+    gains, model = now.gains, now.model
     from_rest = given.start - given.estimates.response.rest
     u = np.where(now.actuators.is_p, np.minimum(from_rest, 0.0), from_rest * ~given.released) / KW_PER_MW
     regularizer = gains.regularizer
     if gains.radii is not None:
-        multipliers = old.usual_multipliers * np.abs(given.estimates.jacobian.factor) / KW_PER_MW
+        multipliers = old.usual_multipliers * np.abs(now.jacobian.factor) / KW_PER_MW
         regularizer = band_regularizer(gains, now.actuators, u, multipliers, old.usual_pull)
     if gains.is_ridge:
         slope = gains.linear_cost * sign + (gains.input_cost + regularizer) * (u + u)
@@ -132,7 +132,7 @@ def _verdict(
     left_pu, effort = 0.0, Effort.NONE
     if any_of(is_outside := prediction.smoothed_pu > 0):
         # The QP leaves an excess of softness times multiplier, which is large only if nothing more helps.
-        left_pu = (given.estimates.jacobian.softness * multipliers)[is_outside].max()
+        left_pu = (now.jacobian.softness * multipliers)[is_outside].max()
     if any_of(multipliers > 0) and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu:
         curtails = any_of(pull[now.actuators.p] > tuning.CURTAILING_PULL)
         effort = Effort.CURTAILING if curtails else Effort.Q_ONLY

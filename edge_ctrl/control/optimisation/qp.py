@@ -30,17 +30,17 @@ def project(problem: Projection, multipliers: Floats) -> tuple[Floats, Floats, F
 
     x is always within its bounds. If the iterations run out, the next control step carries on from there.
     """
-    jacobian, pull = problem.jacobian, problem.jacobian.pull(multipliers)
+    jacobian, pull, tolerance = problem.jacobian, problem.jacobian.pull(multipliers), tuning.QP_TOLERANCE_PU
     for iteration in range(tuning.QP_ITERATIONS + 1):
         unclipped = problem.wanted - problem.mobility * pull
         x = clamp(unclipped, problem.lower, problem.upper)
         slope = problem.excess + jacobian.effect(x) - jacobian.softness * multipliers
         rows = multipliers.nonzero()[0]
-        is_violated = slope > tuning.QP_TOLERANCE_PU
+        is_violated = slope > tolerance
         is_violated[rows] = False
         violated = is_violated.nonzero()[0]
-        is_settled = all(abs(each) <= tuning.QP_TOLERANCE_PU for each in slope[rows].tolist())
-        if (is_settled and not len(violated)) or iteration == tuning.QP_ITERATIONS:
+        is_settled = not len(violated) and max(map(abs, slope[rows].tolist()), default=0) <= tolerance
+        if is_settled or iteration == tuning.QP_ITERATIONS:
             break
         if len(violated):  # Neighbours are violated together and cured together, so only the worst join.
             rows = np.concatenate((rows, _steepest(violated, slope, len(rows) + 2)))

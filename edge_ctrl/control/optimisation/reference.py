@@ -18,8 +18,8 @@ def follow_reference(now: Cycle, old: Solution, given: Situation) -> Solution:
     lower, upper = ((bound - rest) / KW_PER_MW for bound in given.reach)
     upper = np.minimum(upper, highest_u)
 
-    errors_pu = estimates.model.voltage_errors_pu(given.readings.values, control.v_ref_pu)
-    pull = KW_PER_MW * errors_pu.dot(estimates.model.matrix)
+    errors_pu = now.model.voltage_errors_pu(given.readings.values, control.v_ref_pu)
+    pull = KW_PER_MW * errors_pu.dot(now.model.matrix)
     gradient = 2 * (gains.input_cost * u + gains.voltage_weight * pull)
     step_size = gains.step_size / (estimates.slowdown if control.step_size is None else 1.0)
     if control.method == "standard":

@@ -11,10 +11,10 @@ from edge_ctrl.control.signals import Alarm, Decision, Reason
 _NO_ALARM = Alarm(0)
 
 
-def explain(now: Cycle, given: Situation, solution: Solution, commands: Commands) -> Decision:
+def explain(now: Cycle, given: Situation, solution: Solution, commands: Commands, rings: bool) -> Decision:
     actuators, response = now.actuators, given.estimates.response
     alarms = Alarm.BAND_UNREACHABLE if now.clock_s < solution.alarm_until_s else _NO_ALARM
-    if given.estimates.damping.alarm_looks:
+    if rings:
         alarms |= Alarm.OSCILLATION
     return Decision(
         p_limit_kw=commands.asked[actuators.p],

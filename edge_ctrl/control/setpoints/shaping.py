@@ -25,11 +25,12 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
         waiting = clamp(output + actuators.headroom, old.setpoint - pace, old.setpoint + pace)
         wanted = np.where(is_waiting, waiting, wanted)
 
-    lower, upper = actuators.reach(np.where(given.released, output, old.setpoint), now.ramp_s)
-    p_kw = output[actuators.p]
+    lower, upper, p_kw = actuators.lower, actuators.upper, output[actuators.p]
+    if actuators.ramp_per_s is not None:
+        # Only steered actuators keep to their ramps. The fallback does not wait for one.
+        ramped = actuators.reach(np.where(given.released, output, old.setpoint), now.ramp_s)
+        lower, upper = np.where(roles.steered, ramped, (lower, upper))
     if not roles.steers_all:
-        # The fallback does not wait for a ramp.
-        lower, upper = np.where(roles.steered, (lower, upper), (actuators.lower, actuators.upper))
         otherwise = np.where(roles.fallen_back, actuators.fallback, old.setpoint)
         wanted = np.where(roles.steered, wanted, otherwise)
         wanted[~actuators.controllable] = np.nan

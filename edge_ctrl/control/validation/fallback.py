@@ -43,8 +43,8 @@ class Roles(NamedTuple):
     steered: Mask
     fallen_back: Mask
     steers_all: bool
-    is_site_fallback: bool
-    q_on_break: Mask | None
+    is_site_fallback: bool = False
+    q_on_break: Mask | None = None
 
 
 def initial_watch(control: ControlConfig, watchdog: WatchdogConfig, inverters: int, clock_s: float) -> Watch:
@@ -58,6 +58,9 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings) -> tuple[Watch, Rol
     actuators, clock_s = now.actuators, now.clock_s
     good = readings.good[actuators.inverters]
     good_at_s = np.where(good, clock_s, old.good_at_s)
+    if all_of(readings.good) and not old.in_fallback and old.q_breaks is None:
+        steered = actuators.controllable
+        return Watch(good_at_s, agreed_at_s=clock_s), Roles(steered, actuators.none, all_of(steered))
     is_blind = _has_too_few(now, readings)
     # On a small site, a fast but real change makes one voltage after another look like a spike.
     is_due = is_blind and (old.in_fallback or _has_too_few(now, readings, excused=readings.spikes))
@@ -76,8 +79,6 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings) -> tuple[Watch, Rol
 
 
 def _has_too_few(now: Cycle, readings: Readings, excused: int = 0) -> bool:
-    if all_of(readings.good):
-        return False
     good = np.count_nonzero(readings.good) + excused
     awake = np.count_nonzero(readings.quality != Quality.ASLEEP)
     return bool(awake and good < max(now.watchdog.min_good_voltages_pct / 100 * awake, 1))

@@ -31,6 +31,7 @@ class FreezeDetector:
         # A reading's numbers are its measurements, frequency, P and Q. Their weights are unrelated, so that
         # two changes cannot cancel in the fingerprint.
         self._owner = np.concatenate((device, devices, inverters, inverters))
+        self._frequencies = slice(len(device), len(device) + len(devices))
         ranks = 3 + np.arange(len(device)) - first[device], 0 * devices, 0 * inverters + 1, 0 * inverters + 2
         self._weight = np.exp(np.concatenate(ranks) / 7)
         self._neighbour = first[_nearest_inverters(model)]
@@ -48,10 +49,11 @@ class FreezeDetector:
         numbers = np.concatenate((snapshot.values, frequency_hz, snapshot.p_kw, snapshot.q_kvar))
         numbers = np.where(np.abs(numbers) < 1e9, numbers, 0.0)
         fingerprint = np.asarray(np.bincount(self._owner, numbers * self._weight), dtype=float)
-        is_still = fingerprint == old.fingerprint
+        # A gap in the readings is no sign of life, so it counts as standing still.
+        is_still = (fingerprint == old.fingerprint) | np.isnan(values[snapshot.measurements.first])
         # The grid's frequency never rests, so it shows life where a coarse voltage does not.
-        wanders = (frequency_hz != old.frequency_hz) & ~np.isnan(frequency_hz)
-        is_noisy = wanders | (move_pu * old.move_pu < 0)
+        frequency_hz = numbers[self._frequencies]
+        is_noisy = (frequency_hz != old.frequency_hz) | (move_pu * old.move_pu < 0)
         noisy_share = old.noisy_share + tuning.NOISE_MEMORY * (is_noisy - old.noisy_share)
         clock_s, neighbour_pu = zeros + now.clock_s, values[self._neighbour]
         new = Activity(fingerprint, clock_s, neighbour_pu, move_pu, frequency_hz, noisy_share, is_still)

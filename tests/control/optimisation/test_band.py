@@ -10,6 +10,7 @@ from edge_ctrl.control.signals import Alarm, Reason
 from simulators.network.series import Series
 from simulators.network.synthetic_feeders import radial_feeder
 from simulators.plant.setup import GridEvent, Meter
+from tests.control.desk import Desk
 from tests.control.loop import Loop, with_phases_apart
 
 METHODS = pytest.mark.parametrize("method", ["ridge", "lasso"])
@@ -273,3 +274,9 @@ def test_hidden_available_power_is_found_when_every_inverter_is_curtailed():
     loop = Loop(setup, objective="reference", **TIMING)
     loop.run(450)
     assert loop.plant.score.curtailed_pct < 45
+
+
+def test_the_others_keep_helping_a_voltage_through_a_short_gap_in_its_readings():
+    desk = Desk()
+    before = desk.run(3, [1, 1, 1, 1.06])[-1]
+    assert desk.run(6, [1, 1, 1, np.nan])[-1].q_kvar[2] < 0.9 * before.q_kvar[2] < 0

@@ -131,3 +131,15 @@ def test_a_device_with_its_own_pace_may_miss_one_report(watchdog, age_s, quality
     sampled_at_s, interval_s = np.array([1, 1, 1 - age_s, 1 - age_s]), np.array([0, 0, 0, 15.0])
     decision = Desk(watchdog=watchdog).step(sampled_at_s=sampled_at_s, interval_s=interval_s)
     assert decision.quality[2:].tolist() == [Quality.STALE, quality]
+
+
+@pytest.mark.parametrize("gap_pu", [0, NAN])
+@pytest.mark.parametrize("still_steps", [5, 13])
+def test_a_frozen_device_is_not_trusted_again_after_a_gap_in_its_readings(still_steps, gap_pu):
+    desk = Desk(watchdog={"frozen_after_s": 10})
+    for step in range(20):
+        desk.step(frequency_hz=50 + step % 2 / 100)
+    desk.run(still_steps)
+    desk.run(8, last_is(gap_pu, 1))
+    assert desk.step().quality[3] == Quality.FROZEN
+    assert desk.step(last_is(1.001, 1)).quality[3] == Quality.GOOD
