@@ -127,6 +127,8 @@ class InForce:
     """Says which setting shows that someone else governs the power, if one does."""
     foreign_q: str | None = None
     """The same for reactive power."""
+    may_hide_setpoint: bool = False
+    """The device may be obeying a setpoint that cannot be read back."""
 
 
 class Device(Protocol):

@@ -1,6 +1,6 @@
 """Reads a set of registers from a device that may reject long reads, gaps or single points."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from device_drivers.modbus.registers import Register, Span, plan_spans
 from device_drivers.modbus.transport.unit import Unit
@@ -9,9 +9,10 @@ Contents = dict[Register, bytes]
 
 
 class Reader:
-    def __init__(self, unit: Unit, registers: Iterable[Register]) -> None:
+    def __init__(self, unit: Unit, registers: Iterable[Register], refused: Collection[Register] = ()) -> None:
+        """Registers that the device is known to have `refused` are left out, and are read around."""
         self._unit = unit
-        self._planned = plan_spans(registers, unit.max_read_registers)
+        self._planned = plan_spans(registers, unit.max_read_registers, refused)
         self.spans = self._planned
 
     async def explore(self) -> Contents:

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -106,13 +106,18 @@ def _table(register: Register) -> tuple[int, int]:
     return register.unit_id or 0, register.function
 
 
-def plan_spans(registers: Iterable[Register], longest: int) -> list[Span]:
+def plan_spans(registers: Iterable[Register], longest: int, refused: Collection[Register] = ()) -> list[Span]:
+    """Cover the registers with few reads, none of which touches one that the device has `refused`."""
     groups: list[list[Register]] = []
-    for register in sorted(dict.fromkeys(registers), key=lambda each: (_table(each), each.address)):
-        first = groups[-1][0] if groups else None
+    for register in sorted(
+        dict.fromkeys([*registers, *refused]), key=lambda each: (_table(each), each.address)
+    ):
+        first = groups[-1][0] if groups and groups[-1] else None
         end = register.address + register.size
-        if first and _table(first) == _table(register) and end - first.address <= longest:
+        if register in refused:
+            groups.append([])
+        elif first and _table(first) == _table(register) and end - first.address <= longest:
             groups[-1].append(register)
         else:
             groups.append([register])
-    return [Span.over(group) for group in groups]
+    return [Span.over(group) for group in groups if group]

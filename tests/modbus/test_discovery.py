@@ -223,7 +223,11 @@ async def test_an_apsystems_ecu_is_only_read():
         (LEGACY, {123: {"WMaxLimPct": 600}}, InForce(None, None, True)),
         (LEGACY, {123: {"WMaxLimPct": 600, "WMaxLim_Ena": 1}, 126: {"ModEna": 0}}, InForce(6, 0, False)),
         (LEGACY, {123: {"WMaxLimPct": 1100, "WMaxLim_Ena": 1}}, InForce(None, None, True)),
-        (LEGACY, {123: {"WMaxLimPct": 0, "WMaxLim_Ena": 1}, 1: {"Mn": "SMA"}}, InForce(None, None, True)),
+        (
+            LEGACY,
+            {123: {"WMaxLimPct": 0, "WMaxLim_Ena": 1}, 1: {"Mn": "SMA"}},
+            InForce(None, None, True, may_hide_setpoint=True),
+        ),
         (
             DER,
             {704: {"WMaxLimPct": 0, "WMaxLimPctEna": 1, "WMaxLimPctRvrtTms": 70000}},

@@ -6,8 +6,9 @@ the last two. A release switches the enable off, and the settings are put back l
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Protocol
 
 from device_drivers.contract import Control, DeviceRefusedError
 from device_drivers.modbus.commands.control_point import ControlPoint, Held, Range, Settings, Switch
@@ -15,6 +16,7 @@ from device_drivers.modbus.commands.lapse import LapseWatch
 from device_drivers.modbus.commands.stored_settings import StoredSettings
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import RejectedError
+from device_drivers.modbus.registers import Number
 from device_drivers.profiles import Profile
 
 # SunSpec allows a device a second before it shows what was written, so we read up to four times.
@@ -24,6 +26,11 @@ _CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
 _RENEWAL_SHARE = 1 / 3
 
 
+class Look(Protocol):
+    async def __call__(self, only: Collection[Number] | None = None) -> Held:
+        """Read the device's control registers. With `only`, make just the reads that cover those."""
+
+
 class ActuatorDriver:
     def __init__(
         self,
@@ -31,12 +38,9 @@ class ActuatorDriver:
         allowed: Range,
         profile: Profile,
         writer: RegisterWriter,
-        look: Callable[[], Awaitable[Held]],
+        look: Look,
     ) -> None:
-        """`control_points` are alternatives, best first. If the device rejects one's mode, the next is used.
-
-        `look` reads the device's control registers.
-        """
+        """`control_points` are alternatives, best first. If one's mode is rejected, the next is used."""
         self.control_points = list(control_points)
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
@@ -153,7 +157,8 @@ class ActuatorDriver:
             await write(enable.register, enable.off)
         elif enable and self._profile.enable != "once":
             await write(enable.register, enable.on)
-        await self._undo_set_up(await self._confirm_release(stays_enabled=stays_enabled))
+        if self._profile.read_back or control_point.timer or control_point.on_release:
+            await self._undo_set_up(await self._confirm_release(stays_enabled=stays_enabled))
         self.stored.note_release()
 
     async def _confirm_release(self, *, stays_enabled: bool) -> Held:
@@ -300,7 +305,7 @@ class ActuatorDriver:
                 raise refusal(f"{error}; {self._profile.refusal_advice}") from error
 
     async def _unconfirmed(self, settings: Settings) -> tuple[Settings, Held]:
-        """Return the settings that the device does not show after a wait, and all that it does show."""
+        """Return the settings that the device does not show after a wait, and what it shows instead."""
         held: Held = {}
         if not self._profile.read_back:
             # That quirk is about the device's usual unit id. Its own map at another one does read back.
@@ -310,7 +315,7 @@ class ActuatorDriver:
         # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
         for pause_s in _CONFIRM_PAUSES_S[: 1 if self._drops_settings else None]:
             await asyncio.sleep(pause_s)
-            held = await self._look()
+            held = await self._look(only=settings)
             if not (settings := self._contradicted(settings, held, _RENEWAL_SHARE)):
                 break
         return settings, held

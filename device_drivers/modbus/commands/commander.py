@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,6 +39,8 @@ class ControlPoints(NamedTuple):
     """Its lowest bit switches the inverter's own Volt-VAR curve."""
     constants: Mapping[Number, float | None] = {}
     """Headers, scale factors and ratings. If one changes, the control points no longer fit the device."""
+    refused: Collection[Number] = ()
+    """Registers that the device refused to read during its discovery."""
 
 
 class Commander:
@@ -71,7 +73,7 @@ class Commander:
                 for control_point in (*control_points.p, *control_points.q)
                 if not control_point.is_write_only
             ]
-        self._reader = Reader(unit, self._registers)
+        self._reader = Reader(unit, self._registers, control_points.refused)
         self._explored = False
         self._last_look: tuple[float, Held] | None = None
         self._p = self._q = None
@@ -120,7 +122,17 @@ class Commander:
             foreign_p = self._p.stored.foreign_setting(held) or shown
         if self._q:
             foreign_q = self._q.stored.foreign_setting(held) or self._q.stored.foreign_value(held)
-        return InForce(*limit, self._curve_is_on(held), foreign_p=foreign_p, foreign_q=foreign_q)
+        points = (each.control_point for each in (self._p, self._q) if each)
+        may_hide = any(
+            (each.is_write_only or not self._read_back) and each.is_selected(held) for each in points
+        )
+        return InForce(
+            *limit,
+            self._curve_is_on(held),
+            foreign_p=foreign_p,
+            foreign_q=foreign_q,
+            may_hide_setpoint=may_hide,
+        )
 
     async def set_local_curve(self, *, on: bool) -> None:
         if self._curve and self._curve_is_on(await self._look()) is not on:
@@ -170,10 +182,16 @@ class Commander:
         await actuator.apply(value, duration_s, afterwards, held, before)
         return held
 
-    async def _look(self) -> Held:
-        contents = await (self._reader.read() if self._explored else self._reader.explore())
+    async def _look(self, only: Collection[Number] | None = None) -> Held:
+        spans = [
+            span
+            for span in self._reader.spans
+            if only is None or any(each in only for each in span.registers)
+        ]
+        contents = await (self._reader.read(spans) if self._explored else self._reader.explore())
         held = {each: each.decode(contents[each]) for each in self._registers if each in contents}
-        if any(held.get(register) != raw for register, raw in self._constants.items()):
+        checked = (each for each in self._constants if only is None or each in held)
+        if any(held.get(register) != self._constants[register] for register in checked):
             raise DeviceError("a rating has changed, or the controls have moved or changed their scale")
         self._explored = True
         return held

@@ -106,7 +106,9 @@ def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> O
 
     names = ("ID", p_way.scale_factor, *(way.scale_factor for way in _Q_WAYS[model_id].values()))
     constants = {block.registers[name]: raw for name in names if (raw := block.raw(name)) is not None}
-    return Offer(ControlPoints(p_control_points, q_control_points, constants=constants), bool(p_value), has_q)
+    refused = [register for name in block.registers if (register := block.write_only(name))]
+    control_points = ControlPoints(p_control_points, q_control_points, constants=constants, refused=refused)
+    return Offer(control_points, bool(p_value), has_q)
 
 
 def _fixed_pf_guards(model_id: int, block: Block) -> tuple[Guard, ...]:

@@ -103,11 +103,11 @@ class DevicePool:
             raise RunError(f"{', '.join(self.unreturned)} did not confirm being handed back.")
 
     def not_seen_free(self) -> list[str]:
-        """The inverters that do not answer, or that show a setpoint which the journal does not explain."""
+        """The inverters that do not answer, or that show or may hide a setpoint that no journal explains."""
         return [
             poller.status.name
             for poller, gate in self._inverters
-            if gate.p.is_foreign or gate.q.is_foreign or not poller.status.online
+            if gate.p.is_foreign or gate.q.is_foreign or gate.may_hide_setpoint or not poller.status.online
         ]
 
     @property

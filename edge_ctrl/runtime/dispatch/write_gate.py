@@ -43,6 +43,7 @@ class WriteGate:
         self.p = ActuatorLease("p", is_inherited=entry.claim.p)
         self.q = ActuatorLease("q", is_inherited=entry.claim.q)
         self.sent_limits = SentLimits()
+        self.may_hide_setpoint = False
         self._curve = CurveSwitch(status, entry, alarms)
         self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
@@ -295,7 +296,7 @@ class WriteGate:
         if not p.is_claimed and now_s >= self._released_at_s + self._lease.duration_s:
             self.sent_limits.forget()
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
-        q.is_foreign = bool(found.foreign_q)
+        q.is_foreign, self.may_hide_setpoint = bool(found.foreign_q), found.may_hide_setpoint
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
         if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()

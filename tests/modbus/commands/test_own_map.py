@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 
 import pytest
 
@@ -135,3 +136,49 @@ async def test_a_lossy_link_does_not_cost_the_protection(tmp_path):
                 bench.start_fault(name, "loss", probability=0.2)
             await asyncio.sleep(600)
         assert {each.firmware.own_map.settings[40210] for each in bench.inverters} == {1078}
+
+
+@in_virtual_time
+async def test_a_stop_with_slow_replies_puts_the_modes_back_in_good_time(tmp_path):
+    loop = asyncio.get_running_loop()
+    async with slow_bench(2, inverter_kinds="sma") as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            for name in bench.devices:
+                bench.start_fault(name, "delay", delay_s=0.8)
+            began_s = loop.time()
+        assert running.service.pool.unreturned == []
+        assert loop.time() - began_s < 30
+
+
+@in_virtual_time
+async def test_a_fallback_with_slow_replies_frees_the_setpoints_first_and_names_what_is_left(tmp_path):
+    async with slow_bench(2, inverter_kinds="sma") as bench:
+        # This one refuses to read parts of model 123, which makes its discovery long.
+        own_map = bench["pv02"].firmware.own_map
+        before = own_map.settings
+        async with RunningService(site := write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            await running.kill()
+        for name in bench.devices:
+            bench.start_fault(name, "delay", delay_s=0.8)
+        outcomes = []
+        for _ in range(3):
+            outcomes.append(await apply_fallback(site))
+            assert all(map(is_unrestricted, bench.inverters))
+            assert outcomes[-1] == ["pv02"] or own_map.settings == before
+        assert outcomes[-1] == []
+
+
+@pytest.mark.parametrize("kind", ["sma", "sma_native"])
+@pytest.mark.parametrize("is_killed", [False, True])
+@in_virtual_time
+async def test_without_a_journal_a_hidden_setpoint_is_not_reported_as_released(tmp_path, kind, is_killed):
+    async with slow_bench(2, inverter_kinds=kind) as bench:
+        async with RunningService(site := write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            if is_killed:
+                await running.kill()
+        shutil.rmtree(tmp_path / "state")
+        shutil.rmtree(tmp_path / ".site.toml.run", ignore_errors=True)
+        assert await release(site) == (["pv01", "pv02"] if is_killed else [])
