@@ -34,6 +34,7 @@ class FreezeDetector:
         self._frequencies = slice(len(device), len(device) + len(devices))
         ranks = 3 + np.arange(len(device)) - first[device], 0 * devices, 0 * inverters + 1, 0 * inverters + 2
         self._weight = np.exp(np.concatenate(ranks) / 7)
+        self._first_of_power = first[np.concatenate((inverters, inverters))]
         self._neighbour = first[_nearest_inverters(model)]
 
     def initial_state(self) -> Activity:
@@ -48,6 +49,9 @@ class FreezeDetector:
         frequency_hz = zeros if snapshot.frequency_hz is None else snapshot.frequency_hz
         numbers = np.concatenate((snapshot.values, frequency_hz, snapshot.p_kw, snapshot.q_kvar))
         numbers = np.where(np.abs(numbers) < 1e9, numbers, 0.0)
+        # P and Q may go on moving while a voltage is stuck. They show life only where the voltage is coarse.
+        is_coarse = snapshot.resolution is not None and snapshot.resolution[self._first_of_power] > 0
+        numbers[self._frequencies.stop :] *= is_coarse
         fingerprint = np.asarray(np.bincount(self._owner, numbers * self._weight), dtype=float)
         # A gap in the readings is no sign of life, so it counts as standing still.
         is_still = (fingerprint == old.fingerprint) | np.isnan(values[snapshot.measurements.first])

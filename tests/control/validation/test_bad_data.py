@@ -143,3 +143,15 @@ def test_a_frozen_device_is_not_trusted_again_after_a_gap_in_its_readings(still_
     desk.run(8, last_is(gap_pu, 1))
     assert desk.step().quality[3] == Quality.FROZEN
     assert desk.step(last_is(1.001, 1)).quality[3] == Quality.GOOD
+
+
+@pytest.mark.parametrize(("resolution_pu", "quality"), [(0, Quality.FROZEN), (1 / 230, Quality.GOOD)])
+def test_a_moving_power_vouches_only_for_a_coarse_voltage(resolution_pu, quality):
+    desk, random = Desk(watchdog={"frozen_after_s": 10}), np.random.default_rng(0)
+    resolution = np.full(8, resolution_pu)
+    for _ in range(60):
+        desk.step(1 + random.normal(0, 0.0005, 4), resolution=resolution)
+    for step in range(15):
+        v_pu = np.append(1 + random.normal(0, 0.0005, 3), 1.01)
+        decision = desk.step(v_pu, p_kw=70 + step / 2, resolution=resolution)
+    assert decision.quality.tolist() == last_is(quality, Quality.GOOD)
