@@ -320,3 +320,14 @@ async def test_a_user_who_may_not_open_the_locks_is_refused(tmp_path):
             lock.chmod(0)
         assert (await operate("release", site, **AS_A_USER)).returncode == 2
         assert not list(tmp_path.rglob("released"))
+
+
+async def test_a_folder_that_is_renamed_under_the_service_stays_locked(tmp_path):
+    (folder := tmp_path / "site").mkdir()
+    async with make_bench() as bench, run(write_site(bench, folder)):
+        await under_control(bench)
+        moved = folder.rename(tmp_path / "moved") / "site.toml"
+        await until((folder / "state/lock").exists, "the state folder to be made again")
+        assert "already running" in (await operate("run", moved, timeout_s=30)).stderr
+        released = await operate("release", moved)
+        assert (released.returncode, released.stdout, is_commanded(bench)) == (1, "", True)

@@ -44,7 +44,10 @@ class SiteLock:
         self._site = site
         self._alarms = alarms
         self._on_latch, self._is_writing = on_latch, is_writing
-        self._locks: dict[StateDir, tuple[os.stat_result, AsyncExitStack]] = {}
+        self._locks: dict[StateDir, os.stat_result] = {}
+        self._held: list[os.stat_result] = []
+        """Every file that we have locked. One that was moved stays locked, to keep others from its folder."""
+        self._exits = AsyncExitStack()
         self._watcher: asyncio.Task[None] | None = None
 
     @asynccontextmanager
@@ -52,8 +55,7 @@ class SiteLock:
         if not self.folders:
             yield
             return
-        async with AsyncExitStack() as exits:
-            exits.push_async_callback(self._unlock, self.folders)
+        async with self._exits as exits:
             await self._lock(self.folders[0])
             for folder in self.folders[1:]:
                 with suppress(InputError):
@@ -100,13 +102,13 @@ class SiteLock:
             self._watcher.result()
 
     async def _lock(self, folder: StateDir) -> None:
-        exits = AsyncExitStack()
-        self._locks[folder] = await exits.enter_async_context(folder.locked()), exits
-
-    async def _unlock(self, folders: Sequence[StateDir]) -> None:
-        for folder in folders:
-            if folder in self._locks:
-                await self._locks.pop(folder)[1].aclose()
+        with suppress(OSError):
+            file = folder.lock.stat()
+            if any(os.path.samestat(file, each) for each in self._held):
+                self._locks[folder] = file
+                return
+        self._locks[folder] = await self._exits.enter_async_context(folder.locked())
+        self._held.append(self._locks[folder])
 
     def _open_journal(self, state: StateDir) -> Journal:
         try:
@@ -144,7 +146,7 @@ class SiteLock:
     def _look(self) -> tuple[bool, list[StateDir]]:
         """Return whether the latch is set, and the folders that no longer hold the file that we locked."""
         is_latched, lost = any(folder.is_released() for folder in self.folders), list(self.folders)
-        for folder, (locked, _) in list(self._locks.items()):
+        for folder, locked in list(self._locks.items()):
             with suppress(OSError):
                 if os.path.samestat(locked, folder.lock.stat()):
                     lost.remove(folder)
@@ -156,8 +158,8 @@ class SiteLock:
         self._alarms.set("state_dir", f"{text}. Control goes on, and the folder is made again if possible")
         # Whoever is deleting or replacing the folder gets the time to finish.
         await asyncio.sleep(_LATCH_POLL_S)
-        await self._unlock(lost)
         for folder in lost:
+            self._locks.pop(folder, None)
             with suppress(InputError):
                 await self._lock(folder)
         if any(folder in self._locks for folder in lost):
