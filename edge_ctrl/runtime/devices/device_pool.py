@@ -197,6 +197,7 @@ class DevicePool:
         # A release that is under way must end before shadow mode begins, since that promises no write.
         await wait_until(lambda: not any(poller.is_writing for poller, _ in leavers), _LONGEST_WRITE_S)
         if tasks is not self._tasks:
+            await self.finish_writes()
             await self._tasks.close()
         self.site, self._tasks, self._leaving = site, tasks, set()
         self._start_pollers()
@@ -229,7 +230,7 @@ class DevicePool:
         self._tasks.start(self._pollers)
         failed = await settle(self._inverters, offer)
         self.unreturned = [
-            each.status.name for each, gate in active.items() if each in failed or gate.owes_release
+            each.status.name for each, gate in active.items() if each in failed or gate.falls_short
         ]
         for name in self.unreturned:
             self._alarms.set("unreturned", "could not be handed back, so its last command may stand", name)

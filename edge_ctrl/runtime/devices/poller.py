@@ -39,6 +39,7 @@ class Poller:
         """Whether a first attempt to connect has ended, in success or failure."""
         self.is_writing = False
         self.online_since_s = math.inf
+        """Infinite while the device is away."""
         self.gives_whole_volts = True
         """No reading has shown a fraction of a volt, so each may hide up to half a volt."""
         self._wake: asyncio.Future[None] | None = None
@@ -84,7 +85,7 @@ class Poller:
                 try:
                     await self._connect(device)
                     await self._serve(device)
-                    if self.rediscovery.is_unresponsive:
+                    if self.rediscovery.ignores_commands:
                         # The device may have dropped a setting, and closing makes the driver write it again.
                         await device.close()
                 except DeviceError as error:

@@ -21,6 +21,8 @@ class Rediscovery:
     def __init__(self) -> None:
         self.is_unresponsive = False
         """The controller finds that the inverter does not follow its setpoints."""
+        self.ignores_commands = False
+        """It is unresponsive, or stays above a cap or a fallback, which the controller does not judge."""
         self._pause_s = _FIRST_PAUSE_S
         self._due_at_s = self._over_since_s = math.inf
 
@@ -35,12 +37,11 @@ class Rediscovery:
         if now_s < self._due_at_s or reading.state is not OperatingState.RUNNING:
             return False
         p_kw, p_limit_kw = reading.p_kw or 0.0, status.commanded.p_limit_kw
-        # The controller judges only the limits that it steers by, so caps and fallbacks are judged here.
         allowance_kw = _OVER_LIMIT * (description.ratings.rated_kw or 0)
         is_over = p_limit_kw is not None and p_kw > p_limit_kw + allowance_kw
         self._over_since_s = min(self._over_since_s, now_s) if is_over else math.inf
-        ignores_limit = now_s > self._over_since_s + _FIRST_PAUSE_S
-        if not (self.is_unresponsive or ignores_limit or _is_doubtful(description, p_kw, p_limit_kw)):
+        self.ignores_commands = self.is_unresponsive or now_s > self._over_since_s + _FIRST_PAUSE_S
+        if not (self.ignores_commands or _is_doubtful(description, p_kw, p_limit_kw)):
             return False
         has_lasted = now_s < self._due_at_s + _LONGEST_PAUSE_S
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S

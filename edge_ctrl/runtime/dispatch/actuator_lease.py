@@ -32,7 +32,9 @@ class ActuatorLease:
         self.offered: float | None = None
         """What the last cycle asked for. None releases."""
         self.wanted: float | None = None
-        """What should be in force: the offer, or what has to take its place."""
+        """What should be in force. It differs from the offer during a pause, or while we may not command."""
+        self.blocked_until_s = -math.inf
+        """It cannot be taken until then, because the Volt-VAR curve stays on or the journal is failing."""
         self.is_in_use = False
         """It is commanded, or was so lately that the device's switches should stay as they are."""
         self.is_foreign = False
@@ -67,12 +69,12 @@ class ActuatorLease:
             return self.value
         return math.nan if self.may_be_in_force else None
 
-    def want(self, value: float | None, now_s: float, *, is_pause: bool, is_blocked: bool = False) -> None:
+    def want(self, value: float | None, now_s: float, *, is_pause: bool) -> None:
         """Where a release would wear the device's flash, a pause is spent at the neutral value instead."""
         self.is_in_use = self._pause.is_running(now_s, is_used=value is not None, is_pause=is_pause)
         if value is None and self.is_in_use:
             value = self._neutral
-        self.wanted = None if is_blocked or self.is_foreign else value
+        self.wanted = None if self.is_foreign or now_s < self.blocked_until_s else value
         if now_s >= self._expires_at_s and self.value is not None:
             self.state, self.value = LeaseState.UNCONFIRMED, None
         self.deadband.follow(self.wanted, self.value, now_s)
@@ -83,6 +85,9 @@ class ActuatorLease:
         if self.state is LeaseState.HELD:
             return self.deadband.is_due(self.wanted, self.value)
         return self.wanted is not None or self.may_be_in_force
+
+    def block(self, until_s: float) -> None:
+        self.blocked_until_s, self.wanted = until_s, None
 
     def note_sent(self, value: float | None) -> None:
         """Until the device acknowledges, either the old setpoint or the new one may be in force."""

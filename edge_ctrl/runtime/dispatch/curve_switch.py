@@ -1,11 +1,11 @@
 """Switches an inverter's own Volt-VAR curve off while we command its Q, and on again afterwards."""
 
 import asyncio
-import math
 
 from device_drivers.contract import Device, DeviceRefusedError
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.runtime.dispatch.actuator_lease import ActuatorLease
 from edge_ctrl.runtime.dispatch.foreign_limits import READ_BACK_PAUSES_S
 from edge_ctrl.runtime.dispatch.write_throttle import SwitchBackOff
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
@@ -15,16 +15,14 @@ class CurveSwitch:
     def __init__(self, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard) -> None:
         self._status, self._entry, self._alarms = status, entry, alarms
         self._back_off = SwitchBackOff()
-        self.stays_on_until_s = -math.inf
-        """The curve could not be switched off, so no Q is commanded until the next attempt."""
 
     @property
     def is_off(self) -> bool:
         """Whether we may have switched it off, in this run or an earlier one."""
         return self._entry.claim.curve_off
 
-    async def switch_off(self, device: Device, now_s: float, retry_after_s: float) -> bool:
-        """Return whether it went off. A refusal is not raised, so that the power limit is still sent."""
+    async def switch_off(self, device: Device, q: ActuatorLease, now_s: float, retry_after_s: float) -> None:
+        """If the curve stays on, Q is blocked. Nothing is raised, so that the power limit is still sent."""
         name = self._status.name
         try:
             if now_s < self._back_off.allowed_at_s:
@@ -33,13 +31,12 @@ class CurveSwitch:
             await device.set_local_curve(on=False)
         except DeviceRefusedError as error:
             self._status.errors += 1
-            self.stays_on_until_s = max(now_s + retry_after_s, self._back_off.allowed_at_s)
+            q.block(max(now_s + retry_after_s, self._back_off.allowed_at_s))
             self._alarms.set("curve_stuck", f"keeps its own Volt-VAR curve, so it gets no Q: {error}", name)
-            return False
+            return
         self._back_off.note_switch(now_s)
         self._alarms.clear("curve_stuck", "lets its Volt-VAR curve be switched again", name)
         self._alarms.note("curve", "its own Volt-VAR curve is off while Q is commanded", name)
-        return True
 
     async def switch_on(self, device: Device) -> None:
         self._status.writes += 1

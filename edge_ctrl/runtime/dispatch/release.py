@@ -33,7 +33,7 @@ async def apply_fallback(site_path: Path) -> list[str]:
     run = find_last_run(site_path)
     site = run.site()
     if site.mode == "shadow":
-        return []
+        return _names(latest_claims(run.folders) or {})
     run.check_access()
     unreturned: list[str] = []
     served: set[str] = set()
@@ -155,6 +155,7 @@ async def _connect_and_hand_back(run: LastRun, addresses: set[str], *, leaves_fa
             usable[address] = inverter
     unreturned = sorted(names[address] for address in addresses - usable.keys())
     if not usable:
+        log.error("to hand them back, list them as active inverters in a valid site file, and try again")
         return unreturned
     # A fixed fallback is journalled first, so the journal goes where it can be written.
     folders = sorted(run.folders, key=lambda folder: not os.access(folder.path, os.W_OK))

@@ -48,7 +48,7 @@ class WriteGate:
         self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
         self._limit_may_follow_lease = entry.claim.p
-        """Some lease has asked for a stored limit to follow it, so the timer may not free the inverter."""
+        """A fixed fallback may be stored in the device, and then its timer does not lift the limit."""
         self._has_no_controls = self._polling_renews_lease = self._awaits_report = False
         self._must_resend = self._has_just_failed = self._is_leaving = False
         self._renew_at_s = self._retry_at_s = self._released_at_s = self._silent_until_s = -math.inf
@@ -74,9 +74,12 @@ class WriteGate:
         return not self._has_write_due(asyncio.get_running_loop().time())
 
     @property
-    def owes_release(self) -> bool:
-        """Whether it should be released, but the journal still names it, as until a DTU shows the release."""
-        return self.p.value is None and self.q.value is None and not self._entry.claim.is_empty
+    def falls_short(self) -> bool:
+        """Whether the last offer was blocked, or is a release while the journal still names the inverter."""
+        now_s, both = asyncio.get_running_loop().time(), (self.p, self.q)
+        if any(each.offered is not None and now_s < each.blocked_until_s for each in both):
+            return True
+        return all(each.value is None for each in both) and not self._entry.claim.is_empty
 
     @property
     def is_releasing(self) -> bool:
@@ -87,7 +90,11 @@ class WriteGate:
         """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
         if now_s < self._retry_at_s:
             return self.p.value, self.q.value
-        return self.p.offered, None if now_s < self._curve.stays_on_until_s else self.q.offered
+        p, q = self.p, self.q
+        return (
+            None if now_s < p.blocked_until_s else p.offered,
+            None if now_s < q.blocked_until_s else q.offered,
+        )
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
@@ -107,6 +114,9 @@ class WriteGate:
         self.p.fit(description.p_control, size=size, rating=rated_kw, neutral=ratings.rated_kw)
         self.q.fit(description.q_control, size=size, rating=rated_kvar, neutral=0.0)
         self.sent_limits.tolerance_kw = 2 * self.p.deadband.width
+        if self.keeps_silent(asyncio.get_running_loop().time()):
+            # The discovery has restarted the device's timer, so the silence has to begin again.
+            self._silent_until_s = -math.inf
         self._must_resend, self._has_no_controls = True, not (self.p.control or self.q.control)
         if self._has_no_controls:
             return
@@ -127,7 +137,7 @@ class WriteGate:
         if p_limit_kw is not None and restricts_nothing(p_limit_kw, self._free_kw, is_held=p.may_be_in_force):
             p_limit_kw = None
         p.want(p_limit_kw, now_s, is_pause=is_pause)
-        q.want(q_kvar, now_s, is_pause=is_pause, is_blocked=now_s < self._curve.stays_on_until_s)
+        q.want(q_kvar, now_s, is_pause=is_pause)
         if not self._may_write or self._has_no_controls:
             self._fall_silent(now_s)
         if now_s < self._silent_until_s:
@@ -136,7 +146,8 @@ class WriteGate:
 
     def insist(self) -> None:
         """Send the next offer even if it is unchanged or was refused before."""
-        self._must_resend, self._retry_at_s = True, -math.inf
+        self._must_resend = True
+        self._retry_at_s = self.p.blocked_until_s = self.q.blocked_until_s = -math.inf
         for settings in self._settings:
             settings.is_urgent = True
         if self._may_write:
@@ -222,32 +233,40 @@ class WriteGate:
         found = await self._inspect(device)
         wanted, lease = self._wanted, self._lease
         displaces_curve = bool(found.local_curve_on) and wanted.q_kvar is not None and not self._is_leaving
-        if wanted != RELEASE and not await self._journal_first(wanted, displaces_curve, now_s):
-            return
-        if displaces_curve and not await self._curve.switch_off(device, now_s, self._renewal_s):
-            wanted, self.q.wanted = Setpoint(wanted.p_limit_kw, None), None
-        # A newer offer may have come in meanwhile, and this command is no answer to that one.
-        self._must_resend &= (wanted, lease) != (self._wanted, self._lease)
+        if wanted != RELEASE:
+            await self._journal_first(wanted, displaces_curve, now_s)
+        if displaces_curve and now_s >= self.q.blocked_until_s:
+            await self._curve.switch_off(device, self.q, now_s, self._renewal_s)
+        wanted = Setpoint(
+            None if now_s < self.p.blocked_until_s else wanted.p_limit_kw,
+            None if now_s < self.q.blocked_until_s else wanted.q_kvar,
+        )
+        # If another offer came in while we waited, a demand to resend was for that one, and still stands.
+        if (wanted, lease) == (self._wanted, self._lease):
+            self._must_resend = False
         if wanted != RELEASE or self.p.may_be_in_force or self.q.may_be_in_force:
             await self._send(device, wanted, lease)
         self._entry.amend(p=self.p.is_claimed, q=self.q.is_claimed)
 
-    async def _journal_first(self, wanted: Setpoint, displaces_curve: bool, now_s: float) -> bool:
+    async def _journal_first(self, wanted: Setpoint, displaces_curve: bool, now_s: float) -> None:
+        """If the journal cannot be written, what it already names goes on, and the rest is blocked."""
+        p, q = self.p, self.q
         try:
             await self._entry.save(
-                p=self.p.is_claimed or wanted.p_limit_kw is not None,
-                q=self.q.is_claimed or wanted.q_kvar is not None,
+                p=p.is_claimed or wanted.p_limit_kw is not None,
+                q=q.is_claimed or wanted.q_kvar is not None,
                 curve_off=self._curve.is_off or displaces_curve,
                 lease_s=self._lease.duration_s,
             )
         except OSError as error:
-            self._retry_at_s = now_s + self._renewal_s
+            for lease, needs_journal in ((p, not p.is_claimed), (q, displaces_curve or not q.is_claimed)):
+                if needs_journal:
+                    lease.block(now_s + self._renewal_s)
             text = f"cannot take control of more inverters: the journal cannot be written ({error.strerror})"
             self._alarms.set("journal", text)
-            return False
+            return
         if self._entry.journal and self._entry.journal.is_writable:
             self._alarms.clear("journal", "the journal can be written again")
-        return True
 
     async def _send(self, device: Device, wanted: Setpoint, lease: Lease) -> None:
         now_s, previous = asyncio.get_running_loop().time(), Setpoint(self.p.previous, self.q.previous)
@@ -331,7 +350,7 @@ def _shows_no_limit(found: InForce) -> bool:
 
 
 def _set_up_anew(wanted: Setpoint, previous: Setpoint) -> Setpoint:
-    """Nothing follows the last command to mend it, so the driver is made to check the settings again."""
+    """Make the driver check the revert settings again: no later command could mend the last one of a run."""
     return Setpoint(
         previous.p_limit_kw if wanted.p_limit_kw is None else None,
         previous.q_kvar if wanted.q_kvar is None else None,

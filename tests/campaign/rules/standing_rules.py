@@ -35,7 +35,9 @@ def command_is_a_lease(witness, watched):
         raced_s = quantity.told_at_s - watched.foreign_at_s
         if quantity.name == "p" and 0 <= raced_s < read_to_write_s(witness, watched):
             continue
-        holds = (left_s is not None and left_s <= longest_s) or is_stored_fallback(witness, watched, quantity)
+        holds = (left_s is not None and round(left_s, 6) <= longest_s) or is_stored_fallback(
+            witness, watched, quantity
+        )
         text = f"{watched.name} obeys {quantity.name} = {value:g} with a lease of {left_s} s"
         witness.require("4 lease", "timer runs", holds, text)
 

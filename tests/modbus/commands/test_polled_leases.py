@@ -56,3 +56,16 @@ async def test_a_hold_on_bad_readings_ends_although_polls_go_on(tmp_path):
         inverter = await settled(bench)
         bench.start_fault(inverter.name, "misread_voltage")
         assert await within(LEASE_S + 15, lambda: inverter.p.value is None and inverter.q.value is None)
+
+
+@in_virtual_time
+async def test_a_reload_during_the_silence_begins_it_again(tmp_path):
+    async with slow_bench(2, inverter_kinds="fronius") as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            await running.kill()
+        async with RunningService(write_site(bench, tmp_path, mode="shadow")) as running:
+            await asyncio.sleep(LEASE_S / 2)
+            write_site(bench, tmp_path, mode="shadow", by_name={"pv01": {"weight": 2}})
+            await running.reload()
+            assert await within(LEASE_S + 10, lambda: all_free(bench))

@@ -3,8 +3,12 @@
 import asyncio
 import json
 
+import numpy as np
 import pytest
 
+from edge_ctrl.config.site import load_site
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.runtime.dispatch.release import apply_fallback, release
 from edge_ctrl.runtime.state.journal import read_claims
 from edge_ctrl.runtime.state.state_dir import StateDir
@@ -46,6 +50,38 @@ async def test_nothing_is_taken_while_the_journal_cannot_be_written(tmp_path):
         spare.rmdir()
         await settled(bench)
         assert not running.standing("journal")
+
+
+@in_virtual_time
+async def test_a_limit_is_renewed_while_the_journal_cannot_take_its_q(tmp_path):
+    async with slow_bench(1, v_peak_pu=1.03) as bench:
+        site, inverter = load_site(write_site(bench, tmp_path)), bench["pv01"]
+        async with DevicePool(site, AlarmBoard()) as pool:
+            await pool.wait_for_devices(10)
+            pool.command(np.array([inverter.rated_kw / 2]), np.array([np.nan]))
+            assert await within(5, lambda: inverter.in_force.p_limit_kw is not None)
+            spare = tmp_path / "state" / "journal.spare"
+            spare.unlink()
+            spare.mkdir()
+            for _ in range(2 * LEASE_S + 5):
+                pool.command(np.array([inverter.rated_kw / 2]), np.array([-inverter.q_max_kvar / 2]))
+                await asyncio.sleep(1)
+                assert inverter.in_force[:2] == (pytest.approx(inverter.rated_kw / 2), None)
+            snapshot = await pool.read()
+            assert snapshot.p_limit_in_force_kw[0] == inverter.rated_kw / 2
+            assert np.isnan(snapshot.q_in_force_kvar[0])
+
+
+@in_virtual_time
+async def test_a_fixed_fallback_that_cannot_be_journalled_is_not_reported_as_applied(tmp_path):
+    async with slow_bench(1, v_peak_pu=1.03) as bench:
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
+        async with RunningService(site) as running:
+            await asyncio.sleep(5)
+            spare = tmp_path / "state" / "journal.spare"
+            spare.unlink()
+            spare.mkdir()
+        assert running.service.pool.unreturned == ["pv01"]
 
 
 @in_virtual_time
@@ -247,3 +283,14 @@ async def test_one_unreadable_file_does_not_keep_the_others_from_their_fallback(
         )
         assert await apply_fallback(site) == ["pv01"]
         assert [each.in_force.q_kvar is None for each in bench.inverters] == [False, True, True, True]
+
+
+@in_virtual_time
+async def test_a_shadow_site_names_what_an_earlier_run_left_and_writes_nothing(tmp_path):
+    async with slow_bench(2) as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            await running.kill()
+        before = writes(bench)
+        assert "pv02" in await apply_fallback(write_site(bench, tmp_path, mode="shadow"))
+        assert writes(bench) == before
