@@ -98,5 +98,5 @@ class Decision:
     p_available_kw: Floats
     """The device's own figure or the controller's estimate. NaN without a good reading."""
     alarms: Alarm
-    q_on_break: Mask | None = None
-    """Inverters whose Q stays in the fallback, because it read implausibly when commanded. None is nobody."""
+    q_on_break: Mask
+    """Inverters whose Q stays in the fallback, because it read implausibly when commanded."""

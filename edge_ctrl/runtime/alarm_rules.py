@@ -47,11 +47,9 @@ class AlarmRules:
         self._unsteered_at_s = -np.inf
         self._board = alarms
         self._good_at_s = np.full(len(self._devices), np.nan)
-        self._site_alarms: Alarm | None = None
         # An alarm from before a reload may still stand, so the first cycle takes all of them to be raised.
         self._was_bad = np.ones(len(self._devices), dtype=np.bool_)
         self._raised = dict.fromkeys(_INVERTER_ALARMS, np.ones(len(site.inverters), dtype=np.bool_))
-        self._nobody = np.zeros(len(site.inverters), dtype=np.bool_)
         self._asleep: set[int] = set()
 
     def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
@@ -60,8 +58,11 @@ class AlarmRules:
             self._unsteered_at_s = now_s
         if now_s - self._unsteered_at_s < self._least_steering_s:
             alarms &= ~Alarm.BAND_UNREACHABLE
-        if alarms != self._site_alarms:
-            self._report_site(alarms)
+        for alarm, (raised, cleared) in _SITE_ALARMS.items():
+            if alarm in alarms:
+                self._board.set(str(alarm.name).lower(), raised)
+            else:
+                self._board.clear(str(alarm.name).lower(), cleared)
         self._report_inverters("deaf", decision.unresponsive, statuses)
         self._report_inverters("misread_q", decision.q_on_break, statuses)
 
@@ -69,22 +70,10 @@ class AlarmRules:
         self._good_at_s[is_good | np.isnan(self._good_at_s)] = now_s
         is_bad = now_s - self._good_at_s > self._bad_after_s
         for index in np.flatnonzero(is_bad | self._was_bad).tolist():
-            self._report_reading(
-                index, Quality(decision.quality[index]), statuses[index], is_bad=is_bad[index]
-            )
+            self._report_reading(index, Quality(decision.quality[index]), statuses[index], is_bad[index])
         self._was_bad = is_bad | (self._was_bad & ~is_good)
 
-    def _report_site(self, alarms: Alarm) -> None:
-        self._site_alarms = alarms
-        for alarm, (raised, cleared) in _SITE_ALARMS.items():
-            kind = str(alarm.name).lower()
-            if alarm in alarms:
-                self._board.set(kind, raised)
-            else:
-                self._board.clear(kind, cleared)
-
-    def _report_inverters(self, kind: str, applies: Mask | None, statuses: tuple[DeviceStatus, ...]) -> None:
-        applies = self._nobody if applies is None else applies
+    def _report_inverters(self, kind: str, applies: Mask, statuses: tuple[DeviceStatus, ...]) -> None:
         raised, cleared = _INVERTER_ALARMS[kind]
         for index in (applies != self._raised[kind]).nonzero()[0].tolist():
             if applies[index]:
@@ -93,7 +82,7 @@ class AlarmRules:
                 self._board.clear(kind, cleared, statuses[index].name)
         self._raised[kind] = applies
 
-    def _report_reading(self, index: int, quality: Quality, status: DeviceStatus, *, is_bad: bool) -> None:
+    def _report_reading(self, index: int, quality: Quality, status: DeviceStatus, is_bad: bool) -> None:
         if quality is Quality.GOOD:
             self._board.clear("bad_reading", "its readings are good again", status.name)
             if index in self._asleep:
@@ -101,9 +90,8 @@ class AlarmRules:
                 self._board.note("sleep", "is awake", status.name)
         elif is_bad and status.online and status.reading:
             if status.reading.state is not OperatingState.ASLEEP:
-                self._board.set(
-                    "bad_reading", _fault_in_words(self._devices[index], status, quality), status.name
-                )
+                text = _fault_in_words(self._devices[index], status, quality)
+                self._board.set("bad_reading", text, status.name)
             elif index not in self._asleep:
                 self._asleep.add(index)
                 self._board.note("sleep", "is asleep", status.name)

@@ -92,6 +92,7 @@ class Cycles:
             unresponsive=each("deaf", False, kind=bool),
             p_available_kw=snapshot.p_available_kw,
             alarms=Alarm(0),
+            q_on_break=each("q_on_break", False, kind=bool),
         )
         return CycleRecord(
             site=self.site,

@@ -24,7 +24,7 @@ def explain(now: Cycle, given: Situation, solution: Solution, commands: Commands
         unresponsive=actuators.either(response.unresponsive),
         p_available_kw=np.where(given.readings.good[actuators.inverters], response.rest[actuators.p], np.nan),
         alarms=Alarm.TOO_FEW_VOLTAGES if given.roles.is_site_fallback else alarms,
-        q_on_break=given.roles.q_on_break,
+        q_on_break=actuators.none[actuators.q] if given.roles.q_on_break is None else given.roles.q_on_break,
     )
 
 

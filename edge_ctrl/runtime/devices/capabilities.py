@@ -1,5 +1,7 @@
 """Which quantities of an inverter we may command."""
 
+from dataclasses import asdict
+
 from device_drivers.contract import Control, Description
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.control.fleet import Ability
@@ -7,16 +9,9 @@ from edge_ctrl.control.fleet import Ability
 
 def ability_of(config: InverterConfig, description: Description, *, may_p: bool, may_q: bool) -> Ability:
     """`may_p` and `may_q` say if the site allows it: it does not during a release, for example."""
-    ratings = description.ratings
-    return Ability(
-        rated_kw=ratings.rated_kw,
-        rated_kva=ratings.rated_kva,
-        q_inject_kvar=ratings.q_inject_kvar,
-        q_absorb_kvar=ratings.q_absorb_kvar,
-        p_floor_kw=ratings.p_floor_kw,
-        controls_p=may_p and _is_usable(description.p_control, config),
-        controls_q=may_q and _is_usable(description.q_control, config),
-    )
+    controls_p = may_p and _is_usable(description.p_control, config)
+    controls_q = may_q and _is_usable(description.q_control, config)
+    return Ability(**asdict(description.ratings), controls_p=controls_p, controls_q=controls_q)
 
 
 def obstacle(config: InverterConfig, description: Description) -> str | None:

@@ -161,7 +161,7 @@ class DevicePool:
         fleet, now_s = self.fleet, asyncio.get_running_loop().time()
         p_limits = np.where(fleet.controls_p, clamp(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
         q_values = np.where(fleet.controls_q, clamp(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
-        may_pause = ((fleet.controls_p | fleet.controls_q) & (pausing is not None)).tolist()
+        may_pause = (fleet.controls_p | fleet.controls_q).tolist()
         # The fallback of an inverter that is away, or only just back, is a pause too: links come and go.
         just_back_s = now_s - self.site.timeouts.revert_after_s
         asked = []
@@ -169,7 +169,8 @@ class DevicePool:
             poller, gate = self._inverters[index]
             if holding is not None and holding[index] and gate.is_inherited:
                 continue
-            is_pause = may_pause[index] and (poller.online_since_s > just_back_s or _is_set(pausing, index))
+            is_just_back = poller.online_since_s > just_back_s
+            is_pause = pausing is not None and may_pause[index] and bool(is_just_back or pausing[index])
             if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):
                 poller.ask_to_write()
                 asked.append(poller)
@@ -308,10 +309,6 @@ class DevicePool:
                 poller.ask_to_write()
                 asked.append(poller)
         return asked
-
-
-def _is_set(mask: Mask | None, index: int) -> bool:
-    return mask is not None and bool(mask[index])
 
 
 def _value(number: float) -> float | None:

@@ -44,6 +44,7 @@ class WriteGate:
         self.q = ActuatorLease("q", is_inherited=entry.claim.q)
         self.sent_limits = SentLimits()
         self.may_hide_setpoint = False
+        """The device may be obeying a setpoint that cannot be read back."""
         self._curve = CurveSwitch(status, entry, alarms)
         self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
@@ -90,11 +91,8 @@ class WriteGate:
         """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
         if now_s < self._retry_at_s:
             return self.p.value, self.q.value
-        p, q = self.p, self.q
-        return (
-            None if now_s < p.blocked_until_s else p.offered,
-            None if now_s < q.blocked_until_s else q.offered,
-        )
+        p_limit_kw = None if now_s < self.p.blocked_until_s else self.p.offered
+        return p_limit_kw, None if now_s < self.q.blocked_until_s else self.q.offered
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
@@ -106,10 +104,8 @@ class WriteGate:
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
         ratings = description.ratings
-        rated_kw, rated_kvar = (
-            ratings.rated_kw or 0,
-            max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0),
-        )
+        rated_kw = ratings.rated_kw or 0
+        rated_kvar = max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0)
         size = max(rated_kw, rated_kvar)
         self.p.fit(description.p_control, size=size, rating=rated_kw, neutral=ratings.rated_kw)
         self.q.fit(description.q_control, size=size, rating=rated_kvar, neutral=0.0)
