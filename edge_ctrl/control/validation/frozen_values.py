@@ -14,7 +14,7 @@ class Activity(NamedTuple):
     """Per device, as of the last time that its reading changed."""
 
     fingerprint: Floats
-    """A weighted sum that changes whenever any number of the reading does."""
+    """A weighted sum that changes whenever the reading does."""
     changed_at_s: Floats
     neighbour_pu: Floats
     move_pu: Floats
@@ -27,14 +27,8 @@ class Activity(NamedTuple):
 class FreezeDetector:
     def __init__(self, model: Model) -> None:
         device, first = model.measurements.device, model.measurements.first
-        devices, inverters = np.arange(len(first)), np.arange(len(model.inverter_names))
-        # A reading's numbers are its measurements, frequency, P and Q. Their weights are unrelated, so that
-        # two changes cannot cancel in the fingerprint.
-        self._owner = np.concatenate((device, devices, inverters, inverters))
-        self._frequencies = slice(len(device), len(device) + len(devices))
-        ranks = 3 + np.arange(len(device)) - first[device], 0 * devices, 0 * inverters + 1, 0 * inverters + 2
-        self._weight = np.exp(np.concatenate(ranks) / 7)
-        self._first_of_power = first[np.concatenate((inverters, inverters))]
+        # The weights of a device's measurements are unrelated, so that two changes cannot cancel.
+        self._weight = np.exp((1 + np.arange(len(device)) - first[device]) / 7)
         self._neighbour = first[_nearest_inverters(model)]
 
     def initial_state(self) -> Activity:
@@ -46,17 +40,16 @@ class FreezeDetector:
     ) -> Activity:
         """`values` are the plausible measurements, and `move_pu` the last change of each device's voltage."""
         snapshot, timeouts, zeros = now.snapshot, now.timeouts, np.zeros(len(move_pu))
-        frequency_hz = zeros if snapshot.frequency_hz is None else snapshot.frequency_hz
-        numbers = np.concatenate((snapshot.values, frequency_hz, snapshot.p_kw, snapshot.q_kvar))
-        numbers = np.where(np.abs(numbers) < 1e9, numbers, 0.0)
-        # P and Q may go on moving while a voltage is stuck. They show life only where the voltage is coarse.
-        is_coarse = snapshot.resolution is not None and snapshot.resolution[self._first_of_power] > 0
-        numbers[self._frequencies.stop :] *= is_coarse
-        fingerprint = np.asarray(np.bincount(self._owner, numbers * self._weight), dtype=float)
-        # A gap in the readings is no sign of life, so it counts as standing still.
-        is_still = (fingerprint == old.fingerprint) | np.isnan(values[snapshot.measurements.first])
+        first, inverters = snapshot.measurements.first, now.actuators.inverters
         # The grid's frequency never rests, so it shows life where a coarse voltage does not.
-        frequency_hz = numbers[self._frequencies]
+        frequency_hz = zeros if snapshot.frequency_hz is None else _finite(snapshot.frequency_hz)
+        fingerprint = np.add.reduceat(values * self._weight, first) + frequency_hz
+        if snapshot.resolution is not None:
+            # P and Q may go on moving while a voltage is stuck, so they count only beside a coarse one.
+            power = _finite(snapshot.p_kw) + np.pi * _finite(snapshot.q_kvar)
+            fingerprint[inverters] += power * (snapshot.resolution[first[inverters]] > 0)
+        # A gap in the readings is no sign of life, so it counts as standing still.
+        is_still = (fingerprint == old.fingerprint) | np.isnan(fingerprint)
         is_noisy = (frequency_hz != old.frequency_hz) | (move_pu * old.move_pu < 0)
         noisy_share = old.noisy_share + tuning.NOISE_MEMORY * (is_noisy - old.noisy_share)
         clock_s, neighbour_pu = zeros + now.clock_s, values[self._neighbour]
@@ -77,6 +70,10 @@ class FreezeDetector:
             frozen &= should_move
         kept = Activity._make(np.where(is_still, was, fresh) for was, fresh in zip(old, new, strict=True))
         return kept._replace(frozen=frozen)
+
+
+def _finite(numbers: Floats) -> Floats:
+    return np.where(np.abs(numbers) < 1e9, numbers, 0.0)
 
 
 def _nearest_inverters(model: Model) -> Indices:
