@@ -88,6 +88,8 @@ class Control:
     """Taking and releasing control write a stored setting, so a pause is better spent at a neutral value."""
     polling_renews_lease: bool = False
     """Any request restarts the revert timer, so a lease ends by itself only while nothing is asked."""
+    can_only_release: bool = False
+    """The rating is in doubt, so a percentage of it could pass the caps. A release needs no rating."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -62,6 +62,12 @@ def complete(own: Ratings, other: Ratings) -> Ratings:
     return Ratings(**{name: getattr(own, name) or getattr(other, name) for name in _NAMES})
 
 
+def percentage_bases(believed: Ratings, given: Ratings, stated: Ratings) -> tuple[Ratings, bool]:
+    """Return what percentages refer to, and whether that rests on a stated rating that is not believed."""
+    bases = complete(believed, given)
+    return complete(bases, stated), bool(stated.rated_kw and not bases.rated_kw)
+
+
 def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, list[str]]:
     """The smaller of each pair, and a warning for each contradiction."""
     merged: dict[str, float | None] = {}

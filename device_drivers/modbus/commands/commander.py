@@ -41,6 +41,8 @@ class ControlPoints(NamedTuple):
     """Headers, scale factors and ratings. If one changes, the control points no longer fit the device."""
     refused: Collection[Number] = ()
     """Registers that the device refused to read during its discovery."""
+    can_only_release: bool = False
+    """They rest on a rating that is in doubt."""
 
 
 class Commander:
@@ -77,18 +79,19 @@ class Commander:
         self._explored = False
         self._last_look: tuple[float, Held] | None = None
         self._p = self._q = None
-        if control_points.p and ratings.rated_kw:
+        self._can_only_release = control_points.can_only_release
+        if control_points.p:
             self._p = ActuatorDriver(control_points.p, p_range(ratings), profile, writer, self._look)
         if control_points.q and (ratings.q_inject_kvar is not None or ratings.q_absorb_kvar is not None):
             self._q = ActuatorDriver(control_points.q, q_range(ratings), profile, writer, self._look)
 
     @property
     def p_control(self) -> Control | None:
-        return self._p.control() if self._p else None
+        return replace(self._p.control(), can_only_release=self._can_only_release) if self._p else None
 
     @property
     def q_control(self) -> Control | None:
-        return self._q.control() if self._q else None
+        return replace(self._q.control(), can_only_release=self._can_only_release) if self._q else None
 
     def forget(self) -> None:
         """Set both quantities up again before the next command."""

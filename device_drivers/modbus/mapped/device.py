@@ -19,7 +19,7 @@ from device_drivers.modbus.commands.commander import Commander, ControlPoints
 from device_drivers.modbus.commands.stored_settings import MemoryRecord
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.mapped.layout import RegisterMap, Scaled
-from device_drivers.modbus.ratings import RatingCheck, complete, merge, missing_ratings
+from device_drivers.modbus.ratings import RatingCheck, merge, missing_ratings, percentage_bases
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Number
 from device_drivers.modbus.transport.unit import Unit
@@ -48,21 +48,23 @@ class MappedDevice:
             raise DeviceError(f"unit {self._unit.id} rejects the map's voltage registers; check map and unit")
         points = layout.ratings if profile.trust_ratings else {}
         nameplate = await Reader(self._unit, (point.register for point in points.values())).explore()
-        own, warnings = _ratings_in(nameplate, points)
+        stated, warnings = _ratings_in(nameplate, points)
         own, doubt = self._rating_check.believe(
-            own,
+            stated,
             _kilo(points.get("rated_kw"), nameplate),
             _kilo(layout.p, contents),
-            None if own.q_inject_kvar else self._given.q_inject_kvar,
+            None if stated.q_inject_kvar else self._given.q_inject_kvar,
         )
         ratings, contradictions = merge(own, self._given, profile.p_floor_pct)
-        bases, p, q = complete(own, self._given), layout.p_command, layout.q_command
+        bases, is_doubted = percentage_bases(own, self._given, stated)
+        p, q = layout.p_command, layout.q_command
         control_points = ControlPoints(
             p.control_points(bases, is_limit=True) if p else (),
             q.control_points(bases, is_limit=False, inverted=profile.invert_q_setpoint) if q else (),
             constants={
                 each: each.decode(data) for each, data in nameplate.items() if isinstance(each, Number)
             },
+            can_only_release=is_doubted,
         )
         if q:
             ratings = q.within_full_scale(ratings, bases)

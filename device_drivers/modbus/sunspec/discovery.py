@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 from device_drivers.contract import Description, Ratings, Reading
 from device_drivers.modbus.commands.commander import Commander, ControlPoints
 from device_drivers.modbus.commands.writer import RegisterWriter
-from device_drivers.modbus.ratings import RatingCheck, complete, merge, missing_ratings, within_reach
+from device_drivers.modbus.ratings import (
+    RatingCheck,
+    complete,
+    merge,
+    missing_ratings,
+    percentage_bases,
+    within_reach,
+)
 from device_drivers.modbus.sunspec.block import read_block, read_identity
 from device_drivers.modbus.sunspec.chain import ChainModel, Models, NotSunSpecError
 from device_drivers.modbus.sunspec.controls import Offer, offer_of
@@ -88,9 +95,8 @@ async def discover(
     )
     is_protected = False
     if profile.own_map and finder and (control_points.p or control_points.q):
-        bases = complete(nameplate.ratings, options.given)
         control_points, is_protected = await finder.protect(
-            control_points, profile.own_map, identity.get("SN"), bases
+            control_points, profile.own_map, identity.get("SN"), nameplate.bases
         )
     commander = Commander(unit, writer, control_points, ratings, profile)
     description = Description(
@@ -148,20 +154,21 @@ async def _best_family(
     legacy = await read_legacy_nameplate(unit, models)
     families = []
     for control_id, own, other in ((704, der, legacy), (123, legacy, der)):
-        ratings = complete(own.ratings, other.ratings) if profile.trust_ratings else Ratings()
-        sources = {**own.sources, **(other.sources if ratings != own.ratings else {})}
-        ratings, doubt = check.believe(ratings, ratings.rated_kva, reading.p_kw)
+        stated = complete(own.ratings, other.ratings) if profile.trust_ratings else Ratings()
+        sources = {**own.sources, **(other.sources if stated != own.ratings else {})}
+        ratings, doubt = check.believe(stated, stated.rated_kva, reading.p_kw)
+        bases, is_doubted = percentage_bases(ratings, options.given, stated)
         nameplate = own._replace(
-            ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v, doubt=doubt
+            ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v, doubt=doubt, bases=bases
         )
         offer = Offer(ControlPoints())
         if control_id in models and profile.controllable and not options.is_meter:
             block = await read_block(unit, models[control_id])
-            offer = offer_of(control_id, block, complete(ratings, options.given), profile)
+            offer = offer_of(control_id, block, bases, profile)
             if profile.trust_ratings:
                 offer = offer._replace(
                     control_points=offer.control_points._replace(
-                        constants={**offer.control_points.constants, **sources}
+                        constants={**offer.control_points.constants, **sources}, can_only_release=is_doubted
                     )
                 )
         if not own.offers_p:

@@ -22,6 +22,8 @@ class Nameplate(NamedTuple):
     offers_q: bool = True
     doubt: str | None = None
     """Why the power rating that the device gives is not the one in `ratings`."""
+    bases: Ratings = Ratings()
+    """What percentages refer to, once the ratings have been checked and completed."""
 
 
 async def read_legacy_nameplate(unit: Unit, models: Models) -> Nameplate:

@@ -17,8 +17,8 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
 def obstacle(config: InverterConfig, description: Description) -> str | None:
     """Say why an inverter cannot be used as the site file expects, and how to mend that. None if it can."""
     offered = {"P": description.p_control, "Q": description.q_control}
-    untimed = [name for name, control in offered.items() if control and not _is_usable(control, config)]
-    if untimed:
+    untimed = [name for name, control in offered.items() if control and not control.has_revert_timer]
+    if untimed and not config.allow_no_revert:
         return (
             f"has no revert timer for {' or '.join(untimed)}, so that is not commanded. "
             "Set allow_no_revert = true to accept that a command outlives the controller"
@@ -31,4 +31,6 @@ def obstacle(config: InverterConfig, description: Description) -> str | None:
 
 
 def _is_usable(control: Control | None, config: InverterConfig) -> bool:
-    return control is not None and (control.has_revert_timer or config.allow_no_revert)
+    if control is None or control.can_only_release:
+        return False
+    return control.has_revert_timer or config.allow_no_revert

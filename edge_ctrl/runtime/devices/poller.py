@@ -37,7 +37,7 @@ class Poller:
         self.longest_back_off_s = 1.0
         self.has_tried = False
         """Whether a first attempt to connect has ended, in success or failure."""
-        self.is_writing = False
+        self.is_writing = self.wants_discovery = False
         self.online_since_s = math.inf
         """Infinite while the device is away."""
         self.gives_whole_volts = True
@@ -66,7 +66,8 @@ class Poller:
             self._wake_up()
 
     def retry_now(self) -> None:
-        """Cut a back-off short, and start the next ones small."""
+        """Cut a back-off short, and look again for any controls that a release needs."""
+        self.wants_discovery = self.gate is not None and self.gate.is_stranded
         self._attempts_failed = 0
         self._wake_up()
 
@@ -104,7 +105,7 @@ class Poller:
             self._wants_write = False
         self._refusals = self._reads_asleep = 0
         self._store_reading(await device.read())
-        self.status.online = self.has_tried = True
+        self.status.online, self.has_tried, self.wants_discovery = True, True, False
         now_s = asyncio.get_running_loop().time()
         self.online_since_s = min(self.online_since_s, now_s)
         self.rediscovery.note_discovery(now_s)
@@ -118,7 +119,7 @@ class Poller:
     async def _serve(self, device: Device) -> None:
         """Return when the device has to be discovered again."""
         loop = asyncio.get_running_loop()
-        while True:
+        while not self.wants_discovery:
             if not (self._wants_read or self._wants_write):
                 self._wake = loop.create_future()
                 self._is_waiting_for_work = True

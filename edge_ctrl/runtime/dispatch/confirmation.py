@@ -32,14 +32,14 @@ async def settle(inverters: Inverters, offer: Callable[[], Collection[Poller]]) 
 
     def is_over() -> bool:
         has_work = set(offer())
+        busy = {
+            each for each, gate in inverters if each.is_writing or each.wants_discovery or gate.is_releasing
+        }
         for poller, gate in list(unsettled.items()):
             awaits_discovery = poller in has_work and not poller.status.description
-            if gate.is_settled and not (poller.is_writing or gate.is_releasing or awaits_discovery):
+            if gate.is_settled and not (poller in busy or awaits_discovery):
                 del unsettled[poller]
-        return all(
-            poller.is_failing or not (poller.is_writing or gate.is_releasing or poller in has_work)
-            for poller, gate in unsettled.items()
-        )
+        return all(each.is_failing or not (each in busy or each in has_work) for each in unsettled)
 
     hurry(inverters)
     await wait_until(

@@ -87,6 +87,11 @@ class WriteGate:
         """Whether a release has been sent, and only the device's next report can confirm it."""
         return self.p.state is LeaseState.RELEASING
 
+    @property
+    def is_stranded(self) -> bool:
+        """Whether the journal names it, but it showed no control through which to release it."""
+        return self._has_no_controls and not self._entry.claim.is_empty
+
     def in_force_or_coming(self, now_s: float) -> tuple[float | None, float | None]:
         """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
         if now_s < self._retry_at_s:

@@ -4,8 +4,9 @@ import asyncio
 
 import pytest
 
+from edge_ctrl.runtime.dispatch.release import release
 from simulators.plant.setup import GridEvent
-from tests.runtime.rig import settled, slow_bench, throughout, within, write_site
+from tests.runtime.rig import all_free, settled, slow_bench, throughout, within, write_site
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time
 
@@ -66,3 +67,27 @@ async def test_a_maximum_that_is_raised_is_noticed_before_the_next_command(tmp_p
             before = inverter.counts.writes
             assert await within(25, lambda: inverter.counts.writes > before)
             assert await throughout(40, lambda: inverter.p.value <= 1.001 * cap_kw)
+
+
+@pytest.mark.parametrize("kind", ["sma", "sma_native", "sunspec_7xx"])
+@in_virtual_time
+async def test_an_inverter_whose_rating_is_doubted_is_still_released(tmp_path, kind):
+    async with slow_bench(2, inverter_kinds=kind) as bench:
+        async with RunningService(site := write_site(bench, tmp_path)) as running:
+            inverter = await settled(bench)
+            await running.kill()
+        bench.start_fault(inverter.name, "misread_p", factor=10)
+        assert await release(site) == []
+        assert all_free(bench)
+
+
+@in_virtual_time
+async def test_a_stop_looks_again_for_controls_that_an_inverter_has_lost(tmp_path):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            inverter = await settled(bench)
+            bench.start_fault(inverter.name, "misread_rating", factor=0)
+            assert await within(60, lambda: running.standing("not_controllable"))
+            bench.end_fault(inverter.name)
+        assert running.service.pool.unreturned == []
+        assert all_free(bench)
