@@ -197,6 +197,7 @@ class DevicePool:
         await settle(leavers, self._release_unavailable)
         # A release that is under way must end before shadow mode begins, since that promises no write.
         await wait_until(lambda: not any(poller.is_writing for poller, _ in leavers), _LONGEST_WRITE_S)
+        await self.site_lock.sweep()
         if tasks is not self._tasks:
             await self.finish_writes()
             await self._tasks.close()
@@ -220,7 +221,7 @@ class DevicePool:
         active = dict(inverter for config, inverter in pairs if self.site.is_active(config))
 
         def offer() -> list[Poller]:
-            if self._leaves_fallback and self.site.watchdog.fallback == "fixed" and not self.is_released:
+            if self._leaves_fixed_fallback:
                 # An inverter has to be discovered before its fixed fallback is known.
                 unknown = [poller for poller in active if not poller.status.description]
                 return unknown + self.command(self.fleet.fallback_p_kw, self.fleet.fallback_q_kvar)
@@ -237,6 +238,10 @@ class DevicePool:
             self._alarms.set("unreturned", "could not be handed back, so its last command may stand", name)
         if self.unreturned:
             log.error("not every inverter confirmed being handed back: %s", ", ".join(self.unreturned))
+
+    @property
+    def _leaves_fixed_fallback(self) -> bool:
+        return self._leaves_fallback and self.site.watchdog.fallback == "fixed" and not self.is_released
 
     def _is_writing(self) -> bool:
         return any(poller.is_writing for poller, _ in self._inverters)
@@ -293,7 +298,10 @@ class DevicePool:
                 _value(fleet.fallback_p_kw.item(index)), _value(fleet.fallback_q_kvar.item(index))
             )
             lease = Lease(lease_s, fallback if self._leaves_fallback else RELEASE)
-            gate.configure(lease, free_kw[index], response_time_s, may_write=site.is_active(config))
+            # A fixed fallback cannot be sent without a rating, and a release must not take its place.
+            is_left_alone = self._leaves_fixed_fallback and not fleet.rated_kw[index]
+            may_write = site.is_active(config) and not (is_left_alone and gate.p.control)
+            gate.configure(lease, free_kw[index], response_time_s, may_write=may_write)
         return fleet
 
     def _follow_latch(self) -> None:

@@ -62,17 +62,17 @@ class SiteLock:
                     await self._lock(folder)
             self.folders = list(self._locks)
             watch = exits.enter_context(FolderWatch(*(folder.path for folder in self.folders)))
-            journal = self.journal = self._open_journal(self.folders[0])
+            self.journal = self._open_journal(self.folders[0])
             await self.prepare_for(self._site)
             self._set_released(released=self._look()[0])
             self._copy_latch()
-            self._watcher = asyncio.create_task(self._watch(journal, watch))
+            self._watcher = asyncio.create_task(self._watch(watch))
             try:
                 yield
             finally:
                 self._watcher.cancel()
                 await asyncio.wait([self._watcher])
-                await _sweep(journal)
+                await self.sweep()
 
     async def prepare_for(self, site: Site) -> None:
         """Reserve the journal's disk space for this site's inverters."""
@@ -85,6 +85,12 @@ class SiteLock:
                 # Inverters that the journal names must still be handed back.
                 self._alarms.set("journal", f"the journal cannot be written ({error.strerror})")
         self._site = site
+
+    async def sweep(self) -> None:
+        """Save the end of claims. If that fails, it costs only a needless release at the next start."""
+        if self.journal:
+            with suppress(OSError):
+                await self.journal.flush()
 
     def report_orphans(self, site: Site) -> None:
         """Name inverters that may hold our settings but that this site file cannot write to."""
@@ -122,7 +128,7 @@ class SiteLock:
             raise state.unusable(error) from None
         return CopiedJournal(self.folders, latest_claims(self.folders) or {})
 
-    async def _watch(self, journal: Journal, watch: FolderWatch) -> None:
+    async def _watch(self, watch: FolderWatch) -> None:
         loop = asyncio.get_running_loop()
         swept_at_s = loop.time()
         while True:
@@ -138,7 +144,7 @@ class SiteLock:
             # `edge-ctrl release` learns from the journal that the inverters are back.
             if self.is_released or loop.time() - swept_at_s >= _JOURNAL_SWEEP_S:
                 swept_at_s = loop.time()
-                await _sweep(journal)
+                await self.sweep()
             if self.is_released and self._is_writing():
                 await loop.run_in_executor(None, self._show_progress)
             self.on_look()
@@ -190,9 +196,3 @@ class SiteLock:
         else:
             self._alarms.clear("released", "resumed by an operator")
         self._on_latch()
-
-
-async def _sweep(journal: Journal) -> None:
-    # A claim that stays on disk too long costs only a needless release at the next start.
-    with suppress(OSError):
-        await journal.flush()

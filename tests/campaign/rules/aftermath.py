@@ -57,7 +57,13 @@ class Aftermath:
         return None
 
     def _commanded(self):
-        return [each for each in self._witness.inverters if self._witness.terms.commands(each.name)]
+        terms = self._witness.terms
+        allowed = (each for each in self._witness.inverters if terms.commands(each.name))
+        return [
+            each
+            for each in allowed
+            if not (each.p.is_free(each.p.value) and each.has_unreported_limit(terms))
+        ]
 
     def _is_band_within_reach(self):
         setup, extremes = self._plant.setup, []

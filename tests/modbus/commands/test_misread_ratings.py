@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from edge_ctrl.runtime.dispatch.release import release
+from edge_ctrl.runtime.dispatch.release import apply_fallback, release
 from simulators.plant.setup import GridEvent
 from tests.runtime.rig import all_free, settled, slow_bench, throughout, within, write_site
 from tests.support.service import RunningService
@@ -91,3 +91,16 @@ async def test_a_stop_looks_again_for_controls_that_an_inverter_has_lost(tmp_pat
             bench.end_fault(inverter.name)
         assert running.service.pool.unreturned == []
         assert all_free(bench)
+
+
+@pytest.mark.parametrize(("kind", "is_confirmed"), [("kaco", True), ("sma_native", False)])
+@in_virtual_time
+async def test_a_misread_output_does_not_cost_the_fixed_fallback(tmp_path, kind, is_confirmed):
+    async with slow_bench(2, inverter_kinds=kind) as bench:
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
+        async with RunningService(site) as running:
+            inverter = await settled(bench)
+            await running.kill()
+        bench.start_fault(inverter.name, "misread_p", factor=10)
+        assert await apply_fallback(site) == ([] if is_confirmed else [inverter.name])
+        assert await within(61, lambda: inverter.p.value == pytest.approx(0.4 * inverter.rated_kw))
