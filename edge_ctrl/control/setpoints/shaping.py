@@ -53,8 +53,9 @@ def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask
     wait_s = tuning.RELEASE_AFTER_LAGS * now.lag_s * given.estimates.slowdown
     is_done = given.released | (needed_at_s < now.clock_s - wait_s)
     if any_of(is_lifted := is_done & actuators.is_p & ~given.released):
-        # The sun may have caught up with a waiting limit in this very step, and releasing it would be a jump.
-        binds = given.estimates.response.output > old.setpoint - tuning.BINDS_WITHIN_SHARE * actuators.rating
+        # An output that is near its waiting limit, or is rising behind it, would jump if it were released.
+        response, near = given.estimates.response, tuning.BINDS_WITHIN_SHARE * actuators.rating
+        binds = response.output > np.minimum(old.setpoint - near, response.earlier_low + near)
         highest = np.minimum(old.setpoint + actuators.headroom, actuators.reach(old.setpoint, now.ramp_s)[1])
         is_caught = is_lifted & binds & (highest < actuators.upper)
         return np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught

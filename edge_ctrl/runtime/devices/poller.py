@@ -108,7 +108,7 @@ class Poller:
         self.status.online, self.has_tried, self.wants_discovery = True, True, False
         now_s = asyncio.get_running_loop().time()
         self.online_since_s = min(self.online_since_s, now_s)
-        self.rediscovery.note_discovery(now_s)
+        self.rediscovery.note_discovery(now_s, is_urgent=self.gate is not None and self.gate.is_stranded)
 
     def _store_description(self, description: Description) -> None:
         known, self.status.description = self.status.description, description

@@ -26,8 +26,9 @@ class Rediscovery:
         self._pause_s = _FIRST_PAUSE_S
         self._due_at_s = self._over_since_s = math.inf
 
-    def note_discovery(self, now_s: float) -> None:
-        self._due_at_s = now_s + self._pause_s
+    def note_discovery(self, now_s: float, *, is_urgent: bool) -> None:
+        """It `is_urgent` while a lease of ours is running out for want of the device's controls."""
+        self._due_at_s = now_s + (_FIRST_PAUSE_S if is_urgent else self._pause_s)
 
     def is_due(self, status: DeviceStatus) -> bool:
         description, reading = status.description, status.reading
