@@ -7,6 +7,8 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Literal
 
+from edge_ctrl.observe.severity import Severity, severity_of
+
 log = logging.getLogger("edge_ctrl")
 
 # An alarm that keeps coming and going gets this many log lines in each window. Further changes are counted.
@@ -27,6 +29,10 @@ class Event:
     device: str | None
     text: str
     """A sentence for people. It may quote a device or a file, so never treat it as markup."""
+
+    @property
+    def severity(self) -> Severity:
+        return "info" if self.change == "noted" else severity_of(self.kind)
 
 
 @dataclass(slots=True)

@@ -8,6 +8,7 @@ from device_drivers.contract import RELEASE, Description, Reading
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.observe.alarms import Event
+from edge_ctrl.observe.orders import OrderStatus
 
 
 class Commanded(Protocol):
@@ -35,6 +36,8 @@ class DeviceStatus:
     writes: int = 0
     """Commands sent, lease renewals included."""
     errors: int = 0
+    is_released: bool = False
+    """Whether an operator has released this one inverter, with `release --only`."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -57,6 +60,8 @@ class CycleRecord:
     alarms: tuple[Event, ...]
     events: tuple[Event, ...]
     """The events since the previous record."""
+    orders: tuple[OrderStatus, ...] = ()
+    """The orders in force, the lowest limit first."""
 
 
 Observer = Callable[[CycleRecord], None]

@@ -10,6 +10,7 @@ from edge_ctrl.cli.main import cli
 from edge_ctrl.config.site import Site
 from edge_ctrl.config.toml.shape import field_keys, homes
 from edge_ctrl.control.signals import Alarm
+from edge_ctrl.observe.severity import SEVERITY_OF
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -61,10 +62,14 @@ def test_the_developers_page_names_files_that_exist():
     assert [path for path in paths if not any((ROOT / home / path).exists() for home in folders)] == []
 
 
-def test_every_alarm_is_documented():
+def test_every_alarm_has_a_severity_and_the_same_one_in_the_manual():
     source = "".join(path.read_text() for path in ROOT.glob("edge_ctrl/**/*.py"))
-    kinds = {
+    raised = {
         *re.findall(r'(?:alarms|board)\.set\(\s*"(\w+)"', source),
         *(each.name.lower() for each in Alarm),
     }
-    assert {kind for kind in kinds if f"`{kind}`" not in (ROOT / "docs/operation.md").read_text()} == set()
+    assert raised - SEVERITY_OF.keys() == set(), "list these in edge_ctrl/observe/severity.py"
+    table = (ROOT / "docs/operation.md").read_text().partition("| Kind | Severity |")[2].partition("\n\n")[0]
+    rows = re.findall(r"^\| (`.*?) \| (\w+) \| .+ \| .+ \|$", table, re.MULTILINE)
+    documented = {kind: severity for kinds, severity in rows for kind in re.findall(r"`(\w+)`", kinds)}
+    assert documented == SEVERITY_OF

@@ -1,6 +1,7 @@
 """One cycle as JSON: what /api/status serves, and what `edge-ctrl status` prints."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ def status_of(record: CycleRecord) -> Json:
         "v_max_pu": control.v_max_pu,
         "summary": _summary(inverters, meters),
         "alarms": [event_status(alarm) for alarm in record.alarms],
+        "orders": [asdict(order) for order in record.orders],
         "deaf": [inverter["name"] for inverter in inverters if inverter["deaf"]],
         "inverters": inverters,
         "meters": meters,
@@ -53,6 +55,7 @@ def event_status(event: Event) -> Json:
         "wall_time_s": round(event.wall_time_s, 3),
         "change": event.change,
         "kind": event.kind,
+        "severity": event.severity,
         "device": event.device,
         "text": event.text,
     }

@@ -1,0 +1,28 @@
+"""How urgent each kind of alarm is. The alarm table in docs/operation.md says the same."""
+
+from typing import Literal
+
+Severity = Literal["info", "warning", "critical"]
+SEVERITIES: tuple[Severity, ...] = ("info", "warning", "critical")
+"""From the least urgent to the most."""
+
+_KINDS: dict[Severity, str] = {
+    # A limit is broken or unguarded, or an inverter may be stuck with a command.
+    "critical": """
+        too_few_voltages band_unreachable unreturned orphans journal
+    """,
+    # Control goes on, with less than it should have.
+    "warning": """
+        oscillation unreachable bad_reading deaf misread_q not_controllable command_failed curve_stuck
+        foreign_limit foreign_q unknown_limit unread_p_setting unread_q_setting reload run_record history
+        journal_damaged state_dir http broker subscription released
+    """,
+    # Nothing needs doing soon.
+    "info": "not_polled history_damaged",
+}
+SEVERITY_OF = {kind: severity for severity, kinds in _KINDS.items() for kind in kinds.split()}
+
+
+def severity_of(kind: str) -> Severity:
+    """A kind that is not listed, such as one in a later version's history, counts as a warning."""
+    return SEVERITY_OF.get(kind, "warning")
