@@ -15,7 +15,7 @@ _KINDS: dict[Severity, str] = {
     "warning": """
         oscillation unreachable bad_reading deaf misread_q not_controllable command_failed curve_stuck
         foreign_limit foreign_q unknown_limit unread_p_setting unread_q_setting reload run_record history
-        journal_damaged state_dir http broker subscription released
+        journal_damaged state_dir http broker subscription released memory memory_damaged
     """,
     # Nothing needs doing soon.
     "info": "not_polled history_damaged",
