@@ -15,6 +15,7 @@ from edge_ctrl.runtime.alarm_rules import AlarmRules
 from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.runtime.loaded_site import LoadedSite
+from edge_ctrl.runtime.state.memory_file import MemoryFile
 from edge_ctrl.runtime.state.state_dir import StateDir
 
 # Slower devices join a running cycle, so that a dead one cannot hold up the start.
@@ -37,16 +38,23 @@ class ControlLoop:
         self._state = self._controller.initial_state()
         self._alarm_rules = AlarmRules(loaded.site, alarms)
         self._timer = CycleTimer()
+        self._memories: list[MemoryFile] = []
         self._cycles = 0
         self._last_record: CycleRecord | None = None
 
     async def run(self, observers: Sequence[Observer]) -> None:
         """Call this inside `async with loop.pool`."""
         self.pool.site_lock.report_orphans(self.loaded.site)
+        for memory in self._memories:
+            await memory.load()
         await self.pool.wait_for_devices(_FIRST_CONTACT_S)
         while True:
             await self._timer.wait(self.loaded.site.control.period_s)
             await self._cycle(observers)
+
+    async def save_memories(self) -> None:
+        """Call this after the inverters have been handed back, so that the disk cannot delay that."""
+        await asyncio.gather(*(memory.close() for memory in self._memories))
 
     def report_stop(self, observers: Sequence[Observer], *, is_handover: bool) -> None:
         """Let the observers see what has happened since the last cycle."""
@@ -72,6 +80,8 @@ class ControlLoop:
         self.pool.report_unresponsive(decision.unresponsive)
         self._alarm_rules.report(decision, self.pool.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, started_s)
+        for memory in self._memories:
+            memory.keep(snapshot.now_s)
         # The watchdogs are fed as observers, and so only by a cycle that has finished.
         for observe in observers:
             observe(record)

@@ -8,6 +8,8 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.runtime.control_loop import ControlLoop
 from edge_ctrl.runtime.loaded_site import load_site_files
 
+_SAVED = ("journal.json", "*.npz")
+
 
 def slow_latch(interval_s):
     """A context for long runs in virtual time, where five looks a second at the latch cost the most."""
@@ -28,6 +30,7 @@ class RunningService:
 
     async def __aenter__(self):
         await self._exits.enter_async_context(self.service.pool)
+        self._exits.push_async_callback(self.service.save_memories)
         self.cycling = asyncio.create_task(self.service.run(self._observers))
         self._exits.push_async_callback(self._end_cycles)
         return self
@@ -40,13 +43,15 @@ class RunningService:
 
     async def kill(self):
         """In virtual time: end as by kill -9, with nothing more on the wire or on disk."""
-        loop, journal = asyncio.get_running_loop(), self.service.loaded.site.state_dir / "journal.json"
-        on_disk = journal.read_bytes() if journal.exists() else None
+        loop, state_dir = asyncio.get_running_loop(), self.service.loaded.site.state_dir
+        on_disk = {path: path.read_bytes() for name in _SAVED for path in state_dir.glob(name)}
         loop.set_network(up=False)
         await self.stop()
         loop.set_network(up=True)
-        if on_disk:
-            journal.write_bytes(on_disk)
+        for path in state_dir.glob("*.npz"):
+            path.unlink()
+        for path, content in on_disk.items():
+            path.write_bytes(content)
 
     async def reload(self):
         await self.service.reload(load_site_files(self.site_path))

@@ -52,6 +52,7 @@ class ServiceProcess(Daemon):
             observe(record)
 
     async def stop(self) -> None:
+        await self._service.save_memories()
         self._service.report_stop([self._observe], is_handover=self.handover is not None)
 
     async def reload(self) -> None:
