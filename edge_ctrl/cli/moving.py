@@ -22,7 +22,8 @@ _PROGRESS_LINES = 10
 def require_active(site: Site, site_path: Path) -> None:
     if site.mode != "active":
         cause = 'this command moves inverters, but the site is in mode "shadow"'
-        mend = 'Put mode = "active" and state_dir = "state" at the top of the file.'
+        state_dir = "" if site.state_dir else ' and state_dir = "state"'
+        mend = f'Set mode = "active"{state_dir} at the top of the file.'
         raise InputError(Problem(site_path, "", cause, mend))
     if not any(map(site.is_active, site.inverters)):
         mend = "Remove that line from those that may be moved."

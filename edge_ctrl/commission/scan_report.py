@@ -63,7 +63,7 @@ def _as_json(found: Found, everything: Sequence[Found], connection: Keys) -> dic
         "p_limit_kw": _tidy(in_force.p_limit_kw),
         "p_limit_timer_s": in_force.p_limit_timer_s,
         "local_curve_on": in_force.local_curve_on,
-        "warnings": list(_warnings(found, everything)),
+        "warnings": list(warnings_about(found, everything)),
         "site_entry": "\n".join(_entry(found, connection)) + "\n",
     }
 
@@ -81,7 +81,7 @@ def as_toml(found: Sequence[Found], connection: Keys) -> str:
     """Each entry under a comment that describes the device, so that it can be added to a site file."""
     blocks = []
     for each in found:
-        facts = [*_facts(each), *(f"  Warning: {text}" for text in _warnings(each, found))]
+        facts = [*_facts(each), *(f"  Warning: {text}" for text in warnings_about(each, found))]
         blocks.append("\n".join([*(f"# {printable(line)}" for line in facts), *_entry(each, connection)]))
     return "\n" + "\n\n".join(blocks)
 
@@ -133,7 +133,7 @@ def _in_force(found: Found) -> Iterator[str]:
         yield f"its own Volt-VAR curve is {'on' if found.in_force.local_curve_on else 'off'}"
 
 
-def _warnings(found: Found, everything: Sequence[Found]) -> Iterator[str]:
+def warnings_about(found: Found, everything: Sequence[Found]) -> Iterator[str]:
     yield from found.description.warnings
     if found.in_force.p_limit_kw is not None:
         yield "A limit is in force. edge-ctrl leaves the power alone while someone else's limit stands."
@@ -156,16 +156,20 @@ def _entry(found: Found, connection: Keys) -> Iterator[str]:
     if found.subdevice > 1:
         keys["subdevice"] = found.subdevice
     yield from toml_lines(keys)
-    if nominal_v := guess_nominal_v(found.reading, about.v_nominal_v):
-        yield f"v_nominal_v = {nominal_v}  # line to neutral; a guess, so check it"
-    else:
-        yield "# v_nominal_v =  # required, line to neutral; the device gave nothing to guess it from"
+    if "v_nominal_v" not in keys:
+        yield _nominal_line(guess_nominal_v(found.reading, about.v_nominal_v))
     if found.is_meter:
         return
     if about.ratings.rated_kw is None:
         yield "# rated_kw =  # the device reports none"
     if any(control and not control.has_revert_timer for control in (about.p_control, about.q_control)):
         yield "# allow_no_revert = true  # needed to command it: a command would outlive the controller"
+
+
+def _nominal_line(guess_v: int | None) -> str:
+    if guess_v is None:
+        return "# v_nominal_v =  # required, line to neutral; the device gave nothing to guess it from"
+    return f"v_nominal_v = {guess_v}  # line to neutral; a guess, so check it"
 
 
 def _name(found: Found, url: str) -> str:

@@ -21,6 +21,11 @@ NEEDS_STATE_DIR = Conflict(
     'mode = "active" needs a state_dir',
     'Add state_dir = "state" at the top, for the lock and the journal.',
 )
+NEEDS_INVERTER = Conflict(
+    "inverter",
+    "the site has no inverter",
+    "Add an [[inverter]] table; `edge-ctrl setup SITE URL` writes one.",
+)
 
 
 class Installation(Section):
@@ -76,8 +81,7 @@ class Site(Installation):
     def conflicts(self) -> Iterator[Conflict]:
         yield from super().conflicts()
         if not self.inverters:
-            mend = "Add an [[inverter]] table; `edge-ctrl scan URL` drafts one."
-            yield Conflict("inverter", "the site has no inverter", mend)
+            yield NEEDS_INVERTER
         yield from self._timing_conflicts()
 
     def _timing_conflicts(self) -> Iterator[Conflict]:

@@ -34,12 +34,13 @@ _SLIPS = (
 
 def parse_toml(path: Path) -> dict[str, Any]:
     """Parse the file. The result is cached and may be given to the next caller too, so do not change it."""
-    return _parse(path, read_text(path, max_bytes=MAX_TOML_BYTES))
+    return parse_toml_text(path, read_text(path, max_bytes=MAX_TOML_BYTES))
 
 
 # A site file with mistakes is read a second time to look for more, and a large one takes seconds to parse.
 @lru_cache(maxsize=1)
-def _parse(path: Path, text: str) -> dict[str, Any]:
+def parse_toml_text(path: Path, text: str) -> dict[str, Any]:
+    """As `parse_toml`, for text that is or will be in the file."""
     if re.search(_ODD_SPACE, text):
         # Text copied from a web page may hold special spaces, which look ordinary but are not valid TOML.
         text = re.sub(f"({TEXT_OR_COMMENT})|{_ODD_SPACE}", lambda match: match[1] or " ", text)

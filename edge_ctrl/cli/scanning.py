@@ -1,0 +1,99 @@
+"""What `scan` and `setup` share: their options, and scanning one address with progress shown."""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from edge_ctrl.problems import printable
+
+if TYPE_CHECKING:
+    from device_drivers.modbus.transport.endpoint import Endpoint
+    from edge_ctrl.commission.scan import Found
+
+
+def finite(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and math.isnan(value):
+        raise click.BadParameter("nan is not a number.")
+    return value
+
+
+_OPTIONS = (
+    click.option(
+        "--unit",
+        "units",
+        metavar="N",
+        multiple=True,
+        help="A unit id, range or list, such as 1-10,126. By default the first of 1, 126 and 3 in use.",
+    ),
+    click.option(
+        "--register-map", metavar="MAP", help='Read through this map file, or "sma", instead of SunSpec.'
+    ),
+    click.option(
+        "--timeout",
+        "timeout_s",
+        metavar="S",
+        type=click.FloatRange(0.01, 60),
+        callback=finite,
+        help="Seconds to wait for each reply. By default 1, or 2 for the first unit over TCP.",
+    ),
+    click.option(
+        "--connect-delay",
+        "connect_delay_s",
+        metavar="S",
+        type=click.FloatRange(0, 60),
+        callback=finite,
+        help="Seconds to wait after connecting, for a device that ignores early requests.",
+    ),
+)
+
+
+def scan_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def scan_address(
+    url: str,
+    endpoint: "Endpoint",
+    unit_ids: Sequence[int],
+    register_map: str | None,
+    timeout_s: float | None,
+    connect_delay_s: float | None,
+) -> tuple[list["Found"], dict[str, str | float]]:
+    """The devices found, and the keys that their entries share. RunError if there is none."""
+    import asyncio
+
+    from device_drivers.modbus.transport.unit import UnitSettings
+    from device_drivers.profiles import shipped_maps
+    from edge_ctrl.commission.scan import is_plain_silence, scan
+    from edge_ctrl.config.connections.register_map import read_register_map
+
+    layout = None
+    if register_map is not None:
+        shipped = shipped_maps().get(register_map)
+        register_map = register_map if shipped else str(Path(register_map).absolute())
+        layout = read_register_map(shipped or Path(register_map))
+    settings = UnitSettings(timeout_s, connect_delay_s=connect_delay_s or 0.0)
+    try:
+        inventory = asyncio.run(
+            scan(endpoint, unit_ids, settings, layout, lambda unit: _progress(f"Asking unit {unit}"))
+        )
+    finally:
+        _progress("")
+    for unit, error in inventory.failures.items():
+        if not is_plain_silence(error):
+            click.echo(printable(f"Unit {unit} is left out: {error}."), err=True)
+
+    given = {"register_map": register_map, "timeout_s": timeout_s, "connect_delay_s": connect_delay_s}
+    connection = {"driver": "registers" if layout else "sunspec", "url": url}
+    return inventory.found, {**connection, **{key: value for key, value in given.items() if value}}
+
+
+def _progress(text: str) -> None:
+    if sys.stderr.isatty():
+        click.echo(f"\r{text:16}\r", err=True, nl=False)

@@ -1,0 +1,1 @@
+"""Writes a site file from a list of addresses, or adds to one."""
