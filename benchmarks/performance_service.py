@@ -129,7 +129,7 @@ async def measure_run(case: Case, duration_s: float, *, with_yardsticks: bool = 
 
 async def _watch(bench: Bench, service: Service, case: Case, duration_s: float) -> Run:
     setup = bench.plant.setup
-    score = bench.plant.score = Score(case.inverters, setup.v_min_pu, setup.v_max_pu)
+    score = bench.plant.score = Score(setup)
     first = await service.status()
     before = service.cpu_s(), time.monotonic(), *count_requests(bench)
     # Whole periods, so that the window holds as much of a cycle at its end as it lacks at its start.

@@ -44,7 +44,7 @@ def step_s(case: Case, steps: int) -> float:
 
 
 def _snapshot(plant: Plant, fleet: Fleet, measurements: Measurements) -> Snapshot:
-    now_s, v_pu, p_kw, q_kvar, _ = plant.measured
+    now_s, v_pu, p_kw, q_kvar, *_ = plant.measured
     return Snapshot(
         now_s=now_s,
         fleet=fleet,

@@ -15,7 +15,7 @@ from power_grid_model import (
 )
 from power_grid_model.errors import PowerGridError  # type: ignore[attr-defined]
 
-from simulators.network.feeder import Feeder
+from simulators.network.feeder import Feeder, Phasors
 from simulators.network.superposition import Superposition
 
 Floats = NDArray[np.float64]
@@ -24,7 +24,6 @@ Indices = NDArray[np.intp]
 # The library takes ohms. Every bus is rated at 1 kV, where one per unit of 1 MVA is exactly one ohm.
 _RATED_V = 1e3
 _IDEAL_SOURCE_VA = 1e30
-_NUDGE_KW = 0.01
 _PROBE_KW = 1.0
 # With more buses, our dense impedance matrix is slower than the library's sparse solver.
 _MOST_DENSE_BUSES = 200
@@ -44,15 +43,15 @@ class PowerFlow:
         self._injections["id"] = tables[ComponentType.sym_gen]["id"]
         self._shortcut = self._superposition() if len(feeder.buses) <= _MOST_DENSE_BUSES else None
 
-    def solve(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """Voltage magnitudes in p.u., for the net power injected at each bus."""
-        v_pu = self._shortcut.solve(p_kw + 1j * q_kvar) if self._shortcut else None
-        return self.solve_in_library(p_kw, q_kvar) if v_pu is None else v_pu
+    def phasors(self, net_kva: Phasors) -> Phasors:
+        """The voltages in p.u., for the net power injected at each bus."""
+        v_pu = self._shortcut.solve(net_kva) if self._shortcut else None
+        return self.phasors_from_library(net_kva) if v_pu is None else v_pu
 
-    def solve_in_library(self, p_kw: Floats, q_kvar: Floats) -> Floats:
-        """Like `solve`, but always with power-grid-model's own solver."""
-        self._injections["p_specified"] = p_kw * 1e3
-        self._injections["q_specified"] = q_kvar * 1e3
+    def phasors_from_library(self, net_kva: Phasors) -> Phasors:
+        """Like `phasors`, but always with power-grid-model's own solver."""
+        self._injections["p_specified"] = net_kva.real * 1e3
+        self._injections["q_specified"] = net_kva.imag * 1e3
         self._model.update(update_data={ComponentType.sym_gen: self._injections})
         try:
             # This method is faster, since it keeps its factorisation, but it fails sooner under heavy load.
@@ -60,15 +59,14 @@ class PowerFlow:
         except PowerFlowError:
             return self._voltages(CalculationMethod.newton_raphson)
 
-    def sensitivity(self, p_kw: Floats, q_kvar: Floats, rows: Indices, columns: Indices) -> Floats:
-        """How the voltages at `rows` move with P and then Q at `columns`, in p.u. per MW or Mvar."""
-        self.solve_in_library(p_kw, q_kvar)
-        count = len(columns)
-        nudged = self._injections[np.concatenate([columns, columns, columns[:1]])]
-        nudged["p_specified"][:count] += _NUDGE_KW * 1e3
-        nudged["q_specified"][count:-1] += _NUDGE_KW * 1e3
-        v_pu = self._voltages(CalculationMethod.newton_raphson, nudged[:, np.newaxis])[:, rows]
-        return np.ascontiguousarray((v_pu[:-1] - v_pu[-1]).T / (_NUDGE_KW / 1e3))
+    def nudged(self, net_kva: Phasors, buses: Indices, nudge_kw: float) -> Phasors:
+        """A column of voltages with P raised at each of `buses`, then with Q raised, and then as given."""
+        self.phasors_from_library(net_kva)
+        count = len(buses)
+        nudged = self._injections[np.concatenate([buses, buses, buses[:1]])]
+        nudged["p_specified"][:count] += nudge_kw * 1e3
+        nudged["q_specified"][count:-1] += nudge_kw * 1e3
+        return self._voltages(CalculationMethod.newton_raphson, nudged[:, np.newaxis]).T
 
     def _superposition(self) -> Superposition | None:
         """Build the fast solver from the library's solutions, so that the network is modelled only once."""
@@ -76,16 +74,12 @@ class PowerFlow:
         nudged = np.tile(self._injections, (count + 1, 1))
         nudged["p_specified"], nudged["q_specified"] = np.eye(count + 1, count) * _PROBE_KW * 1e3, 0.0
         try:
-            result: Any = self._model.calculate_power_flow(
-                update_data={ComponentType.sym_gen: nudged},
-                output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
-            )
-        except PowerGridError:
+            v_pu = self._voltages(CalculationMethod.newton_raphson, nudged)
+        except PowerFlowError:
             return None
-        v_pu = result[ComponentType.node]["u_pu"] * np.exp(1j * result[ComponentType.node]["u_angle"])
         return Superposition(v_pu[-1], v_pu[:-1], _PROBE_KW)
 
-    def _voltages(self, method: CalculationMethod, batch: NDArray[Any] | None = None) -> Floats:
+    def _voltages(self, method: CalculationMethod, batch: NDArray[Any] | None = None) -> Phasors:
         try:
             if batch is None:
                 result: Any = self._model.calculate_power_flow(
@@ -96,13 +90,14 @@ class PowerFlow:
                     calculation_method=method,
                     max_iterations=50,
                     update_data={ComponentType.sym_gen: batch},
-                    output_component_types={ComponentType.node: ["u_pu"]},
+                    output_component_types={ComponentType.node: ["u_pu", "u_angle"]},
                 )
         except PowerGridError as error:
             raise PowerFlowError("the power flow does not converge") from error
-        v_pu: Floats = result[ComponentType.node]["u_pu"]
+        nodes = result[ComponentType.node]
+        v_pu: Phasors = nodes["u_pu"] * np.exp(1j * nodes["u_angle"])
         # The library reports convergence even when its result is NaN.
-        if not math.isfinite(v_pu.sum()):
+        if not np.isfinite(v_pu.sum()):
             raise PowerFlowError("the power flow does not converge")
         return v_pu
 

@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+# A clock that adds up steps of 0.1 s must not miss a time by a rounding error.
+TIME_TOLERANCE_S = 1e-6
+
 
 class Series:
     """Linear between its times, which must rise, and constant before the first and after the last."""

@@ -6,9 +6,8 @@ solution starts the next, since a feeder changes little from step to step.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-Phasors = NDArray[np.complex128]
+from simulators.network.feeder import Phasors
 
 _TOLERANCE_PU = 1e-9
 _ROUNDS_PER_CHECK = 4
@@ -24,8 +23,8 @@ class Superposition:
         self._pu_per_kva = (nudged_pu - idle_pu).T * nudged_pu.diagonal().conj() / nudge_kw
         self._latest_pu = self._idle_pu
 
-    def solve(self, s_kva: Phasors) -> NDArray[np.float64] | None:
-        """Voltage magnitudes, or None where the feeder is too near collapse for this method."""
+    def solve(self, s_kva: Phasors) -> Phasors | None:
+        """The voltages, or None where the feeder is too near collapse for this method."""
         idle_pu, impedance = self._idle_pu, self._pu_per_kva
         before_pu = v_pu = self._latest_pu
         with np.errstate(all="ignore"):
@@ -35,5 +34,5 @@ class Superposition:
                 move_pu = v_pu - before_pu
                 if np.vdot(move_pu, move_pu).real < _TOLERANCE_PU**2 * len(v_pu):
                     self._latest_pu = v_pu
-                    return np.where(self._is_live, np.abs(v_pu), 0.0)
+                    return np.where(self._is_live, v_pu, 0.0)
         return None

@@ -1,6 +1,7 @@
 """Makes plausible radial feeders with rooftop or field PV, of any size, from a seed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from simulators.network.feeder import Branch, Bus, Feeder
 from simulators.network.grid import Grid
+from simulators.network.loads import PHASES, Load
 from simulators.network.powerflow import PowerFlowError
-from simulators.plant.setup import Inverter, PlantSetup
+from simulators.plant.setup import Inverter, Meter, PlantSetup
 
 SOURCE_BUS = 1
 _MV_KV, _LV_KV = 11.0, 0.4
@@ -22,6 +24,10 @@ _HOUSES_PER_TRANSFORMER = 30
 _HOUSES_PER_STREET = 12
 _Q_SHARE = 0.3
 _LOAD_KVAR_PER_KW = 0.3
+# A four-core cable's neutral is as thick as a phase, and carries the sum of the three.
+_ZERO_SEQUENCE_RATIO = 4.0
+_CABLE_RATED_KVA = 170.0
+_THREE_PHASE_SHARE = 0.12
 
 
 def radial_feeder(
@@ -37,14 +43,69 @@ def radial_feeder(
     draft = _Draft(count, seed)
     head = draft.add_line(SOURCE_BUS, _MV_KV, _OVERHEAD_OHM_PER_KM * 1.0)
     (_add_trunk if level == "mv" else _add_villages)(draft, head, count)
+    return _stretched(draft.setup, v_peak_pu)
+
+
+def unbalanced_feeder(count: int, *, seed: int = 0, v_peak_pu: float = 1.10) -> PlantSetup:
+    """`count` houses with unequal roofs, pv01 onwards, most of them on one phase, in full sun.
+
+    They stand along 400 V streets behind one Dyn transformer, from bus 2 to bus 3. The meter "head" measures
+    its flow at bus 3. Each house has a load on one phase. The rest is as for `radial_feeder`.
+    """
+    random, digits = np.random.default_rng(seed), max(len(str(count)), 2)
+    buses = [Bus(SOURCE_BUS, _MV_KV), Bus(2, _MV_KV), Bus(3, _LV_KV)]
+    cables: list[tuple[int, int, complex]] = []
+    inverters, loads = [], []
+    for house in range(count):
+        bus, name = len(buses) + 1, f"{house + 1:0{digits}}"
+        buses.append(Bus(bus, _LV_KV))
+        ohm = _CABLE_OHM_PER_KM * float(random.uniform(0.03, 0.09))
+        cables.append((bus - 1 if house % _HOUSES_PER_STREET else 3, bus, ohm / _LV_KV**2))
+        phase = PHASES[random.integers(3)]
+        is_large = random.random() < _THREE_PHASE_SHARE
+        rated_kw = float(random.choice([10, 12, 15] if is_large else [3.6, 4.6, 5, 6]))
+        q_max_kvar = round(_Q_SHARE * rated_kw, 1)
+        inverters.append(
+            Inverter(f"pv{name}", bus, rated_kw, q_max_kvar, phases=PHASES if is_large else phase)
+        )
+        load_kw = float(random.uniform(0.3, 1.2))
+        loads.append(Load(f"house{name}", bus, load_kw, load_kw * _LOAD_KVAR_PER_KW, phase))
+    rated_kva = 50.0 * math.ceil(1.5 * sum(each.rated_kw for each in inverters) / 50)
+    supply = _branch(SOURCE_BUS, 2, _OVERHEAD_OHM_PER_KM / _MV_KV**2, 1.0)
+    transformer = replace(
+        _branch(2, 3, _TRANSFORMER_PU * 1e3 / rated_kva, 1.0),
+        shift_deg=150.0,
+        is_transformer=True,
+        rated_kva=rated_kva,
+        earthed="to",
+    )
+
+    def setup(stretch: float) -> PlantSetup:
+        streets = [
+            replace(_branch(start, end, z_pu * stretch, _ZERO_SEQUENCE_RATIO), rated_kva=_CABLE_RATED_KVA)
+            for start, end, z_pu in cables
+        ]
+        feeder = Feeder(tuple(buses), (supply, transformer, *streets), SOURCE_BUS, loads=tuple(loads))
+        return PlantSetup(feeder, tuple(inverters), (Meter("head", 3, branch=(2, 3)),))
+
+    return _stretched(setup, v_peak_pu)
+
+
+def _branch(from_bus: int, to_bus: int, z_pu: complex, zero_sequence_ratio: float) -> Branch:
+    z0_pu = z_pu * zero_sequence_ratio
+    return Branch(from_bus, to_bus, z_pu.real, z_pu.imag, r0_pu=z0_pu.real, x0_pu=z0_pu.imag)
+
+
+def _stretched(setup: Callable[[float], PlantSetup], v_peak_pu: float) -> PlantSetup:
+    """Find the factor on the lines' length at which the highest voltage is `v_peak_pu`."""
     shortest, longest = 1e-3, 1e3
     for _ in range(20):
         stretch = math.sqrt(shortest * longest)
-        if _peak_pu(draft.setup(stretch)) < v_peak_pu:
+        if _peak_pu(setup(stretch)) < v_peak_pu:
             shortest = stretch
         else:
             longest = stretch
-    return draft.setup(shortest)
+    return setup(shortest)
 
 
 class _Draft:
@@ -109,6 +170,6 @@ def _add_villages(draft: _Draft, head: int, count: int) -> None:
 def _peak_pu(setup: PlantSetup) -> float:
     grid = Grid(setup)
     try:
-        return float(grid.voltages(grid.p_available_kw, np.zeros(len(setup.inverters))).max())
+        return float(np.nanmax(grid.read(grid.p_available_kw, np.zeros(len(setup.inverters))).phase_v_pu))
     except PowerFlowError:
         return math.inf

@@ -1,39 +1,101 @@
-"""How well a run held the band, and what that cost."""
+"""How well a run held the band and the limits, and what that cost."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from simulators.network.grid import Grid
 from simulators.network.powerflow import Floats
+from simulators.plant.sample import Sample
+from simulators.plant.setup import PlantSetup
+from simulators.plant.ten_minutes import TenMinuteMeans
 
 _SECONDS_PER_HOUR = 3600.0
 
 
-class Score:
-    """Judges the true voltages of inverters and meters, with no tolerance. It skips those cut off."""
+@dataclass(slots=True)
+class Peak:
+    """The highest value of one quantity, and how long that quantity was over its limit."""
 
-    def __init__(self, count: int, v_min_pu: float, v_max_pu: float) -> None:
-        self._band_pu = (v_min_pu, v_max_pu)
+    limit: float | None = None
+    highest: float = -math.inf
+    over_s: float = 0.0
+    longest_over_s: float = 0.0
+    """The longest unbroken stretch."""
+    place: str = ""
+    """Where the highest value was, for a quantity that is taken over many branches."""
+    _stretch_s: float = 0.0
+
+    def add(self, dt_s: float, value: float) -> None:
+        if value > self.highest:
+            self.highest = value
+        if self.limit is not None and value > self.limit:
+            self.over_s += dt_s
+            self._stretch_s += dt_s
+            self.longest_over_s = max(self.longest_over_s, self._stretch_s)
+        else:
+            self._stretch_s = 0.0
+
+
+class Score:
+    """Judges every phase of every inverter and meter, with no tolerance. It skips those cut off."""
+
+    def __init__(self, setup: PlantSetup) -> None:
+        self._band_pu = (setup.v_min_pu, setup.v_max_pu)
         self.duration_s = 0.0
         self.outside_s = 0.0
         self.v_min_pu = math.inf
         self.v_max_pu = -math.inf
-        self._available_kws = np.zeros(count)
-        self._curtailed_kws = np.zeros(count)
-        self._reactive_kvars = np.zeros(count)
+        self.ten_minutes = TenMinuteMeans(len(setup.devices), *self._band_pu)
+        self._available_kws, self._curtailed_kws, self._reactive_kvars = np.zeros((3, len(setup.inverters)))
 
-    def add(self, dt_s: float, v_pu: Floats, p_kw: Floats, q_kvar: Floats, p_available_kw: Floats) -> None:
-        """Count one state as lasting `dt_s`."""
-        lowest, highest = float(v_pu.min()), float(v_pu.max())
-        if lowest == 0:
-            lowest, highest = float(v_pu.min(where=v_pu > 0, initial=math.inf)), highest or -math.inf
-        self.v_min_pu, self.v_max_pu = min(self.v_min_pu, lowest), max(self.v_max_pu, highest)
+        self._metered = [(at, meter) for at, meter in enumerate(setup.meters) if meter.branch is not None]
+        self.meters = {
+            meter.name: {
+                "export_kw": Peak(meter.export_max_kw),
+                "import_kw": Peak(meter.import_max_kw),
+                "current_a": Peak(meter.current_max_a),
+            }
+            for _, meter in self._metered
+        }
+        """For each meter with a branch. Powers are summed over the phases, and the current is the highest."""
+
+        self._rated: dict[str, list[int]] = {}
+        for at, branch in enumerate(setup.feeder.branches):
+            if branch.rated_kva or (branch.element and any(branch.element.rated_pu)):
+                self._rated.setdefault("transformer" if branch.is_transformer else "line", []).append(at)
+        self.loading_pct = {kind: Peak(100.0) for kind in self._rated}
+        """The most loaded "transformer" and "line", if the feeder gives a rating for any."""
+
+    def add(self, dt_s: float, sample: Sample, grid: Grid) -> None:
+        """Count one state as lasting `dt_s`. It must be the last that `grid` has read."""
+        v_pu = sample.phase_v_pu
+        lowest, highest = float(v_pu.min(where=v_pu > 0, initial=math.inf)), float(sample.v_pu.max())
+        self.v_min_pu, self.v_max_pu = min(self.v_min_pu, lowest), max(self.v_max_pu, highest or -math.inf)
         self.duration_s += dt_s
         if lowest < self._band_pu[0] or highest > self._band_pu[1]:
             self.outside_s += dt_s
-        self._available_kws += p_available_kw * dt_s
-        self._curtailed_kws += (p_available_kw - p_kw) * dt_s
-        self._reactive_kvars += np.abs(q_kvar) * dt_s
+        self.ten_minutes.add(dt_s, v_pu)
+        self._available_kws += sample.p_available_kw * dt_s
+        self._curtailed_kws += (sample.p_available_kw - sample.p_kw) * dt_s
+        self._reactive_kvars += np.abs(sample.q_kvar) * dt_s
+        for at, meter in self._metered:
+            peaks = self.meters[meter.name]
+            export_kw = sum(kw for kw in sample.flow_kw[at].tolist() if not math.isnan(kw))
+            peaks["export_kw"].add(dt_s, export_kw)
+            peaks["import_kw"].add(dt_s, -export_kw)
+            peaks["current_a"].add(dt_s, float(np.fmax.reduce(sample.flow_a[at])))
+        if self._rated:
+            self._add_loading(dt_s, grid)
+
+    def _add_loading(self, dt_s: float, grid: Grid) -> None:
+        loading_pct = grid.loading_pct()
+        for kind, branches in self._rated.items():
+            peak, worst = self.loading_pct[kind], branches[int(loading_pct[branches].argmax())]
+            if loading_pct[worst] > peak.highest:
+                peak.place = grid.feeder.branch_label(worst)
+            peak.add(dt_s, float(loading_pct[worst]))
 
     @property
     def outside_pct(self) -> float:

@@ -8,12 +8,14 @@ plant.measured.v_pu, plant.true.p_kw, plant.score.outside_pct
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
-from simulators.network.grid import TIME_TOLERANCE_S, Grid
+from simulators.network.grid import Grid
+from simulators.network.metering import Readings
 from simulators.network.powerflow import Floats
+from simulators.network.series import TIME_TOLERANCE_S
+from simulators.plant.sample import Sample, sample_of
 from simulators.plant.score import Score
 from simulators.plant.setup import GridEvent, PlantSetup
 
@@ -21,17 +23,6 @@ from simulators.plant.setup import GridEvent, PlantSetup
 _CURVE_STEP_S = 1.0
 _MOST_CURVE_STEPS = 3600
 _TIME_CONSTANTS_TO_90_PCT = math.log(10)
-
-
-class Sample(NamedTuple):
-    """The plant at one time. Its arrays are never changed afterwards."""
-
-    time_s: float
-    v_pu: Floats
-    """The inverters and then the meters; 0 when cut off from the source."""
-    p_kw: Floats
-    q_kvar: Floats
-    p_available_kw: Floats
 
 
 class Plant:
@@ -51,7 +42,7 @@ class Plant:
         self.local_curve_on = np.zeros(count, dtype=bool)
         self.volt_watt_on = np.zeros(count, dtype=bool)
         self.tripped = np.zeros(count, dtype=bool)
-        self.score = Score(count, setup.v_min_pu, setup.v_max_pu)
+        self.score = Score(setup)
 
         self._rated_kw = np.array([each.rated_kw for each in inverters], dtype=float)
         self._rated_kva = np.array([each.rated_kva or np.inf for each in inverters], dtype=float)
@@ -64,6 +55,8 @@ class Plant:
 
         self._grid = Grid(setup)
         self._random = np.random.default_rng(setup.seed)
+        # On a balanced feeder a device's phases are one voltage, with one error.
+        self._noise_shape = (len(setup.devices), 1 if setup.is_balanced else 3)
         self._in_transit: deque[Sample] = deque()
         self._settle(np.minimum(self._grid.p_available_kw, self._rated_kva), np.zeros(count))
         self._measure()
@@ -86,9 +79,14 @@ class Plant:
         """Make `event` happen now, whatever its time. It shows after the next `advance`."""
         self._grid.apply(event)
 
+    def linearise(self) -> Readings:
+        """Return `Grid.linearise` at the present operating point."""
+        return self._grid.linearise(self.true.p_kw, self.true.q_kvar)
+
     def sensitivity(self) -> Floats:
-        """Return `Grid.sensitivity` at the present operating point."""
-        return self._grid.sensitivity(self.true.p_kw, self.true.q_kvar)
+        """A row per device, for the mean of its phases. P columns and then Q, in p.u. per MW or Mvar."""
+        matrix: Floats = np.nanmean(self.linearise().phase_v_pu, axis=1) * 1e3
+        return matrix
 
     def _step(self, dt_s: float, *, on_curves: bool) -> None:
         self._grid.move_to(self._grid.time_s + dt_s)
@@ -101,7 +99,7 @@ class Plant:
         if self._has_circle:
             p_kw = np.minimum(p_kw, np.sqrt(np.maximum(self._rated_kva**2 - q_kvar**2, 0.0)))
         self._settle(p_kw, q_kvar)
-        self.score.add(dt_s, self.true.v_pu, p_kw, q_kvar, self.true.p_available_kw)
+        self.score.add(dt_s, self.true, self._grid)
 
     def _follow_p_limit(self, left: float) -> Floats:
         """The lag acts on the limit, so that a free inverter follows the sun at once."""
@@ -117,7 +115,8 @@ class Plant:
         return target_kvar + (self.true.q_kvar - target_kvar) * left
 
     def _follow_curves(self, dt_s: float, p_kw: Floats, q_kvar: Floats) -> tuple[Floats, Floats]:
-        curves, v_pu = self.setup.curves, self.true.v_pu[: len(p_kw)]
+        # IEEE 1547's curves act on the mean of an inverter's own phases.
+        curves, v_pu = self.setup.curves, np.nanmean(self.true.phase_v_pu[: len(p_kw)], axis=1)
         target_kvar = self._within_q_range(np.interp(v_pu, *self._volt_var) * self._curve_base_kvar)
         left = _left_after(dt_s, curves.volt_var_response_s / _TIME_CONSTANTS_TO_90_PCT)
         curve_kvar = target_kvar + (self.true.q_kvar - target_kvar) * left
@@ -134,17 +133,18 @@ class Plant:
 
     def _settle(self, p_kw: Floats, q_kvar: Floats) -> None:
         grid = self._grid
-        self.true = Sample(grid.time_s, grid.voltages(p_kw, q_kvar), p_kw, q_kvar, grid.p_available_kw)
+        self.true = sample_of(grid.time_s, grid.read(p_kw, q_kvar), p_kw, q_kvar, grid.p_available_kw)
         self._in_transit.append(self.true)
 
     def _measure(self) -> None:
         due_s = self.time_s - self.setup.measurement_delay_s + TIME_TOLERANCE_S
         while len(self._in_transit) > 1 and self._in_transit[1].time_s <= due_s:
             self._in_transit.popleft()
-        time_s, v_pu, p_kw, q_kvar, p_available_kw = self._in_transit[0]
+        self.measured = late = self._in_transit[0]
         if self.setup.voltage_noise_pu:
-            v_pu = v_pu + self._random.normal(0.0, self.setup.voltage_noise_pu, len(v_pu)) * (v_pu > 0)
-        self.measured = Sample(time_s, v_pu, p_kw, q_kvar, p_available_kw)
+            noise_pu = self._random.normal(0.0, self.setup.voltage_noise_pu, self._noise_shape)
+            v_pu = late.phase_v_pu + noise_pu * (late.phase_v_pu > 0)
+            self.measured = late._replace(v_pu=np.fmax.reduce(v_pu, axis=1), phase_v_pu=v_pu)
 
 
 def _left_after(dt_s: float, time_constant_s: float) -> float:

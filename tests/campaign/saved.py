@@ -7,6 +7,7 @@ from pathlib import Path
 from edge_ctrl.lab.bench.config import BenchConfig
 from simulators.devices.faults import Fault, ScheduledFault
 from simulators.network.feeder import Branch, Bus, Feeder
+from simulators.network.loads import Load
 from simulators.plant.setup import GridEvent, Inverter, Meter, PlantSetup
 from tests.campaign.script import Action, Script
 from tests.campaign.terms import Terms
@@ -44,6 +45,7 @@ def load_script(path):
 def _setup(keys):
     feeder = keys["feeder"]
     lists = {"buses": _each(Bus, feeder["buses"]), "branches": _each(Branch, feeder["branches"])}
+    lists["loads"] = _each(Load, feeder.get("loads", ()))
     return PlantSetup(
         **keys
         | {

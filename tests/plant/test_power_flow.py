@@ -56,17 +56,17 @@ def test_agrees_with_an_independent_power_flow():
 @pytest.mark.parametrize("feeder", [MIXED, GridEvent(open_branch=(500, 0)).switched(MIXED)])
 def test_the_shortcut_agrees_with_the_library_up_to_collapse(feeder):
     flow, lowest_pu = PowerFlow(feeder), 1.0
-    loads = np.array([(bus.load_kw, bus.load_kvar) for bus in feeder.buses], dtype=float).T
+    loads = np.array([complex(bus.load_kw, bus.load_kvar) for bus in feeder.buses])
     for scale in np.arange(-5, 40, 0.25):
         try:
-            expected = flow.solve_in_library(*-scale * loads)
+            expected = abs(flow.phasors_from_library(-scale * loads))
         except PowerFlowError:
             break
-        assert flow.solve(*-scale * loads) == pytest.approx(expected, abs=1e-7)
+        assert abs(flow.phasors(-scale * loads)) == pytest.approx(expected, abs=1e-7)
         lowest_pu = expected[expected > 0].min()
     assert lowest_pu < 0.65
     with pytest.raises(PowerFlowError):
-        flow.solve(*-scale * loads)
+        flow.phasors(-scale * loads)
 
 
 def test_sensitivity_is_per_mw_with_the_p_columns_first():

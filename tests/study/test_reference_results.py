@@ -22,8 +22,8 @@ def score_of(path, name, **changes):
 @pytest.mark.parametrize(("source_at", "lowest_pu"), [(1, 0.936065), (26, 0.882292)])
 def test_the_lowest_voltage_without_pv(shared_dir, source_at, lowest_pu):
     feeder = read_feeder(shared_dir / "unicorn56" / "unicorn_56.mat", []).with_source_moved(source_at)
-    loads = np.array([(bus.load_kw, bus.load_kvar) for bus in feeder.buses])
-    assert PowerFlow(feeder).solve(*-loads.T).min() == pytest.approx(lowest_pu, abs=1e-6)
+    loads = np.array([complex(bus.load_kw, bus.load_kvar) for bus in feeder.buses])
+    assert abs(PowerFlow(feeder).phasors(-loads)).min() == pytest.approx(lowest_pu, abs=1e-6)
 
 
 def test_the_text_case_has_the_same_lines(shared_dir):

@@ -88,7 +88,7 @@ def _build(scenario: Scenario, options: Options, period_s: float) -> Bench:
         late_s = min(scenario.setup.measurement_delay_s, options.start_s)
         plant.advance(options.start_s - late_s)
         plant.advance(late_s)
-        plant.score = Score(len(plant.setup.inverters), plant.setup.v_min_pu, plant.setup.v_max_pu)
+        plant.score = Score(plant.setup)
     publish_period_s = scenario.bench.publish_period_s or period_s
     return Bench(
         plant,

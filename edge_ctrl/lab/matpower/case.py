@@ -72,7 +72,14 @@ class _Case:
         source_bus, source_v_pu = self._source()
         self._problems.raise_any()
         buses = tuple(
-            Bus(int(row["bus_i"]), row["baseKV"], *(row[name] * 1e3 for name in ("Pd", "Qd", "Gs", "Bs")))
+            Bus(
+                int(row["bus_i"]),
+                row["baseKV"],
+                row["Pd"] * 1e3,
+                row["Qd"] * 1e3,
+                row["Gs"] * 1e3,
+                row["Bs"] * 1e3,
+            )
             for row in self._buses
         )
         feeder = Feeder(buses, self._scaled_branches(), source_bus, source_v_pu)

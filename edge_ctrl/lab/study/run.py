@@ -11,10 +11,11 @@ from edge_ctrl.control.controller import Controller
 from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.feedback import Feedback
 from edge_ctrl.lab.study.trace import Trace
-from simulators.network.grid import TIME_TOLERANCE_S
 from simulators.network.powerflow import PowerFlowError
+from simulators.network.series import TIME_TOLERANCE_S
+from simulators.plant.sample import Sample
 from simulators.plant.score import Score
-from simulators.plant.simulation import Plant, Sample
+from simulators.plant.simulation import Plant
 
 # The optimum has no memory, so evenly spread instants estimate it well.
 _FEWEST_OPTIMA = 1440
@@ -32,7 +33,6 @@ class StudyRun:
         self.name = name
         self.comparison = comparison = scenario.comparisons[name]
         self.duration_s = duration_s
-        self.score = Score(len(scenario.setup.inverters), comparison.v_min_pu, comparison.v_max_pu)
         self.alarms_s: dict[str, float] = defaultdict(float)
         self.trace: Trace | None = None
         self._scenario, self._controller = scenario, controller
@@ -42,6 +42,7 @@ class StudyRun:
             v_min_pu=comparison.v_min_pu,
             v_max_pu=comparison.v_max_pu,
         )
+        self.score = Score(self._setup)
         self._moved_inverter_s = 0.0
 
     @property
@@ -103,7 +104,7 @@ class StudyRun:
         for start_s, dt_s in self._intervals():
             # Amid the control steps that this instant stands for; those are scored at their ends.
             sample = optimum.at(start_s + (dt_s + min(self.comparison.period_s, dt_s)) / 2)
-            self.score.add(dt_s, sample.v_pu, sample.p_kw, sample.q_kvar, sample.p_available_kw)
+            self.score.add(dt_s, sample, optimum.grid)
             yield dt_s, sample
 
     def _intervals(self) -> Iterator[tuple[float, float]]:

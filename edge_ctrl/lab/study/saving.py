@@ -11,7 +11,7 @@ from edge_ctrl.lab.study.report import report_html
 from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.saving import check_output, write_output
 from edge_ctrl.tables.names import to_cell
-from simulators.plant.simulation import Sample
+from simulators.plant.sample import Sample
 
 _QUANTITIES = ("v_pu", "p_kw", "q_kvar", "p_available_kw")
 
@@ -41,9 +41,9 @@ class OutputFolder:
         yield ",".join(["time_s", *map(to_cell, columns + [f"{each.name}.v_pu" for each in meters])]) + "\n"
         count = len(inverters)
         template = ",".join(["%.10g", *["%.6f,%.6g,%.6g,%.6g"] * count, *["%.6f"] * len(meters)]) + "\n"
-        for time_s, v_pu, *powers in samples:
+        for time_s, v_pu, p_kw, q_kvar, p_available_kw, *_ in samples:
             # Rounded, so that the tail of a lag does not read 1e-300; adding zero drops the sign of -0.
-            cells = np.column_stack([v_pu[:count], *powers]).round(6).ravel() + 0.0
+            cells = np.column_stack([v_pu[:count], p_kw, q_kvar, p_available_kw]).round(6).ravel() + 0.0
             yield template % (time_s, *cells.tolist(), *v_pu[count:].tolist())
 
     def _energy_lines(self) -> Iterator[str]:

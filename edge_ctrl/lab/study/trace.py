@@ -2,8 +2,8 @@
 
 import math
 
-from simulators.network.grid import TIME_TOLERANCE_S
-from simulators.plant.simulation import Sample
+from simulators.network.series import TIME_TOLERANCE_S
+from simulators.plant.sample import Sample
 
 
 class Trace:
@@ -18,7 +18,7 @@ class Trace:
         self._low_pu, self._high_pu = math.inf, -math.inf
 
     def add(self, sample: Sample) -> None:
-        self._low_pu = float(sample.v_pu.min(where=sample.v_pu > 0, initial=self._low_pu))
+        self._low_pu = float(sample.phase_v_pu.min(where=sample.phase_v_pu > 0, initial=self._low_pu))
         self._high_pu = float(sample.v_pu.max(where=sample.v_pu > 0, initial=self._high_pu))
         time_s = sample.time_s + TIME_TOLERANCE_S
         if time_s >= min(self._due_s, self._duration_s):
