@@ -16,7 +16,7 @@ from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.controller import controller_for
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
-from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.measurements import Measurements, voltages_of
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.lab.bench.testbed import Bench
 from simulators.plant.setup import Inverter, PlantSetup
@@ -28,7 +28,9 @@ _AMPLE_CURRENT_A = 2000.0
 def step_s(case: Case, steps: int) -> float:
     """The mean CPU time of `Controller.step` in closed loop, from the first step on."""
     plant, watchdog = make_plant(case), WatchdogConfig()
-    controller = controller_for(ControlConfig(**case.control), watchdog, Bench(plant).sensitivity())
+    given = Bench(plant).sensitivity()
+    devices = voltages_of(given.voltage_names), given.inverter_names
+    controller = controller_for(ControlConfig(**case.control), watchdog, *devices, given)
     blank = InverterConfig.model_construct(name="", url="", driver="sunspec", v_nominal_v=0.0)
     abilities = [Ability(each.rated_kw, None, *(each.q_max_kvar,) * 2) for each in plant.setup.inverters]
     fleet = build_fleet([blank] * case.inverters, abilities, watchdog)

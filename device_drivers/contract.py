@@ -42,6 +42,18 @@ class Reading:
     frequency_hz: float | None = None
     interval_s: float | None = None
     """The time between samples of a device that reports at its own pace. None for one that is polled."""
+    phases: str = ""
+    """The device's own terminals that the voltages belong to, such as "b" or "ac". Empty for the first."""
+    phase_currents_a: tuple[float, ...] = ()
+    """Magnitudes. This and the next two are in the order of the voltages, or else empty."""
+    phase_p_kw: tuple[float, ...] = ()
+    """A meter's powers keep the sign that the device itself uses, here and in `p_kw` and `q_kvar`."""
+    phase_q_kvar: tuple[float, ...] = ()
+
+    @property
+    def phase_letters(self) -> str:
+        """One letter for each voltage."""
+        return self.phases or "abc"[: len(self.phase_voltages_v)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +121,8 @@ class Description:
     """Sentences for the operator, such as a rating that contradicts the one given."""
     v_nominal_v: float | None = None
     """Line to neutral, if the device states one."""
+    positive: Literal["import", "export"] | None = None
+    """What a meter's positive power means, if its profile or map says."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 
 from device_drivers.contract import Ratings
 from edge_ctrl.config.connections.keys import ConnectionKeys
+from edge_ctrl.config.limits import MeterLimits
 from edge_ctrl.config.section import Conflict
 
 _LARGEST_RATING_KW = 1e6
@@ -22,13 +23,18 @@ def _usable_name(name: str) -> str:
 
 
 class DeviceConfig(ConnectionKeys):
-    """The keys that meters and inverters share. A meter has no others."""
+    """The keys that meters and inverters share."""
 
     name: Annotated[str, AfterValidator(_usable_name)]
     v_nominal_v: float = Field(ge=10, le=1e6)
 
     def given_ratings(self) -> Ratings:
         return Ratings()
+
+
+class MeterConfig(DeviceConfig, MeterLimits):
+    positive: Literal["import", "export"] | None = None
+    """What the device's positive power means. By default its profile says, or else it is import."""
 
 
 class InverterConfig(DeviceConfig):

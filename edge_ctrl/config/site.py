@@ -8,9 +8,16 @@ from pydantic import Field
 
 from edge_ctrl.config.connections.mqtt import StatusConfig
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.config.devices import DeviceConfig, InverterConfig, repeated_addresses, repeated_names
+from edge_ctrl.config.devices import (
+    DeviceConfig,
+    InverterConfig,
+    MeterConfig,
+    repeated_addresses,
+    repeated_names,
+)
 from edge_ctrl.config.history import HistoryConfig
 from edge_ctrl.config.http import HttpConfig
+from edge_ctrl.config.limits import LimitedMeter, export_meter_among
 from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.toml.limits import MOST_DEVICES
 from edge_ctrl.config.toml.reader import read_toml
@@ -35,12 +42,27 @@ class Installation(Section):
     state_dir: FilePath | None = None
     watchdog: WatchdogConfig = Field(default_factory=WatchdogConfig)
     inverters: list[InverterConfig] = Field(default_factory=list, alias="inverter", max_length=MOST_DEVICES)
-    meters: list[DeviceConfig] = Field(default_factory=list, alias="meter", max_length=MOST_DEVICES)
+    meters: list[MeterConfig] = Field(default_factory=list, alias="meter", max_length=MOST_DEVICES)
 
     @property
     def devices(self) -> list[DeviceConfig]:
         """The inverters and then the meters. Every array with an entry for each device has this order."""
         return [*self.inverters, *self.meters]
+
+    @property
+    def export_meter(self) -> MeterConfig | None:
+        """The meter at which export orders are held."""
+        return export_meter_among(self.meters)
+
+    @property
+    def flow_meters(self) -> list[LimitedMeter]:
+        """The meters whose power and current the controller watches."""
+        export_meter = self.export_meter
+        return [
+            LimitedMeter(meter.name, meter.v_nominal_v, meter, takes_orders=meter is export_meter)
+            for meter in self.meters
+            if meter.has_limit or meter is export_meter
+        ]
 
     def is_active(self, inverter: InverterConfig) -> bool:
         return self.mode == "active" and inverter.mode != "shadow"
@@ -78,10 +100,17 @@ class Site(Installation):
     def timeouts(self) -> Timeouts:
         return self.watchdog.timeouts(self.control)
 
+    @property
+    def learns(self) -> bool:
+        return self.control.sensitivity is None if self.control.learn is None else self.control.learn
+
     def conflicts(self) -> Iterator[Conflict]:
         yield from super().conflicts()
         if not self.inverters:
             yield NEEDS_INVERTER
+        if self.control.objective != "band" and any(meter.has_limit for meter in self.meters):
+            cause = 'objective = "reference" holds no limit at a meter'
+            yield Conflict("control", cause, 'Set objective = "band", or remove the limit.')
         yield from self._timing_conflicts()
 
     def _timing_conflicts(self) -> Iterator[Conflict]:

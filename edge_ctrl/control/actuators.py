@@ -37,6 +37,9 @@ class Actuators:
         # Moves are shares of the actuator's own rating. Tolerances are shares of its inverter's largest.
         self.rating = per_actuator(fleet.rated_kw, np.maximum(fleet.q_max_kvar, -fleet.q_min_kvar))
         self.size = np.maximum(self.rating[self.p], self.rating[self.q])[self.inverter]
+        # An inverter that has not been discovered yet counts as one of the usual size.
+        known_kw = fleet.rated_kw[fleet.rated_kw > 0]
+        self.fleet_kw = float(known_kw.mean()) * count if len(known_kw) else 0.0
         self.headroom = tuning.HEADROOM_SHARE * self.rating
         self.plausible = tuning.PLAUSIBLE_RATINGS * self.size
         # The next three are None if no inverter has such a limit, which saves time in every step.

@@ -1,5 +1,7 @@
 """The array types of the controller. An array is never changed after it has been handed to someone else."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,3 +23,9 @@ def any_of(mask: Mask) -> bool:
 
 def all_of(mask: Mask) -> bool:
     return 0 not in mask.tobytes()
+
+
+def places(names: Sequence[Hashable], among: Sequence[Hashable]) -> Indices:
+    """Where each name stands among the others, or -1 if it is not there."""
+    place = {name: index for index, name in enumerate(among)}
+    return np.array([place.get(name, -1) for name in names], dtype=np.intp)

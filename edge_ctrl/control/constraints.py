@@ -9,8 +9,9 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, Indices, Mask
-from edge_ctrl.control.measurements import Measurement, Measurements, Phase, Quantity
+from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.model import Model
+from edge_ctrl.tables.measurement import Measurement
 
 
 class Constraint(NamedTuple):
@@ -30,12 +31,10 @@ Constraints = Sequence[Constraint]
 
 
 def band_constraints(control: ControlConfig, measurements: Measurements) -> Constraints:
-    """Every voltage stays in the band. A highest phase needs no lower bound, nor a lowest an upper one."""
-    lower, upper = {Phase.HIGHEST: -math.inf}, {Phase.LOWEST: math.inf}
     return [
-        Constraint(row, lower.get(row.phase, control.v_min_pu), upper.get(row.phase, control.v_max_pu), None)
+        Constraint(row, control.v_min_pu, control.v_max_pu, None)
         for row in measurements.rows
-        if row.quantity is Quantity.VOLTAGE_PU
+        if row.is_voltage
     ]
 
 

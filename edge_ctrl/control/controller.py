@@ -1,9 +1,11 @@
 """One control step, as a pure function from a state and a snapshot to the next state and a decision."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.limits import LimitedMeter
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
@@ -12,6 +14,8 @@ from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
 from edge_ctrl.control.estimation.learning import learn, nothing_learned
 from edge_ctrl.control.estimation.shadow import as_if_applied
+from edge_ctrl.control.first_guess import with_guesses
+from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.optimisation.band import hold_constraints
 from edge_ctrl.control.optimisation.gains import choose_gains, lag_s
@@ -95,19 +99,21 @@ class Controller:
             snapshot = replace(snapshot, now_s=math.nan)
         elapsed_s = snapshot.now_s - last.snapshot.now_s if last else math.nan
         elapsed_s = min(elapsed_s, tuning.LONGEST_GAP_S) if elapsed_s > 0 else control.period_s
+        model, jacobian = learned.model, learned.jacobian
         if last and last.bounds is self._bounds and last.snapshot.fleet is snapshot.fleet:
             actuators, gains = last.actuators, last.gains
         elif snapshot.measurements.rows == self.measurements.rows:
             actuators = Actuators(snapshot.fleet)
-            gains = choose_gains(control, learned.model, actuators)
+            model = with_guesses(model, actuators)
+            gains, jacobian = choose_gains(control, model, actuators), self._bounds.linearise(model)
         else:
             raise ValueError("the snapshot's measurements are not those of the model")
         return Cycle(
             snapshot=snapshot,
             clock_s=(last.clock_s if last else 0.0) + elapsed_s,
             ramp_s=min(elapsed_s, control.period_s),
-            model=learned.model,
-            jacobian=learned.jacobian,
+            model=model,
+            jacobian=jacobian,
             ringing_slowdown=learned.damping.slowdown,
             actuators=actuators,
             gains=gains,
@@ -119,6 +125,14 @@ class Controller:
         )
 
 
-def controller_for(control: ControlConfig, watchdog: WatchdogConfig, sensitivity: Sensitivity) -> Controller:
+def controller_for(
+    control: ControlConfig,
+    watchdog: WatchdogConfig,
+    measurements: Measurements,
+    inverter_names: Sequence[str],
+    sensitivity: Sensitivity | None,
+    meters: Sequence[LimitedMeter] = (),
+) -> Controller:
     """The controller of a site or a study. A new kind of limit is one more Constraint in `limits`."""
-    return Controller(control, watchdog, initial_model(control, sensitivity), limits=[])
+    model = initial_model(control, measurements, inverter_names, sensitivity)
+    return Controller(control, watchdog, model, limits=[])

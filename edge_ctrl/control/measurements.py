@@ -1,22 +1,13 @@
-"""What is measured. A measurement is one quantity of one device on one phase."""
+"""What is measured, and in which order."""
 
 from collections.abc import Sequence
-from enum import Enum
-from typing import NamedTuple
 
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 
-Quantity = Enum("Quantity", "VOLTAGE_PU CURRENT_A POWER_KW REACTIVE_POWER_KVAR")
-Phase = Enum("Phase", "A B C TOTAL HIGHEST LOWEST")
-"""HIGHEST and LOWEST are for a model that does not tell a device's phases apart."""
-
-
-class Measurement(NamedTuple):
-    device: str
-    quantity: Quantity
-    phase: Phase
+_PER_PHASE = (Quantity.CURRENT_A, Quantity.POWER_KW, Quantity.REACTIVE_POWER_KVAR)
 
 
 class Measurements:
@@ -27,7 +18,7 @@ class Measurements:
         place = {name: index for index, name in enumerate(dict.fromkeys(row.device for row in rows))}
         self.device_names = tuple(place)
         self.device = np.array([place[row.device] for row in rows], dtype=np.intp)
-        self.is_voltage = np.array([row.quantity is Quantity.VOLTAGE_PU for row in rows], dtype=bool)
+        self.is_voltage = np.array([row.is_voltage for row in rows], dtype=bool)
         # Per device: the index of its first measurement.
         self.first = np.flatnonzero(np.diff(self.device, prepend=-1))
         if len(self.first) != len(place) or not self.is_voltage[self.first].all():
@@ -38,7 +29,19 @@ class Measurements:
         return np.where(self.is_voltage, values, np.nan)
 
 
-def extreme_voltages(devices: Sequence[str]) -> Measurements:
-    """For each device, the voltage of its highest phase and then that of its lowest."""
-    phases = (Phase.HIGHEST, Phase.LOWEST)
-    return Measurements([Measurement(name, Quantity.VOLTAGE_PU, at) for name in devices for at in phases])
+def device_rows(name: str, phases: str, *, has_flows: bool = False) -> list[Measurement]:
+    """A device's voltages. With flows, its currents, its P, its Q and its summed P follow in that order.
+
+    `phases` is such as "abc" or "b". With "" the device has one row of each kind for all its phases.
+    """
+    each = [Phase(letter) for letter in phases] or [Phase.ALL]
+    rows = [Measurement(name, Quantity.VOLTAGE_PU, phase) for phase in each]
+    if has_flows:
+        rows += [Measurement(name, kind, Phase(letter)) for kind in _PER_PHASE for letter in phases]
+        rows.append(Measurement(name, Quantity.POWER_KW))
+    return rows
+
+
+def voltages_of(devices: Sequence[str], phases: str = "") -> Measurements:
+    """For devices that all measure the same phases, and no flows."""
+    return Measurements([row for name in devices for row in device_rows(name, phases)])

@@ -1,12 +1,15 @@
 """How each measurement answers each actuator. The model is part of the state, so that it can be learned."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.arrays import Floats, Indices
-from edge_ctrl.control.measurements import Measurements, extreme_voltages
+from edge_ctrl.control.arrays import Floats, Indices, Mask, places
+from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.tables.measurement import Measurement, Phase
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 KW_PER_MW = 1e3
@@ -15,6 +18,8 @@ KW_PER_MW = 1e3
 class Model(NamedTuple):
     measurements: Measurements
     inverter_names: tuple[str, ...]
+    labels: tuple[Measurement, ...]
+    """What each row of the matrix stands for. A row stays while its device is away."""
     matrix: Floats
     """Signed sensitivities, in the measurement's unit per kW or kvar, with a column per actuator."""
     row: Indices
@@ -23,6 +28,8 @@ class Model(NamedTuple):
     """Per measurement: the feeder's real response divided by the matrix's, as learned so far."""
     uncertainty: Floats | None = None
     """Per actuator: how far its true column may lie from the matrix's, in p.u. per MW or Mvar."""
+    is_blank: Mask | None = None
+    """The entries that nobody has given. They are zero until the ratings allow a guess, and this is None."""
 
     def effect(self, change: Floats) -> Floats:
         """How far a change of the outputs moves each measurement, before the learned gain is applied."""
@@ -31,16 +38,87 @@ class Model(NamedTuple):
 
     def voltage_errors_pu(self, values: Floats, v_ref_pu: float) -> Floats:
         """Per row: how far the mean of its voltages is above a reference, or zero if they are unknown."""
-        errors_pu = self.measurements.voltages(values) - v_ref_pu
-        return np.bincount(self.row, np.where(np.isnan(errors_pu), 0.0, errors_pu)) / np.bincount(self.row)
+        errors_pu, rows = self.measurements.voltages(values) - v_ref_pu, len(self.matrix)
+        is_known = ~np.isnan(errors_pu)
+        sums_pu = np.bincount(self.row, np.where(is_known, errors_pu, 0.0), rows)
+        return sums_pu / np.maximum(np.bincount(self.row, is_known, rows), 1)
+
+    def as_sensitivity(self) -> Sensitivity:
+        """The matrix in the units of a file, with NaN for an entry that is still blank."""
+        matrix = self.matrix * _per_file_unit(self.labels)
+        if self.is_blank is not None:
+            matrix[self.is_blank] = np.nan
+        devices = self.measurements.device_names
+        return Sensitivity(devices, self.inverter_names, matrix, self.uncertainty, self.labels)
 
 
-def initial_model(control: ControlConfig, sensitivity: Sensitivity) -> Model:
-    """The model that a sensitivity file gives, which has one row for all of a device's phases."""
-    measurements, matrix = extreme_voltages(sensitivity.voltage_names), sensitivity.matrix / KW_PER_MW
+def initial_model(
+    control: ControlConfig,
+    measurements: Measurements,
+    inverter_names: Sequence[str],
+    given: Sensitivity | None,
+) -> Model:
+    """Lay a sensitivity out for these measurements and inverters. What it lacks is left blank."""
+    given = given or Sensitivity((), (), np.zeros((0, 0)))
+    labels, sources, row = _rows(measurements, given.rows, has_own_rows=control.learn is True)
+    columns = actuator_places(inverter_names, given.inverter_names)
+    is_blank = np.logical_or.outer(sources < 0, columns < 0)
+    matrix = np.zeros(is_blank.shape)
+    if given.matrix.size:
+        matrix = given.matrix[np.ix_(sources, columns)]
+        is_blank |= np.isnan(matrix)
+        matrix[is_blank] = 0.0
+        matrix /= _per_file_unit(labels)
     if control.objective == "band":
-        # Over all phases together, power raises a voltage. A negative entry is therefore an error of the
-        # file, and acting on it would push the wrong way.
-        np.maximum(matrix, 0.0, out=matrix)
-    row, gain = measurements.device, np.ones(len(measurements.rows))
-    return Model(measurements, sensitivity.inverter_names, matrix, row, gain, sensitivity.uncertainty)
+        # Over all phases together, power raises a voltage. A negative entry in such a row is therefore an
+        # error of the file, and acting on it would push the wrong way.
+        is_plain = [at >= 0 and given.rows[at] == Measurement(given.rows[at].device) for at in sources]
+        np.maximum(matrix, 0.0, out=matrix, where=np.array(is_plain)[:, None])
+    radii = given.uncertainty
+    if radii is not None:
+        radii = np.where(columns < 0, radii.max(initial=0.0), radii[columns])
+    gain, blank = np.ones(len(row)), is_blank if is_blank.any() else None
+    return Model(measurements, tuple(inverter_names), labels, matrix, row, gain, radii, blank)
+
+
+def actuator_places(inverter_names: Sequence[str], old_names: Sequence[str]) -> Indices:
+    """Per actuator: its place among the actuators of the old inverters, or -1 for a new one."""
+    inverters = places(inverter_names, old_names)
+    return np.concatenate((inverters, np.where(inverters < 0, -1, inverters + len(old_names))))
+
+
+def _rows(
+    measurements: Measurements, given: Sequence[Measurement], *, has_own_rows: bool
+) -> tuple[tuple[Measurement, ...], Indices, Indices]:
+    """The matrix's labels, the given row that each starts from or -1, and each measurement's row.
+
+    A model that learns needs a row for each phase, so `has_own_rows` copies a row that would be shared.
+    """
+    source_of = {label: at for at, label in enumerate(given)}
+    voltages: dict[str, list[Measurement]] = defaultdict(list)
+    for label in given:
+        if label.is_voltage:
+            voltages[label.device].append(label)
+    phases = np.bincount(measurements.device, measurements.is_voltage)
+    chosen, copied = [], set()
+    for wanted, device in zip(measurements.rows, measurements.device, strict=True):
+        label, offered = wanted, voltages[wanted.device]
+        if wanted.is_voltage and wanted not in source_of and offered:
+            # A one-phase device calls its phase "a", whichever of the grid's it is on.
+            is_shared = phases[device] > 1 or (offered[0].phase is Phase.ALL and has_own_rows)
+            if is_shared and has_own_rows:
+                source_of[wanted] = source_of[offered[0]]
+                copied.add(offered[0])
+            elif not is_shared or offered[0].phase is Phase.ALL:
+                label = offered[0]
+        chosen.append(label)
+    present = set(measurements.device_names)
+    absent = [each for each in given if has_own_rows and each.device in present and each not in copied]
+    labels = tuple(dict.fromkeys([*chosen, *absent]))
+    sources = np.array([source_of.get(label, -1) for label in labels], dtype=np.intp)
+    return labels, sources, places(chosen, labels)
+
+
+def _per_file_unit(labels: Sequence[Measurement]) -> Floats:
+    """A file gives a voltage per MW, and a flow per kW."""
+    return np.array([KW_PER_MW if label.is_voltage else 1.0 for label in labels])[:, None]

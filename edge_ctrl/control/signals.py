@@ -1,5 +1,6 @@
 """What the controller is given each cycle, and what it returns."""
 
+import math
 from dataclasses import dataclass
 from enum import Flag, IntEnum, auto
 from functools import cached_property
@@ -39,6 +40,10 @@ class Snapshot:
     """Per device: the time between the samples of one that reports at its own pace, or else 0."""
     says_asleep: Mask | bool = True
     """Only an inverter that says so can count as asleep, and only while it gives no voltage or power."""
+    production_max_kw: float = math.inf
+    """The tightest order in force on the inverters' summed power."""
+    export_max_kw: float = math.inf
+    """The tightest order in force on the power at the export meter."""
 
     @cached_property
     def v_high_pu(self) -> Floats:
@@ -76,12 +81,27 @@ class Reason(IntEnum):
     LOST_FALLBACK = 7
     SITE_FALLBACK = 8
     NOT_CONTROLLED = 9
+    EXPORT_LIMIT = 10
+    IMPORT_LIMIT = 11
+    CURRENT_LIMIT = 12
+    ORDER = 13
+    PROBING = 14
+    FOREIGN_LIMIT = 15
 
 
 class Alarm(Flag):
     TOO_FEW_VOLTAGES = auto()
     BAND_UNREACHABLE = auto()
     OSCILLATION = auto()
+    LIMIT_UNREACHABLE = auto()
+    """A limit at a meter cannot be held with these inverters."""
+    BAND_YIELDS = auto()
+    """The band is given up in order to hold a limit at a meter, or an order."""
+    ORDER_UNMET = auto()
+    METER_LOST = auto()
+    """A meter with a limit gives no good flows, so the site is in its fallback."""
+    METER_REVERSED = auto()
+    """A meter's power moves against the inverters'."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -100,3 +120,5 @@ class Decision:
     alarms: Alarm
     q_on_break: Mask
     """Inverters whose Q stays in the fallback, because it read implausibly when commanded."""
+    model_known: Floats | None = None
+    """Per inverter: how well its effect on the feeder is known, from 0 to 1. None unless the model learns."""

@@ -1,15 +1,14 @@
 """Everything that the controller remembers, and how that survives a change of configuration."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from edge_ctrl.control.actuators import per_actuator
-from edge_ctrl.control.arrays import Indices
+from edge_ctrl.control.arrays import Indices, places
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import Estimates
 from edge_ctrl.control.estimation.learning import Learned
+from edge_ctrl.control.model import actuator_places
 from edge_ctrl.control.optimisation.objective import Solution
 from edge_ctrl.control.setpoints.bumpless_transfer import Commands
 from edge_ctrl.control.validation.bad_data import Screening
@@ -33,10 +32,9 @@ class ControllerState(NamedTuple):
 def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerState:
     """`fresh`, with what `old` knows of the devices of the same names. The model is judged afresh."""
     model, old_model = fresh.learned.model, old.learned.model
-    devices = _places(model.measurements.device_names, old_model.measurements.device_names)
-    inverters = _places(model.inverter_names, old_model.inverter_names)
-    old_p, old_q = np.split(np.arange(old_model.matrix.shape[1]), 2)
-    actuators = np.where(np.tile(inverters, 2) < 0, -1, per_actuator(old_p[inverters], old_q[inverters]))
+    devices = places(model.measurements.device_names, old_model.measurements.device_names)
+    inverters = places(model.inverter_names, old_model.inverter_names)
+    actuators = actuator_places(model.inverter_names, old_model.inverter_names)
     activity = _kept(fresh.screening.activity, old.screening.activity, devices)
     response = _kept(fresh.estimates.response, old.estimates.response, actuators)
     margin = fresh.estimates.prediction.margin._replace(steady_pu=old.estimates.prediction.margin.steady_pu)
@@ -51,16 +49,10 @@ def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerStat
     )
 
 
-def _places(names: Sequence[str], old_names: Sequence[str]) -> Indices:
-    """Where each name used to be, or -1 for a new one."""
-    place = {name: index for index, name in enumerate(old_names)}
-    return np.array([place.get(name, -1) for name in names], dtype=np.intp)
-
-
-def _kept(fresh: _Arrays, old: _Arrays, places: Indices) -> _Arrays:
+def _kept(fresh: _Arrays, old: _Arrays, old_place: Indices) -> _Arrays:
     """The old fields, with each array in the new order and with fresh entries for what is new."""
     fields = (
-        np.where(places < 0, new, was[places]) if isinstance(was, np.ndarray) else was
+        np.where(old_place < 0, new, was[old_place]) if isinstance(was, np.ndarray) else was
         for new, was in zip(fresh, old, strict=True)
     )
     return type(fresh)(*fields)

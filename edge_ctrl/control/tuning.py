@@ -51,6 +51,10 @@ SUN_LAGS = 0.85  # The cloud part covers what the sun can do in this time.
 SUN_FADING_PER_LAG = 0.012  # How fast a cloud's edge is forgotten.
 CLEAR_SKY_FADING_PER_LAG = 0.003  # How fast the power of the clear sky is forgotten.
 
+# The first guess of the model
+FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
+OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
+
 # Learning the size of the model's answer
 KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.
 EXPLAINED_SHARE = 0.8  # A fit must explain this much, because a loop that only answers noise reaches 0.7.

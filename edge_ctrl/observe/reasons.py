@@ -16,6 +16,12 @@ _PHRASES = {
     "lost_fallback": "No good reading: fallback",
     "site_fallback": "Too few good voltages: fallback",
     "not_controlled": "Not controllable",
+    "export_limit": "Holding the export limit",
+    "import_limit": "Holding the import limit",
+    "current_limit": "Holding the current limit",
+    "order": "Following an order",
+    "probing": "Probing the feeder",
+    "foreign_limit": "Limited by someone else",
     RELEASED: "Released by an operator",
 }
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.control.controller import Controller, controller_for
+from edge_ctrl.control.measurements import Measurements, voltages_of
 from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
@@ -72,6 +73,9 @@ class ControlLoop:
     async def _cycle(self, observers: Sequence[Observer]) -> None:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.pool.read()
+        if snapshot.measurements is not self._controller.measurements:
+            self._controller = _controller_for(self.loaded, snapshot.measurements)
+            self._state = self._controller.adopt(self._state)
         self._state, decision = self._controller.step(self._state, snapshot)
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
@@ -115,5 +119,10 @@ class ControlLoop:
         )
 
 
-def _controller_for(loaded: LoadedSite) -> Controller:
-    return controller_for(loaded.site.control, loaded.site.watchdog, loaded.sensitivity)
+def _controller_for(loaded: LoadedSite, measurements: Measurements | None = None) -> Controller:
+    """Until the devices have said which phases they have, each counts as one voltage."""
+    site = loaded.site
+    measurements = measurements or voltages_of([device.name for device in site.devices])
+    names = [inverter.name for inverter in site.inverters]
+    control = site.control.model_copy(update={"learn": site.learns})
+    return controller_for(control, site.watchdog, measurements, names, loaded.sensitivity, site.flow_meters)

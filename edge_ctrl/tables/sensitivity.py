@@ -1,8 +1,8 @@
-"""The sensitivity file: how each voltage moves with each inverter's P and Q."""
+"""The sensitivity file: how each measurement moves with each inverter's P and Q."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.saving import write_output
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from edge_ctrl.tables.names import NameIndex, to_cell
 from edge_ctrl.tables.reader import Limits, read_blocks
 from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
@@ -28,9 +29,22 @@ class Sensitivity:
     """The inverters, then the meters."""
     inverter_names: tuple[str, ...]
     matrix: NDArray[np.float64]
-    """A row per voltage. The P columns, in p.u. per MW, come before the Q columns, in p.u. per Mvar."""
+    """The P columns come before the Q columns. A voltage is in p.u. per MW or Mvar, and a flow per kW."""
     uncertainty: NDArray[np.float64] | None = None
     """Per column: the 2-norm radius within which the true column is thought to lie."""
+    rows: tuple[Measurement, ...] = ()
+    """What each row stands for. By default there is one for each device, for all of its phases."""
+
+    def __post_init__(self) -> None:
+        if not self.rows:
+            object.__setattr__(self, "rows", tuple(Measurement(name) for name in self.voltage_names))
+
+    def of_voltages(self) -> "Sensitivity":
+        """Without the rows of flows."""
+        kept = [at for at, row in enumerate(self.rows) if row.is_voltage]
+        if len(kept) == len(self.rows):
+            return self
+        return replace(self, matrix=self.matrix[kept], rows=tuple(self.rows[at] for at in kept))
 
 
 def column_names(inverter_names: Sequence[str]) -> list[str]:
@@ -43,13 +57,14 @@ def read_sensitivity(
 ) -> Sensitivity:
     """Rows and columns are matched by name. Those of other devices are passed over."""
     voltage_names = (*inverter_names, *meter_names)
-    wanted = (*voltage_names, UNCERTAINTY_ROW)
+    possible = _possible_rows(inverter_names, meter_names)
+    wanted = (*(row.label for row in possible), UNCERTAINTY_ROW)
     columns = column_names(inverter_names)
     if len(voltage_names) >= LIMITS.rows or len(columns) >= LIMITS.columns:
         cause = f"cannot hold {len(voltage_names):,} devices"
         raise InputError(Problem(path, "", cause, "Split the site among several gateways."))
     index = NameIndex(wanted)
-    values = np.zeros((len(wanted), len(columns)))
+    values: dict[int, NDArray[np.float64]] = {}
     row_numbers: dict[int, int] = {}
     problems: list[Problem] = []
     with closing(read_blocks(path, columns, [_NAME_COLUMN], LIMITS)) as blocks:
@@ -63,15 +78,32 @@ def read_sensitivity(
                         problems.append(block.problem(row, label, cause, "Remove one of the two."))
                     row_numbers[target], rows[target] = block.row_numbers[row], row
             part = block.only(rows.values())
-            values[list(rows)] = numbers = part.matrix(columns)
+            numbers = part.matrix(columns)
+            values.update(zip(rows, numbers, strict=True))
             problems += _out_of_range(part, columns, numbers, [wanted[target] for target in rows])
     mend = "Add it, or run edge-ctrl identify again."
-    absent = [name for target, name in enumerate(voltage_names) if target not in row_numbers]
+    uncertainty = values.pop(len(possible), None)
+    found = tuple(possible[target] for target in sorted(values))
+    measured = {row.device for row in found if row.is_voltage}
+    absent = [name for name in voltage_names if name not in measured]
     refuse(problems + [Problem(path, "", f'has no row for "{name}"', mend) for name in absent])
-    if columns and not values[:-1].any():
+    matrix = np.array([values[target] for target in sorted(values)]).reshape(len(found), len(columns))
+    if columns and not matrix.any():
         raise InputError(Problem(path, "", "holds only zeros", "Run edge-ctrl identify."))
-    uncertainty = values[-1] if len(voltage_names) in row_numbers else None
-    return Sensitivity(voltage_names, tuple(inverter_names), values[:-1], uncertainty)
+    return Sensitivity(voltage_names, tuple(inverter_names), matrix, uncertainty, found)
+
+
+def _possible_rows(inverter_names: Sequence[str], meter_names: Sequence[str]) -> list[Measurement]:
+    """Device by device. A name such as "pv1.a" is a device's own before it is another's phase."""
+    flows, names = (Quantity.POWER_KW, Quantity.REACTIVE_POWER_KVAR), {*inverter_names, *meter_names}
+    kinds = [(name, ()) for name in inverter_names] + [(name, flows) for name in meter_names]
+    rows = [
+        Measurement(name, quantity, phase)
+        for name, more in kinds
+        for quantity in (Quantity.VOLTAGE_PU, *more)
+        for phase in Phase
+    ]
+    return [row for row in rows if row.label == row.device or row.label not in names]
 
 
 def _label_column(block: Table) -> str:
@@ -100,7 +132,7 @@ def _lines(sensitivity: Sensitivity) -> Iterator[str]:
     order = np.arange(2 * count).reshape(2, count).T.ravel()
     columns = column_names(sensitivity.inverter_names)
     yield ",".join([_NAME_COLUMN, *(to_cell(columns[at]) for at in order)]) + "\n"
-    rows = list(zip(sensitivity.voltage_names, sensitivity.matrix, strict=True))
+    rows = list(zip((row.label for row in sensitivity.rows), sensitivity.matrix, strict=True))
     if sensitivity.uncertainty is not None:
         rows.append((UNCERTAINTY_ROW, sensitivity.uncertainty))
     for name, row in rows:

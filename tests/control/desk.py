@@ -6,6 +6,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.controller import controller_for
 from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.measurements import voltages_of
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.tables.sensitivity import Sensitivity
 from tests.control.loop import inverter_config
@@ -31,7 +32,8 @@ class Desk:
         names = self.sensitivity.inverter_names
         configs = [inverter_config(name, **(keys or {})) for name in names]
         self.fleet = build_fleet(configs, abilities or [USUAL] * len(names), self.watchdog)
-        self.controller = controller_for(self.control, self.watchdog, self.sensitivity)
+        measurements = voltages_of(self.sensitivity.voltage_names, "ab")
+        self.controller = controller_for(self.control, self.watchdog, measurements, names, self.sensitivity)
         self.state = self.controller.initial_state()
         self.now_s = 0.0
         self.spoil = lambda snapshot: snapshot

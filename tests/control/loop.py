@@ -9,6 +9,7 @@ from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.controller import Controller
 from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.measurements import voltages_of
 from edge_ctrl.control.model import initial_model
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -48,7 +49,9 @@ class Loop:
         """A function from a snapshot to the one that the controller gets."""
 
     def restart(self, limits=(), model=None):
-        model = model or initial_model(self.control, self.sensitivity)
+        given = self.sensitivity
+        measurements = voltages_of(given.voltage_names, "ab")
+        model = model or initial_model(self.control, measurements, given.inverter_names, given)
         self.controller = Controller(self.control, self.watchdog, model, limits)
         self.state = self.controller.initial_state()
 

@@ -10,16 +10,17 @@ from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.constraints import Constraint
 from edge_ctrl.control.controller import Controller
-from edge_ctrl.control.measurements import Measurement, Measurements, Phase, Quantity
-from edge_ctrl.control.model import Model, initial_model
+from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.model import Model
 from edge_ctrl.control.signals import Alarm, Quality
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from simulators.plant.setup import GridEvent, Meter
-from tests.control.desk import Desk, line_sensitivity
+from tests.control.desk import Desk
 from tests.control.loop import Loop
 from tests.control.optimisation.test_band import METHODS, TIMING, feeder
 
 ALL_P, ALL_Q = per_actuator(np.ones(10), np.zeros(10)), per_actuator(np.zeros(10), np.ones(10))
-DRAWN_Q = Measurement("head", Quantity.REACTIVE_POWER_KVAR, Phase.TOTAL)
+DRAWN_Q = Measurement("head", Quantity.REACTIVE_POWER_KVAR, Phase.ALL)
 
 
 @METHODS
@@ -42,9 +43,10 @@ def loop_with_a_limit_on_drawn_q(priority, keys=None):
     """A meter shows the Q that the inverters draw, so its row is negative. A tenth of it is allowed."""
     setup = feeder(v_peak_pu=1.065, q_share=0.3)
     loop = Loop(replace(setup, meters=(Meter("head", setup.inverters[0].bus),)), keys=keys, **TIMING)
-    usual = initial_model(loop.control, loop.sensitivity)
+    usual = loop.state.learned.model
     model = usual._replace(
         measurements=Measurements([*usual.measurements.rows, DRAWN_Q]),
+        labels=(*usual.labels, DRAWN_Q),
         matrix=np.vstack([usual.matrix, -ALL_Q]),
         row=np.append(usual.row, len(usual.matrix)),
         gain=np.append(usual.gain, 1.0),
@@ -84,7 +86,7 @@ def test_each_phase_has_its_own_row_and_a_roof_that_lowers_the_high_phase_is_spa
     ]
     # pv0 feeds phase A and pv1 phase B. Each lowers the other's phase.
     matrix = np.hstack([np.array([[10, -3], [-3, 6], [8, -4], [-3, 9]]) * 1e-4, np.zeros((4, 2))])
-    model = Model(Measurements(rows), ("pv0", "pv1"), matrix, np.arange(4), np.ones(4))
+    model = Model(Measurements(rows), ("pv0", "pv1"), tuple(rows), matrix, np.arange(4), np.ones(4))
     desk.controller = Controller(desk.control, desk.watchdog, model)
     desk.state = desk.controller.initial_state()
     for _ in range(120):
@@ -105,6 +107,4 @@ def test_mistakes_in_putting_the_parts_together_are_refused():
         Desk().step(measurements=Measurements([voltage]))
     control = ControlConfig(objective="reference")
     with pytest.raises(ValueError, match="only the objective"):
-        Controller(
-            control, WatchdogConfig(), initial_model(control, line_sensitivity(10)), [Constraint(ALL_P, 0)]
-        )
+        Controller(control, WatchdogConfig(), Desk(10).state.learned.model, [Constraint(ALL_P, 0)])

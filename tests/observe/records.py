@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from edge_ctrl.config.site import load_site
-from edge_ctrl.control.measurements import extreme_voltages
+from edge_ctrl.control.measurements import voltages_of
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.history.intervals import join
@@ -76,7 +76,7 @@ class Cycles:
             now_s=self.now_s,
             fleet=None,
             sampled_at_s=self.now_s - each("age_s", 0, self.devices),
-            measurements=extreme_voltages([device.name for device in self.devices]),
+            measurements=voltages_of([device.name for device in self.devices], "ab"),
             values=np.column_stack([v_pu, v_pu - each("unbalance_pu", 0, self.devices)]).ravel(),
             p_kw=each("p_kw", 8),
             q_kvar=each("q_kvar", 0),

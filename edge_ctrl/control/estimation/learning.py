@@ -40,13 +40,13 @@ def learn(now: Cycle, old: Learned, given: Situation, bound_at_s: Floats) -> Lea
     look_s = now.lag_s * given.estimates.slowdown
     change, own = old.change + given.estimates.response.change, old.own_change + _own_change(now, given)
     if not now.has_passed(look_s, old.looked_at_s):
-        return old._replace(change=change, own_change=own)
-    v_pu = old.model.measurements.voltages(given.readings.values)
-    moves_pu = np.array((v_pu - old.v_pu, old.model.effect(change), old.model.effect(own)))
+        return old._replace(model=now.model, jacobian=now.jacobian, change=change, own_change=own)
+    v_pu = now.model.measurements.voltages(given.readings.values)
+    moves_pu = np.array((v_pu - old.v_pu, now.model.effect(change), now.model.effect(own)))
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
     fit = old.fit.extended(move_pu, modelled_pu)
-    model = _rescaled(old.model, fit)
-    jacobian = old.jacobian if model is old.model else now.bounds.linearise(model)
+    model = _rescaled(now.model, fit)
+    jacobian = now.jacobian if model is now.model else now.bounds.linearise(model)
     binds = now.bounds.by_measurement(bound_at_s > now.clock_s - tuning.BINDS_FOR_LOOKS * look_s)
     damping = damp(old.damping, move_pu, own_pu, model.gain, binds)
     return Learned(model, jacobian, fit, damping, now.clock_s, v_pu, 0.0 * change, 0.0 * change)

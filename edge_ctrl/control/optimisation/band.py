@@ -76,7 +76,9 @@ def _cost_slope(now: Cycle, old: Solution, given: Situation, sign: Floats) -> Fl
     u = np.where(now.actuators.is_p, np.minimum(from_rest, 0.0), from_rest * ~given.released) / KW_PER_MW
     regularizer = gains.regularizer
     if gains.radii is not None:
-        multipliers = old.usual_multipliers * np.abs(now.jacobian.factor) / KW_PER_MW
+        # Phases that share a row of the model share its error too, so their multipliers add up.
+        weighted = old.usual_multipliers * np.abs(now.jacobian.factor)
+        multipliers = np.bincount(now.jacobian.row, weighted) / KW_PER_MW
         regularizer = band_regularizer(gains, now.actuators, u, multipliers, old.usual_pull)
     if gains.is_ridge:
         slope = gains.linear_cost * sign + (gains.input_cost + regularizer) * (u + u)

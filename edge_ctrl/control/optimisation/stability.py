@@ -15,7 +15,8 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.fleet import Fleet
-from edge_ctrl.control.model import KW_PER_MW, initial_model
+from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.model import KW_PER_MW, Model, initial_model
 from edge_ctrl.control.optimisation.gains import Gains, choose_gains, correction, lag_s
 from edge_ctrl.control.optimisation.regularisation import band_regularizer, reference_regularizer
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -39,8 +40,8 @@ class Stability(NamedTuple):
 
 def typical_gains(control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet) -> Gains:
     """The regulariser of an uncertainty radius moves in service. These gains have a typical value of it."""
-    actuators = Actuators(fleet)
-    gains = choose_gains(control, initial_model(control, sensitivity), actuators)
+    actuators, sensitivity = Actuators(fleet), sensitivity.of_voltages()
+    gains = choose_gains(control, _model(control, sensitivity), actuators)
     u = -tuning.TYPICAL_USE_SHARE * actuators.rating / KW_PER_MW
     if control.objective == "reference":
         errors_pu = np.full(len(sensitivity.matrix), tuning.TYPICAL_ERROR_PU)
@@ -57,12 +58,13 @@ def stability(
     control: ControlConfig, sensitivity: Sensitivity, fleet: Fleet, actual: Floats | None = None
 ) -> Stability:
     """For a controller that is given `sensitivity`, on a feeder whose own is `actual`, if it differs."""
+    sensitivity = sensitivity.of_voltages()
     actual = sensitivity.matrix if actual is None else actual
     gains, actuators = typical_gains(control, sensitivity, fleet), Actuators(fleet)
     if not (in_use := actuators.controllable).any():
         return Stability(math.inf)
     if control.objective == "band":
-        model = initial_model(control, sensitivity).matrix
+        model = _model(control, sensitivity).matrix
         return Stability(_band_margin(control, gains, actuators, model, actual / KW_PER_MW))
     curvature = gains.input_cost + gains.regularizer * gains.is_ridge
     leak, row_gain = 2 * gains.step_size * curvature, 2 * gains.step_size * gains.voltage_weight
@@ -72,13 +74,17 @@ def stability(
 
 def worst_stability(control: ControlConfig, given: Sensitivity, fleet: Fleet, radii: Floats) -> Stability:
     """The worst of a few feeders whose columns lie `radii` from the model's. It is a sample, not a proof."""
-    random, matrix, margins = np.random.default_rng(0), given.matrix, []
+    random, matrix, margins = np.random.default_rng(0), given.of_voltages().matrix, []
     # The feeder is stronger than the model, then weaker, and then wrong in random directions.
     for index in range(2 + tuning.RANDOM_MODELS):
         direction = (matrix, -matrix)[index] if index < 2 else random.normal(size=matrix.shape)
         error = direction * (radii / np.maximum(np.linalg.norm(direction, axis=0), 1e-30))
         margins.append(stability(control, given, fleet, matrix + error).gain_margin)
     return Stability(min(margins))
+
+
+def _model(control: ControlConfig, sensitivity: Sensitivity) -> Model:
+    return initial_model(control, Measurements(sensitivity.rows), sensitivity.inverter_names, sensitivity)
 
 
 def _band_margin(

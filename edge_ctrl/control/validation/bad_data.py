@@ -10,7 +10,7 @@ from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Codes, Floats, Mask, all_of, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.signals import Quality, Snapshot
 from edge_ctrl.control.validation.frozen_values import Activity, FreezeDetector
 
 
@@ -83,7 +83,11 @@ class Screen:
         """The plausible outputs, the devices whose every number is plausible, and `Readings.misreads_q`."""
         snapshot, actuators = now.snapshot, now.actuators
         in_range = (snapshot.values >= self._lowest) & (snapshot.values <= self._highest)
-        is_plausible = np.logical_and.reduceat(in_range, self._measurements.first)
+        first, is_plausible = self._measurements.first, np.ones(len(snapshot.sampled_at_s), dtype=bool)
+        if not all_of(in_range):
+            # A device that leaves out a phase or a flow is still good, as long as it gives some voltage.
+            is_plausible = np.logical_and.reduceat(in_range | np.isnan(snapshot.values), first)
+            is_plausible &= ~_gives_no_voltage(snapshot)
         output = per_actuator(snapshot.p_kw, snapshot.q_kvar)
         is_absurd = np.abs(output) > actuators.plausible
         if not any_of(is_absurd):
@@ -94,6 +98,11 @@ class Screen:
         misreads_q = is_plausible[actuators.inverters] & is_absurd[actuators.q] & ~is_absurd[actuators.p]
         is_plausible[actuators.inverter[is_absurd]] = False
         return output, is_plausible, misreads_q
+
+
+def _gives_no_voltage(snapshot: Snapshot) -> Mask:
+    measurements = snapshot.measurements
+    return np.logical_and.reduceat(np.isnan(measurements.voltages(snapshot.values)), measurements.first)
 
 
 def _is_fresh(now: Cycle) -> Mask:
@@ -126,7 +135,7 @@ def _spikes(now: Cycle, move: Floats, good: Mask) -> Mask | None:
 def _quality(now: Cycle, good: Mask, frozen: Mask, is_fresh: Mask) -> Codes:
     """Each line overrules those before it."""
     snapshot, actuators = now.snapshot, now.actuators
-    is_missing = np.logical_or.reduceat(np.isnan(snapshot.values), snapshot.measurements.first)
+    is_missing = _gives_no_voltage(snapshot)
     produces = snapshot.p_kw > tuning.ASLEEP_BELOW_SHARE * actuators.size[actuators.p]
     idle = np.flatnonzero(~produces & snapshot.says_asleep)
     quality = np.zeros(len(good), dtype=np.int8)

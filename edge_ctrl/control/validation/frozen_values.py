@@ -43,7 +43,12 @@ class FreezeDetector:
         first, inverters = snapshot.measurements.first, now.actuators.inverters
         # The grid's frequency never rests, so it shows life where a coarse voltage does not.
         frequency_hz = zeros if snapshot.frequency_hz is None else _finite(snapshot.frequency_hz)
-        fingerprint = np.add.reduceat(values * self._weight, first) + frequency_hz
+        weighted = values * self._weight
+        fingerprint = np.add.reduceat(weighted, first)
+        if any_of(np.isnan(fingerprint)):  # A device may leave out a phase or a flow.
+            gives_any = ~np.isnan(np.fmax.reduceat(weighted, first))
+            fingerprint[gives_any] = np.add.reduceat(_finite(weighted), first)[gives_any]
+        fingerprint += frequency_hz
         if snapshot.resolution is not None:
             # P and Q may go on moving while a voltage is stuck, so they count only beside a coarse one.
             power = _finite(snapshot.p_kw) + np.pi * _finite(snapshot.q_kvar)

@@ -6,6 +6,7 @@ from functools import cache
 from importlib import import_module
 
 from edge_ctrl.control.controller import controller_for
+from edge_ctrl.control.measurements import voltages_of
 from edge_ctrl.lab.scenario.keys import BASELINES, LONGEST_DURATION_S
 from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.run import StudyRun
@@ -45,7 +46,8 @@ def plan_runs(
             import_module("edge_ctrl.lab.study.optimum")
         elif comparison.method not in BASELINES:
             given = sensitivity(comparison.sensitivity)
-            controller = controller_for(comparison.control(), scenario.watchdog, given)
+            devices = voltages_of(given.voltage_names), given.inverter_names
+            controller = controller_for(comparison.control(), scenario.watchdog, *devices, given)
         runs.append(StudyRun(scenario, name, controller, duration_s))
     return runs
 

@@ -14,7 +14,6 @@ from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
 from edge_ctrl.control.fleet import Fleet, build_fleet
-from edge_ctrl.control.measurements import extreme_voltages
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
@@ -22,7 +21,7 @@ from edge_ctrl.problems import RunError
 from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle
 from edge_ctrl.runtime.devices.device_tasks import DeviceTasks
 from edge_ctrl.runtime.devices.poller import Poller
-from edge_ctrl.runtime.devices.snapshot import take_snapshot
+from edge_ctrl.runtime.devices.snapshot import SnapshotTaker
 from edge_ctrl.runtime.dispatch.confirmation import hurry, settle, wait_until
 from edge_ctrl.runtime.dispatch.write_gate import WriteGate
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
@@ -146,8 +145,7 @@ class DevicePool:
         awaited = sum([poller.ask_to_read(now_s, budget_s, count_answer) for poller in self._pollers])
         if awaited:
             await asyncio.wait([answered], timeout=budget_s)
-        in_shadow = self.site.mode != "active"
-        return take_snapshot(self._pollers, self._measurements, self.fleet, loop.time(), in_shadow=in_shadow)
+        return self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
 
     def command(
         self, p_limit_kw: Floats, q_kvar: Floats, pausing: Mask | None = None, holding: Mask | None = None
@@ -263,7 +261,7 @@ class DevicePool:
             poller.longest_back_off_s = min(self.site.timeouts.stale_after_s, _LONGEST_BACK_OFF_S)
         self._inverters = [(poller, poller.gate) for poller in self._pollers if poller.gate]
         self.statuses = tuple(poller.status for poller in self._pollers)
-        self._measurements = extreme_voltages([device.name for device in devices])
+        self._snapshots = SnapshotTaker(self.site, self._pollers)
         self._fleet = self._build_fleet()
         self._tasks.start(self._pollers)
 

@@ -40,6 +40,8 @@ class Poller:
         self.is_writing = self.wants_discovery = False
         self.online_since_s = math.inf
         """Infinite while the device is away."""
+        self.phases = ""
+        """The letters of every phase that the device has reported."""
         self.gives_whole_volts = True
         """No reading has shown a fraction of a volt, so each may hide up to half a volt."""
         self._wake: asyncio.Future[None] | None = None
@@ -159,6 +161,8 @@ class Poller:
         self.status.reads += 1
         if reading.state is OperatingState.RUNNING:
             self._reads_asleep = 0
+            if (letters := reading.phase_letters) != self.phases:
+                self.phases = "".join(sorted({*self.phases, *letters}))
             if self.gives_whole_volts and reading.phase_voltages_v:
                 self.gives_whole_volts = max(reading.phase_voltages_v) % 1 == 0
         elif reading.state is OperatingState.ASLEEP:

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from device_drivers.contract import OperatingState, Reading
+from device_drivers.contract import Description, OperatingState, Reading
+from edge_ctrl.config.devices import MeterConfig
+from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.fleet import Fleet
-from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.measurements import Measurements, device_rows
 from edge_ctrl.control.signals import Snapshot
+from edge_ctrl.runtime.devices.meter_flows import flows_of
 from edge_ctrl.runtime.devices.poller import Poller
 from edge_ctrl.runtime.dispatch.actuator_lease import LeaseState
 from edge_ctrl.runtime.dispatch.write_gate import WriteGate
@@ -19,15 +22,59 @@ _NOT_READ_YET = Reading(-math.inf, ())
 _LAPSED_Q_SHARE = 0.005
 
 
-def take_snapshot(
-    pollers: Sequence[Poller], measurements: Measurements, fleet: Fleet, now_s: float, *, in_shadow: bool
+class SnapshotTaker:
+    """Each phase that a device has ever reported is a measurement, so `measurements` grows at a start."""
+
+    def __init__(self, site: Site, pollers: Sequence[Poller]) -> None:
+        self._pollers = pollers
+        self._flow_meters = {meter.name for meter in site.flow_meters}
+        self._lay_out()
+
+    def take(self, fleet: Fleet, now_s: float, *, in_shadow: bool) -> Snapshot:
+        """The snapshot has arrays of its own, so a reading that arrives later cannot change it."""
+        pollers = self._pollers
+        if self._phases != [poller.phases for poller in pollers]:
+            self._lay_out()
+        values: list[float] = []
+        for poller in pollers:
+            values += _voltages_v(poller)
+            if isinstance(poller.config, MeterConfig) and poller.config.name in self._flow_meters:
+                sign = export_sign(poller.config, poller.status.description)
+                values += flows_of(poller.status.reading, poller.phases, sign)
+        whole_volts = _array([poller.gives_whole_volts for poller in pollers])[self.measurements.device]
+        resolution = whole_volts * self.measurements.is_voltage / self._unit if whole_volts.any() else None
+        measured = self.measurements, _array(values) / self._unit, resolution
+        return _snapshot(pollers, measured, fleet, now_s, in_shadow=in_shadow)
+
+    def _lay_out(self) -> None:
+        self._phases = [poller.phases for poller in self._pollers]
+        rows = []
+        for poller in self._pollers:
+            name = poller.config.name
+            rows += device_rows(name, poller.phases, has_flows=name in self._flow_meters)
+        self.measurements = Measurements(rows)
+        nominal_v = _array([poller.config.v_nominal_v for poller in self._pollers])
+        self._unit = np.where(self.measurements.is_voltage, nominal_v[self.measurements.device], 1.0)
+
+
+def export_sign(config: MeterConfig, description: Description | None) -> float:
+    """The factor that makes a meter's power positive towards the grid."""
+    positive = config.positive or (description and description.positive)
+    return 1.0 if positive == "export" else -1.0
+
+
+def _snapshot(
+    pollers: Sequence[Poller],
+    measured: tuple[Measurements, Floats, Floats | None],
+    fleet: Fleet,
+    now_s: float,
+    *,
+    in_shadow: bool,
 ) -> Snapshot:
-    """The snapshot has arrays of its own, so a reading that arrives later cannot change it in mid-cycle."""
+    measurements, values, resolution = measured
     readings = [poller.status.reading or _NOT_READ_YET for poller in pollers]
     gates = [poller.gate for poller in pollers if poller.gate]
     of_inverters = readings[: len(gates)]
-    nominal_v = _array([poller.config.v_nominal_v for poller in pollers])[measurements.device]
-    step_v = _array([poller.gives_whole_volts for poller in pollers])[measurements.device]
     interval_s = _array([reading.interval_s or 0.0 for reading in readings])
     in_force = _array(
         [_in_force(gate, reading, now_s) for gate, reading in zip(gates, readings, strict=False)]
@@ -36,8 +83,8 @@ def take_snapshot(
         now_s=now_s,
         fleet=fleet,
         measurements=measurements,
-        values=_array([_extreme_voltages_v(reading) for reading in readings]).ravel() / nominal_v,
-        resolution=step_v / nominal_v if step_v.any() else None,
+        values=values,
+        resolution=resolution,
         sampled_at_s=_array([reading.sampled_at_s for reading in readings]),
         interval_s=interval_s if interval_s.any() else None,
         frequency_hz=_array([reading.frequency_hz for reading in readings]),
@@ -53,11 +100,14 @@ def take_snapshot(
     )
 
 
-def _extreme_voltages_v(reading: Reading) -> tuple[float, float]:
-    """The highest phase and the lowest, as `measurements.extreme_voltages` lists them."""
-    if reading.phase_voltages_v and reading.state is OperatingState.RUNNING:
-        return max(reading.phase_voltages_v), min(reading.phase_voltages_v)
-    return math.nan, math.nan
+def _voltages_v(poller: Poller) -> Sequence[float]:
+    reading, phases = poller.status.reading, poller.phases
+    if not (reading and reading.phase_voltages_v and reading.state is OperatingState.RUNNING):
+        return [math.nan] * (len(phases) or 1)
+    if len(reading.phase_voltages_v) == len(phases):
+        return reading.phase_voltages_v
+    given = dict(zip(reading.phase_letters, reading.phase_voltages_v, strict=False))
+    return [given.get(letter, math.nan) for letter in phases]
 
 
 def _in_force(gate: WriteGate, reading: Reading, now_s: float) -> tuple[float | None, float | None]:

@@ -97,7 +97,7 @@ def test_a_reload_matches_inverters_by_name():
     old = Desk()
     before = old.run(2, 1.09)[-1]
     names = ("pv3", "new", "pv1")
-    new = Desk(sensitivity=replace(line_sensitivity(3), voltage_names=names, inverter_names=names))
+    new = Desk(sensitivity=replace(line_sensitivity(3), voltage_names=names, inverter_names=names, rows=()))
     new.state, new.now_s = new.controller.adopt(old.state), old.now_s
     after = new.step(np.nan)
     expected = [
