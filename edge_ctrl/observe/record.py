@@ -6,6 +6,7 @@ from typing import Protocol
 
 from device_drivers.contract import RELEASE, Description, Reading
 from edge_ctrl.config.site import Site
+from edge_ctrl.control.energy.losses import Losses
 from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.orders import OrderStatus
@@ -55,6 +56,7 @@ class CycleRecord:
     snapshot: Snapshot
     decision: Decision
     """In shadow mode, what would have been commanded."""
+    losses: Losses
     devices: tuple[DeviceStatus, ...]
     """The inverters and then the meters."""
     alarms: tuple[Event, ...]

@@ -15,6 +15,7 @@ from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.runtime.alarm_rules import AlarmRules
 from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
+from edge_ctrl.runtime.energy_accounts import EnergyAccounts
 from edge_ctrl.runtime.loaded_site import LoadedSite
 from edge_ctrl.runtime.state.memory_file import MemoryFile
 from edge_ctrl.runtime.state.state_dir import StateDir
@@ -39,7 +40,8 @@ class ControlLoop:
         self._state = self._controller.initial_state()
         self._alarm_rules = AlarmRules(loaded.site, alarms)
         self._timer = CycleTimer()
-        self._memories: list[MemoryFile] = []
+        self._energy = EnergyAccounts(loaded.site, alarms)
+        self._memories: list[MemoryFile] = [self._energy.memory]
         self._cycles = 0
         self._last_record: CycleRecord | None = None
 
@@ -98,12 +100,14 @@ class ControlLoop:
         await self.pool.reconfigure(loaded.site)
         self.pool.site_lock.report_orphans(loaded.site)
         self._state = controller.adopt(self._state)
+        self._energy.reload(loaded.site)
         if loaded.site.control.period_s < self.loaded.site.control.period_s:
             self._timer.start_again()
         self.loaded, self._controller, self._alarm_rules = loaded, controller, alarm_rules
 
     def _record(self, snapshot: Snapshot, decision: Decision, started_s: float) -> CycleRecord:
         self._cycles += 1
+        losses = self._energy.add(snapshot, decision, self.pool.foreign_limits_kw())
         return CycleRecord(
             site=self.loaded.site,
             cycle=self._cycles,
@@ -112,7 +116,8 @@ class ControlLoop:
             duration_s=asyncio.get_running_loop().time() - started_s,
             released=self.pool.is_released,
             snapshot=snapshot,
-            decision=decision,
+            decision=replace(decision, reason=losses.reason),
+            losses=losses,
             devices=self.pool.statuses,
             events=self._alarms.collect_events(),
             alarms=self._alarms.standing,

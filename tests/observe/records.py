@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from edge_ctrl.config.site import load_site
+from edge_ctrl.control.energy.losses import Losses
 from edge_ctrl.control.measurements import voltages_of
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -94,6 +95,8 @@ class Cycles:
             alarms=Alarm(0),
             q_on_break=each("q_on_break", False, kind=bool),
         )
+        held_kw = np.fmax(snapshot.p_available_kw - decision.p_limit_kw, 0) * (not released)
+        lost_kw, reason = each("lost_kw", held_kw), decision.reason
         return CycleRecord(
             site=self.site,
             cycle=self.count,
@@ -103,6 +106,7 @@ class Cycles:
             released=released,
             snapshot=snapshot,
             decision=decision,
+            losses=Losses(snapshot.p_available_kw, lost_kw, each("above_cap_kw", 0), reason, reason),
             devices=self.devices,
             events=self.alarms.collect_events(),
             alarms=self.alarms.standing,

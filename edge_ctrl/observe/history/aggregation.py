@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats, Mask
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED
@@ -66,7 +66,7 @@ class Tally:
         if not self._records or self._device_list is None:
             return
         records, spans_s, self._records, self._spans_s = self._records, self._spans_s, [], []
-        table = measure(records, spans_s, self._device_list)
+        table = measure(records, spans_s)
         # A record holds the devices' present counters, and not their values at that cycle. Their whole
         # increase is therefore assigned to the last cycle of the group.
         gains = np.zeros((2, *table["good_s"].shape))
@@ -87,7 +87,7 @@ class Tally:
         return np.asarray(np.maximum(counts - before, 0), float)
 
 
-def measure(records: Sequence[CycleRecord], spans_s: Sequence[float], device_list: DeviceList) -> Intervals:
+def measure(records: Sequence[CycleRecord], spans_s: Sequence[float]) -> Intervals:
     """A table with a row for each record, which lasts for that record's entry in `spans_s`.
 
     All the records must come from the same version of the site file.
@@ -97,7 +97,7 @@ def measure(records: Sequence[CycleRecord], spans_s: Sequence[float], device_lis
     table = {"start_s": start_s, "end_s": start_s + span_s[:, 0], "recorded_s": span_s[:, 0]}
     with np.errstate(invalid="ignore", over="ignore"):
         table |= _readings(records, span_s)
-        return table | _decisions(records, span_s, table, device_list)
+        return table | _decisions(records, span_s) | _losses(records, span_s)
 
 
 def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
@@ -125,23 +125,17 @@ def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
         "v_pu": (v_high_pu + v_low_pu) / 2,
         "p_kw": p_kw,
         "q_kvar": where_good([snapshot.q_kvar for snapshot in snapshots]),
-        "p_available_kw": where_good([record.decision.p_available_kw for record in records]),
+        "p_available_kw": where_good([record.losses.p_available_kw for record in records]),
     }
 
 
-def _decisions(
-    records: Sequence[CycleRecord], span_s: Floats, readings: Intervals, device_list: DeviceList
-) -> Intervals:
+def _decisions(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     p_limit_kw = np.array([record.decision.p_limit_kw for record in records])
     q_set_kvar = np.array([record.decision.q_kvar for record in records])
     reason = np.array([record.decision.reason for record in records])
     released = np.array([record.released for record in records])
     p_limit_kw[released], q_set_kvar[released], reason[released] = np.nan, np.nan, _RELEASED_CODE
 
-    lost_kw = curtailed_kw(
-        readings["p_available_kw"], readings["p_kw"], p_limit_kw, np.array(device_list.active)
-    )
-    energy_kwh = lost_kw * (span_s / HOUR_S)
     table = {
         "p_limit_kw": p_limit_kw,
         "p_limit_low_kw": p_limit_kw,
@@ -154,18 +148,19 @@ def _decisions(
     for code, word in _WORDS.items():
         if (applies := reason == code).any():
             table[SECONDS_FOR + word] = applies * span_s
-            if (lost_here_kwh := energy_kwh * applies).any():
-                table[LOST_FOR + word] = lost_here_kwh
     return table
 
 
-def curtailed_kw(p_available_kw: Floats, p_kw: Floats, p_limit_kw: Floats, active: Mask) -> Floats:
-    """The power that each inverter's limit holds back, or would hold back in shadow mode.
-
-    An active inverter that ignores its limit loses only what it does not actually produce.
-    """
-    output_kw = np.maximum(p_limit_kw, np.where(active & np.isfinite(p_kw), p_kw, -np.inf))
-    return np.fmax(p_available_kw - output_kw, 0.0)
+def _losses(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
+    lost_kw = np.array([record.losses.lost_kw for record in records])
+    above_cap_kw = np.array([record.losses.above_cap_kw for record in records])
+    cause = np.array([record.losses.cause for record in records])
+    rest_kw = np.nan_to_num(lost_kw - above_cap_kw)
+    table = {"loss_unknown_s": np.isnan(lost_kw) * span_s}
+    for code in {*np.unique(cause).tolist(), Reason.CAPPED}:
+        power_kw = rest_kw * (cause == code) + above_cap_kw * (code == Reason.CAPPED)
+        table[LOST_FOR + _WORDS[code]] = power_kw * (span_s / HOUR_S)
+    return {name: column for name, column in table.items() if column.any()}
 
 
 def by_reason(table: Intervals, prefix: str) -> dict[str, Floats]:
@@ -176,6 +171,11 @@ def by_reason(table: Intervals, prefix: str) -> dict[str, Floats]:
 def lost_kwh(table: Intervals) -> Floats:
     """The energy that each inverter lost in each interval, summed over all reasons."""
     return sum(by_reason(table, LOST_FOR).values(), np.zeros_like(table["p_kw"]))
+
+
+def loss_unknown_s(table: Intervals) -> Floats:
+    """For how long each inverter was limited while its loss was unknown. `lost_kwh` leaves that time out."""
+    return table.get("loss_unknown_s", np.zeros_like(table["p_kw"]))
 
 
 def produced_kwh(table: Intervals) -> Floats:
@@ -201,5 +201,6 @@ def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
         "produced_kwh": produced_kwh(table).sum(axis=1),
         "reactive_kvarh": _over_good_time(table, "q_kvar").sum(axis=1),
         "lost_kwh": lost[:, active].sum(axis=1),
+        "loss_unknown_s": loss_unknown_s(table).sum(axis=1),
         "would_lose_kwh": lost[:, ~active].sum(axis=1),
     }

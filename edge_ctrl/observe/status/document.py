@@ -10,7 +10,7 @@ from device_drivers.contract import OperatingState
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.alarms import Event
-from edge_ctrl.observe.history.aggregation import ABSURD, curtailed_kw
+from edge_ctrl.observe.history.aggregation import ABSURD
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 
@@ -107,19 +107,17 @@ def _powers(record: CycleRecord) -> list[Json]:
         p_limit_kw, q_set_kvar, reasons = np.full(count, np.nan), np.full(count, np.nan), [RELEASED] * count
     phrases = {reason: phrase_for(reason) for reason in set(reasons)}
     commanded = [device.commanded for device in record.devices[:count]]
-    with np.errstate(invalid="ignore", over="ignore"):
-        lost_kw = curtailed_kw(decision.p_available_kw, snapshot.p_kw, p_limit_kw, np.array(active))
     return _rows(
         {
             "mode": ["active" if is_active else "shadow" for is_active in active],
             "p_kw": numbers(snapshot.p_kw, 3),
             "q_kvar": numbers(snapshot.q_kvar, 3),
-            "p_available_kw": numbers(decision.p_available_kw, 3),
+            "p_available_kw": numbers(record.losses.p_available_kw, 3),
             "p_limit_kw": numbers(p_limit_kw, 3),
             "q_set_kvar": numbers(q_set_kvar, 3),
             "commanded_p_limit_kw": numbers(np.array([sent.p_limit_kw for sent in commanded], float), 3),
             "commanded_q_kvar": numbers(np.array([sent.q_kvar for sent in commanded], float), 3),
-            "curtailed_kw": numbers(lost_kw, 3),
+            "curtailed_kw": numbers(record.losses.lost_kw, 3),
             "reason": reasons,
             "why": [phrases[reason] for reason in reasons],
             "deaf": decision.unresponsive.tolist(),
@@ -134,8 +132,14 @@ def _summary(inverters: list[Json], meters: list[Json]) -> Json:
     def known(key: str, devices: list[Json]) -> list[float]:
         return [device[key] for device in devices if device[key] is not None]
 
-    def added(key: str, mode: str | None = None) -> float:
-        return round(math.fsum(known(key, [i for i in good_inverters if mode in (None, i["mode"])])), 3)
+    def added(key: str, devices: list[Json] = good_inverters) -> float:
+        return round(math.fsum(known(key, devices)), 3)
+
+    def lost_kw(mode: str) -> float | None:
+        """The known part. It is None if that is nothing, while some inverter's loss is unknown."""
+        in_mode = [inverter for inverter in inverters if inverter["mode"] == mode]
+        is_whole = all(inverter["curtailed_kw"] is not None for inverter in in_mode)
+        return added("curtailed_kw", in_mode) or (0.0 if is_whole else None)
 
     return {
         "devices": len(inverters) + len(meters),
@@ -146,6 +150,7 @@ def _summary(inverters: list[Json], meters: list[Json]) -> Json:
         "v_low_pu": min(known("v_low_pu", good), default=None),
         "p_kw": added("p_kw"),
         "q_kvar": added("q_kvar"),
-        "curtailed_kw": added("curtailed_kw", "active"),
-        "would_curtail_kw": added("curtailed_kw", "shadow"),
+        "curtailed_kw": lost_kw("active"),
+        "would_curtail_kw": lost_kw("shadow"),
+        "loss_unknown": sum(inverter["curtailed_kw"] is None for inverter in inverters),
     }

@@ -96,6 +96,8 @@ def _device_families(status: Json, recent: Recent) -> Iterator[str]:
     )
     lost = zip((labels for labels, _ in inverters), recent.lost_kwh, strict=True)
     yield _family("curtailed_kwh_total", "Estimated energy that limits held back.", lost)
+    unknown = [(labels, inverter["curtailed_kw"] is None) for labels, inverter in inverters]
+    yield _family("loss_unknown", "1 while a limit holds back power that cannot be estimated.", unknown)
     reasons = [(_labels(device=i["name"], reason=i["reason"]), 1) for i in status["inverters"]]
     yield _family("setpoint_reason", "Why the inverter has its setpoint.", reasons)
 

@@ -30,9 +30,12 @@ def _overview(status: Json) -> Iterator[str]:
         verdict = f"{summary['outside']} OUTSIDE" if summary["outside"] else "within"
         yield f"Voltage   {summary['v_low_pu']:.4f} to {summary['v_high_pu']:.4f} p.u., {verdict} {band}"
     would = f", {summary['would_curtail_kw']:,.1f} kW would be" if summary["would_curtail_kw"] else ""
+    lost = "an unknown power" if summary["curtailed_kw"] is None else f"{summary['curtailed_kw']:,.1f} kW"
+    # A status that an earlier version left in the history lacks this key.
+    more = ", and more that is unknown" if summary["curtailed_kw"] and summary.get("loss_unknown") else ""
     yield (
         f"Power     {summary['p_kw']:z,.1f} kW and {summary['q_kvar']:z,.1f} kvar; "
-        f"{summary['curtailed_kw']:,.1f} kW curtailed{would}"
+        f"{lost} curtailed{more}{would}"
     )
     yield f"Alarms    {len(status['alarms']) or 'none'}"
     for alarm in status["alarms"]:

@@ -109,6 +109,11 @@ class DevicePool:
             if gate.p.is_foreign or gate.q.is_foreign or gate.may_hide_setpoint or not poller.status.online
         ]
 
+    def foreign_limits_kw(self) -> Floats | None:
+        """Per inverter, as `WriteGate.foreign_limit_kw`. None if nobody else limits any."""
+        limits_kw = np.array([gate.foreign_limit_kw for _, gate in self._inverters])
+        return None if np.isinf(limits_kw).all() else limits_kw
+
     @property
     def is_released(self) -> bool:
         return self.site_lock.is_released

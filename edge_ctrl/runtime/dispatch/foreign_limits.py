@@ -1,6 +1,7 @@
 """Tells our own power limit from someone else's, and raises the alarms about other people's settings."""
 
 import asyncio
+import math
 from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
@@ -83,6 +84,13 @@ class SentLimits:
             # Another client has cleared the timer, so only a write of ours after that can be showing.
             ours_kw = [self._sent[-1].p_limit_kw]
         return any(kw is not None and abs(found_kw - kw) <= self.tolerance_kw for kw in ours_kw)
+
+
+def foreign_limit_kw(found: InForce) -> float:
+    """The limit on an inverter whose power is left alone. A report that is merely late is no sign of one."""
+    if found.p_limit_kw is not None:
+        return found.p_limit_kw
+    return math.nan if found.foreign_p else math.inf
 
 
 def report_foreign_settings(alarms: AlarmBoard, name: str, found: InForce, *, is_p_foreign: bool) -> None:

@@ -18,7 +18,12 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.dispatch.actuator_lease import ActuatorLease, LeaseState
 from edge_ctrl.runtime.dispatch.curve_switch import CurveSwitch
-from edge_ctrl.runtime.dispatch.foreign_limits import READ_BACK_PAUSES_S, SentLimits, report_foreign_settings
+from edge_ctrl.runtime.dispatch.foreign_limits import (
+    READ_BACK_PAUSES_S,
+    SentLimits,
+    foreign_limit_kw,
+    report_foreign_settings,
+)
 from edge_ctrl.runtime.dispatch.stored_settings import JournalledSettings
 from edge_ctrl.runtime.dispatch.write_throttle import restricts_nothing
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
@@ -45,6 +50,8 @@ class WriteGate:
         self.sent_limits = SentLimits()
         self.may_hide_setpoint = False
         """The device may be obeying a setpoint that cannot be read back."""
+        self.foreign_limit_kw = math.inf
+        """Someone else's limit. It is infinite if there is none, and NaN if its value cannot be read."""
         self._curve = CurveSwitch(status, entry, alarms)
         self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
@@ -160,6 +167,7 @@ class WriteGate:
 
     async def work(self, device: Device) -> None:
         now_s = asyncio.get_running_loop().time()
+        is_routine_look = not (self._is_waiting or self._has_write_due(now_s))
         try:
             if now_s >= self._inspect_at_s:
                 await self._inspect(device)
@@ -167,6 +175,11 @@ class WriteGate:
                 await self._write(device, now_s)
         except DeviceError as error:
             is_refusal = isinstance(error, DeviceRefusedError)
+            if is_routine_look and not self._has_write_due(now_s):
+                self._plan_inspection(now_s)
+                if is_refusal:
+                    return
+                raise
             # One lost request is simply sent again. Repeating more often would wear out a device's flash.
             if is_refusal or self._has_just_failed:
                 self._retry_at_s = now_s + self._renewal_s
@@ -317,6 +330,7 @@ class WriteGate:
             self.sent_limits.forget()
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
         q.is_foreign, self.may_hide_setpoint = bool(found.foreign_q), found.may_hide_setpoint
+        self.foreign_limit_kw = foreign_limit_kw(found) if p.is_foreign else math.inf
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
         if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()
@@ -332,10 +346,16 @@ class WriteGate:
         return found
 
     def _plan_inspection(self, now_s: float) -> None:
-        """Between commands the device is asked only while we wait for something to end."""
-        is_waiting = self.p.is_foreign or self.q.is_foreign or self.is_releasing
+        """The device is asked soon while we wait for something to end, and otherwise once a lease.
+
+        Without that, a limit that someone sets on an inverter which we leave free would pass for a cloud.
+        """
         pause_s = _REPORT_RECHECK_S if self._awaits_report else min(self._renewal_s, _LONGEST_RECHECK_S)
-        self._inspect_at_s = now_s + pause_s if is_waiting else math.inf
+        self._inspect_at_s = now_s + pause_s if self._is_waiting else now_s + self._lease.duration_s
+
+    @property
+    def _is_waiting(self) -> bool:
+        return self.p.is_foreign or self.q.is_foreign or self.is_releasing
 
     @property
     def _wanted(self) -> Setpoint:
