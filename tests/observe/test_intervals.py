@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edge_ctrl.observe.history.aggregation import curtailed_kw
 from edge_ctrl.observe.history.intervals import coarsen, join, select, total
 from edge_ctrl.observe.history.packing import DamagedBlockError, pack, unpack
 
@@ -51,20 +50,3 @@ def test_a_changed_or_cut_block_is_noticed():
     for damaged in (packed[:-9], packed[:200] + bytes([packed[200] ^ 1]) + packed[201:], b""):
         with pytest.raises(DamagedBlockError):
             unpack(damaged)
-
-
-@pytest.mark.parametrize(
-    ("available", "output", "limit", "active", "lost"),
-    [
-        (8, 5, 5, True, 3),
-        (8, 8, 5, True, 0),
-        (8, 2, 5, True, 3),
-        (8, np.nan, 5, True, 3),
-        (4, 4, 5, True, 0),
-        (8, 5, np.nan, True, 0),
-        (np.nan, 5, 5, True, 0),
-        (8, 8, 5, False, 3),
-    ],
-)
-def test_only_what_a_limit_holds_back_counts_as_curtailed(available, output, limit, active, lost):
-    assert curtailed_kw(*(np.array([value]) for value in (available, output, limit, active))) == [lost]

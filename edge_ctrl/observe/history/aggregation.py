@@ -153,6 +153,7 @@ def _decisions(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
 
 def _losses(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     lost_kw = np.array([record.losses.lost_kw for record in records])
+    lost_kw[lost_kw > ABSURD] = np.nan
     above_cap_kw = np.array([record.losses.above_cap_kw for record in records])
     cause = np.array([record.losses.cause for record in records])
     rest_kw = np.nan_to_num(lost_kw - above_cap_kw)
