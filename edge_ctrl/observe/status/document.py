@@ -105,6 +105,8 @@ def _powers(record: CycleRecord) -> list[Json]:
     reasons = [REASON_WORDS[code] for code in decision.reason.tolist()]
     if record.released:
         p_limit_kw, q_set_kvar, reasons = np.full(count, np.nan), np.full(count, np.nan), [RELEASED] * count
+    for index, device in enumerate(record.devices[:count]):
+        reasons[index] = RELEASED if device.is_released else reasons[index]
     phrases = {reason: phrase_for(reason) for reason in set(reasons)}
     commanded = [device.commanded for device in record.devices[:count]]
     return _rows(

@@ -26,7 +26,7 @@ from edge_ctrl.runtime.dispatch.confirmation import hurry, settle, wait_until
 from edge_ctrl.runtime.dispatch.write_gate import WriteGate
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
 from edge_ctrl.runtime.state.site_lock import SiteLock
-from edge_ctrl.runtime.state.state_dir import StateDir
+from edge_ctrl.runtime.state.state_dir import StateDir, latch_of
 
 log = logging.getLogger("edge_ctrl")
 
@@ -283,7 +283,9 @@ class DevicePool:
         for config, (poller, gate) in zip(site.inverters, self._inverters, strict=True):
             description, name = poller.status.description, config.name
             is_leaving = bool(self._leaving) and config.address() in self._leaving
-            is_available = config.mode != "shadow" and not self.is_released and not is_leaving
+            self._note_own_latch(poller.status)
+            is_released = self.is_released or poller.status.is_released
+            is_available = config.mode != "shadow" and not is_released and not is_leaving
             may_p, may_q = (is_available and not each.is_foreign for each in (gate.p, gate.q))
             abilities.append(
                 ability_of(config, description, may_p=may_p, may_q=may_q) if description else None
@@ -296,21 +298,32 @@ class DevicePool:
         lease_s = site.timeouts.revert_after_s
         response_time_s = site.control.response_time_s if self._smooths else 0.0
         free_kw = np.where(fleet.p_max_kw < fleet.rated_kw, np.inf, fleet.rated_kw).tolist()
-        for index, (config, (_, gate)) in enumerate(zip(site.inverters, self._inverters, strict=True)):
+        for index, (config, (poller, gate)) in enumerate(zip(site.inverters, self._inverters, strict=True)):
             fallback = Setpoint(
                 _value(fleet.fallback_p_kw.item(index)), _value(fleet.fallback_q_kvar.item(index))
             )
             lease = Lease(lease_s, fallback if self._leaves_fallback else RELEASE)
             # A fixed fallback cannot be sent without a rating, and a release must not take its place.
-            is_left_alone = self._leaves_fixed_fallback and not fleet.rated_kw[index]
+            gets_fixed_fallback = self._leaves_fixed_fallback and not poller.status.is_released
+            is_left_alone = gets_fixed_fallback and not fleet.rated_kw[index]
             may_write = site.is_active(config) and not (is_left_alone and gate.p.control)
             gate.configure(lease, free_kw[index], response_time_s, may_write=may_write)
         return fleet
 
+    def _note_own_latch(self, status: DeviceStatus) -> None:
+        latches = self.site_lock.latches
+        status.is_released = bool(latches) and latch_of(status.name) in latches
+        if status.is_released:
+            self._alarms.set("released", "is released by an operator, until `edge-ctrl resume`", status.name)
+        else:
+            self._alarms.clear("released", "is resumed by an operator", status.name)
+
     def _follow_latch(self) -> None:
         self._fleet = None
-        if self.is_released and self._inverters:
-            hurry(self._inverters)
+        for poller, _ in self._inverters:
+            self._note_own_latch(poller.status)
+        if released := [each for each in self._inverters if self.is_released or each[0].status.is_released]:
+            hurry(released)
             self._release_unavailable()
 
     def _release_unavailable(self) -> list[Poller]:

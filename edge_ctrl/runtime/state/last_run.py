@@ -73,6 +73,6 @@ def find_every_run(site_path: Path) -> list[LastRun]:
     runs = [find_last_run(site_path)]
     if state_dir := named_state_dir(site_path):
         named = StateDir(Path(os.path.realpath(state_dir)))
-        if named not in runs[0].folders and (modified_at_ns(named.journal) or named.is_released()):
+        if named not in runs[0].folders and (modified_at_ns(named.journal) or named.latches()):
             runs.append(LastRun(runs[0].site_path, [named], read_record(named)))
     return runs

@@ -1,9 +1,10 @@
 """Holds a site for one process: takes its locks, opens its journal, and watches its folders.
 
-The release latch is the file that `edge-ctrl release` makes and `edge-ctrl resume` removes.
+A release latch is a file that `edge-ctrl release` makes and `edge-ctrl resume` removes.
 """
 
 import asyncio
+import math
 import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -14,13 +15,15 @@ from edge_ctrl.problems import InputError
 from edge_ctrl.runtime.state.folder_watch import FolderWatch
 from edge_ctrl.runtime.state.journal import DamagedJournalError, Journal, read_claims, set_aside
 from edge_ctrl.runtime.state.journal_copies import CopiedJournal, latest_claims
-from edge_ctrl.runtime.state.state_dir import StateDir, modified_at_ns
+from edge_ctrl.runtime.state.state_dir import SITE_LATCH, StateDir, modified_at_ns
 
 _LATCH_POLL_S = 0.2
 # Where the kernel reports changes to the folders, they are still looked at this often, in case it misses one.
 _LATCH_BACKSTOP_S = 2.0
 # Claims that have ended are dropped in batches, to spare an SD card.
 _JOURNAL_SWEEP_S = 60.0
+# For this long after a latch has changed, `edge-ctrl release --only` may be waiting for the journal.
+_RELEASE_WAIT_S = 60.0
 
 
 class SiteLock:
@@ -35,7 +38,8 @@ class SiteLock:
         is_writing: Callable[[], bool],
     ) -> None:
         self.journal: Journal | None = None
-        self.is_released = False
+        self.latches: set[str] = set()
+        self._latched_at_s = -math.inf
         self.folders = list(folders)
         self.repairs = 0
         """How often a lost folder has been made again."""
@@ -49,6 +53,10 @@ class SiteLock:
         """Every file that we have locked. One that was moved stays locked, to keep others from its folder."""
         self._exits = AsyncExitStack()
         self._watcher: asyncio.Task[None] | None = None
+
+    @property
+    def is_released(self) -> bool:
+        return SITE_LATCH in self.latches
 
     @asynccontextmanager
     async def held(self) -> AsyncIterator[None]:
@@ -64,8 +72,8 @@ class SiteLock:
             watch = exits.enter_context(FolderWatch(*(folder.path for folder in self.folders)))
             self.journal = self._open_journal(self.folders[0])
             await self.prepare_for(self._site)
-            self._set_released(released=self._look()[0])
-            self._copy_latch()
+            self._set_latches(self._look()[0])
+            self._copy_latches()
             self._watcher = asyncio.create_task(self._watch(watch))
             try:
                 yield
@@ -133,30 +141,34 @@ class SiteLock:
         swept_at_s = loop.time()
         while True:
             await asyncio.sleep(_LATCH_POLL_S)
-            if not self.is_released:
+            if not self._is_release_awaited:
                 await watch.wait(_LATCH_BACKSTOP_S)
-            is_latched, lost = await loop.run_in_executor(None, self._look)
+            latches, lost = await loop.run_in_executor(None, self._look)
             # A latch that has gone together with its folder is not a resume.
-            self._set_released(released=is_latched or (self.is_released and lost == self.folders))
+            self._set_latches(latches | self.latches if lost == self.folders else latches)
             if lost:
                 await self._repair(lost)
                 watch.renew()
             # `edge-ctrl release` learns from the journal that the inverters are back.
-            if self.is_released or loop.time() - swept_at_s >= _JOURNAL_SWEEP_S:
+            if self._is_release_awaited or loop.time() - swept_at_s >= _JOURNAL_SWEEP_S:
                 swept_at_s = loop.time()
                 await self.sweep()
-            if self.is_released and self._is_writing():
+            if self._is_release_awaited and self._is_writing():
                 await loop.run_in_executor(None, self._show_progress)
             self.on_look()
 
-    def _look(self) -> tuple[bool, list[StateDir]]:
-        """Return whether the latch is set, and the folders that no longer hold the file that we locked."""
-        is_latched, lost = any(folder.is_released() for folder in self.folders), list(self.folders)
+    @property
+    def _is_release_awaited(self) -> bool:
+        return self.is_released or asyncio.get_running_loop().time() < self._latched_at_s + _RELEASE_WAIT_S
+
+    def _look(self) -> tuple[set[str], list[StateDir]]:
+        """Return the latches that are set, and the folders that no longer hold the file that we locked."""
+        latches, lost = {latch for folder in self.folders for latch in folder.latches()}, list(self.folders)
         for folder, locked in list(self._locks.items()):
             with suppress(OSError):
                 if os.path.samestat(locked, folder.lock.stat()):
                     lost.remove(folder)
-        return is_latched, lost
+        return latches, lost
 
     async def _repair(self, lost: list[StateDir]) -> None:
         """If another controller has taken a folder meanwhile, SiteBusyError ends this one."""
@@ -169,15 +181,16 @@ class SiteLock:
             with suppress(InputError):
                 await self._lock(folder)
         if any(folder in self._locks for folder in lost):
-            self._copy_latch()
+            self._copy_latches()
             with suppress(InputError):
                 await self.prepare_for(self._site)
             self.repairs += 1
 
-    def _copy_latch(self) -> None:
-        for folder in self._locks if self.is_released else ():
-            with suppress(InputError):
-                folder.set_released(released=True)
+    def _copy_latches(self) -> None:
+        for folder in self._locks:
+            for latch in self.latches:
+                with suppress(InputError):
+                    folder.set_released(latch, released=True)
 
     def _show_progress(self) -> None:
         """`edge-ctrl release` goes on waiting for slow inverters while the lock's time keeps changing."""
@@ -185,11 +198,13 @@ class SiteLock:
             with suppress(OSError):
                 os.utime(folder.lock)
 
-    def _set_released(self, *, released: bool) -> None:
-        if released == self.is_released:
+    def _set_latches(self, latches: set[str]) -> None:
+        if latches == self.latches:
             return
-        self.is_released = released
-        if released:
+        if latches - self.latches - {SITE_LATCH}:
+            self._latched_at_s = asyncio.get_running_loop().time()
+        self.latches = latches
+        if self.is_released:
             self._alarms.set(
                 "released", "released by an operator: nothing is commanded until `edge-ctrl resume`"
             )

@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import hashlib
 import os
 import stat
 from collections.abc import AsyncIterator
@@ -15,6 +16,8 @@ from edge_ctrl.saving import sync_folder
 # Long enough for a controller that has just been killed to lose its lock.
 _LOCK_ATTEMPTS = 10
 _LOCK_RETRY_S = 0.05
+SITE_LATCH = "released"
+_DIGEST_LENGTH = 16
 
 
 class SiteBusyError(RunError):
@@ -35,23 +38,26 @@ class StateDir:
     def lock(self) -> Path:
         return self.path / "lock"
 
-    @property
-    def _latch(self) -> Path:
-        return self.path / "released"
-
     def exists(self) -> bool:
         return modified_at_ns(self.path) != 0
 
     def is_released(self) -> bool:
-        return os.path.lexists(self._latch)
+        return os.path.lexists(self.path / SITE_LATCH)
 
-    def set_released(self, *, released: bool) -> None:
+    def latches(self) -> set[str]:
+        """The names of the release latches that are set: the site's, and those of single inverters."""
+        found = {SITE_LATCH} if self.is_released() else set()
+        with suppress(OSError):
+            found.update(each.name for each in self.path.glob(f"{SITE_LATCH}-{'[0-9a-f]' * _DIGEST_LENGTH}"))
+        return found
+
+    def set_released(self, latch: str = SITE_LATCH, *, released: bool) -> None:
         try:
             if released:
                 self.path.mkdir(parents=True, exist_ok=True)
-                os.close(open_as_owner(self._latch, os.O_RDONLY))
+                os.close(open_as_owner(self.path / latch, os.O_RDONLY))
             else:
-                self._latch.unlink(missing_ok=True)
+                (self.path / latch).unlink(missing_ok=True)
             sync_folder(self.path)
         except OSError as error:
             raise self.unusable(error) from None
@@ -81,6 +87,11 @@ class StateDir:
     def unusable(self, error: OSError) -> InputError:
         cause = f"state_dir cannot be used ({error.strerror})"
         return InputError(Problem(self.path, "", cause, "Name a folder that this user may write to."))
+
+
+def latch_of(inverter_name: str) -> str:
+    """The latch that releases one inverter. It holds a digest, since a name may hold any character."""
+    return f"{SITE_LATCH}-{hashlib.sha256(inverter_name.casefold().encode()).hexdigest()[:_DIGEST_LENGTH]}"
 
 
 def is_locked(path: Path) -> bool:
