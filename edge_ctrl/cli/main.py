@@ -13,7 +13,7 @@ from edge_ctrl.problems import InputError, RunError
 
 EXIT_FAILED = 1
 EXIT_BAD_INPUT = 2
-_LAB_EXTRA = {"matplotlib", "scipy"}
+_LAB_EXTRA = {"dss", "matplotlib", "scipy"}
 _OPEN_FILES = 8192
 
 

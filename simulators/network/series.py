@@ -32,5 +32,11 @@ class Series:
             row = row + (self._values[after] - row) * ((time_s - start_s) / (end_s - start_s))
         return row
 
+    def highest(self, from_s: float, until_s: float) -> NDArray[np.float64]:
+        """Like `at`, with each column's highest value between two times."""
+        between = self._values[bisect_right(self.times_s, from_s) : bisect_right(self.times_s, until_s)]
+        row: NDArray[np.float64] = np.vstack([self.at(from_s), between, self.at(until_s)]).max(axis=0)
+        return row
+
 
 CONSTANT = Series([0.0], {})

@@ -107,6 +107,12 @@ class PlantSetup:
         volts = [low_voltage_v(base_kv[each.bus]) if self.in_true_volts else None for each in self.devices]
         return [v / each.v_nominal_v if v else 1.0 for v, each in zip(volts, self.devices, strict=True)]
 
+    def meter_phase_v(self) -> list[float]:
+        """For each meter, the voltage from line to neutral at which it reads 1 p.u., or 0 if unknown."""
+        base_kv = {bus.number: bus.base_kv for bus in self.feeder.buses}
+        pairs = zip(self.meters, self.bus_voltages_pu()[len(self.inverters) :], strict=True)
+        return [base_kv[meter.bus] * 1e3 / math.sqrt(3) / v_pu for meter, v_pu in pairs]
+
 
 def low_voltage_v(base_kv: float) -> float | None:
     """A bus's nominal phase voltage, or None if a device there must be behind a transformer of its own."""

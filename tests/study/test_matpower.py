@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
-from edge_ctrl.lab.matpower.case import read_feeder
 from edge_ctrl.lab.matpower.script import read_script
+from edge_ctrl.lab.scenario.feeder_file import read_feeder
 from edge_ctrl.problems import InputError
 from simulators.network.feeder import Branch, Bus, Feeder
 
@@ -30,7 +30,7 @@ TABLES = {
 FEEDER = Feeder(
     (Bus(4, 20), Bus(2, 0.4, 500, 250, 125, 2000), Bus(70, 0.4), Bus(8, 0.4)),
     (
-        Branch(4, 2, 0.025, 0.05, tap=0.975, shift_deg=150),
+        Branch(4, 2, 0.025, 0.05, tap=0.975, shift_deg=150, is_transformer=True),
         Branch(2, 70, 0.1, 0.2, b_pu=5, closed=False),
         Branch(2, 8, 0.1, 0.2, closed=False),
     ),
@@ -84,7 +84,9 @@ def test_pandapowers_extra_fields_and_empty_tables(tmp_path):
     notes = []
     feeder = read_feeder(saved(tmp_path, {"mpc": TABLES | extras}), notes)
     assert feeder.buses == FEEDER.buses
-    assert feeder.branches[0] == Branch(4, 2, 0.025, 0.05, g_pu=5, tap=0.975, shift_deg=150)
+    assert feeder.branches[0] == Branch(
+        4, 2, 0.025, 0.05, g_pu=5, tap=0.975, shift_deg=150, is_transformer=True
+    )
     assert notes == []
 
 
@@ -192,7 +194,7 @@ def test_unreadable_files(tmp_path):
         assert cause in refusal(path)
     assert "several cases (a, b)" in refusal(saved(tmp_path, {"a": TABLES, "b": TABLES}))
     assert "real numbers" in refusal(saved(tmp_path, {"mpc": TABLES | {"bus": "text"}}))
-    assert "not a MATPOWER case" in refusal(tmp_path / "net.json")
+    assert "not a feeder file" in refusal(tmp_path / "net.xlsx")
 
 
 _PIECES = [*"[](){};,:'=+-*/^~ \n%", "1", "0", "end", "x", "mpc.bus", "sqrt", "idx_bus", "...", "[]", "x = "]

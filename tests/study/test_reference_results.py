@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from edge_ctrl.lab.matpower.case import read_feeder
+from edge_ctrl.lab.scenario.feeder_file import read_feeder
 from edge_ctrl.lab.scenario.loading import load_scenario
 from edge_ctrl.lab.study.plan import plan_runs
 from simulators.network.powerflow import PowerFlow

@@ -9,13 +9,23 @@ import numpy as np
 from edge_ctrl.lab.matpower.expression import Matrix
 from edge_ctrl.lab.matpower.matfile import read_matfile
 from edge_ctrl.lab.matpower.script import read_script
-from edge_ctrl.problems import InputError, Problem, Problems, first_few
+from edge_ctrl.problems import Problems, first_few
 from simulators.network.feeder import Branch, Bus, Feeder
 
 # The columns that are read, by MATPOWER's names.
 _COLUMNS = {
     "bus": {"bus_i": 0, "type": 1, "Pd": 2, "Qd": 3, "Gs": 4, "Bs": 5, "Vm": 7, "baseKV": 9},
-    "branch": {"fbus": 0, "tbus": 1, "r": 2, "x": 3, "b": 4, "ratio": 8, "angle": 9, "status": 10},
+    "branch": {
+        "fbus": 0,
+        "tbus": 1,
+        "r": 2,
+        "x": 3,
+        "b": 4,
+        "rateA": 5,
+        "ratio": 8,
+        "angle": 9,
+        "status": 10,
+    },
     "gen": {"bus": 0, "Pg": 1, "Vg": 5, "status": 7},
 }
 _UNSUPPORTED = {
@@ -36,16 +46,15 @@ _UNSUPPORTED = {
 }
 _FIELDS = ("baseMVA", "branch_g", *_COLUMNS, *_UNSUPPORTED)
 _REFERENCE, _ISOLATED = 3, 4
+# Published cases write 9900 or more, as well as 0, for a branch without a rating.
+_UNLIMITED_MVA = 9900
 
 Row = dict[str, float]
 
 
-def read_feeder(path: Path, notes: list[str]) -> Feeder:
+def read_matpower(path: Path, notes: list[str]) -> Feeder:
     """Adds a sentence to `notes` for whatever the case holds that the simulation leaves out."""
-    reader = {".m": read_script, ".mat": read_matfile}.get(path.suffix.lower())
-    if reader is None:
-        mend = "Name a .m or .mat file; pandapower writes one with to_mpc."
-        raise InputError(Problem(path, "", "is not a MATPOWER case", mend))
+    reader = read_script if path.suffix.lower() == ".m" else read_matfile
     case = _Case(path, reader(path, _FIELDS))
     feeder = case.feeder()
     notes += [f"{path}: {note}" for note in case.notes]
@@ -112,7 +121,7 @@ class _Case:
             self._refuse(name, cause, "See caseformat in MATPOWER's manual.")
             return []
         for column, index in columns.items():
-            usable = np.abs(table[:, index]) < 1e15
+            usable = (np.abs(table[:, index]) < 1e15) | (column == "rateA")
             self._refuse_rows(name, ~usable, f"{column} is not a usable number", "Give it a finite value.")
         return [dict(zip(columns, row, strict=True)) for row in table[:, list(columns.values())].tolist()]
 
@@ -159,7 +168,7 @@ class _Case:
 
     def _scaled_branches(self) -> tuple[Branch, ...]:
         isolated = {row["bus_i"] for row in self._buses if row["type"] == _ISOLATED}
-        base = self._base_mva
+        base, base_kv = self._base_mva, {row["bus_i"]: row["baseKV"] for row in self._buses}
         return tuple(
             Branch(
                 from_bus=int(row["fbus"]),
@@ -171,6 +180,8 @@ class _Case:
                 tap=row["ratio"] or 1.0,
                 shift_deg=row["angle"],
                 closed=row["status"] > 0 and isolated.isdisjoint((row["fbus"], row["tbus"])),
+                is_transformer=row["ratio"] not in (0, 1) or base_kv[row["fbus"]] != base_kv[row["tbus"]],
+                rated_kva=row["rateA"] * 1e3 if 0 < row["rateA"] < _UNLIMITED_MVA else 0.0,
             )
             for row, conductance in zip(self._branches, self._conductances(), strict=True)
         )

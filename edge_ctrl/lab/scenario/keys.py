@@ -7,11 +7,11 @@ from typing import Annotated, Literal, get_args
 from pydantic import Field
 
 from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.limits import MeterLimits
 from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
 from simulators.plant.ieee1547 import Curves
-from simulators.plant.setup import GridEvent
 
 Method = Literal["standard", "ridge", "lasso", "none", "ieee1547", "optimum"]
 METHODS: tuple[str, ...] = get_args(Method)
@@ -20,7 +20,7 @@ LONGEST_DURATION_S = 366 * 86400
 _CURVE_KEYS = ("volt_var", "volt_watt", "volt_var_response_s", "volt_watt_response_s")
 
 _Point = Annotated[list[float], Field(min_length=2, max_length=2)]
-_Ends = Annotated[list[int], Field(min_length=2, max_length=2)]
+BranchName = Annotated[list[int | str], Field(min_length=2, max_length=2)] | str
 
 
 def is_usable_name(name: str) -> bool:
@@ -29,18 +29,12 @@ def is_usable_name(name: str) -> bool:
 
 class EventConfig(Section):
     at_s: float = Field(ge=0)
-    move_source_to_bus: int | None = None
-    open_branch: _Ends | None = None
-    close_branch: _Ends | None = None
+    move_source_to_bus: int | str | None = None
+    open_branch: BranchName | None = None
+    close_branch: BranchName | None = None
     source_v_pu: float | None = Field(None, ge=0.5, le=1.5)
     load_scale: float | None = Field(None, ge=0, le=1000)
     pv_scale: float | None = Field(None, ge=0, le=1000)
-
-    def event(self) -> GridEvent:
-        changes = self.model_dump(exclude_none=True)
-        for key in changes.keys() & {"open_branch", "close_branch"}:
-            changes[key] = tuple(changes[key])
-        return GridEvent(**changes)
 
     def conflicts(self) -> Iterator[Conflict]:
         if self.model_fields_set == {"at_s"}:
@@ -48,14 +42,18 @@ class EventConfig(Section):
             yield Conflict("at_s", "nothing happens at at_s", f"Add one of {changes}.")
 
 
-class MeterConfig(Section):
+class MeterTable(MeterLimits):
     name: str
-    bus: int
+    bus: int | str
+    branch: BranchName | None = None
     v_nominal_v: float | None = Field(None, ge=10, le=1e6)
 
     def conflicts(self) -> Iterator[Conflict]:
         if not is_usable_name(self.name):
             yield Conflict("name", "name must be 1 to 64 printable characters", "Correct it.")
+        if self.branch is None and (self.has_limit or self.connection_point):
+            mend = 'Add the one whose flow it measures, as in branch = "Line.L1" or branch = [4, 5].'
+            yield Conflict("branch", "a meter with a limit needs a branch", mend)
 
 
 class Comparison(ControlConfig):
@@ -119,6 +117,10 @@ class ScenarioFile(Section):
     inverters: FilePath
     pv: FilePath | None = None
     load: FilePath | None = None
+    load_kw: FilePath | None = None
+    start_s: float = Field(0.0, ge=0, le=LONGEST_DURATION_S)
+    v_nominal_v: float | None = Field(None, ge=10, le=1e6)
+    initial_model: Literal["linearised", "none"] = "linearised"
     duration_s: float | None = Field(None, gt=0, le=LONGEST_DURATION_S)
     response_time_constant_s: float = Field(0.0, ge=0, le=3600)
     measurement_delay_s: float = Field(0.0, ge=0, le=3600)
@@ -127,7 +129,7 @@ class ScenarioFile(Section):
     seed: int = Field(0, ge=0)
 
     event: list[EventConfig] = Field(default_factory=list)
-    meter: list[MeterConfig] = Field(default_factory=list)
+    meter: list[MeterTable] = Field(default_factory=list)
     control: ControlConfig = Field(default_factory=ControlConfig)
     watchdog: WatchdogConfig = Field(default_factory=WatchdogConfig)
     compare: dict[str, Comparison] = Field(default_factory=dict)
@@ -143,6 +145,14 @@ class ScenarioFile(Section):
         return {name: table.over(self.control, name) for name, table in (self.compare or usual).items()}
 
     def conflicts(self) -> Iterator[Conflict]:
+        runs = self.comparisons().values()
+        if self.initial_model == "none" and any(each.sensitivity for each in runs):
+            cause = 'initial_model = "none" gives the controller no sensitivity, but a file of one is named'
+            yield Conflict("initial_model", cause, "Remove one of the two keys.")
+        is_reference = any(each.objective != "band" and each.method not in BASELINES for each in runs)
+        if is_reference and any(meter.has_limit for meter in self.meter):
+            cause = 'objective = "reference" holds no limit at a meter'
+            yield Conflict("control", cause, 'Set objective = "band", or remove the limit.')
         inherited = set(self.control.conflicts())
         for name, table in self.compare.items():
             if not is_usable_name(name):

@@ -3,28 +3,30 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
+from typing import Literal
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
-from edge_ctrl.lab.matpower.case import read_feeder
+from edge_ctrl.lab.scenario.feeder_file import MATPOWER_SUFFIXES, read_feeder
 from edge_ctrl.lab.scenario.keys import Comparison, ScenarioFile
+from edge_ctrl.lab.scenario.meter_data import read_meter_data
+from edge_ctrl.lab.scenario.placement import Placement
+from edge_ctrl.lab.scenario.plant_rows import PlantRows
 from edge_ctrl.lab.scenario.series import read_load, read_pv
 from edge_ctrl.lab.scenario.tables import SITE_KEYS, InverterRow, read_inverters
-from edge_ctrl.problems import Problem, Problems, RunError
+from edge_ctrl.problems import InputError, Problem, Problems, RunError
 from edge_ctrl.tables.names import fold
 from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity
 from edge_ctrl.tables.table import refuse
-from simulators.network.feeder import Feeder, SwitchingError
+from simulators.network.feeder import Feeder
 from simulators.network.powerflow import PowerFlowError
 from simulators.network.series import CONSTANT
-from simulators.plant.setup import Inverter, Meter, PlantSetup
+from simulators.plant.setup import PlantSetup
 from simulators.plant.simulation import Plant
-
-_HIGHEST_LOW_VOLTAGE_KV = 1.0
-_USUAL_NOMINAL_V = 230.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,12 +48,13 @@ class Scenario:
     faults: list[FaultConfig]
     notes: tuple[str, ...]
     """Sentences that tell the user which input was ignored."""
+    initial_model: Literal["linearised", "none"] = "linearised"
+    """With "none", a controller is given no sensitivity, and is not told which phase a device is on."""
 
     def linearised(self) -> Sensitivity:
         """The sensitivity of the uncontrolled feeder as it stands at time 0."""
-        inverters, meters = self._names()
         try:
-            return Sensitivity(inverters + meters, inverters, Plant(self.setup).sensitivity())
+            return PlantRows(self.setup).sensitivity(Plant(self.setup).linearise())
         except PowerFlowError as error:
             raise self.collapse(error) from None
 
@@ -78,7 +81,9 @@ def load_scenario(path: Path) -> Scenario:
     models = [each.sensitivity for each in (file.control, *comparisons.values())]
     return Scenario(
         path=path,
-        files=tuple(filter(None, (path, file.feeder, file.inverters, file.pv, file.load, *models))),
+        files=tuple(
+            filter(None, (path, file.feeder, file.inverters, file.pv, file.load, file.load_kw, *models))
+        ),
         setup=setup,
         duration_s=file.duration_s,
         reports_available_power=file.reports_available_power,
@@ -88,6 +93,7 @@ def load_scenario(path: Path) -> Scenario:
         site_keys=tuple({key: row.numbers[key] for key in SITE_KEYS if key in row.numbers} for row in rows),
         bench=file.bench,
         faults=file.fault,
+        initial_model=file.initial_model,
         notes=(*notes, *_series_notes(file, setup, rows)),
     )
 
@@ -96,30 +102,42 @@ def _read_plant(path: Path, file: ScenarioFile, notes: list[str]) -> tuple[Plant
     problems = Problems()
     feeder: Feeder | None = None
     rows: list[InverterRow] = []
-    pv = load = CONSTANT
+    pv = load = load_kw = load_kvar = CONSTANT
     pv_columns: dict[str, str] = {}
     with problems.gathering():
         feeder = read_feeder(file.feeder, notes)
     with problems.gathering():
-        rows = read_inverters(file.inverters, notes)
+        rows = read_inverters(
+            file.inverters, notes, numbered_buses=file.feeder.suffix.lower() in MATPOWER_SUFFIXES
+        )
     with problems.gathering():
         if file.pv:
             pv, pv_columns = read_pv(file.pv, rows, notes)
     with problems.gathering():
         if file.load:
-            load = read_load(file.load, {bus.number for bus in feeder.buses} if feeder else None, notes)
+            load = read_load(file.load, feeder, notes)
     with problems.gathering():
-        refuse([*_repeated_meters(path, file, rows), *(_misfits(path, file, feeder, rows) if feeder else ())])
+        if file.load_kw and feeder:
+            load_kw, load_kvar = read_meter_data(file.load_kw, feeder, notes)
+    problems.found += _repeated_meters(path, file, rows)
+    if feeder is None:
+        raise InputError(*problems.found)
+    placement = Placement(path, file, feeder)
+    inverters, meters = placement.inverters(rows, pv_columns), placement.meters()
+    with problems.gathering():
+        refuse(placement.problems)
     problems.raise_any()
-    assert feeder is not None
-    nominal_v = {bus.number: _nominal_v(bus.base_kv) for bus in feeder.buses}
     setup = PlantSetup(
         feeder=feeder,
-        inverters=tuple(_inverter(row, pv_columns.get(row.name), nominal_v[row.bus]) for row in rows),
-        meters=tuple(Meter(m.name.strip(), m.bus, m.v_nominal_v or nominal_v[m.bus]) for m in file.meter),
+        inverters=inverters,
+        meters=meters,
         pv=pv,
         load=load,
-        events=tuple(table.event() for table in file.event),
+        load_kw=load_kw,
+        load_kvar=load_kvar,
+        start_s=file.start_s,
+        in_true_volts=file.v_nominal_v is not None,
+        events=placement.events,
         response_time_constant_s=file.response_time_constant_s,
         voltage_noise_pu=file.voltage_noise_pu,
         measurement_delay_s=file.measurement_delay_s,
@@ -130,27 +148,6 @@ def _read_plant(path: Path, file: ScenarioFile, notes: list[str]) -> tuple[Plant
     return setup, rows
 
 
-def _inverter(row: InverterRow, pv_column: str | None, usual_nominal_v: float) -> Inverter:
-    return Inverter(
-        name=row.name,
-        bus=row.bus,
-        rated_kw=row.numbers["rated_kw"],
-        q_max_kvar=row.numbers["q_max_kvar"],
-        rated_kva=row.numbers.get("rated_kva"),
-        pv=pv_column,
-        v_nominal_v=row.numbers.get("v_nominal_v", usual_nominal_v),
-    )
-
-
-def _nominal_v(base_kv: float) -> float:
-    """The nominal phase voltage that a device on this bus reads.
-
-    On a medium-voltage bus, the device is assumed to be behind its own low-voltage transformer.
-    """
-    is_low_voltage = 0.1 <= base_kv < _HIGHEST_LOW_VOLTAGE_KV
-    return round(base_kv * 1e3 / math.sqrt(3), 1) if is_low_voltage else _USUAL_NOMINAL_V
-
-
 def _repeated_meters(path: Path, file: ScenarioFile, rows: Sequence[InverterRow]) -> Iterator[Problem]:
     taken = {fold(row.name) for row in rows}
     for meter in file.meter:
@@ -159,32 +156,24 @@ def _repeated_meters(path: Path, file: ScenarioFile, rows: Sequence[InverterRow]
         taken.add(fold(meter.name))
 
 
-def _misfits(
-    path: Path, file: ScenarioFile, feeder: Feeder, rows: Sequence[InverterRow]
-) -> Iterator[Problem]:
-    """Find the events and devices that name a bus or a branch which this feeder lacks or cannot supply."""
-    known, ever_live = {bus.number for bus in feeder.buses}, feeder.energised_buses()
-    for number, table in sorted(enumerate(file.event, 1), key=lambda pair: pair[1].at_s):
-        try:
-            feeder = table.event().switched(feeder)
-        except SwitchingError as error:
-            yield Problem(path, f"event {number}", str(error), f"Check it against {file.feeder.name}.")
-        ever_live |= feeder.energised_buses()
-    devices = [(file.inverters, f'{row.place}, column "bus"', row.bus) for row in rows]
-    devices += [(path, f'meter "{meter.name}"', meter.bus) for meter in file.meter]
-    for source, place, bus in devices:
-        if bus not in known:
-            mend = f"Use a number from the first column of the bus table in {file.feeder.name}."
-            yield Problem(source, place, f"the feeder has no bus {bus}", mend)
-        elif bus not in ever_live:
-            cause = f"no closed branch joins bus {bus} to the source"
-            yield Problem(source, place, cause, "Close a branch, or choose another bus.")
+def _clipping_notes(setup: PlantSetup) -> Iterator[str]:
+    scalings = sorted((event.at_s, event.pv_scale) for event in setup.events if event.pv_scale is not None)
+    followed = setup.pv.positions([each.pv for each in setup.inverters])
+    for (from_s, scale), (until_s, _) in pairwise([*scalings, (math.inf, 1.0)]):
+        if scale > 1 and (share := scale * setup.pv.highest(from_s, until_s)[followed].max()) > 1:
+            yield (
+                f"pv_scale = {scale:g} at {from_s:g} s gives up to {share:.0%} of an inverter's rating, "
+                "and is clipped at the rating. For larger inverters, raise rated_kw or use --hosting-capacity."
+            )
 
 
 def _series_notes(file: ScenarioFile, setup: PlantSetup, rows: Sequence[InverterRow]) -> Iterator[str]:
     if file.pv is None and any(row.pv for row in rows):
         yield f"{file.inverters}: the scenario names no pv file, so every inverter has full sun."
-    for source, series in ((file.pv, setup.pv), (file.load, setup.load)):
+    if file.start_s and all(load.shape is None for load in setup.feeder.loads):
+        yield f"{file.feeder}: its loads have no shapes, so start_s has no effect."
+    yield from _clipping_notes(setup)
+    for source, series in ((file.pv, setup.pv), (file.load, setup.load), (file.load_kw, setup.load_kw)):
         times_s = series.times_s
         # A row often stands for the interval that it starts, so a series may end one interval early without a
         # note.

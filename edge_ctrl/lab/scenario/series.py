@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
 from edge_ctrl.tables.time_columns import TIME_COLUMNS
 from edge_ctrl.tables.timeline import Timeline
 from edge_ctrl.tables.typical_year import joined_into_one_year
+from simulators.network.feeder import Feeder
 from simulators.network.series import Series
 
 _BUS_COLUMN = re.compile(r"(?:bus[\s_]*)?(\d{1,15}(?:[.,]\d*)?(?:e\+?\d\d?)?)", re.IGNORECASE)
@@ -46,7 +47,7 @@ def read_pv(path: Path, inverters: Sequence[InverterRow], notes: list[str]) -> t
             problems.setdefault(row.pv, Problem(path, f"row {table.header.row_number}", cause, mend))
     refuse(list(problems.values()))
     columns = list(dict.fromkeys(chosen.values()))
-    times_s, sun = _rising_times(table, timeline), table.matrix(columns, missing=math.nan)
+    times_s, sun = rising_times(table, timeline), table.matrix(columns, missing=math.nan)
     sun[np.isin(sun, _NO_VALUE_CODES)] = math.nan
     mend = "Give the power as a share of the rating: 1 is full power."
     refuse(list(out_of_range(table, columns, sun, _PV_RANGE, mend)))
@@ -75,35 +76,45 @@ def _with_dark_nights(table: Table, columns: list[str], times_s: Floats, sun: Fl
     return np.nan_to_num(sun)
 
 
-def read_load(path: Path, buses: Collection[int] | None, notes: list[str]) -> Series:
-    """`buses` is None when the feeder could not be read."""
+def read_load(path: Path, feeder: Feeder | None, notes: list[str]) -> Series:
+    """Its columns are named by bus number. `feeder` is None when it could not be read."""
     table = read_table(path, (), TIME_COLUMNS)
-    place = f"row {table.header.row_number}"
-    columns: dict[str, str] = {}
-    problems = []
-    for match in filter(None, map(_BUS_COLUMN.fullmatch, table.columns)):
-        number = float(match[1].replace(",", "."))
-        bus = int(number) if number.is_integer() else number
-        if str(bus) in columns:
-            problems.append(Problem(path, place, f"bus {bus} has two columns", "Remove one."))
-        elif buses is not None and bus not in buses:
-            problems.append(
-                Problem(path, place, f"the feeder has no bus {bus}", "Correct that column's name.")
-            )
-        columns[str(bus)] = match[0]
-    if not columns:
-        problems.append(Problem(path, place, "no column is named for a bus", "Head each with a bus number."))
-    refuse(problems)
+    columns = _columns_by_bus(table, feeder)
     timeline, spelt = Timeline(table), list(columns.values())
     note_unused(table, [*timeline.columns, *spelt], notes)
-    times_s, values = _rising_times(table, timeline), table.matrix(spelt)
+    times_s, values = rising_times(table, timeline), table.matrix(spelt)
     mend = "Give a multiplier: 1 is the feeder file's load."
     refuse(list(out_of_range(table, spelt, values, _LOAD_RANGE, mend)))
     notes += table.header.notes
     return Series(times_s, dict(zip(columns, values.T, strict=True)))
 
 
-def _rising_times(table: Table, timeline: Timeline) -> Floats:
+def _columns_by_bus(table: Table, feeder: Feeder | None) -> dict[str, str]:
+    buses, loads = (feeder.buses, feeder.loads) if feeder else ((), ())
+    bus_index, load_index = NameIndex([bus.label for bus in buses]), NameIndex([load.name for load in loads])
+    columns: dict[str, str] = {}
+    faults = []
+    in_kw = "For meter data in kW, name this file in load_kw."
+    for heading in table.columns:
+        match = _BUS_COLUMN.fullmatch(heading)
+        label = f"{float(match[1].replace(',', '.')):.15g}" if match else heading
+        found = bus_index.find(heading) or bus_index.find(label)
+        key = str(buses[found[0]].number) if found else label
+        if key in columns:
+            faults.append((f"bus {label} has two columns", "Remove one."))
+        elif found or (match and not feeder):
+            columns[key] = heading
+        elif match:
+            faults.append((f"the feeder has no bus {label}", "Correct that column's name."))
+        elif load_index.find(heading):
+            faults.append((f'"{heading}" is a load, and this file multiplies the loads of buses', in_kw))
+    if not columns and not faults and feeder:
+        faults.append(("no column is named for a bus", f"Head each with its bus. {in_kw}"))
+    refuse([Problem(table.header.path, f"row {table.header.row_number}", *fault) for fault in faults])
+    return columns
+
+
+def rising_times(table: Table, timeline: Timeline) -> Floats:
     header, column = table.header, " and ".join(timeline.columns)
     times_s, start = timeline.seconds(table), header.time_style.start
     if start and (joined_s := joined_into_one_year(times_s, start)) is not None:

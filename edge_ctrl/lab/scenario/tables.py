@@ -1,6 +1,7 @@
 """A scenario's table of inverters, and the checks that its other tables share."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,6 @@ SITE_KEYS = ("weight", "p_min_kw", "p_max_kw", "p_ramp_kw_per_s", "q_ramp_kvar_p
 
 _REQUIRED = ("name", "bus", "rated_kw", "q_max_kvar")
 _RANGES = {
-    "bus": (0, 1e15),
     "rated_kw": (1e-3, 1e6),
     "q_max_kvar": (0, 1e6),
     "rated_kva": (1e-3, 1e6),
@@ -31,6 +31,9 @@ _RANGES = {
     "p_ramp_kw_per_s": (1e-6, 1e6),
     "q_ramp_kvar_per_s": (1e-6, 1e6),
 }
+_TEXTS = ("name", "bus", "pv", "phases", "phase")
+# To pass over such a column would give the results of another feeder than the table describes.
+_ELECTRICAL = re.compile(r"phas|fase|conn|wiring|^ph$|^pf$|powerfactor|cosphi|^l[123]$|^nodes?$")
 _ORDERED = (
     ("q_max_kvar", "rated_kva"),
     ("p_min_kw", "p_max_kw"),
@@ -42,19 +45,18 @@ _ORDERED = (
 @dataclass(frozen=True, slots=True)
 class InverterRow:
     name: str
+    bus: str
     pv: str
     """Empty when not given."""
+    phases: str
+    """Such as "b" or "abc", or empty when not given."""
     numbers: dict[str, float]
     """By column, for the cells that have a value."""
     place: str
 
-    @property
-    def bus(self) -> int:
-        return int(self.numbers["bus"])
 
-
-def read_inverters(path: Path, notes: list[str]) -> list[InverterRow]:
-    table = read_table(path, _REQUIRED, ("pv", *_RANGES))
+def read_inverters(path: Path, notes: list[str], *, numbered_buses: bool) -> list[InverterRow]:
+    table = read_table(path, _REQUIRED, (*_TEXTS, *_RANGES))
     if len(table) > MOST_INVERTERS:
         cause = f"has {len(table):,} inverters, more than the limit of {MOST_INVERTERS:,}"
         raise InputError(Problem(path, "", cause, "Merge those that share a bus."))
@@ -63,20 +65,51 @@ def read_inverters(path: Path, notes: list[str]) -> list[InverterRow]:
     for column in filter(table.has, _RANGES):
         with problems.gathering():
             values[column] = table.numbers(column, missing=None if column in _REQUIRED else math.nan)
-    names = table.texts("name")
+    names, buses, phases = table.texts("name"), table.texts("bus"), [""] * len(table)
+    with problems.gathering():
+        buses = _bus_numbers(table) if numbered_buses else buses
+    used = [column for column in (*_TEXTS, *_RANGES) if table.has(column)]
+    if table.has("phases") and table.has("phase"):
+        used.remove("phase")
+    with problems.gathering():
+        if table.has("phases") or table.has("phase"):
+            phases = _phases(table, table.column_among(("phases", "phase")))
     refuse([*problems.found, *_name_problems(table, names), *_number_problems(table, values)])
     notes += table.header.notes
-    note_unused(table, [column for column in ("name", "pv", *_RANGES) if table.has(column)], notes)
+    note_unused(table, used, notes)
     series = table.texts("pv") if table.has("pv") else [""] * len(table)
     return [
         InverterRow(
             name=names[row],
+            bus=buses[row],
             pv=series[row],
+            phases=phases[row],
             numbers={key: float(cells[row]) for key, cells in values.items() if not math.isnan(cells[row])},
             place=f"row {table.row_numbers[row]}",
         )
         for row in range(len(table))
     ]
+
+
+def _bus_numbers(table: Table) -> list[str]:
+    numbers, mend = table.numbers("bus"), "Give the feeder's bus number."
+    rows = np.flatnonzero(numbers % 1).tolist()
+    refuse([table.problem(row, "bus", "this is not a whole number", mend) for row in rows])
+    return [f"{number:.0f}" for number in numbers]
+
+
+def _phases(table: Table, column: str) -> list[str]:
+    """A bare number is refused, since 3 may be the third phase or all three."""
+    phases, problems = [], []
+    for row, cell in enumerate(table.texts(column)):
+        letters = re.sub(r"l([123])", lambda found: "abc"[int(found[1]) - 1], cell.lower())
+        letters = "".join(sorted(re.sub(r"[\s,;+/-]|(?<=.)n$", "", letters)))
+        if not re.fullmatch("a?b?c?", letters):
+            mend = "Give a, b or c (or L1, L2 or L3) for one phase, and abc for all three."
+            problems.append(table.problem(row, column, f'"{cell[:40]}" does not name phases', mend))
+        phases.append(letters)
+    refuse(problems)
+    return phases
 
 
 def _name_problems(table: Table, names: list[str]) -> Iterator[Problem]:
@@ -94,8 +127,6 @@ def _number_problems(table: Table, values: dict[str, Floats]) -> Iterator[Proble
         yield from out_of_range(
             table, [column], cells[:, None], _RANGES[column], "Check the value and its unit."
         )
-    for row in np.flatnonzero(values.get("bus", np.zeros(0)) % 1).tolist():
-        yield table.problem(row, "bus", "this is not a whole number", "Give the feeder's bus number.")
     for lower, upper in _ORDERED:
         if lower in values and upper in values:
             for row in np.flatnonzero(values[lower] > values[upper]).tolist():
@@ -113,7 +144,13 @@ def out_of_range(
 
 
 def note_unused(table: Table, used: Sequence[str], notes: list[str]) -> None:
-    taken = set(table.header.positions(used))
+    """Other columns get a note, unless their heading shows that they would change the results."""
+    header, taken = table.header, set(table.header.positions(used))
+    for at, name in enumerate(header.names):
+        if at not in taken and _ELECTRICAL.search(fold(name)):
+            cause = f'column "{name[:40]}" is not understood, and may change the results'
+            mend = 'Remove it. An inverter\'s phases go in the column "phases" of the inverter table.'
+            raise InputError(Problem(header.path, f"row {header.row_number}", cause, mend))
     unused = [
         f'"{name[:40]}"' if name else f"number {at + 1}"
         for at, name in enumerate(table.header.names)

@@ -24,12 +24,7 @@ class Excesses:
         self._setup = setup
         self._phases = slice(0, 1 if setup.is_balanced else 3)
         self._pu_per_kw = _FLEET_PU / sum(each.rated_kw for each in setup.inverters)
-        base_kv = {bus.number: bus.base_kv for bus in setup.feeder.buses}
-        at_nominal_pu = setup.bus_voltages_pu()[len(setup.inverters) :]
-        self._phase_kv = [
-            base_kv[meter.bus] / math.sqrt(3) / v_pu
-            for meter, v_pu in zip(setup.meters, at_nominal_pu, strict=True)
-        ]
+        self._phase_kv = [phase_v / 1e3 for phase_v in setup.meter_phase_v()]
         flows = np.zeros((len(setup.meters), 3))
         blank = Readings(np.zeros((len(setup.devices), 3)), flows, flows, flows)
         voltages = blank.phase_v_pu[:, self._phases].size

@@ -4,46 +4,54 @@ import math
 
 import numpy as np
 
+from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import InverterConfig
-from edge_ctrl.control.controller import Controller
+from edge_ctrl.control.controller import controller_for
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
+from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.lab.scenario.loading import Scenario
+from edge_ctrl.lab.scenario.plant_rows import PlantRows, limited_meters
+from edge_ctrl.tables.sensitivity import Sensitivity
 from simulators.plant.simulation import Plant
 
 
 class Feedback:
     """Sees only measurements and nameplates, as in the field."""
 
-    def __init__(self, scenario: Scenario, controller: Controller) -> None:
-        self._controller = controller
-        self._state = controller.initial_state()
+    def __init__(self, scenario: Scenario, control: ControlConfig, given: Sensitivity | None) -> None:
+        setup = scenario.setup
+        self._rows = PlantRows(setup, own_letters=given is None)
+        self._measurements = Measurements(self._rows.rows)
+        names, meters = [each.name for each in setup.inverters], limited_meters(setup)
+        self._controller = controller_for(
+            control, scenario.watchdog, self._measurements, names, given, meters
+        )
+        self.state = self._controller.initial_state()
         self._fleet = _fleet(scenario)
-        self._measurements = controller.measurements
         hidden_kw = np.full(len(scenario.setup.inverters), np.nan)
         self._hidden_kw = None if scenario.reports_available_power else hidden_kw
 
     def step(self, now_s: float, plant: Plant) -> Decision:
         """Read the plant, and give it the next setpoints."""
         measured = plant.measured
-        # The plant is balanced, so every phase of a device reads the same.
-        v_pu = np.where(measured.v_pu > 0, measured.v_pu, np.nan)
+        is_supplied = measured.v_pu > 0
         snapshot = Snapshot(
             now_s=now_s,
             fleet=self._fleet,
             measurements=self._measurements,
-            values=v_pu[self._measurements.device],
+            values=np.where(is_supplied[self._measurements.device], self._rows.values(measured), np.nan),
             # A device does not say how late its figures are.
-            sampled_at_s=np.full(len(v_pu), now_s),
+            sampled_at_s=np.full(len(is_supplied), now_s),
             p_kw=measured.p_kw,
             q_kvar=measured.q_kvar,
             p_available_kw=measured.p_available_kw if self._hidden_kw is None else self._hidden_kw,
             p_limit_in_force_kw=plant.p_limit_kw.copy(),
             q_in_force_kvar=plant.q_set_kvar.copy(),
             # A real grid's frequency wanders; without that, a calm simulation would pass for frozen devices.
-            frequency_hz=np.full(len(v_pu), 50 + 0.02 * math.sin(now_s)),
+            frequency_hz=np.full(len(is_supplied), 50 + 0.02 * math.sin(now_s)),
         )
-        self._state, decision = self._controller.step(self._state, snapshot)
+        self.state, decision = self._controller.step(self.state, snapshot)
         plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
         return decision
 

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
 
-from edge_ctrl.control.controller import controller_for
-from edge_ctrl.control.measurements import voltages_of
 from edge_ctrl.lab.scenario.keys import BASELINES, LONGEST_DURATION_S
 from edge_ctrl.lab.scenario.loading import Scenario
+from edge_ctrl.lab.study.feedback import Feedback
 from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.lab.study.trace import Trace
 from edge_ctrl.problems import InputError, Problem, Problems, suggest
@@ -32,7 +31,7 @@ def plan_runs(
     if duration_s > LONGEST_DURATION_S:
         problems.add(scenario.path, "", "its series or events reach beyond a year", "Give duration_s.")
     chosen = {name: each for name, each in scenario.comparisons.items() if not only or name in only}
-    sensitivity = cache(scenario.sensitivity)
+    sensitivity = cache(lambda file: None if scenario.initial_model == "none" else scenario.sensitivity(file))
     for file in dict.fromkeys(each.sensitivity for each in chosen.values() if each.method not in BASELINES):
         with problems.gathering():
             sensitivity(file)
@@ -40,15 +39,13 @@ def plan_runs(
 
     runs = []
     for name, comparison in chosen.items():
-        controller = None
+        feedback = None
         if comparison.method == "optimum":
             # Without scipy, fail now and not after the other runs.
             import_module("edge_ctrl.lab.study.optimum")
         elif comparison.method not in BASELINES:
-            given = sensitivity(comparison.sensitivity)
-            devices = voltages_of(given.voltage_names), given.inverter_names
-            controller = controller_for(comparison.control(), scenario.watchdog, *devices, given)
-        runs.append(StudyRun(scenario, name, controller, duration_s))
+            feedback = Feedback(scenario, comparison.control(), sensitivity(comparison.sensitivity))
+        runs.append(StudyRun(scenario, name, feedback, duration_s))
     return runs
 
 
@@ -70,6 +67,6 @@ def add_traces(scenario: Scenario, runs: Sequence[StudyRun], every_s: float | No
 def _natural_duration_s(scenario: Scenario) -> float:
     """To the end of the series; without any, long enough to settle after the last event."""
     setup = scenario.setup
-    series_s = max(setup.pv.times_s[-1], setup.load.times_s[-1])
+    series_s = max(setup.pv.times_s[-1], setup.load.times_s[-1], setup.load_kw.times_s[-1])
     last_event_s = max((event.at_s for event in setup.events), default=0.0)
     return series_s if series_s > 0 else last_event_s + _DURATION_WITHOUT_SERIES_S

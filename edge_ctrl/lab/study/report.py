@@ -111,7 +111,8 @@ def _curtailment(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
     for at, inverter in enumerate(inverters):
         yield (
             f'<tr><th scope="row"><i class="inverter" style="--hue:{hue(at, len(inverters)):.0f}"></i>'
-            f"{escape(inverter.name)}</th><td>{inverter.bus}</td><td>{inverter.rated_kw:,g} kW</td>"
+            f"{escape(inverter.name)}</th><td>{escape(scenario.setup.feeder.bus_label(inverter.bus))}</td>"
+            f"<td>{inverter.rated_kw:,g} kW</td>"
             f"<td>{available_kwh[at]:,.1f} kWh</td>"
             + "".join(_bar_cell(f"{pct:.2f} %", pct, most_pct, "curtailed") for pct in shares_pct[at])
             + "</tr>\n"

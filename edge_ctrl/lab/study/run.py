@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from edge_ctrl.control.controller import Controller
 from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.feedback import Feedback
 from edge_ctrl.lab.study.trace import Trace
@@ -25,17 +24,15 @@ _STEPS_BETWEEN_REPORTS = 20
 
 
 class StudyRun:
-    """`controller` is None for a baseline. The results fill in while it is `advancing`."""
+    """`feedback` is None for a baseline. The results fill in while it is `advancing`."""
 
-    def __init__(
-        self, scenario: Scenario, name: str, controller: Controller | None, duration_s: float
-    ) -> None:
+    def __init__(self, scenario: Scenario, name: str, feedback: Feedback | None, duration_s: float) -> None:
         self.name = name
         self.comparison = comparison = scenario.comparisons[name]
         self.duration_s = duration_s
         self.alarms_s: dict[str, float] = defaultdict(float)
         self.trace: Trace | None = None
-        self._scenario, self._controller = scenario, controller
+        self._scenario, self.feedback = scenario, feedback
         self._setup = replace(
             scenario.setup,
             curves=comparison.curves(),
@@ -89,10 +86,9 @@ class StudyRun:
         plant = Plant(self._setup)
         self.score = plant.score
         plant.local_curve_on[:] = plant.volt_watt_on[:] = self.comparison.method == "ieee1547"
-        feedback = Feedback(self._scenario, self._controller) if self._controller else None
         for start_s, dt_s in self._intervals():
-            if feedback is not None:
-                for alarm in feedback.step(start_s, plant).alarms:
+            if self.feedback is not None:
+                for alarm in self.feedback.step(start_s, plant).alarms:
                     self.alarms_s[str(alarm.name).lower()] += dt_s
             plant.advance(start_s + dt_s - plant.time_s)
             yield dt_s, plant.true

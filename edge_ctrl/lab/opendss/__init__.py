@@ -1,0 +1,1 @@
+"""Feeders in the form of OpenDSS scripts, which OpenDSS itself reads."""
