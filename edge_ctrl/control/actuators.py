@@ -21,7 +21,8 @@ def per_actuator(for_p: NDArray[_Item], for_q: NDArray[_Item]) -> NDArray[_Item]
 class Actuators:
     """A fleet's actuators, as arrays "per actuator". Indexing one with `p` or `q` gives it per inverter."""
 
-    def __init__(self, fleet: Fleet) -> None:
+    def __init__(self, fleet: Fleet, *, holds_leases: bool = False) -> None:
+        """With `holds_leases`, every P keeps a limit even when it is not needed."""
         count = len(fleet.rated_kw)
         self.p, self.q = slice(count), slice(count, None)
         # `inverters` picks the inverters from an array per device. `inverter` says whose each actuator is.
@@ -43,7 +44,7 @@ class Actuators:
         self.headroom = tuning.HEADROOM_SHARE * self.rating
         self.plausible = tuning.PLAUSIBLE_RATINGS * self.size
         # The next three are None if no inverter has such a limit, which saves time in every step.
-        is_capped = self.is_p & self.controllable & (self.upper < self.rating)
+        is_capped = self.is_p & self.controllable & ((self.upper < self.rating) | holds_leases)
         self.is_capped = is_capped if is_capped.any() else None
         ramp_per_s = per_actuator(fleet.p_ramp_kw_per_s, fleet.q_ramp_kvar_per_s)
         self.ramp_per_s = ramp_per_s if np.isfinite(ramp_per_s).any() else None

@@ -4,17 +4,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.limits import LimitedMeter
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.constraints import Bounds, Constraints, band_constraints
+from edge_ctrl.control.constraints import Bounds, Constraints
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
-from edge_ctrl.control.estimation.learning import learn, nothing_learned
 from edge_ctrl.control.estimation.shadow import as_if_applied
-from edge_ctrl.control.first_guess import with_guesses
+from edge_ctrl.control.estimation.sliding_mean import empty_window
+from edge_ctrl.control.learning.first_guess import with_guesses
+from edge_ctrl.control.learning.gain import with_cautious_gain
+from edge_ctrl.control.learning.looks import learn, nothing_learned
+from edge_ctrl.control.limits import Demands, constraints_for
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.optimisation.band import hold_constraints
@@ -28,6 +33,7 @@ from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.control.state import ControllerState, carried_over
 from edge_ctrl.control.validation.bad_data import Screen
 from edge_ctrl.control.validation.fallback import assign_roles, initial_watch
+from edge_ctrl.control.validation.lost_meters import Meters, MeterWatch
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 
@@ -35,15 +41,22 @@ class Controller:
     """Holds only what the configuration fixes, so one controller can step any number of states."""
 
     def __init__(
-        self, control: ControlConfig, watchdog: WatchdogConfig, model: Model, limits: Constraints = ()
+        self,
+        control: ControlConfig,
+        watchdog: WatchdogConfig,
+        model: Model,
+        meters: Sequence[LimitedMeter] = (),
+        more: Constraints = (),
     ) -> None:
-        """`model` is the one to start from. `limits` are held beside the voltage band."""
-        if limits and control.objective != "band":
+        """`model` is the one to start from. `more` constraints are held beside those of limits.py."""
+        has_limits = any(meter.limits.has_limit for meter in meters)
+        if (more or has_limits) and control.objective != "band":
             raise ValueError('only the objective "band" holds constraints')
         self._control, self._watchdog, self._model = control, watchdog, model
+        self._meters, self._more, self._holds_leases = meters, more, has_limits
         self.measurements = model.measurements
-        self._bounds = Bounds([*band_constraints(control, model.measurements), *limits], model.measurements)
         self._screen, self._timeouts = Screen(control, model), watchdog.timeouts(control)
+        self._meter_watch = MeterWatch(model.measurements, meters)
         self._optimise = hold_constraints if control.objective == "band" else follow_reference
 
     def step(self, state: ControllerState, snapshot: Snapshot) -> tuple[ControllerState, Decision]:
@@ -55,7 +68,8 @@ class Controller:
 
         # 1. Validate the readings.
         screening, readings = self._screen.step(now, state.screening, state.estimates.response.obeyed_at_s)
-        watch, roles = assign_roles(now, state.watch, readings)
+        meters, readings = self._meter_watch.step(now, state.meters, readings, state.learned.findings.votes)
+        watch, roles = assign_roles(now, state.watch, readings, meters)
 
         # 2. Estimate where the feeder is heading under the setpoints in force.
         commands, solution = state.commands, state.solution
@@ -73,20 +87,25 @@ class Controller:
         commands = shape(now, situation, solution)
 
         # 5. Learn from the feeder's answer, for the steps to come.
-        learned = learn(now, state.learned, situation, solution.bound_at_s)
-        decision = explain(now, situation, solution, commands, rings=learned.damping.alarm_looks > 0)
-        return ControllerState(now, screening, watch, estimates, solution, commands, learned), decision
+        learned = learn(now, state.learned, situation, solution)
+        decision = explain(now, situation, solution, commands, learned.findings, meters)
+        state = ControllerState(now, screening, meters, watch, estimates, solution, commands, learned)
+        return state, decision
 
     def initial_state(self, clock_s: float = 0.0) -> ControllerState:
-        actuators, bounds = self._model.matrix.shape[1], len(self._bounds.subject)
+        model, first_bounds = self._model, self._bounds(Demands())
+        actuators, bounds = model.matrix.shape[1], len(first_bounds.subject)
+        window = empty_window(len(model.row), bounds, clock_s) if self._control.average_s else None
         return ControllerState(
             last=None,
             screening=self._screen.initial_state(),
-            watch=initial_watch(self._control, self._watchdog, len(self._model.inverter_names), clock_s),
-            estimates=initial_estimates(actuators, bounds, clock_s),
+            meters=Meters(np.full(len(model.row), clock_s)),
+            watch=initial_watch(self._control, self._watchdog, len(model.inverter_names), clock_s),
+            estimates=initial_estimates(actuators, bounds, clock_s, window),
             solution=initial_solution(actuators, bounds),
             commands=nothing_asked(actuators, clock_s),
-            learned=nothing_learned(self._model, self._bounds),
+            learned=nothing_learned(model, first_bounds, clock_s),
+            is_prepared=False,
         )
 
     def adopt(self, old: ControllerState) -> ControllerState:
@@ -94,20 +113,30 @@ class Controller:
         return carried_over(self.initial_state(old.last.clock_s if old.last else 0.0), old)
 
     def _cycle(self, state: ControllerState, snapshot: Snapshot) -> Cycle:
-        control, last, learned = self._control, state.last, state.learned
+        control, last, learned = self._control, state.last, state.learned.findings
         if not math.isfinite(snapshot.now_s):
             snapshot = replace(snapshot, now_s=math.nan)
         elapsed_s = snapshot.now_s - last.snapshot.now_s if last else math.nan
         elapsed_s = min(elapsed_s, tuning.LONGEST_GAP_S) if elapsed_s > 0 else control.period_s
         model, jacobian = learned.model, learned.jacobian
-        if last and last.bounds is self._bounds and last.snapshot.fleet is snapshot.fleet:
+        is_ours = state.is_prepared
+        if last and is_ours and last.snapshot.fleet is snapshot.fleet:
             actuators, gains = last.actuators, last.gains
         elif snapshot.measurements.rows == self.measurements.rows:
-            actuators = Actuators(snapshot.fleet)
-            model = with_guesses(model, actuators)
-            gains, jacobian = choose_gains(control, model, actuators), self._bounds.linearise(model)
+            actuators, is_ours = Actuators(snapshot.fleet, holds_leases=self._holds_leases), False
+            model = with_cautious_gain(with_guesses(model, actuators), actuators)
+            gains = choose_gains(control, model, actuators)
         else:
             raise ValueError("the snapshot's measurements are not those of the model")
+        demands = Demands(actuators.fleet_kw, snapshot.production_max_kw, snapshot.export_max_kw)
+        if not state.meters.has_export and snapshot.export_max_kw < snapshot.production_max_kw:
+            # Without its meter, an export order is held as if there were no load.
+            demands = demands._replace(production_max_kw=snapshot.export_max_kw)
+        if last and is_ours and last.demands == demands:
+            bounds = last.bounds
+        else:
+            bounds = self._bounds(demands)
+            jacobian = bounds.linearise(model)
         return Cycle(
             snapshot=snapshot,
             clock_s=(last.clock_s if last else 0.0) + elapsed_s,
@@ -115,14 +144,20 @@ class Controller:
             model=model,
             jacobian=jacobian,
             ringing_slowdown=learned.damping.slowdown,
+            probe=learned.probing.probe,
             actuators=actuators,
             gains=gains,
-            bounds=self._bounds,
+            demands=demands,
+            bounds=bounds,
             control=control,
             watchdog=self._watchdog,
             timeouts=self._timeouts,
             lag_s=lag_s(control),
         )
+
+    def _bounds(self, demands: Demands) -> Bounds:
+        constraints = constraints_for(self._control, self._model, self._meters, demands)
+        return Bounds([*constraints, *self._more], self.measurements)
 
 
 def controller_for(
@@ -133,6 +168,6 @@ def controller_for(
     sensitivity: Sensitivity | None,
     meters: Sequence[LimitedMeter] = (),
 ) -> Controller:
-    """The controller of a site or a study. A new kind of limit is one more Constraint in `limits`."""
+    """The controller of a site or a study."""
     model = initial_model(control, measurements, inverter_names, sensitivity)
-    return Controller(control, watchdog, model, limits=[])
+    return Controller(control, watchdog, model, meters)

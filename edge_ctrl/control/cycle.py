@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
-from edge_ctrl.control.actuators import Actuators
+from edge_ctrl.control.actuators import Actuators, Range
 from edge_ctrl.control.constraints import Bounds, Jacobian
+from edge_ctrl.control.limits import Demands
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.optimisation.gains import Gains
 from edge_ctrl.control.signals import Snapshot
@@ -21,8 +22,11 @@ class Cycle(NamedTuple):
     jacobian: Jacobian
     ringing_slowdown: float
     """By what factor the loop has been slowed because it rang."""
+    probe: Range | None
+    """The range that a probe asks each actuator to keep."""
     actuators: Actuators
     gains: Gains
+    demands: Demands
     bounds: Bounds
     control: ControlConfig
     watchdog: WatchdogConfig

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 
@@ -19,6 +20,8 @@ class Measurements:
         self.device_names = tuple(place)
         self.device = np.array([place[row.device] for row in rows], dtype=np.intp)
         self.is_voltage = np.array([row.is_voltage for row in rows], dtype=bool)
+        self.is_power = np.array([row.quantity is Quantity.POWER_KW for row in rows], dtype=bool)
+        self.is_current = np.array([row.quantity is Quantity.CURRENT_A for row in rows], dtype=bool)
         # Per device: the index of its first measurement.
         self.first = np.flatnonzero(np.diff(self.device, prepend=-1))
         if len(self.first) != len(place) or not self.is_voltage[self.first].all():
@@ -27,6 +30,11 @@ class Measurements:
     def voltages(self, values: Floats) -> Floats:
         """The same values, with NaN for every measurement that is not a voltage."""
         return np.where(self.is_voltage, values, np.nan)
+
+    def pu_per_unit(self, fleet_kw: float) -> Floats:
+        """Per measurement: the factor that makes a power count like a voltage. It is NaN for a current."""
+        per_kw = tuning.FLEET_RISE_PU / (fleet_kw or 1.0)
+        return np.where(self.is_voltage, 1.0, np.where(self.is_current, np.nan, per_kw))
 
 
 def device_rows(name: str, phases: str, *, has_flows: bool = False) -> list[Measurement]:

@@ -9,7 +9,7 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.arrays import Floats, Indices, Mask, places
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.tables.measurement import Measurement, Phase
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 KW_PER_MW = 1e3
@@ -26,10 +26,14 @@ class Model(NamedTuple):
     """Per measurement: its row of the matrix. Phases that the model cannot tell apart share one."""
     gain: Floats
     """Per measurement: the feeder's real response divided by the matrix's, as learned so far."""
+    is_confirmed: Mask
+    """Per measurement: it has moved far enough, and as predicted, to tell its gain."""
     uncertainty: Floats | None = None
     """Per actuator: how far its true column may lie from the matrix's, in p.u. per MW or Mvar."""
     is_blank: Mask | None = None
     """The entries that nobody has given. They are zero until the ratings allow a guess, and this is None."""
+    first_gain: float = 1.0
+    """The voltages' gain before any was confirmed."""
 
     def effect(self, change: Floats) -> Floats:
         """How far a change of the outputs moves each measurement, before the learned gain is applied."""
@@ -74,11 +78,14 @@ def initial_model(
         # error of the file, and acting on it would push the wrong way.
         is_plain = [at >= 0 and given.rows[at] == Measurement(given.rows[at].device) for at in sources]
         np.maximum(matrix, 0.0, out=matrix, where=np.array(is_plain)[:, None])
+    # Q changes the summed power only through the losses, which are no means to hold a limit.
+    is_total = [label[1:] == (Quantity.POWER_KW, Phase.ALL) for label in labels]
+    matrix[is_total, len(inverter_names) :] = 0.0
     radii = given.uncertainty
     if radii is not None:
         radii = np.where(columns < 0, radii.max(initial=0.0), radii[columns])
     gain, blank = np.ones(len(row)), is_blank if is_blank.any() else None
-    return Model(measurements, tuple(inverter_names), labels, matrix, row, gain, radii, blank)
+    return Model(measurements, tuple(inverter_names), labels, matrix, row, gain, gain == 0, radii, blank)
 
 
 def actuator_places(inverter_names: Sequence[str], old_names: Sequence[str]) -> Indices:

@@ -93,8 +93,10 @@ class Alarm(Flag):
     TOO_FEW_VOLTAGES = auto()
     BAND_UNREACHABLE = auto()
     OSCILLATION = auto()
-    LIMIT_UNREACHABLE = auto()
-    """A limit at a meter cannot be held with these inverters."""
+    BAND_BROKEN = auto()
+    """A voltage has been outside for long, whatever the cause."""
+    LIMIT_BROKEN = auto()
+    """The same for a limit at a meter."""
     BAND_YIELDS = auto()
     """The band is given up in order to hold a limit at a meter, or an order."""
     ORDER_UNMET = auto()
@@ -120,5 +122,7 @@ class Decision:
     alarms: Alarm
     q_on_break: Mask
     """Inverters whose Q stays in the fallback, because it read implausibly when commanded."""
+    mean_values: Floats | None = None
+    """Per measurement: the sliding mean that the band bounds, or NaN. None without `average_s`."""
     model_known: Floats | None = None
     """Per inverter: how well its effect on the feeder is known, from 0 to 1. None unless the model learns."""

@@ -51,8 +51,31 @@ SUN_LAGS = 0.85  # The cloud part covers what the sun can do in this time.
 SUN_FADING_PER_LAG = 0.012  # How fast a cloud's edge is forgotten.
 CLEAR_SKY_FADING_PER_LAG = 0.003  # How fast the power of the clear sky is forgotten.
 
+# Limits at a meter, and orders
+LIMIT_MARGIN_SHARE = 0.01  # How far inside a limit to aim, as a share of the limit.
+LIMIT_MARGIN_PU = 0.0001  # A thousandth of the fleet is added to that, which serves a limit of zero.
+LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a voltage's.
+POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, whose corners stand out by 0.2 %.
+METER_PROBE_SHARE = 0.05  # By this much the inverters are lowered to see which way a meter counts.
+COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.
+FOLLOWS_RATIO = 0.5  # Its move votes if it has at least this share of the predicted size.
+DECIDING_VOTES = 3.0  # A lead of this many decides.
+
+# A sliding mean
+MEAN_BLOCKS = 60  # The window is kept as this many blocks.
+SURPRISES = 1.0  # The reserve covers this many blocks as bad as the worst recent one.
+SURPRISE_FADING_PER_BLOCK = 0.005  # How fast that block is forgotten.
+REPAY_LAGS = 3.0  # No excess is made up for in less time than this.
+MEAN_CREDIT_PU = 0.001  # The furthest that a reading is aimed outside the band while the mean has room.
+MEAN_DEBT_PU = 0.01  # The furthest that it is aimed inside, to make up for an excess.
+
+# A bound that stays broken
+BAND_BROKEN_LAGS, LIMIT_BROKEN_LAGS = 20.0, 3.0  # The alarm comes after this long.
+MENDING_SHARE = 0.3  # Time inside the bound counts back at this rate.
+
 # The first guess of the model
 FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
+LARGEST_RISE_PU = 0.5  # A model that says more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
 
 # Learning the size of the model's answer

@@ -52,7 +52,7 @@ class Loop:
         given = self.sensitivity
         measurements = voltages_of(given.voltage_names, "ab")
         model = model or initial_model(self.control, measurements, given.inverter_names, given)
-        self.controller = Controller(self.control, self.watchdog, model, limits)
+        self.controller = Controller(self.control, self.watchdog, model, more=limits)
         self.state = self.controller.initial_state()
 
     def snapshot(self):

@@ -43,13 +43,14 @@ def loop_with_a_limit_on_drawn_q(priority, keys=None):
     """A meter shows the Q that the inverters draw, so its row is negative. A tenth of it is allowed."""
     setup = feeder(v_peak_pu=1.065, q_share=0.3)
     loop = Loop(replace(setup, meters=(Meter("head", setup.inverters[0].bus),)), keys=keys, **TIMING)
-    usual = loop.state.learned.model
+    usual = loop.state.learned.findings.model
     model = usual._replace(
         measurements=Measurements([*usual.measurements.rows, DRAWN_Q]),
         labels=(*usual.labels, DRAWN_Q),
         matrix=np.vstack([usual.matrix, -ALL_Q]),
         row=np.append(usual.row, len(usual.matrix)),
         gain=np.append(usual.gain, 1.0),
+        is_confirmed=np.append(usual.is_confirmed, False),
     )
     most_kvar = 0.1 * loop.fleet.q_max_kvar.sum()
     loop.restart([Constraint(DRAWN_Q, upper=most_kvar, scale=10 * most_kvar, priority=priority)], model)
@@ -73,7 +74,7 @@ def test_the_lower_priority_gives_way_with_an_alarm(priority):
     if priority > 0:
         assert drawn_share == pytest.approx(1, abs=0.01)
         assert v_pu > 1.052
-        assert loop.decision.alarms == Alarm.BAND_UNREACHABLE
+        assert loop.decision.alarms == Alarm.BAND_YIELDS
     else:
         assert drawn_share > 1.2
         assert v_pu < 1.0505
@@ -86,7 +87,9 @@ def test_each_phase_has_its_own_row_and_a_roof_that_lowers_the_high_phase_is_spa
     ]
     # pv0 feeds phase A and pv1 phase B. Each lowers the other's phase.
     matrix = np.hstack([np.array([[10, -3], [-3, 6], [8, -4], [-3, 9]]) * 1e-4, np.zeros((4, 2))])
-    model = Model(Measurements(rows), ("pv0", "pv1"), tuple(rows), matrix, np.arange(4), np.ones(4))
+    model = Model(
+        Measurements(rows), ("pv0", "pv1"), tuple(rows), matrix, np.arange(4), np.ones(4), np.zeros(4, bool)
+    )
     desk.controller = Controller(desk.control, desk.watchdog, model)
     desk.state = desk.controller.initial_state()
     for _ in range(120):
@@ -107,4 +110,6 @@ def test_mistakes_in_putting_the_parts_together_are_refused():
         Desk().step(measurements=Measurements([voltage]))
     control = ControlConfig(objective="reference")
     with pytest.raises(ValueError, match="only the objective"):
-        Controller(control, WatchdogConfig(), Desk(10).state.learned.model, [Constraint(ALL_P, 0)])
+        Controller(
+            control, WatchdogConfig(), Desk(10).state.learned.findings.model, more=[Constraint(ALL_P, 0)]
+        )

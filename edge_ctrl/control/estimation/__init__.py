@@ -1,1 +1,1 @@
-"""Steps 2 and 5: estimate where the feeder is heading, and learn from what it then does."""
+"""Step 2: estimate where the feeder is heading."""

@@ -10,6 +10,7 @@ from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.margin import Effort
 from edge_ctrl.control.estimation.predictor import Prediction, initial_prediction, predict
 from edge_ctrl.control.estimation.setpoint_response import SetpointResponse, follow, initial_response
+from edge_ctrl.control.estimation.sliding_mean import SlidingMean
 from edge_ctrl.control.setpoints.bumpless_transfer import Commands
 from edge_ctrl.control.validation.bad_data import Readings
 
@@ -23,9 +24,9 @@ class Estimates(NamedTuple):
     """The controller takes the lag to be this many times the configured one."""
 
 
-def initial_estimates(actuators: int, bounds: int, clock_s: float) -> Estimates:
+def initial_estimates(actuators: int, bounds: int, clock_s: float, window: SlidingMean | None) -> Estimates:
     response = initial_response(actuators, clock_s)
-    return Estimates(response, response.change, initial_prediction(bounds, actuators))
+    return Estimates(response, response.change, initial_prediction(bounds, actuators, window))
 
 
 def estimate(

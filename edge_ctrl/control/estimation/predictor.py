@@ -10,9 +10,11 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, any_of
+from edge_ctrl.control.constraints import Bounds
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.margin import Effort, Margin, initial_margin, learn_margin
 from edge_ctrl.control.estimation.setpoint_response import SetpointResponse
+from edge_ctrl.control.estimation.sliding_mean import SlidingMean, slide
 from edge_ctrl.control.optimisation.gains import correction
 from edge_ctrl.control.validation.bad_data import Readings
 
@@ -31,11 +33,18 @@ class Prediction(NamedTuple):
     """The same from the readings alone, without the model."""
     seen_at_s: Floats | float
     margin: Margin
+    window: SlidingMean | None = None
+
+    def judged_pu(self, bounds: Bounds) -> Floats:
+        """The excess of what each bound is about, which is the readings or their sliding mean."""
+        if self.window is None:
+            return self.smoothed_pu
+        return np.where(bounds.is_mean, self.window.excess_pu, self.smoothed_pu)
 
 
-def initial_prediction(bounds: int, actuators: int) -> Prediction:
+def initial_prediction(bounds: int, actuators: int, window: SlidingMean | None) -> Prediction:
     unknown = np.full(bounds, np.nan)
-    return Prediction(unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators))
+    return Prediction(unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators), window)
 
 
 def predict(
@@ -47,7 +56,11 @@ def predict(
     effort: Effort,
 ) -> Prediction:
     measured = now.bounds.excess_pu(readings.values, now.snapshot.resolution, response.output)
-    modelled, share = old.excess_pu + now.jacobian.effect(response.change), correction(now.control)
+    modelled = old.excess_pu + now.jacobian.effect(response.change)
+    share: Floats | float = correction(now.control)
+    if now.bounds.has_limits:
+        urgent = np.maximum(np.minimum(tuning.LIMIT_URGENCY * share, tuning.LARGEST_CORRECTION), share)
+        share = np.where(now.bounds.is_limit, urgent, share)
     excess = modelled + share / slowdown * (measured - modelled)
     smoothed = old.smoothed_pu + share * (measured - old.smoothed_pu)
     seen_at_s: Floats | float = now.clock_s
@@ -59,10 +72,14 @@ def predict(
         smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
     margin = learn_margin(now, old.margin, smoothed, response, effort)
+    window = old.window
+    if window is not None:
+        window = slide(now, window, readings.values)
+        margin = margin._replace(total_pu=np.where(now.bounds.is_mean, window.margin_pu, margin.total_pu))
     noise_pu = tuning.NOISE_IN_MARGINS * margin.steady_pu
     # The filter may be slow to believe an excess, but it must not go on seeing room that has gone.
     excess = np.fmax(excess, np.minimum(measured - noise_pu, -margin.total_pu))
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     outlook = np.fmax(excess + margin.total_pu + now.jacobian.effect(response.in_flight), UNKNOWN_PU)
-    return Prediction(outlook, excess, smoothed, seen_at_s, margin)
+    return Prediction(outlook, excess, smoothed, seen_at_s, margin, window)

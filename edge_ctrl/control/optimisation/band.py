@@ -20,7 +20,7 @@ from edge_ctrl.control.optimisation.regularisation import band_regularizer
 
 def hold_constraints(now: Cycle, old: Solution, given: Situation) -> Solution:
     outlook_pu = given.estimates.prediction.outlook_pu
-    if not all_of(given.released) or any_of(outlook_pu > 0) or now.gains.voltage_weight:
+    if not all_of(given.released) or any_of(outlook_pu > 0) or now.gains.voltage_weight or now.probe:
         target, at_rest, multipliers, pull = _projected_step(now, old, given)
     else:  # Most of the time nothing is commanded and nothing binds, so there is nothing to solve.
         target, at_rest = given.start, given.released
@@ -46,17 +46,35 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
 
     problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
     warm_start = old.multipliers * (outlook_pu > UNKNOWN_PU)
-    if given.roles.steers_all and not any_of(estimates.response.unresponsive):
-        move, multipliers, pull = project(problem, warm_start)
-    else:
-        counts = given.roles.steered & ~estimates.response.unresponsive
-        problem = problem._replace(lower=lower * counts, upper=upper * counts)
-        _, multipliers, pull = project(problem, warm_start)
-        # Unresponsive actuators still get setpoints, so that we notice when they recover.
-        move = clamp(wanted - mobility * pull, lower, upper)
+    move, multipliers, pull = _solve(_probing(now, problem, given), given, warm_start)
+    if now.probe and (now.jacobian.softness * multipliers).max() > tuning.SMALLEST_MARGIN_PU:
+        move, multipliers, pull = _solve(problem, given, warm_start)
     target = given.start + move
     is_home = per_actuator(target[actuators.p] >= ceiling_kw, target[actuators.q] == 0)
     return target, is_home | ((move == 0) & given.is_free), multipliers, pull
+
+
+def _probing(now: Cycle, problem: Projection, given: Situation) -> Projection:
+    """The problem with the moves that the probe leaves."""
+    if now.probe is None:
+        return problem
+    least, most = (clamp(side, *given.reach) - given.start for side in now.probe)
+    least, most = (
+        np.where(now.probe[0] > -np.inf, least, -np.inf),
+        np.where(now.probe[1] < np.inf, most, np.inf),
+    )
+    return problem._replace(lower=clamp(problem.lower, least, most), upper=clamp(problem.upper, least, most))
+
+
+def _solve(problem: Projection, given: Situation, warm_start: Floats) -> tuple[Floats, Floats, Floats]:
+    unresponsive = given.estimates.response.unresponsive
+    if given.roles.steers_all and not any_of(unresponsive):
+        return project(problem, warm_start)
+    counts = given.roles.steered & ~unresponsive
+    counted = problem._replace(lower=problem.lower * counts, upper=problem.upper * counts)
+    _, multipliers, pull = project(counted, warm_start)
+    # Unresponsive actuators still get setpoints, so that we notice when they recover.
+    return clamp(problem.wanted - problem.mobility * pull, problem.lower, problem.upper), multipliers, pull
 
 
 def _injects(now: Cycle, old: Solution, given: Situation) -> Mask:
@@ -132,10 +150,13 @@ def _verdict(
     """The last three fields of a Solution."""
     prediction, patience_s = given.estimates.prediction, tuning.UNREACHABLE_AFTER_LAGS * now.lag_s
     left_pu, effort = 0.0, Effort.NONE
-    if any_of(is_outside := prediction.smoothed_pu > 0):
+    if any_of(is_outside := (prediction.smoothed_pu > 0) & ~now.bounds.is_limit):
         # The QP leaves an excess of softness times multiplier, which is large only if nothing more helps.
         left_pu = (now.jacobian.softness * multipliers)[is_outside].max()
-    if any_of(multipliers > 0) and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu:
+    if (
+        any_of((multipliers > 0) & now.bounds.learns_margin)
+        and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu
+    ):
         curtails = any_of(pull[now.actuators.p] > tuning.CURTAILING_PULL)
         effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
     if left_pu <= max(prediction.margin.steady_pu, tuning.SMALLEST_MARGIN_PU):

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from edge_ctrl.control.arrays import Codes, any_of
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Codes, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.learning.looks import Findings
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 from edge_ctrl.control.setpoints.bumpless_transfer import Commands
 from edge_ctrl.control.signals import Alarm, Decision, Reason
+from edge_ctrl.control.validation.lost_meters import Meters
 
-_NO_ALARM = Alarm(0)
 
-
-def explain(now: Cycle, given: Situation, solution: Solution, commands: Commands, rings: bool) -> Decision:
-    actuators, response = now.actuators, given.estimates.response
-    alarms = Alarm.BAND_UNREACHABLE if now.clock_s < solution.alarm_until_s else _NO_ALARM
-    if rings:
-        alarms |= Alarm.OSCILLATION
+def explain(
+    now: Cycle, given: Situation, solution: Solution, commands: Commands, findings: Findings, meters: Meters
+) -> Decision:
+    actuators, response, window = now.actuators, given.estimates.response, given.estimates.prediction.window
     return Decision(
         p_limit_kw=commands.asked[actuators.p],
         q_kvar=commands.asked[actuators.q],
@@ -23,9 +23,23 @@ def explain(now: Cycle, given: Situation, solution: Solution, commands: Commands
         quality=given.readings.quality,
         unresponsive=actuators.either(response.unresponsive),
         p_available_kw=np.where(given.readings.good[actuators.inverters], response.rest[actuators.p], np.nan),
-        alarms=Alarm.TOO_FEW_VOLTAGES if given.roles.is_site_fallback else alarms,
+        alarms=_alarms(now, given, solution, findings, meters.alarms),
         q_on_break=actuators.none[actuators.q] if given.roles.q_on_break is None else given.roles.q_on_break,
+        mean_values=None if window is None else window.mean,
     )
+
+
+def _alarms(
+    now: Cycle, given: Situation, solution: Solution, findings: Findings, meter_alarms: Alarm
+) -> Alarm:
+    alarms = findings.breaches.alarms | given.roles.alarms | meter_alarms
+    if given.roles.is_site_fallback:
+        return alarms
+    if now.clock_s < solution.alarm_until_s and any_of(given.roles.steered):
+        is_recent = solution.bound_at_s > now.clock_s - tuning.UNREACHABLE_AFTER_LAGS * now.lag_s
+        cause = Alarm.BAND_YIELDS if any_of(is_recent & now.bounds.is_limit) else Alarm.BAND_UNREACHABLE
+        alarms = alarms & ~Alarm.BAND_BROKEN | cause
+    return alarms | Alarm.OSCILLATION if findings.damping.alarm_looks else alarms
 
 
 def _reasons(now: Cycle, given: Situation, solution: Solution, commands: Commands) -> Codes:
@@ -33,16 +47,34 @@ def _reasons(now: Cycle, given: Situation, solution: Solution, commands: Command
     actuators, roles, is_band = now.actuators, given.roles, now.control.objective == "band"
     reason = np.zeros(len(now.snapshot.p_kw), dtype=np.int8)
     if actuators.is_capped is not None:
-        reason[actuators.is_capped[actuators.p]] = int(Reason.CAPPED)
+        reason[(actuators.is_capped & (actuators.upper < actuators.rating))[actuators.p]] = int(Reason.CAPPED)
     is_commanded = actuators.either(~np.isnan(commands.setpoint))
     reason[is_commanded] = int(Reason.RETURNING if is_band else Reason.REFERENCE)
     if is_band and any_of(is_commanded):
-        pull = solution.pull * ~np.isnan(commands.target)
-        reason[pull[actuators.q] < -1e-9] = int(Reason.UNDERVOLTAGE)
-        reason[actuators.either(pull > 1e-9)] = int(Reason.OVERVOLTAGE)
+        _name_the_bounds(now, solution, ~np.isnan(commands.target), reason)
+        if now.probe is not None:
+            is_probed = (commands.target <= now.probe[0] + 1e-9) | (commands.target >= now.probe[1] - 1e-9)
+            # A probe of Q loses no energy, so it does not hide why the same inverter's P is limited.
+            is_probed[actuators.q] &= np.isnan(commands.target[actuators.p])
+            reason[actuators.either(is_probed)] = int(Reason.PROBING)
     if not roles.steers_all:
         reason[~actuators.either(roles.steered)] = int(Reason.HOLDING)
         fallback = Reason.SITE_FALLBACK if roles.is_site_fallback else Reason.LOST_FALLBACK
         reason[roles.fallen_back[actuators.p]] = int(fallback)
         reason[~actuators.either(actuators.controllable)] = int(Reason.NOT_CONTROLLED)
     return reason
+
+
+def _name_the_bounds(now: Cycle, solution: Solution, has_target: Mask, reason: Codes) -> None:
+    """Give each inverter the reason of the bounds that pull hardest on its P, or else on its Q."""
+    actuators, multipliers = now.actuators, solution.multipliers
+    kinds = sorted(set(now.bounds.reason[multipliers > 0].tolist()))
+    if len(kinds) == 1:
+        pull = solution.pull * has_target
+        reason[(pull[actuators.p] > 1e-9) | (np.abs(pull[actuators.q]) > 1e-9)] = kinds[0]
+    elif kinds:
+        pulls = np.array([now.jacobian.pull(multipliers * (now.bounds.reason == kind)) for kind in kinds])
+        pulls *= has_target
+        for part in (np.abs(pulls[:, actuators.q]), pulls[:, actuators.p]):
+            is_pulled = part.max(axis=0) > 1e-9
+            reason[is_pulled] = np.array(kinds)[part.argmax(axis=0)[is_pulled]]

@@ -11,8 +11,9 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Floats, Mask, all_of, clamp
 from edge_ctrl.control.cycle import Cycle
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.signals import Alarm, Quality
 from edge_ctrl.control.validation.bad_data import Readings
+from edge_ctrl.control.validation.lost_meters import Meters
 
 
 class QBreaks(NamedTuple):
@@ -45,6 +46,8 @@ class Roles(NamedTuple):
     steers_all: bool
     is_site_fallback: bool = False
     q_on_break: Mask | None = None
+    alarms: Alarm = Alarm(0)
+    """Why the site is in its fallback."""
 
 
 def initial_watch(control: ControlConfig, watchdog: WatchdogConfig, inverters: int, clock_s: float) -> Watch:
@@ -54,11 +57,11 @@ def initial_watch(control: ControlConfig, watchdog: WatchdogConfig, inverters: i
     return Watch(np.full(inverters, clock_s - max(early_s, 0.0) * (watchdog.fallback == "fixed")))
 
 
-def assign_roles(now: Cycle, old: Watch, readings: Readings) -> tuple[Watch, Roles]:
+def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> tuple[Watch, Roles]:
     actuators, clock_s = now.actuators, now.clock_s
     good = readings.good[actuators.inverters]
     good_at_s = np.where(good, clock_s, old.good_at_s)
-    if all_of(readings.good) and not old.in_fallback and old.q_breaks is None:
+    if all_of(readings.good) and not old.in_fallback and old.q_breaks is None and not meters.unguarded:
         steered = actuators.controllable
         return Watch(good_at_s, agreed_at_s=clock_s), Roles(steered, actuators.none, all_of(steered))
     is_blind = _has_too_few(now, readings)
@@ -66,15 +69,19 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings) -> tuple[Watch, Rol
     is_due = is_blind and (old.in_fallback or _has_too_few(now, readings, excused=readings.spikes))
     in_fallback, agreed_at_s = _debounced(now, old, is_due)
 
-    steered = np.zeros_like(good) if is_blind or in_fallback else good
-    fallen_back = np.ones_like(good) if in_fallback else good_at_s < clock_s - now.timeouts.revert_after_s
+    # Nothing else guards a limit whose meter is lost, so that fallback does not wait.
+    falls_back = in_fallback or bool(meters.unguarded)
+    steered = np.zeros_like(good) if is_blind or falls_back else good
+    fallen_back = np.ones_like(good) if falls_back else good_at_s < clock_s - now.timeouts.revert_after_s
     q_breaks, q_on_break, q_steered, q_fallen_back = old.q_breaks, None, steered, fallen_back
     if q_breaks is not None or readings.misreads_q is not None:
         q_breaks = _q_breaks(now, old, readings.misreads_q, good, fallen_back)
         q_on_break = q_breaks.ends_at_s > clock_s
         q_steered, q_fallen_back = steered & ~q_on_break, fallen_back | q_on_break
     steered = per_actuator(steered, q_steered) & actuators.controllable
-    roles = Roles(steered, per_actuator(fallen_back, q_fallen_back), all_of(steered), in_fallback, q_on_break)
+    fallen_back = per_actuator(fallen_back, q_fallen_back)
+    alarms = Alarm.TOO_FEW_VOLTAGES if in_fallback else Alarm(0)
+    roles = Roles(steered, fallen_back, all_of(steered), falls_back, q_on_break, alarms)
     return Watch(good_at_s, in_fallback, agreed_at_s, q_breaks), roles
 
 

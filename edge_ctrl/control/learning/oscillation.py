@@ -6,22 +6,7 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, Mask, any_of
-
-
-class Correlation(NamedTuple):
-    """Per measurement: fading sums of the products of its measured moves and the predicted ones."""
-
-    measured: Floats
-    both: Floats
-    predicted: Floats
-
-    def extended(self, measured: Floats, predicted: Floats) -> "Correlation":
-        products = measured * measured, measured * predicted, predicted * predicted
-        return Correlation._make(tuning.KEPT_PER_LOOK * np.array(self) + np.array(products))
-
-    def is_close(self) -> Mask:
-        """Whether the prediction explains most of the moves, whatever its size."""
-        return self.both * np.abs(self.both) > tuning.EXPLAINED_SHARE * self.measured * self.predicted
+from edge_ctrl.control.learning.gain import Correlation
 
 
 class Damping(NamedTuple):

@@ -1,0 +1,1 @@
+"""Step 5: once a lag, learn from how the feeder has answered."""

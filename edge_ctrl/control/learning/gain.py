@@ -1,0 +1,65 @@
+"""Corrects the size of each row of the model, which is all that a loop needs in order to be stable.
+
+A change of load does not pass for an error of the model, because the controller's answer comes after it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.actuators import Actuators
+from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
+from edge_ctrl.control.model import Model
+
+
+class Correlation(NamedTuple):
+    """Per measurement: fading sums of the products of its measured moves and the predicted ones."""
+
+    measured: Floats
+    both: Floats
+    predicted: Floats
+
+    def extended(self, measured: Floats, predicted: Floats) -> "Correlation":
+        products = measured * measured, measured * predicted, predicted * predicted
+        return Correlation._make(tuning.KEPT_PER_LOOK * np.array(self) + np.array(products))
+
+    def is_close(self) -> Mask:
+        """Whether the prediction explains most of the moves, whatever its size."""
+        return self.both * np.abs(self.both) > tuning.EXPLAINED_SHARE * self.measured * self.predicted
+
+
+def fleet_rise_pu(model: Model, actuators: Actuators) -> float:
+    """How far the model says that all the P, or all the Q, can move the most sensitive voltage."""
+    ratings = actuators.rating[:, None] * np.column_stack((actuators.is_p, ~actuators.is_p))
+    rises_pu = np.abs(model.matrix).dot(ratings)[model.row[model.measurements.is_voltage]]
+    return float(rises_pu.max())
+
+
+def with_cautious_gain(model: Model, actuators: Actuators) -> Model:
+    """Until a move has confirmed a model, its size is taken to be that of a usual feeder.
+
+    With a model that is far too small, the first correction would otherwise cut far too much.
+    """
+    if model.is_confirmed.any() or not (rise_pu := fleet_rise_pu(model, actuators)):
+        return model
+    rise_pu *= actuators.fleet_kw / float(actuators.rating[actuators.p].sum())
+    gain = min(max(rise_pu, tuning.FLEET_RISE_PU), tuning.LARGEST_RISE_PU) / rise_pu
+    return model._replace(gain=np.where(model.measurements.is_voltage, gain, 1.0), first_gain=gain)
+
+
+def rescaled(model: Model, fit: Correlation) -> Model:
+    """Each gain goes half way to its least-squares fit, and less far on the evidence of small moves."""
+    is_telling = fit.is_close() & (fit.measured > tuning.TELLING_PU**2)
+    if not any_of(is_telling):
+        return model
+    misfit = (fit.both - model.gain * fit.predicted) / (fit.predicted + (tuning.TELLING_PU / model.gain) ** 2)
+    least, most = tuning.GAIN_RANGE
+    first = np.where(model.measurements.is_voltage, model.first_gain, 1.0)
+    gain = model.gain + 0.5 * is_telling * misfit
+    gain = clamp(gain, least * np.minimum(first, 1.0), most * np.maximum(first, 1.0))
+    is_confirmed, is_voltage = model.is_confirmed | is_telling, model.measurements.is_voltage
+    if any_of(follows := is_voltage & ~is_confirmed) and any_of(leads := is_voltage & is_confirmed):
+        # A voltage that moves too little to tell shares the error of the others.
+        gain[follows] = gain[leads].mean()
+    return model._replace(gain=gain, is_confirmed=is_confirmed)

@@ -1,0 +1,35 @@
+"""Notices a bound that stays broken, whatever the cause."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, any_of, clamp
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.signals import Alarm, Reason
+
+
+class Breaches(NamedTuple):
+    lags: Floats
+    """Per bound: for how long it has been broken. Time inside counts back slowly, so a swing adds up too."""
+    alarms: Alarm = Alarm(0)
+
+
+def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) -> Breaches:
+    """`lags` is the time since the last count."""
+    is_broken, bounds = excess_pu > 0, now.bounds
+    if not (any_of(is_broken) or old.lags.any()):
+        return old
+    patience = np.where(bounds.is_limit, tuning.LIMIT_BROKEN_LAGS, tuning.BAND_BROKEN_LAGS)
+    step = np.where(is_broken, lags, -tuning.MENDING_SHARE * lags)
+    counted = clamp(old.lags + step, 0.0, patience + tuning.MENDING_SHARE * tuning.ALARM_LOOKS)
+    lasts, is_order, alarms = counted > patience, bounds.reason == Reason.ORDER, Alarm(0)
+    for alarm, applies in (
+        (Alarm.BAND_BROKEN, ~bounds.is_limit),
+        (Alarm.LIMIT_BROKEN, bounds.is_limit & ~is_order),
+        (Alarm.ORDER_UNMET, is_order),
+    ):
+        if any_of(lasts & applies):
+            alarms |= alarm
+    return Breaches(counted, alarms)

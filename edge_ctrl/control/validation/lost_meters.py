@@ -1,0 +1,58 @@
+"""Decides whether the meters that limits and export orders rest on can still be believed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.config.limits import LimitedMeter
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, Mask, any_of
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.signals import Alarm, Quality
+from edge_ctrl.control.validation.bad_data import Readings
+from edge_ctrl.tables.measurement import Phase
+
+
+class Meters(NamedTuple):
+    seen_at_s: Floats | float
+    """Per measurement: when it last had a good value, or when it was first looked for."""
+    alarms: Alarm = Alarm(0)
+    unguarded: bool = False
+    """A limit of the site file has lost its meter."""
+    has_export: bool = True
+    """An export order can be held at its meter."""
+
+
+class MeterWatch:
+    def __init__(self, measurements: Measurements, meters: Sequence[LimitedMeter]) -> None:
+        by_name, self._device = {meter.name: meter for meter in meters}, measurements.device
+        self._for_limit, self._for_order = np.zeros((2, len(measurements.rows)), dtype=bool)
+        for index, row in enumerate(measurements.rows):
+            if not row.is_voltage and (meter := by_name.get(row.device)):
+                limits, is_total = meter.limits, row.phase is Phase.ALL
+                self._for_limit[index] = limits.has_limit if is_total else limits.current_max_a is not None
+                self._for_order[index] = meter.takes_orders and is_total
+        self._is_needed = any_of(self._for_limit | self._for_order)
+
+    def step(self, now: Cycle, old: Meters, readings: Readings, votes: Floats) -> tuple[Meters, Readings]:
+        """`votes` say which way each power counts. The flows of a reversed meter are left out."""
+        if not self._is_needed:
+            return old._replace(has_export=False) if old.has_export else old, readings
+        was_seen = ~np.isnan(readings.values)
+        seen_at_s = np.where(was_seen, now.clock_s, old.seen_at_s)
+        # A stale reading is old already. Any other gap may last as long before the meter counts as lost.
+        is_lost = (readings.quality == Quality.STALE)[self._device]
+        is_lost |= seen_at_s < now.clock_s - now.timeouts.stale_after_s
+        is_reversed = self._of_same_meter(votes <= -tuning.DECIDING_VOTES)
+        alarms = Alarm.METER_LOST if any_of(is_lost & self._for_limit) else Alarm(0)
+        if any_of(is_reversed := is_reversed & ~now.model.measurements.is_voltage):
+            alarms |= Alarm.METER_REVERSED
+            readings = readings._replace(values=np.where(is_reversed, np.nan, readings.values))
+        is_useless = is_lost | is_reversed
+        has_export = any_of(self._for_order & ~is_useless)
+        return Meters(seen_at_s, alarms, any_of(is_useless & self._for_limit), has_export), readings
+
+    def _of_same_meter(self, chosen: Mask) -> Mask:
+        return np.isin(self._device, self._device[chosen]) if any_of(chosen) else chosen

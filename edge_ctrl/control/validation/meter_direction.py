@@ -1,0 +1,23 @@
+"""Notices a meter that is wired backwards: its power falls when the inverters' rises."""
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, clamp
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.learning.look import Look
+
+
+def count_votes(now: Cycle, votes: Floats, look: Look) -> Floats:
+    """Per measurement: how often a power has moved with the inverters' P, less how often against it.
+
+    One vote decides nothing, since a load may have switched just as the controller answered it.
+    """
+    change_kw = look.change[now.actuators.p]
+    # When some inverters go up and others down, a phase may follow either.
+    if abs(change_kw.sum()) < tuning.COMMON_MOVE_SHARE * np.abs(change_kw).sum():
+        return votes
+    is_telling = now.model.measurements.is_power & (np.abs(look.modelled_pu) > tuning.TELLING_PU / 3)
+    ratio = look.move_pu / np.where(is_telling, look.modelled_pu, np.inf)
+    vote = (ratio > tuning.FOLLOWS_RATIO) * 1.0 - (ratio < -tuning.FOLLOWS_RATIO)
+    return clamp(votes + vote, -tuning.DECIDING_VOTES, 3 * tuning.DECIDING_VOTES)
