@@ -10,6 +10,7 @@ _KINDS: dict[Severity, str] = {
     # A limit is broken or unguarded, or an inverter may be stuck with a command.
     "critical": """
         too_few_voltages band_unreachable unreturned orphans journal
+        band_broken band_yields limit_broken meter_lost meter_reversed
     """,
     # Control goes on, with less than it should have.
     "warning": """

@@ -21,6 +21,21 @@ _SITE_ALARMS = {
         "the band can be reached again, or no inverter is being steered",
     ),
     Alarm.OSCILLATION: ("the loop was ringing, so its gain is lowered", "the loop has stopped ringing"),
+    Alarm.BAND_BROKEN: ("a voltage has been outside the band for a long time", "the band is held again"),
+    Alarm.BAND_YIELDS: (
+        "the band and a limit or order cannot both be held, so the band gives way",
+        "the band no longer gives way to a limit",
+    ),
+    Alarm.LIMIT_BROKEN: ("a limit at a meter stays broken", "the limits at the meters are held again"),
+    Alarm.METER_LOST: (
+        "a meter with a limit does not give its power or current: the site is in its fallback",
+        "the meters give their power and current again",
+    ),
+    Alarm.METER_REVERSED: (
+        "a meter's power moves against the inverters', so it is not believed. "
+        "Check its current transformers, or set `positive`, and reload",
+        "the meters' power moves with the inverters'",
+    ),
 }
 _INVERTER_ALARMS = {
     "deaf": ("does not follow its setpoint", "no longer departs from its setpoint"),
