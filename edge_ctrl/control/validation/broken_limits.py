@@ -18,7 +18,7 @@ class Breaches(NamedTuple):
 
 def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) -> Breaches:
     """`lags` is the time since the last count."""
-    is_broken, bounds = excess_pu > tuning.QP_TOLERANCE_PU, now.bounds
+    is_broken, bounds = excess_pu > tuning.SMALLEST_MARGIN_PU, now.bounds
     if not (any_of(is_broken) or old.lags.any()):
         return old
     patience = np.where(bounds.is_limit, tuning.LIMIT_BROKEN_LAGS, tuning.BAND_BROKEN_LAGS)

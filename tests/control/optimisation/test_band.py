@@ -115,7 +115,8 @@ def test_ringing_is_calmed_on_inverters_that_are_far_slower_than_configured(keys
     loop = Loop(slow, period_s=0.1, response_time_s=0.2, **keys)
     assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(500))
     assert np.ptp(loop.run(700)[-100:]) < 0.003
-    assert not loop.decision.alarms
+    # The reference objective does not aim for the band, and may settle outside it.
+    assert loop.decision.alarms == (Alarm.BAND_BROKEN if loop.plant.true.v_pu.max() > 1.05 else Alarm(0))
 
 
 def test_the_gain_is_given_back_once_the_ringing_has_ended():

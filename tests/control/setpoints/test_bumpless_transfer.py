@@ -29,7 +29,8 @@ def test_shadow_reports_about_what_would_have_been_commanded(objective):
     assert shadow.run(200).min() > 1.09
     assert withheld_kw(shadow) == pytest.approx(withheld_kw(active), rel=0.2)
     assert not shadow.decision.unresponsive.any()
-    assert not shadow.decision.alarms
+    assert shadow.decision.alarms == active.decision.alarms
+    assert objective == "reference" or not shadow.decision.alarms
 
 
 def test_going_active_starts_from_the_real_outputs():
