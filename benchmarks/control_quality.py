@@ -1,36 +1,51 @@
 """Measures how well the band objective holds the band, and what it curtails against the optimum.
 
-    python benchmarks/control_quality.py [CASE ...]
+    python benchmarks/control_quality.py [--learn] [CASE ...]
 
-The cases are the example feeders, the UNICORN scenarios where ../shared holds them, and feeders
-generated from seeds. Every one runs through `edge-ctrl study`'s own code with automatic gains.
+The cases are the example feeders, the UNICORN scenarios and the street where ../shared holds them, and
+feeders generated from seeds. Every one runs through `edge-ctrl study`'s own code with automatic gains.
 """
 
 import argparse
+import math
 import os
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from edge_ctrl.lab.scenario.keys import Comparison
+from edge_ctrl.lab.scenario.keys import Comparison, Method
 from edge_ctrl.lab.scenario.loading import Scenario, load_scenario
 from edge_ctrl.lab.study.plan import plan_runs
+from edge_ctrl.lab.study.run import StudyRun
 from simulators.network.series import Series
 from simulators.network.synthetic_feeders import radial_feeder
 from simulators.plant.setup import GridEvent
 
 ROOT = Path(__file__).resolve().parents[1]
 UNICORN = ROOT.parent / "shared" / "unicorn56"
+STREET = ROOT.parent / "shared" / "street" / "band.toml"
 VILLAGE = ROOT / "examples" / "village-400v" / "scenario.toml"
 METHODS = ("ridge", "lasso", "optimum")
+HEADINGS = (
+    *("Case", "Method", "Outside", "Highest", "Highest ten-minute mean", "Longest over a limit", "Curtailed"),
+    *("Times the optimum", "Worst-hit inverter", "Inverters moved", "Alarms", "CPU"),
+)
+# For each case on the street, the keys that it adds to [control] and to the meter.
+STREETS: dict[str, tuple[dict[str, object], dict[str, float]]] = {
+    "street": ({}, {}),
+    "street-mean": ({"average_s": 600.0}, {}),
+    "street-fair": ({"sharing": "fair"}, {}),
+    "street-export": ({}, {"export_max_kw": 100.0}),
+    "street-current": ({}, {"current_max_a": 200.0}),
+}
 
 
 @dataclass(frozen=True)
@@ -110,9 +125,23 @@ def _sun(case: Generated, random: np.random.Generator) -> Series:
     return Series(times_s, dict(zip("abc", arc * (1 - shade.T), strict=True)))
 
 
+def street(control: dict[str, object], limits: dict[str, float]) -> Scenario:
+    scenario = load_scenario(STREET)
+    meters = tuple(replace(meter, **limits) for meter in scenario.setup.meters)
+    setup = replace(scenario.setup, meters=meters)
+    return replace(scenario, setup=setup, control=scenario.control.model_copy(update=control))
+
+
+def from_nothing(scenario: Scenario) -> Scenario:
+    control = scenario.control.model_copy(update={"learn": True, "sensitivity": None})
+    return replace(scenario, control=control, initial_model="none")
+
+
 def cases(seed: int) -> dict[str, Callable[[], Scenario]]:
     files = [UNICORN / "day.toml", UNICORN / "slow.toml"] if UNICORN.is_dir() else []
     found = {file.stem: partial(load_scenario, file) for file in files}
+    if STREET.is_file():
+        found |= {name: partial(street, *changes) for name, changes in STREETS.items()}
     found |= {
         file.parent.name: partial(load_scenario, file)
         for file in sorted(ROOT.glob("examples/*/scenario.toml"))
@@ -122,8 +151,8 @@ def cases(seed: int) -> dict[str, Callable[[], Scenario]]:
     }
 
 
-def measure(name: str, scenario: Scenario) -> list[str]:
-    comparisons = {method: Comparison().over(scenario.control, method) for method in METHODS}
+def measure(name: str, scenario: Scenario, methods: Sequence[str] = METHODS) -> list[str]:
+    comparisons = {method: Comparison().over(scenario.control, method) for method in methods}
     runs, cpu_s = plan_runs(replace(scenario, comparisons=comparisons)), []
     for run in runs:
         print(f"{name}: {run.name}", file=sys.stderr)
@@ -131,12 +160,28 @@ def measure(name: str, scenario: Scenario) -> list[str]:
         for _ in run.advancing():
             pass
         cpu_s.append(time.process_time() - started_s)
-    best_pct = runs[-1].score.curtailed_pct
+    best_pct = next((run.score.curtailed_pct for run in runs if run.name == "optimum"), 0.0)
     return [
-        f"| {name} | {run.name} | {run.score.outside_pct:.2f} % | {run.score.curtailed_pct:.2f} % "
-        f"| {run.score.curtailed_pct / best_pct:.2f} | {run.moved_inverters:.1f} "
-        f"| {sum(run.alarms_s.values()):.0f} s | {spent_s:.0f} s |"
-        for run, spent_s in zip(runs[:-1], cpu_s, strict=False)
+        f"| {name} | {' | '.join(_cells(run, best_pct))} | {spent_s:.0f} s |"
+        for run, spent_s in zip(runs, cpu_s, strict=True)
+    ]
+
+
+def _cells(run: StudyRun, best_pct: float) -> list[str]:
+    score = run.score
+    peaks = [peak for meter in score.meters.values() for peak in meter.values() if peak.limit is not None]
+    mean_pu = np.fmax.reduce(score.ten_minutes.highest_sliding_pu)
+    return [
+        run.name,
+        f"{score.outside_pct:.2f} %",
+        f"{score.v_max_pu:.4f}",
+        "-" if math.isnan(mean_pu) else f"{mean_pu:.5f}",
+        f"{max(peak.longest_over_s for peak in peaks):.0f} s" if peaks else "-",
+        f"{score.curtailed_pct:.2f} %",
+        f"{score.curtailed_pct / best_pct:.2f}" if best_pct else "-",
+        f"{np.max(100 * score.curtailed_kwh / score.available_kwh):.1f} %",
+        f"{run.moved_inverters:.1f}",
+        ", ".join(f"{alarm} {seconds:.0f} s" for alarm, seconds in run.alarms_s.items()) or "none",
     ]
 
 
@@ -144,14 +189,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="CASE", help=f"default: {' '.join(cases(0))}")
     parser.add_argument("--seed", type=int, default=100, help="for the generated feeders")
+    parser.add_argument("--learn", action="store_true", help='with initial_model = "none" and learn = true')
+    parser.add_argument(
+        "--method",
+        action="append",
+        choices=get_args(Method),
+        help=f"may be repeated; default: {' '.join(METHODS)}",
+    )
     arguments = parser.parse_args()
     known = cases(arguments.seed)
     if unknown := set(arguments.names) - set(known):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
-    print("| Case | Method | Outside | Curtailed | Times the optimum | Inverters moved | Alarms | CPU |")
-    print("|---" * 8 + "|")
+    print(f"| {' | '.join(HEADINGS)} |")
+    print("|---" * len(HEADINGS) + "|")
     for name in arguments.names or known:
-        print("\n".join(measure(name, known[name]())), flush=True)
+        scenario = from_nothing(known[name]()) if arguments.learn else known[name]()
+        print("\n".join(measure(name, scenario, arguments.method or METHODS)), flush=True)
 
 
 if __name__ == "__main__":
