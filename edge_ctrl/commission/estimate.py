@@ -3,7 +3,8 @@
 On a feeder, H[i, j] is close to the impedance that the paths from the source to i and to j share. So
 neighbours' rows are alike, their columns are alike in the same way, the P block resembles the Q block,
 each block is nearly symmetric, and entries are not negative. All of this enters as a prior, which good
-data overrule: single-phase inverters on different phases do have negative, unsymmetric entries.
+data overrule. Inverters on different phases do have negative, unsymmetric entries, so an estimate by phase
+assumes the likeness alone.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ _P_Q_CORRELATION = 0.9
 _OWN_SHARE = 0.15
 _SCEPTICS_OWN_SHARE = 0.5
 _STANDARD_ERRORS = 1.5
+# A prior this many times wider than an entry hardly draws it towards zero.
+_VAGUE = 10.0
 # The sensitivity itself moves by about this share between a feeder's night and its noon.
 OPERATING_POINT_SHARE = 0.05
 
@@ -35,23 +38,30 @@ class Estimate:
         return radius
 
 
-def estimate(moments: Moments) -> Estimate:
-    """Alternates between the model and the likeness of its rows, which shapes the next round's prior."""
+def estimate(moments: Moments, phase_means: Floats | None = None) -> Estimate:
+    """Alternates between the model and the likeness of its rows, which shapes the next round's prior.
+
+    For an estimate by phase, `phase_means` has a row for each inverter that averages its own voltages.
+    """
     voltages, inputs = moments.vu.shape
+    means = np.eye(inputs // 2, voltages) if phase_means is None else phase_means
+    pooled = _symmetric if phase_means is None else lambda found: found
     likeness, p_per_q = np.ones((voltages, voltages)), 1.0
     for round_number in range(_ROUNDS):
         own_share = _OWN_SHARE if round_number else 1
-        found = _symmetric(_posterior(moments, *_prior(likeness, p_per_q, own_share, inputs)))
+        found = pooled(_posterior(moments, *_prior(likeness, p_per_q, own_share, means)))
         p_size, q_size = (float(np.linalg.norm(block)) for block in np.hsplit(found.matrix, 2))
         if not p_size * q_size > 0:
             return Estimate(found.matrix, np.ones_like(found.matrix))
         p_per_q = float(np.clip(p_size / q_size, 0.02, 50))
         likeness = _likeness(found.matrix * np.repeat([1 / p_per_q, 1], inputs // 2))
     # A prior shaped by weak data flatters itself, so a looser one, of the same size, judges the result.
-    rows, columns = _prior(likeness, p_per_q, _SCEPTICS_OWN_SHARE, inputs)
+    rows, columns = _prior(likeness, p_per_q, _SCEPTICS_OWN_SHARE, means)
     scale = float(np.sum(found.matrix**2) / (np.trace(rows) * np.trace(columns)))
-    sceptic = _symmetric(_posterior(moments, rows, columns, scale))
-    found = _not_negative(Estimate(found.matrix, np.maximum(found.variance, sceptic.variance)))
+    sceptic = pooled(_posterior(moments, rows, columns, scale))
+    found = Estimate(found.matrix, np.maximum(found.variance, sceptic.variance))
+    if phase_means is None:
+        found = _not_negative(found)
     return Estimate(found.matrix, found.variance + _doubt_in_size(moments, found.matrix) * found.matrix**2)
 
 
@@ -63,18 +73,21 @@ def _doubt_in_size(moments: Moments, matrix: Floats) -> Floats:
     return np.repeat(np.diag(np.linalg.inv(information + np.eye(2))), count)
 
 
-def _prior(likeness: Floats, p_per_q: float, own_share: float, inputs: int) -> tuple[Floats, Floats]:
+def _prior(likeness: Floats, p_per_q: float, own_share: float, means: Floats) -> tuple[Floats, Floats]:
     """Every voltage keeps some freedom of its own, or a mode once missed could never come back."""
     own = np.diag(likeness)
     rows = (likeness + own_share * np.diag(own + own.mean()) / 2) / own.mean()
-    cross, count = _P_Q_CORRELATION * p_per_q, inputs // 2
-    return rows, np.kron([[p_per_q**2, cross], [cross, 1]], rows[:count, :count])
+    cross = _P_Q_CORRELATION * p_per_q
+    return rows, np.kron([[p_per_q**2, cross], [cross, 1]], means @ rows @ means.T)
 
 
-def unconstrained(moments: Moments) -> Estimate:
-    """What the data say with no physics at all, which shows a reversed sign for what it is."""
+def unconstrained(moments: Moments, size: float | None = None) -> Estimate:
+    """What the data say with no physics at all, which shows a reversed sign for what it is.
+
+    `size` is about how large an entry can be, if that is known.
+    """
     voltages, inputs = moments.vu.shape
-    return _posterior(moments, np.eye(voltages), np.eye(inputs))
+    return _posterior(moments, np.eye(voltages), np.eye(inputs), size and (_VAGUE * size) ** 2)
 
 
 def _posterior(moments: Moments, rows: Floats, columns: Floats, scale: float | None = None) -> Estimate:

@@ -1,20 +1,23 @@
 """`identify --log`: the sensitivity from recorded data, or what the data lack."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from edge_ctrl.commission import model
-from edge_ctrl.commission.estimate import Estimate, estimate
+from edge_ctrl.commission.estimate import Estimate
 from edge_ctrl.commission.model import Identified, listed
-from edge_ctrl.commission.moments import Moments, MomentSums
+from edge_ctrl.commission.moments import Moments
+from edge_ctrl.commission.movements import Movements
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask, places
 from edge_ctrl.problems import RunError, printable
 from edge_ctrl.tables.log.reading import LogBlock, LogContext, read_log
 from edge_ctrl.tables.log.units import PLAUSIBLE_PU
+from edge_ctrl.tables.measurement import Measurement, Phase
 from edge_ctrl.tables.sensitivity import column_names
 
 _GAP_IN_STEPS = 10
@@ -35,10 +38,12 @@ def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None 
         renamed=renamed or {},
     )
     voltage_names, inverter_names = model.names_of(site)
-    record = _UsableRows(len(voltage_names), len(inverter_names))
-    for block in read_log(path, inverter_names, voltage_names[len(inverter_names) :], context):
+    blocks = read_log(path, inverter_names, voltage_names[len(inverter_names) :], context)
+    first = next(blocks)
+    record = _UsableRows(inverter_names, first.measured)
+    for block in chain([first], blocks):
         record.add(block)
-    record.sums.end_stretch()
+    record.movements.end_stretch()
     try:
         basis = f"{record.used_rows:,} of the {record.rows:,} rows of {path.name}"
         return _identify(site, record, basis, context.notes)
@@ -51,13 +56,17 @@ def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None 
 class _UsableRows:
     """Passes on the rows that are complete and new, and counts what the others lack."""
 
-    def __init__(self, voltages: int, inverters: int) -> None:
-        self.sums = MomentSums(voltages, 2 * inverters)
+    def __init__(self, inverter_names: Sequence[str], measured: Sequence[Measurement]) -> None:
+        inverters = len(inverter_names)
+        self.movements = Movements(inverter_names, measured)
+        devices = self.movements.device_names
+        owner = places([row.device for row in measured if row.is_voltage], devices)
+        self._first_phases = np.flatnonzero(np.diff(owner, prepend=-1))
         self.rows = self.used_rows = 0
-        self.gaps = np.zeros(voltages, dtype=int)
+        self.gaps = np.zeros(len(devices), dtype=int)
         """Per device, the rows in which it lacks a value."""
         self.gives_q = np.zeros(inverters, dtype=bool)
-        self._last_row = np.full(voltages + 2 * inverters, np.nan)
+        self._last_row = np.full(len(owner) + 2 * inverters, np.nan)
         self._last_time_s = np.nan
         self._step_s = 0.0
         self._levels = np.zeros((5, inverters))
@@ -68,19 +77,21 @@ class _UsableRows:
         has_given_q = self.gives_q | np.logical_or.accumulate(np.isfinite(block.q_kvar))
         self.gives_q = has_given_q[-1]
         q_kvar = np.where(has_given_q, block.q_kvar, 0.0)
-        lacking = ~((block.v_pu > PLAUSIBLE_PU[0]) & (block.v_pu < PLAUSIBLE_PU[1]))
+        is_plausible = (block.v_pu > PLAUSIBLE_PU[0]) & (block.v_pu < PLAUSIBLE_PU[1])
+        lacking = np.logical_or.reduceat(~is_plausible, self._first_phases, axis=1)
         lacking[:, : len(self.gives_q)] |= np.isnan(block.p_kw + q_kvar)
         self.rows += len(lacking)
         self.gaps += lacking.sum(axis=0)
 
-        rows = np.hstack([block.v_pu, block.p_kw / 1000, q_kvar / 1000])
+        rows = np.hstack([block.v_pu, block.p_kw, q_kvar])
         # A logger that outpaces its devices repeats itself, which must not pass for evidence.
         is_new = (rows != np.vstack([self._last_row, rows[:-1]])).any(axis=1)
         self._last_row = rows[-1]
         usable = is_new & ~lacking.any(axis=1)
         if usable.any():
-            self._add_stretches(block.time_s[usable], rows[usable])
-            v, q = block.v_pu[usable, : len(self.gives_q)] - 1, q_kvar[usable]
+            values = np.hstack([block.v_pu, block.flows])[usable]
+            self._add_stretches(block.time_s[usable], values, np.hstack([block.p_kw, q_kvar])[usable])
+            v, q = self.movements.means(values)[:, : len(self.gives_q)] - 1, q_kvar[usable]
             self._levels += np.sum([v, q, v * v, q * q, v * q], axis=1)
 
     def q_falls_as_voltage_rises(self) -> Mask:
@@ -90,25 +101,25 @@ class _UsableRows:
         falls: Mask = (vq - v * q < _following_below(self.used_rows) * spread) & (qq - q * q > 1e-9 * qq)
         return falls
 
-    def _add_stretches(self, time_s: Floats, rows: Floats) -> None:
+    def _add_stretches(self, time_s: Floats, values: Floats, inputs_kw: Floats) -> None:
         steps_s = np.abs(np.diff(time_s, prepend=self._last_time_s))
         if not self._step_s and (steps_s > 0).any():
             self._step_s = float(np.median(steps_s[steps_s > 0]))
         for number, stretch in enumerate(
-            np.split(rows, np.flatnonzero(steps_s > _GAP_IN_STEPS * self._step_s))
+            np.split(np.arange(len(time_s)), np.flatnonzero(steps_s > _GAP_IN_STEPS * self._step_s))
         ):
             if number:
-                self.sums.end_stretch()
-            self.sums.add(stretch)
+                self.movements.end_stretch()
+            self.movements.add(values[stretch], inputs_kw[stretch])
         self._last_time_s = time_s[-1]
-        self.used_rows += len(rows)
+        self.used_rows += len(time_s)
 
 
 def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> Identified:
     voltage_names, inverter_names = model.names_of(site)
     columns = column_names(inverter_names)
     least_rows = len(columns) + _SPARE_ROWS
-    if record.sums.rows < least_rows:
+    if record.movements.rows < least_rows:
         cause = (
             f"it has {record.used_rows} usable rows, and this site needs more than {least_rows * 1.04:.0f}."
         )
@@ -117,9 +128,12 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
             cause += f" A row counts only if every device has its values; most gaps are those of {worst}."
         raise RunError(f"{cause} {_WHAT_A_LOG_NEEDS}")
 
-    moments = record.sums.moments()
-    found = estimate(moments)
-    following = model.reversed_inputs(moments) | _opposes_its_voltage(moments) | _mostly_negative(found)
+    moments = record.movements.moments()
+    labels, found = record.movements.voltage_rows()
+    following = model.reversed_inputs(moments) | _opposes_its_voltage(moments)
+    # One phase can lower the other two by more than it raises its own.
+    if all(label.phase is Phase.ALL for label in labels):
+        following |= _mostly_negative(found)
     has_q = [each.q_max_kvar != 0 for each in site.inverters] & record.gives_q
     needed = np.concatenate([np.ones_like(has_q), has_q])
     share = model.worst_block_share(found, needed)
@@ -143,11 +157,11 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
             f"{listed(columns, suspect)} may have been following the voltage, which makes the model too "
             "small. Its uncertainty is widened for that; `edge-ctrl identify --probe` is not misled."
         )
-    return model.conclude(site, found, np.diag(moments.uu) > 0, basis, warnings)
+    return model.conclude(record.movements, labels, found, np.diag(moments.uu) > 0, basis, warnings)
 
 
 def _mostly_negative(found: Estimate) -> Mask:
-    """Inputs that lower the voltages on the whole. On different phases, some entries may be negative."""
+    """Inputs that lower the voltages on the whole."""
     mostly_negative: Mask = found.matrix.sum(axis=0) < -np.sqrt(found.variance).sum(axis=0)
     return mostly_negative
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from edge_ctrl.commission.estimate import Estimate, unconstrained
 from edge_ctrl.commission.moments import Moments
+from edge_ctrl.commission.movements import Movements
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.problems import first_few
+from edge_ctrl.tables.measurement import Measurement
 from edge_ctrl.tables.sensitivity import Sensitivity, column_names
 
 # At 1, a column could point anywhere. The radius is cautious: the error is usually a third of it.
@@ -55,9 +57,16 @@ def reversed_inputs(moments: Moments) -> Mask:
 
 
 def conclude(
-    site: Site, found: Estimate, moved: Mask, basis: str, warnings: Sequence[str] = ()
+    movements: Movements,
+    labels: tuple[Measurement, ...],
+    found: Estimate,
+    moved: Mask,
+    basis: str,
+    warnings: Sequence[str] = (),
 ) -> Identified:
-    voltage_names, inverter_names = names_of(site)
+    """`found` has the rows of the voltages in `labels`. Those of the flows are added here."""
+    inverter_names, flows = movements.inverter_names, movements.flow_rows()
+    warnings = [*warnings, *flows.warnings]
     radius, size = found.radius(), np.linalg.norm(found.matrix, axis=0)
     if (vague := moved & (radius > size)).any():
         names = listed(column_names(inverter_names), vague)
@@ -70,7 +79,8 @@ def conclude(
             *warnings,
             f"The columns of {listed(inverter_names, unmoved)} are inferred, not measured. {advice}",
         ]
-    sensitivity = Sensitivity(voltage_names, inverter_names, found.matrix, radius)
+    matrix = np.vstack([found.matrix, flows.matrix])
+    sensitivity = Sensitivity(movements.device_names, inverter_names, matrix, radius, labels + flows.labels)
     return Identified(sensitivity, basis, uncertainty_share(found.matrix, radius, moved), tuple(warnings))
 
 

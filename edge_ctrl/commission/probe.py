@@ -7,10 +7,10 @@ from itertools import islice
 import numpy as np
 
 from edge_ctrl.commission import model
-from edge_ctrl.commission.estimate import estimate
 from edge_ctrl.commission.model import Identified, listed
-from edge_ctrl.commission.moments import WINDOW_ROWS, MomentSums
+from edge_ctrl.commission.moments import WINDOW_ROWS
 from edge_ctrl.commission.probe_moves import Moves
+from edge_ctrl.commission.probe_record import ProbeRecord
 from edge_ctrl.commission.rig import (
     PLAUSIBLE_PU,
     MeanReading,
@@ -21,8 +21,10 @@ from edge_ctrl.commission.rig import (
     periods_in,
 )
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats, Mask
-from edge_ctrl.problems import RunError
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.fleet import Fleet
+from edge_ctrl.problems import RunError, first_few
+from edge_ctrl.tables.measurement import Measurement
 from edge_ctrl.tables.sensitivity import column_names
 
 _USUAL_RESPONSE_TIMES = 320
@@ -92,28 +94,26 @@ class _ProbeRun:
         self._voltage_names, inverter_names = model.names_of(rig.site)
         self._columns = column_names(inverter_names)
         band_pu = rig.site.control.v_min_pu, rig.site.control.v_max_pu
-        self._moves = Moves(rig.pool.fleet, band_pu, found, plan.largest_move)
+        self._moves = Moves(_within_sight(rig.pool.fleet, found), band_pu, found, plan.largest_move)
         self._inputs = self._moves.inputs
         self._check_start(found)
         self._unmetered = np.isnan(np.concatenate([found.p_kw, found.q_kvar]))
-        self._sums = MomentSums(len(self._voltage_names), len(self._columns), int(self._inputs.sum()))
+        self._record = ProbeRecord(inverter_names)
+        self._measured: list[dict[Measurement, float]] = []
         self._steps = self._steps_beyond = 0
         self._steps_absent = np.zeros(len(self._voltage_names), dtype=int)
-        self._asked = np.zeros(len(self._columns))
-        self._obeyed = np.zeros(len(self._columns))
-        self._last_step: tuple[Floats, Floats] | None = None
+        self._was_there = ~np.isnan(found.v_pu)
 
     def _check_start(self, found: MeanReading) -> None:
-        fleet = self._rig.pool.fleet
+        fleet = _within_sight(self._rig.pool.fleet, found)
         absent = np.isnan(found.v_pu)
         implausible = (found.v_low_pu < PLAUSIBLE_PU[0]) | (found.v_high_pu > PLAUSIBLE_PU[1])
         spare_kw = (
             np.where(np.isnan(found.p_kw), fleet.rated_kw, found.p_kw) - fleet.p_min_kw
         ) @ fleet.controls_p
-        if absent.any():
+        if absent[: len(fleet.rated_kw)].all():
             cause = (
-                f"{listed(self._voltage_names, absent)} gave no voltage. Every device must be "
-                "awake and answer."
+                f"{listed(self._voltage_names, absent)} gave no voltage. Probe when the inverters are awake."
             )
         elif implausible.any():
             cause = f"{listed(self._voltage_names, implausible)} read far from 1 p.u. Check v_nominal_v."
@@ -138,7 +138,7 @@ class _ProbeRun:
             signs[self._inputs] = chosen
             planned = signs * self._moves.sizes()
             reading = await self._step(signs)
-            self._record(reading, planned)
+            self._record.add(self._measured, self._inputs_kw(reading), planned)
             self._moves.steer(reading)
             self._moves.resize(reading)
             self._steps += 1
@@ -150,21 +150,28 @@ class _ProbeRun:
     async def _step(self, signs: Floats) -> MeanReading:
         rig, plan = self._rig, self._plan
         rig.p_limit_kw, rig.q_kvar = self._moves.setpoints(signs)
-        samples = []
+        # An inverter whose own voltage has gone is not moved blind.
+        is_lost = self._steps_absent[: len(rig.q_kvar)] >= _STEPS_WITHOUT_A_DEVICE
+        rig.p_limit_kw[is_lost] = rig.q_kvar[is_lost] = np.nan
+        samples, measured = [], []
         was_far = False
         for _ in range(plan.periods_to_settle + plan.periods_to_read):
             samples.append(await rig.cycle())
+            measured.append(rig.measured)
             now = rig.reading(samples[-1:])
             is_far = bool(self._moves.room_pu(now).min() < -_FAR_BEYOND_A_LIMIT_PU)
             if is_far and was_far:
                 raise self._stopped_at_a_limit(now)
             was_far = is_far
         reading = rig.reading(samples[plan.periods_to_settle :])
+        self._measured = measured[plan.periods_to_settle :]
         self._steps_beyond = self._steps_beyond + 1 if self._moves.room_pu(reading).min() < 0 else 0
         if self._steps_beyond >= _STEPS_BEYOND_A_LIMIT:
             raise self._stopped_at_a_limit(reading)
         self._steps_absent = np.where(np.isnan(reading.v_pu), self._steps_absent + 1, 0)
-        if (lost := self._steps_absent >= _STEPS_WITHOUT_A_DEVICE).any():
+        lost = self._was_there & (self._steps_absent >= _STEPS_WITHOUT_A_DEVICE)
+        left_pct = 100 * (1 - lost.sum() / self._was_there.sum())
+        if not left_pct or left_pct < self._site.watchdog.min_good_voltages_pct:
             names = listed(self._voltage_names, lost)
             raise RunError(f"The probe stopped: {names} no longer gave a voltage. {_RELEASED}")
         return reading
@@ -181,51 +188,47 @@ class _ProbeRun:
             "Run `edge-ctrl verify`, and probe at a time with more room."
         )
 
-    def _record(self, reading: MeanReading, planned: Floats) -> None:
+    def _inputs_kw(self, reading: MeanReading) -> Floats:
         commanded = np.nan_to_num(np.concatenate([self._rig.p_limit_kw, self._rig.q_kvar]))
-        inputs = np.where(self._unmetered, commanded, np.concatenate([reading.p_kw, reading.q_kvar]))
-        row = np.concatenate([reading.v_pu, inputs / 1000, planned[self._inputs] / 1000])
-        if (
-            np.isfinite(row).all()
-            and PLAUSIBLE_PU[0] < reading.v_pu.min() <= reading.v_pu.max() < PLAUSIBLE_PU[1]
-        ):
-            self._sums.add(row[None])
-            if self._last_step:
-                change = planned - self._last_step[0]
-                self._asked += change**2
-                self._obeyed += change * (inputs - self._last_step[1])
-            self._last_step = planned, inputs
+        return np.where(self._unmetered, commanded, np.concatenate([reading.p_kw, reading.q_kvar]))
 
     def _is_good_enough(self) -> bool:
-        if self._sums.rows < _least_steps(self._site):
+        movements, moved, _ = self._record.usable()
+        if not moved.any() or movements.rows < _least_steps(self._site):
             return False
-        return model.worst_block_share(estimate(self._sums.moments()), self._inputs) < _GOOD_ENOUGH_SHARE
+        return model.worst_block_share(movements.voltage_rows()[1], moved) < _GOOD_ENOUGH_SHARE
 
     def conclude(self) -> Identified:
-        self._sums.end_stretch()
-        if self._sums.rows < len(self._columns) + _SPARE_STEPS // 2:
-            cause = f"only {self._sums.rows} of {self._steps} steps had a reading from every device"
+        movements, moved, unresponsive = self._record.usable()
+        columns = column_names(movements.inverter_names)
+        if not moved.any() or movements.rows < len(columns) + _SPARE_STEPS // 2:
+            cause = f"only {movements.rows} of {self._steps} steps had all their readings"
             raise RunError(
                 f"The probe found no model: {cause}. {_RELEASED} Mend the links, or raise --duration."
             )
-        moments = self._sums.moments()
-        if (backwards := model.reversed_inputs(moments) & self._inputs).any():
+        if (backwards := model.reversed_inputs(movements.moments()) & moved).any():
             raise RunError(
-                "The probe found no model: the voltage fell when "
-                f"{listed(self._columns, backwards)} rose, so the "
+                f"The probe found no model: the voltage fell when {listed(columns, backwards)} rose, so the "
                 f"sign is reversed. {_RELEASED} Correct the sign in the device's profile or register map."
             )
-        found = estimate(moments)
-        unresponsive = self._obeyed < 0.5 * self._asked
-        warnings = self._disobedience(unresponsive)
-        if model.worst_block_share(found, self._inputs) > model.LARGEST_UNCERTAINTY_SHARE:
+        labels, found = movements.voltage_rows()
+        names = listed(columns, unresponsive)
+        warnings = [f"{names} did not follow the moves; `edge-ctrl verify` says why."] if names else []
+        if model.worst_block_share(found, moved) > model.LARGEST_UNCERTAINTY_SHARE:
             mend = (
                 warnings[0] if warnings else "Probe in steadier, stronger sun, or raise --duration or --move."
             )
             raise RunError(f"The probe found no model: the moves were lost in the noise. {_RELEASED} {mend}")
+        if absent := [name for name in self._voltage_names if name not in movements.device_names]:
+            warnings.append(
+                f"The file leaves out {first_few(absent)}, for want of readings. The service guesses what it "
+                "lacks, and with learn = true corrects the guess."
+            )
         basis = f"{self._steps} steps of {self._plan.step_s:g} s"
-        return model.conclude(self._site, found, self._inputs & ~unresponsive, basis, warnings)
+        return model.conclude(movements, labels, found, moved & ~unresponsive, basis, warnings)
 
-    def _disobedience(self, unresponsive: Mask) -> list[str]:
-        names = listed(self._columns, unresponsive)
-        return [f"{names} did not follow the moves; `edge-ctrl verify` says why."] if names else []
+
+def _within_sight(fleet: Fleet, found: MeanReading) -> Fleet:
+    """An inverter that gives no voltage at the start is left alone."""
+    is_seen = ~np.isnan(found.v_pu[: len(fleet.rated_kw)])
+    return replace(fleet, controls_p=fleet.controls_p & is_seen, controls_q=fleet.controls_q & is_seen)

@@ -13,6 +13,7 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.problems import RunError
 from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
+from edge_ctrl.tables.measurement import Measurement
 
 PLAUSIBLE_PU = (0.8, 1.2)
 _DISCOVERY_S = 30.0
@@ -38,6 +39,8 @@ class Rig:
         self.site = pool.site
         self.p_limit_kw = np.full(len(self.site.inverters), np.nan)
         self.q_kvar = np.full(len(self.site.inverters), np.nan)
+        self.measured: dict[Measurement, float] = {}
+        """The last cycle's fresh voltages and meters' flows, phase by phase."""
         self._timer = CycleTimer()
         self._sent = self._output = np.full(2 * len(self.site.inverters), np.nan)
 
@@ -87,6 +90,8 @@ class Rig:
         age_s = snapshot.now_s - snapshot.sampled_at_s
         fresh = np.where(age_s <= self.site.timeouts.stale_after_s, 1.0, np.nan)
         powers = (snapshot.p_kw, snapshot.q_kvar, snapshot.p_available_kw)
+        values = snapshot.values * fresh[snapshot.measurements.device]
+        self.measured = dict(zip(snapshot.measurements.rows, values.tolist(), strict=True))
         voltages = (snapshot.v_high_pu * fresh, snapshot.v_low_pu * fresh)
         return np.concatenate([*voltages, *(power * fresh[: len(power)] for power in powers)])
 

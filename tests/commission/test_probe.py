@@ -90,7 +90,10 @@ def test_ramp_limits_hold(lab):
     [
         (lambda lab: lab.bench.plant.apply(GridEvent(source_v_pu=1.08)), "beyond its limit"),
         (lambda lab: lab.bench.plant.apply(GridEvent(source_v_pu=0.91)), "beyond its limit"),
-        (lambda lab: lab.bench.start_fault("pv02", "night"), "pv02 no longer gave a voltage"),
+        (
+            lambda lab: [lab.bench.start_fault(name, "night") for name in ("pv01", "pv02")],
+            "pv01, pv02 no longer",
+        ),
         (lambda lab: os.kill(os.getpid(), signal.SIGINT), "Interrupted"),
         (lambda lab: os.kill(os.getpid(), signal.SIGTERM), "Interrupted"),
     ],

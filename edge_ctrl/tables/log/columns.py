@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from edge_ctrl.problems import InputError, Problem, suggest
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from edge_ctrl.tables.names import NameIndex, fold
 from edge_ctrl.tables.table import MOST_PROBLEMS, Header, refuse
 
@@ -27,6 +28,11 @@ _ENDINGS: dict[str, dict[str, Unit | None]] = {
         "reactive_power": None,
     },
 }
+_QUANTITY_NAMES = {
+    Quantity.VOLTAGE_PU: "v_pu",
+    Quantity.POWER_KW: "p_kw",
+    Quantity.REACTIVE_POWER_KVAR: "q_kvar",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +44,41 @@ class LogSource:
     heading: str | None
     """The column or entity as the file spells it. It is None if a log of entities has no Q for the device."""
     unit: Unit | None
+
+
+def logged_as(row: Measurement) -> tuple[str, str]:
+    """The two halves of a measurement's name in a log, such as "head.a" and "p_kw"."""
+    return Measurement(row.device, phase=row.phase).label, _QUANTITY_NAMES[row.quantity]
+
+
+def find_measurements(
+    offered: Sequence[str],
+    inverter_names: Sequence[str],
+    meter_names: Sequence[str],
+    renamed: Mapping[str, str],
+) -> list[Measurement]:
+    """Each device's voltages, by phase if the log has them so, and then the flows that it has of meters."""
+    names = [*inverter_names, *meter_names]
+    possible = [
+        Measurement(name, quantity, phase)
+        for quantity in _QUANTITY_NAMES
+        for name in (names if quantity is Quantity.VOLTAGE_PU else meter_names)
+        for phase in Phase
+        if phase is Phase.ALL or f"{name}.{phase.value}" not in names
+    ]
+    powers = [(name, quantity) for name in inverter_names for quantity in ("p_kw", "q_kvar")]
+    finder = _Finder(offered, [*map(logged_as, possible), *powers], renamed)
+    found: dict[tuple[str, Quantity], list[Measurement]] = {(name, Quantity.VOLTAGE_PU): [] for name in names}
+    for row in possible:
+        matches, unit = finder.find(*logged_as(row))
+        if row.is_voltage:
+            is_wanted = row.phase is not Phase.ALL
+        else:
+            # A meter has no rating by which to tell watts from kilowatts. Nothing uses its total Q.
+            is_wanted = unit is not None and row[1:] != (Quantity.REACTIVE_POWER_KVAR, Phase.ALL)
+        if matches and is_wanted:
+            found.setdefault((row.device, row.quantity), []).append(row)
+    return [row for (name, _), rows in found.items() for row in rows or [Measurement(name)]]
 
 
 def find_sources(
@@ -52,7 +93,8 @@ def find_sources(
 
     `renamed` maps our names, such as "pv01.p_w", to the names that the file uses instead.
     """
-    finder = _Finder(offered, wanted, renamed)
+    ours = {f"{device}.{ending}" for device, quantity in wanted for ending in _ENDINGS[quantity]}
+    finder = _Finder(offered, wanted, {name: renamed[name] for name in renamed.keys() & ours})
     sources: list[LogSource] = []
     problems: list[Problem] = []
     for device, quantity in wanted:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edge_ctrl.problems import Problem
-from edge_ctrl.tables.log.columns import find_sources
+from edge_ctrl.tables.log.columns import find_measurements, find_sources, logged_as
 from edge_ctrl.tables.log.entities import (
     ENTITY_COLUMNS,
     VALUE_COLUMNS,
@@ -21,9 +21,10 @@ from edge_ctrl.tables.log.entities import (
     rows_of_polls,
 )
 from edge_ctrl.tables.log.units import Units
+from edge_ctrl.tables.measurement import Measurement
 from edge_ctrl.tables.names import to_cell
 from edge_ctrl.tables.reader import Limits, read_blocks
-from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
+from edge_ctrl.tables.table import MOST_PROBLEMS, Header, Table, refuse
 from edge_ctrl.tables.time_columns import TIME_COLUMNS
 from edge_ctrl.tables.timeline import Timeline
 from edge_ctrl.textfile import MIB
@@ -41,9 +42,13 @@ class LogBlock:
 
     time_s: NDArray[np.float64]
     v_pu: NDArray[np.float64]
-    """A column for each inverter, and then for each meter."""
+    """The inverters and then the meters, with a column for each phase if the log has them."""
     p_kw: NDArray[np.float64]
     q_kvar: NDArray[np.float64]
+    flows: NDArray[np.float64]
+    """The meters' P and Q, as far as the log has them."""
+    measured: Sequence[Measurement]
+    """What the columns of `v_pu` hold, and then those of `flows`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,18 +76,29 @@ def read_log(
     context: LogContext | None = None,
 ) -> Generator[LogBlock, None, None]:
     context = context or LogContext()
-    wanted = [(name, "v_pu") for name in (*inverter_names, *meter_names)]
-    voltages = len(wanted)
-    wanted += [(name, quantity) for quantity in ("p_kw", "q_kvar") for name in inverter_names]
-    ours = [f"{name}.{quantity}" for name, quantity in wanted]
+    ours = [f"{name}.v_pu" for name in (*inverter_names, *meter_names)]
+    inputs = [(name, quantity) for quantity in ("p_kw", "q_kvar") for name in inverter_names]
+    ours += [".".join(each) for each in inputs]
     expected = [*ours, *context.renamed.values(), *TIME_COLUMNS, *ENTITY_COLUMNS, *VALUE_COLUMNS]
     with closing(read_blocks(path, (), expected, LIMITS)) as blocks:
         first = next(blocks)
-        read = _by_entity if has_entities(first) and not first.has(ours[0]) else _by_column
-        for time_s, values in read(first, blocks, wanted, context):
-            v_pu, p_kw, q_kvar = np.split(values, [voltages, voltages + len(inverter_names)], axis=1)
+        log = EntityLog(first, blocks) if has_entities(first) and not first.has(ours[0]) else None
+        offered = log.names if log else first.header.names
+        measured = find_measurements(offered, inverter_names, meter_names, context.renamed)
+        wanted = [*map(logged_as, measured), *inputs]
+        nominal_v = context.v_nominal_v
+        by_phase = {logged_as(row)[0]: nominal_v[row.device] for row in measured if row.device in nominal_v}
+        context = replace(context, v_nominal_v=by_phase)
+        ends = [sum(row.is_voltage for row in measured), len(measured), len(measured) + len(inverter_names)]
+        rows = (
+            _by_entity(first.header, log, wanted, context)
+            if log
+            else _by_column(first, blocks, wanted, context)
+        )
+        for time_s, values in rows:
+            v_pu, flows, p_kw, q_kvar = np.split(values, ends, axis=1)
             # A sleeping inverter reports 0 V.
-            yield LogBlock(time_s, np.where(v_pu > 0, v_pu, np.nan), p_kw, q_kvar)
+            yield LogBlock(time_s, np.where(v_pu > 0, v_pu, np.nan), p_kw, q_kvar, flows, measured)
     context.notes.extend(first.header.notes)
 
 
@@ -103,10 +119,7 @@ def _by_column(
     units.note_inferred()
 
 
-def _by_entity(
-    first: Table, rest: Iterator[Table], wanted: list[tuple[str, str]], context: LogContext
-) -> _Rows:
-    header, log = first.header, EntityLog(first, rest)
+def _by_entity(header: Header, log: EntityLog, wanted: list[tuple[str, str]], context: LogContext) -> _Rows:
     sources = find_sources(header, log.names, wanted, context.renamed, are_entities=True)
     units = Units(header, sources, context.v_nominal_v, context.rated_kw)
     series = []

@@ -113,6 +113,8 @@ def _probe(
     for result in load_record(site):
         if result.verdict == "failed" and result.name in active:
             click.echo(printable(f"Warning: {result.name} failed `verify`: {result.reasons[0]}."), err=True)
+    if any(meter.has_limit for meter in site.meters):
+        click.echo("Warning: the limits at the meters are not held during the probe, nor after it.", err=True)
     moving.ask_consent(
         f"This moves P and Q of {len(active)} of {len(site.inverters)} inverters by up to "
         f"{move_pct:g} % of their rated power, and curtails further if the band needs it. "
@@ -128,7 +130,10 @@ def _report(found: "Identified", site: "Site", site_path: Path, out: Path, *, as
 
     import numpy as np
 
-    norm, uncertainty_pct = float(np.linalg.norm(found.sensitivity.matrix)), 100 * found.uncertainty_share
+    norm, uncertainty_pct = (
+        float(np.linalg.norm(found.sensitivity.of_voltages().matrix)),
+        100 * found.uncertainty_share,
+    )
     if as_json:
         numbers = {"sensitivity_norm": norm, "uncertainty_pct": uncertainty_pct}
         print_json({"out": str(out), "basis": found.basis, **numbers, "warnings": found.warnings})
