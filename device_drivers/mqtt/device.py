@@ -150,6 +150,7 @@ class MqttDevice:
             q_control=control_of(layout, Q_VARIABLES, q_rating_kvar(ratings)),
             profile=layout.name,
             warnings=tuple(warnings),
+            positive=layout.positive,
         )
 
 

@@ -1,13 +1,15 @@
 """What one device has published lately, and when that last amounted to a new sample."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
+from itertools import chain
 
 from device_drivers.contract import OperatingState, Ratings, Reading
 from device_drivers.mqtt.layout import Flag, Source, TopicLayout
 from device_drivers.mqtt.limit_reports import LimitReports
 from device_drivers.mqtt.pace import Pace
 from device_drivers.mqtt.payloads import ABSENT, decode_readings, number, pick, word
+from device_drivers.phases import with_phase_flows
 
 _RATINGS = tuple(rating.name for rating in fields(Ratings))
 _LARGEST_RATING = 1e6
@@ -24,7 +26,7 @@ class Inbox:
         self._layout = layout
         self._voltages = layout.voltages()
         self._sources: dict[str, list[Source]] = {}
-        for source in (*layout.phases, *layout.values.values()):
+        for source in chain(layout.phases, *layout.flows(), layout.values.values()):
             self._sources.setdefault(source.topic, []).append(source)
         self._numbers: dict[Source, float | None] = {}
         self._heard_in_sample: dict[str, int] = {}
@@ -63,11 +65,12 @@ class Inbox:
     def reading(self) -> Reading:
         if self.sampled_at_s == -math.inf:
             return Reading(self.sampled_at_s, (), state=self._state(), interval_s=self._pace.interval_s)
-        phases = [self._number(source) for source in self._layout.phases]
-        voltages = tuple(v for v in phases if v and v > 0)
+        by_name = zip("abc", map(self._number, self._layout.phases), strict=False)
+        phases = {name: v for name, v in by_name if v and v > 0}
+        voltages = tuple(phases.values())
         if not voltages and (v_v := self._value("v_v")) and v_v > 0:
             voltages = (v_v,)
-        return Reading(
+        reading = Reading(
             self.sampled_at_s,
             voltages,
             p_kw=self._value("p_kw"),
@@ -76,7 +79,16 @@ class Inbox:
             state=self._state(),
             frequency_hz=self._value("frequency_hz") or None,
             interval_s=self._pace.interval_s,
+            phases="".join(phases),
         )
+        if phases and any(flows := self._layout.flows()):
+            return with_phase_flows(reading, *([self._number(each) for each in flow] for flow in flows))
+        if voltages and not phases and (current_a := self._value("current_a")) is not None:
+            # One voltage and one current are those of a meter on one phase.
+            return with_phase_flows(
+                replace(reading, phases="a"), [current_a], [reading.p_kw], [reading.q_kvar]
+            )
+        return reading
 
     def _state(self) -> OperatingState:
         if not self._raised.isdisjoint(self._layout.fault):

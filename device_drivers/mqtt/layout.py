@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from string import Template
+from typing import Literal
 
 P_VARIABLES = frozenset({"p_limit_kw", "p_limit_w", "p_limit_pct"})
 Q_VARIABLES = frozenset({"q_kvar", "q_var", "q_pct"})
@@ -49,6 +50,11 @@ class TopicLayout:
     values: Mapping[str, Source]
     """By the names of a topic map's `[read]` table."""
     phases: tuple[Source, ...] = ()
+    phase_currents: tuple[Source, ...] = ()
+    phase_p: tuple[Source, ...] = ()
+    phase_q: tuple[Source, ...] = ()
+    positive: Literal["import", "export"] | None = None
+    """What a meter's positive power means, if the map tells."""
     offline: tuple[Flag, ...] = ()
     asleep: tuple[Flag, ...] = ()
     fault: tuple[Flag, ...] = ()
@@ -64,6 +70,9 @@ class TopicLayout:
 
     def voltages(self) -> tuple[Source, ...]:
         return (*self.phases, self.values["v_v"]) if "v_v" in self.values else self.phases
+
+    def flows(self) -> tuple[tuple[Source, ...], ...]:
+        return self.phase_currents, self.phase_p, self.phase_q
 
     def flags(self) -> tuple[Flag, ...]:
         return (*self.offline, *self.asleep, *self.fault)

@@ -14,12 +14,18 @@ class Order(NamedTuple):
 
 
 def encode_state(reading: Reading, ratings: Ratings) -> bytes:
-    phases_v = [round(v, 6) for v in reading.phase_voltages_v]
-    required = {"v_v": max(phases_v, default=None), "p_kw": reading.p_kw, "q_kvar": reading.q_kvar}
+    volts = reading.phase_voltages_v
+    has_phases = (
+        len(volts) > 1 or reading.phases not in ("", "a") or reading.phase_currents_a or reading.phase_p_kw
+    )
+    required = {"v_v": max(volts, default=None), "p_kw": reading.p_kw, "q_kvar": reading.q_kvar}
     optional = {
         "p_available_kw": reading.p_available_kw,
         "frequency_hz": reading.frequency_hz,
-        "phases_v": phases_v if len(phases_v) > 1 else None,
+        "phases_v": _by_terminal(volts, reading.phases) if has_phases else None,
+        "phases_current_a": _by_terminal(reading.phase_currents_a, reading.phases),
+        "phases_p_kw": _by_terminal(reading.phase_p_kw, reading.phases),
+        "phases_q_kvar": _by_terminal(reading.phase_q_kvar, reading.phases),
         "state": None if reading.state is OperatingState.RUNNING else reading.state.value,
         **asdict(ratings),
     }
@@ -29,6 +35,14 @@ def encode_state(reading: Reading, ratings: Ratings) -> bytes:
     state = required | {name: value for name, value in optional.items() if value is not None}
     rounded = {name: round(value, 6) if isinstance(value, float) else value for name, value in state.items()}
     return json.dumps(rounded, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _by_terminal(values: tuple[float, ...], phases: str) -> list[float | None] | None:
+    """A list's places are terminals a, b and c, so one that is skipped holds null."""
+    if not values:
+        return None
+    found = dict(zip(phases or "abc", (round(value, 6) for value in values), strict=False))
+    return [found.get(name) for name in "abc" if name <= max(found)]
 
 
 def decode_order(payload: bytes) -> Order:

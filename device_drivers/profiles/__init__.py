@@ -2,12 +2,13 @@
 
 import re
 import tomllib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from device_drivers.contract import Reading
+from device_drivers.phases import with_power_reversed
 
 _FOLDER = Path(__file__).parent
 
@@ -48,13 +49,11 @@ class Profile:
     invert_p_reading: bool = False
     invert_q_reading: bool = False
     invert_q_setpoint: bool = False
+    meter_positive: Literal["import", "export"] | None = None
+    """What positive power means in this make's meter models."""
 
     def with_signs(self, reading: Reading) -> Reading:
-        if self.invert_p_reading and reading.p_kw:
-            reading = replace(reading, p_kw=-reading.p_kw)
-        if self.invert_q_reading and reading.q_kvar:
-            reading = replace(reading, q_kvar=-reading.q_kvar)
-        return reading
+        return with_power_reversed(reading, p=self.invert_p_reading, q=self.invert_q_reading)
 
 
 @cache

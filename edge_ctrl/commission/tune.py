@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from edge_ctrl.commission.check.gain_check import fleet_on_paper, stability_as_given
-from edge_ctrl.commission.verify.result import Result, load_record, measured_response_time_s
+from edge_ctrl.commission.check.gain_check import covered_by, fleet_on_paper, stability_as_given
+from edge_ctrl.commission.verify.result import Result, known_ratings, load_record, measured_response_time_s
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.actuators import Actuators
@@ -44,10 +44,13 @@ class Tuning:
 
 
 def tune(plan: LoadedSite, site_path: Path) -> Tuning:
-    site, sensitivity = plan.site, plan.sensitivity
+    if plan.sensitivity is None:
+        cause = "no sensitivity file is named, and a site that learns its model sets its own regulariser"
+        mend = "It needs no tuning. To see its margins, name a file from `edge-ctrl identify --learned`."
+        raise InputError(Problem(site_path, "[control]", cause, mend))
+    site, sensitivity = covered_by(plan.site, plan.sensitivity), plan.sensitivity.of_voltages()
     record = load_record(site)
-    known = {each.name: (each.rated_kw, each.q_range_kvar or 0.0) for each in record if each.rated_kw}
-    fleet = fleet_on_paper(site, sensitivity, known)
+    fleet = fleet_on_paper(site, sensitivity, known_ratings(record))
     actuators = Actuators(fleet)
     in_use = actuators.controllable
     if not sensitivity.matrix[:, in_use].any():

@@ -7,6 +7,10 @@ from pydantic import Field
 
 from edge_ctrl.config.section import Section
 
+LIMIT_RESPONSE_S = 15.0
+"""How long the export rules of Britain and Australia let a limit be exceeded."""
+LIMIT_KEYS = ("export_max_kw", "import_max_kw", "current_max_a")
+
 
 class MeterLimits(Section):
     export_max_kw: float | None = Field(None, ge=0, le=1e7)
@@ -14,6 +18,10 @@ class MeterLimits(Section):
     current_max_a: float | None = Field(None, gt=0, le=1e6)
     connection_point: bool | None = None
     """Whether export orders are held at this meter. `export_meter_among` gives the default."""
+
+    @property
+    def limits(self) -> dict[str, float]:
+        return {key: value for key in LIMIT_KEYS if (value := getattr(self, key)) is not None}
 
     @property
     def has_limit(self) -> bool:

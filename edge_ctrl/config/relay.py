@@ -6,6 +6,7 @@ from pathlib import Path
 from edge_ctrl.config.connections.mqtt import StatusConfig
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import InverterConfig
+from edge_ctrl.config.limits import MeterLimits
 from edge_ctrl.config.section import Conflict, Section
 from edge_ctrl.config.site import Installation, Site
 from edge_ctrl.config.toml.reader import read_toml
@@ -14,7 +15,7 @@ from edge_ctrl.config.watchdog import Timeouts
 # The default lease is short, because a command stays in force for that long after the relay is killed.
 _SHORTEST_USUAL_REVERT_S = 5.0
 _REVERT_PERIODS = 5
-_CONTROLLERS_KEYS = ("weight", "p_ramp_kw_per_s", "q_ramp_kvar_per_s")
+_CONTROLLERS_KEYS = ("weight", "p_ramp_kw_per_s", "q_ramp_kvar_per_s", *MeterLimits.model_fields)
 
 
 class RelayFile(Site):

@@ -111,6 +111,13 @@ class Site(Installation):
         if self.control.objective != "band" and any(meter.has_limit for meter in self.meters):
             cause = 'objective = "reference" holds no limit at a meter'
             yield Conflict("control", cause, 'Set objective = "band", or remove the limit.')
+        limited = next((meter for meter in self.meters if meter.has_limit), None)
+        if limited and self.watchdog.fallback != "fixed":
+            cause = f'meter "{limited.name}" has a limit, which the fallback "release" would break'
+            mend = (
+                'Set fallback = "fixed" under [watchdog], with a fallback_p_pct that keeps it at zero load.'
+            )
+            yield Conflict("watchdog", cause, mend)
         yield from self._timing_conflicts()
 
     def _timing_conflicts(self) -> Iterator[Conflict]:

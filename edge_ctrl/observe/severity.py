@@ -19,7 +19,7 @@ _KINDS: dict[Severity, str] = {
         journal_damaged state_dir http broker subscription released memory memory_damaged
     """,
     # Nothing needs doing soon.
-    "info": "not_polled history_damaged",
+    "info": "not_polled history_damaged no_stored_fallback",
 }
 SEVERITY_OF = {kind: severity for severity, kinds in _KINDS.items() for kind in kinds.split()}
 

@@ -9,13 +9,14 @@ from edge_ctrl.config.site import Site, load_site
 from edge_ctrl.config.site_draft import SiteDraft
 from edge_ctrl.problems import InputError, Problem, Problems
 from edge_ctrl.runtime.devices.device_tasks import DeviceTasks
-from edge_ctrl.tables.sensitivity import Sensitivity, read_sensitivity
+from edge_ctrl.tables.sensitivity import Absent, Sensitivity, read_sensitivity
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class LoadedSite:
     site: Site
-    sensitivity: Sensitivity
+    sensitivity: Sensitivity | None
+    """It may lack some of the site's devices."""
 
 
 def load_site_files(path: Path) -> LoadedSite:
@@ -29,17 +30,17 @@ def load_site_files(path: Path) -> LoadedSite:
 def load_named_files(path: Path, site: Site) -> LoadedSite:
     """Read the files that a valid site file names."""
     problems = _problems_around(path, site)
-    with problems.gathering():
-        if site.control.sensitivity is None:
-            mend = 'Make one with `edge-ctrl identify`, and add sensitivity = "sensitivity.csv".'
-            if site.mqtt:
-                mend += " If this is a relay's file, use `edge-ctrl check --relay`."
-            problems.add(path, "[control]", "no sensitivity file is named", mend)
-        else:
-            inverter_names = [inverter.name for inverter in site.inverters]
-            sensitivity = read_sensitivity(
-                site.control.sensitivity, inverter_names, [m.name for m in site.meters]
-            )
+    sensitivity = None
+    if site.control.sensitivity:
+        names = [each.name for each in site.inverters], [each.name for each in site.meters]
+        with problems.gathering():
+            absent: Absent = "allowed" if site.learns else "unless_renamed"
+            sensitivity = read_sensitivity(site.control.sensitivity, *names, absent)
+    elif not site.learns or site.control.objective != "band":
+        cause = "no sensitivity file is named, and "
+        cause += "the reference objective cannot learn one" if site.learns else "learn is false"
+        mend = 'Make one with `edge-ctrl identify`, and add sensitivity = "sensitivity.csv".'
+        problems.add(path, "[control]", cause, mend)
     problems.raise_any()
     return LoadedSite(site, sensitivity)
 
@@ -74,5 +75,5 @@ def _hidden_problems(draft: SiteDraft) -> list[Problem]:
     names_are_usable = draft.inverter_names and not problems.found
     if draft.sensitivity and (names_are_usable or not draft.sensitivity.exists()):
         with problems.gathering():
-            read_sensitivity(draft.sensitivity, draft.inverter_names, draft.meter_names)
+            read_sensitivity(draft.sensitivity, draft.inverter_names, draft.meter_names, "allowed")
     return problems.found

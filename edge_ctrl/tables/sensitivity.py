@@ -1,9 +1,11 @@
 """The sensitivity file: how each measurement moves with each inverter's P and Q."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +23,9 @@ UNCERTAINTY_ROW = "(uncertainty)"
 _NAME_COLUMN = "voltage"
 # One watt would move the voltage by a tenth.
 _LARGEST_ENTRY = 1e5
+
+Absent = Literal["refused", "unless_renamed", "allowed"]
+"""What to make of a device that a file lacks. It may have been renamed if the file has devices to spare."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -53,44 +58,69 @@ def column_names(inverter_names: Sequence[str]) -> list[str]:
 
 
 def read_sensitivity(
-    path: Path, inverter_names: Sequence[str], meter_names: Sequence[str] = ()
+    path: Path, inverter_names: Sequence[str], meter_names: Sequence[str] = (), absent: Absent = "refused"
 ) -> Sensitivity:
-    """Rows and columns are matched by name. Those of other devices are passed over."""
-    voltage_names = (*inverter_names, *meter_names)
-    possible = _possible_rows(inverter_names, meter_names)
-    wanted = (*(row.label for row in possible), UNCERTAINTY_ROW)
-    columns = column_names(inverter_names)
-    if len(voltage_names) >= LIMITS.rows or len(columns) >= LIMITS.columns:
-        cause = f"cannot hold {len(voltage_names):,} devices"
+    """Rows and columns are matched by name. Those of other devices are passed over.
+
+    The result leaves out a device that the file does not name at all, if `absent` lets that pass.
+    """
+    names, all_columns = (*inverter_names, *meter_names), column_names(inverter_names)
+    if len(names) >= LIMITS.rows or len(all_columns) >= LIMITS.columns:
+        cause = f"cannot hold {len(names):,} devices"
         raise InputError(Problem(path, "", cause, "Split the site among several gateways."))
-    index = NameIndex(wanted)
-    values: dict[int, NDArray[np.float64]] = {}
-    row_numbers: dict[int, int] = {}
-    problems: list[Problem] = []
-    with closing(read_blocks(path, columns, [_NAME_COLUMN], LIMITS)) as blocks:
-        for block in blocks:
-            label = _label_column(block)
-            rows: dict[int, int] = {}
-            for row, name in enumerate(block.texts(label)):
-                for target in index.find(name)[:1]:
-                    if target in row_numbers:
-                        cause = f'"{name}" already has row {row_numbers[target]}'
-                        problems.append(block.problem(row, label, cause, "Remove one of the two."))
-                    row_numbers[target], rows[target] = block.row_numbers[row], row
-            part = block.only(rows.values())
-            numbers = part.matrix(columns)
-            values.update(zip(rows, numbers, strict=True))
-            problems += _out_of_range(part, columns, numbers, [wanted[target] for target in rows])
-    mend = "Add it, or run edge-ctrl identify again."
+    possible = _possible_rows(inverter_names, meter_names)
+    with closing(read_blocks(path, (), [*all_columns, _NAME_COLUMN], LIMITS)) as blocks:
+        first = next(blocks)
+        named = [name for name in inverter_names if any(map(first.has, column_names([name])))]
+        columns = column_names(named) if named and absent != "refused" else all_columns
+        first.header.positions(columns)
+        wanted = (*(row.label for row in possible), UNCERTAINTY_ROW)
+        values, has_others, problems = _read_rows(chain([first], blocks), wanted, columns)
     uncertainty = values.pop(len(possible), None)
     found = tuple(possible[target] for target in sorted(values))
     measured = {row.device for row in found if row.is_voltage}
-    absent = [name for name in voltage_names if name not in measured]
-    refuse(problems + [Problem(path, "", f'has no row for "{name}"', mend) for name in absent])
+    may_be_new = absent == "allowed" or (absent == "unless_renamed" and not has_others)
+    first.header.positions(column_names([name for name in inverter_names if name in measured]))
+    for name in names:
+        if name not in measured and (name in named or not may_be_new):
+            cause, mend = f'has no row for "{name}"', "Add it, or run edge-ctrl identify again."
+            if absent != "refused" and name not in named:
+                cause += f' and no column "{name}.p"' if name in inverter_names else ""
+                cause += ", but has rows of other devices"
+                mend = "Correct the name. If the device is new, set learn = true under [control]."
+            problems.append(Problem(path, "", cause, mend))
+    refuse(problems)
     matrix = np.array([values[target] for target in sorted(values)]).reshape(len(found), len(columns))
     if columns and not matrix.any():
         raise InputError(Problem(path, "", "holds only zeros", "Run edge-ctrl identify."))
-    return Sensitivity(voltage_names, tuple(inverter_names), matrix, uncertainty, found)
+    voltage_names = tuple(name for name in names if name in measured)
+    return Sensitivity(voltage_names, tuple(named), matrix, uncertainty, found)
+
+
+def _read_rows(
+    blocks: Iterable[Table], wanted: Sequence[str], columns: list[str]
+) -> tuple[dict[int, NDArray[np.float64]], bool, list[Problem]]:
+    """The numbers by their place in `wanted`, whether the file has other rows too, and what is wrong."""
+    index, has_others = NameIndex(wanted), False
+    values: dict[int, NDArray[np.float64]] = {}
+    row_numbers: dict[int, int] = {}
+    problems: list[Problem] = []
+    for block in blocks:
+        label = _label_column(block)
+        rows: dict[int, int] = {}
+        for row, name in enumerate(block.texts(label)):
+            targets = index.find(name)
+            has_others |= not targets
+            for target in targets[:1]:
+                if target in row_numbers:
+                    cause = f'"{name}" already has row {row_numbers[target]}'
+                    problems.append(block.problem(row, label, cause, "Remove one of the two."))
+                row_numbers[target], rows[target] = block.row_numbers[row], row
+        part = block.only(rows.values())
+        numbers = part.matrix(columns)
+        values.update(zip(rows, numbers, strict=True))
+        problems += _out_of_range(part, columns, numbers, [wanted[target] for target in rows])
+    return values, has_others, problems
 
 
 def _possible_rows(inverter_names: Sequence[str], meter_names: Sequence[str]) -> list[Measurement]:

@@ -28,10 +28,15 @@ FaultKind = Literal[
     "misread_p",
     "misread_q",
     "misread_rating",
+    "stuck_voltage",
+    "biased_voltage",
+    "immovable_voltage",
+    "reversed_meter",
     # In the commands
     "ignored_writes",
     "reversed_q",
     "scale_error",
+    "share_of_limit",
     "slow_commands",
     "lapsing_limit",
     "dead_revert_timer",
@@ -59,6 +64,10 @@ DEFAULTS: Mapping[FaultKind, Mapping[str, float]] = {
     "misread_p": {"factor": -1.0},
     "misread_q": {"factor": -1.0},
     "misread_rating": {"factor": 10.0},
+    "stuck_voltage": {"at_pu": 1.06},
+    "biased_voltage": {"factor": 1.03},
+    "immovable_voltage": {"at_pu": 1.06},
+    "share_of_limit": {"factor": 0.7},
     "scale_error": {"factor": 10.0},
     "slow_commands": {"delay_s": 300.0},
     "lapsing_limit": {"delay_s": 60.0},
@@ -78,6 +87,7 @@ class Fault:
     factor: float = 1.0
     limit_pct: float = 100.0
     above_pu: float = 0.0
+    at_pu: float = 0.0
 
     @classmethod
     def of(cls, kind: FaultKind, **numbers: float) -> "Fault":

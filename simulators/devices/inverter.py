@@ -137,11 +137,15 @@ class SimulatedInverter(SimulatedDevice):
             self._restart.start(self.stage.restart_s)
 
     def _effective_limit_kw(self) -> float:
-        if (limit_kw := self.p.value) is not None:
-            return min(limit_kw * self.faults.factor("scale_error"), self._cap_kw)
-        if export := self.faults.get("export_limit"):
-            return min(self.rated_kw * export.limit_pct / 100, self._cap_kw)
-        return self._cap_kw
+        limit_kw = math.inf
+        if (told_kw := self.p.value) is not None:
+            limit_kw = told_kw * self.faults.factor("scale_error")
+        elif export := self.faults.get("export_limit"):
+            limit_kw = self.rated_kw * export.limit_pct / 100
+        if share := self.faults.get("share_of_limit"):
+            # Such an inverter treats no limit as one of 100 %.
+            limit_kw = min(limit_kw, self.rated_kw) * share.factor
+        return min(limit_kw, self._cap_kw)
 
     def _fault_changed(self, fault: Fault) -> None:
         active = self.faults.get(fault.kind)

@@ -191,7 +191,8 @@ class SmaRegisters:
     def _refresh_measurements(self) -> None:
         measured = self._inverter.measure()
         values = {"30775": measured.p_kw * 1e3, "30803": measured.hertz, "30805": measured.q_kvar * 1e3}
-        values.update(dict.fromkeys(("30783", "30785", "30787")[: self._phases], measured.volts))
+        volts = (phase.volts for phase in measured.on_terminals(self._phases))
+        values.update(zip(("30783", "30785", "30787"), volts, strict=False))
         for name, value in values.items():
             self._measurements.put(name, None if measured.state is State.ASLEEP else value)
 

@@ -123,8 +123,9 @@ class AhoyDtu(_Dtu):
         if not available:
             self._knows_limit = False
         if answered:
-            for name in self._voltage_names:
-                yield Publication(f"{self.topic}/ch0/{name}", f"{self._last.volts:.1f}")
+            phases = self._last.on_terminals(len(self._voltage_names))
+            for name, phase in zip(self._voltage_names, phases, strict=True):
+                yield Publication(f"{self.topic}/ch0/{name}", f"{phase.volts:.1f}")
             yield Publication(f"{self.topic}/ch0/P_AC", f"{self._last.p_kw * 1e3:.1f}")
             yield Publication(f"{self.topic}/ch0/Q_AC", f"{self._last.q_kvar * 1e3:.1f}")
             yield Publication(f"{self.topic}/ch0/F_AC", f"{self._last.hertz:.2f}")

@@ -57,13 +57,19 @@ def _number(value: object) -> float | None:
     raise ValueError("not a number")
 
 
-def _state(device: SimulatedDevice, *, with_available_power: bool) -> dict[str, float | None]:
+def _state(device: SimulatedDevice, *, with_available_power: bool) -> dict[str, object]:
     measured = device.measure()
-    state = {
+    state: dict[str, object] = {
         "v_v": round(measured.volts, 2),
         "p_kw": round(measured.p_kw, 3),
         "q_kvar": round(measured.q_kvar, 3),
     }
+    if len(measured.phases) > 1 or device.has_branch:
+        state["phases_v"] = [round(each.volts, 2) for each in measured.phases]
+    if device.has_branch:
+        state["phases_current_a"] = [round(each.amps, 3) for each in measured.phases]
+        state["phases_p_kw"] = [round(each.p_kw, 3) for each in measured.phases]
+        state["phases_q_kvar"] = [round(each.q_kvar, 3) for each in measured.phases]
     if with_available_power:
         state["p_available_kw"] = round(measured.p_available_kw, 3)
     return {key: None if measured.state is State.ASLEEP else value for key, value in state.items()}

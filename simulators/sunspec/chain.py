@@ -75,11 +75,14 @@ def _other_units(controls: object, make: Make) -> dict[int, Registers]:
 
 
 def sunspec_meter(device: SimulatedDevice, make: Make) -> ServedUnit:
-    return _chain(device, make, [_meter_model(device, make, delta=make.models == (204,))])
+    return _chain(device, make, [_meter_model(device, make, make.models[0])])
 
 
-def _meter_model(device: SimulatedDevice, make: Make, *, delta: bool = False) -> ServedBlock:
-    model_id = 204 if delta and make.phases == 3 else 200 + make.phases
+def _meter_model(device: SimulatedDevice, make: Make, model_id: int = 203) -> ServedBlock:
+    if model_id == 701:
+        return DerMeasurements(model_id, device, make, _METER_RANGE_KVA).block
+    if make.phases < 3:
+        model_id += make.phases - model_id % 10
     return MeterMeasurements(model_id, device, make, _METER_RANGE_KVA).block
 
 

@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 @dataclass(frozen=True, slots=True)
 class Make:
     models: tuple[int, ...]
-    """After model 1. Here 103, 113 and 203 stand for the model that suits `phases`."""
+    """After model 1. Here 103, 113, 203 and 213 stand for the model that suits `phases`."""
     manufacturer: str = "edge-ctrl"
     model: str = "Simulated inverter"
     unit: int = 1
@@ -74,8 +74,11 @@ def inverter_make(kind: str, variant: int) -> Make:
     return makers[kind](variant)
 
 
-def meter_make(variant: int) -> Make:
-    return _varied(Make((_nth(variant, 203, 203, 203, 204),), model="Simulated meter"), variant)
+def meter_make(kind: str, variant: int, *, has_neutral: bool = False) -> Make:
+    """Unless it must have a neutral, every fourth of a kind is wired in delta."""
+    wye = {"sunspec": 203, "sunspec_float": 213, "sunspec_7xx": 701}[kind]
+    is_delta = _nth(variant, False, False, False, True) and wye != 701 and not has_neutral
+    return _varied(Make((wye + is_delta,), model="Simulated meter"), variant)
 
 
 def _nth(variant: int, *choices: _T) -> _T:

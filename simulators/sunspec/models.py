@@ -75,6 +75,12 @@ _METER = f"""
     acc32/TotVArh_SF {_each(_BY_PHASE, "TotVArhImpQ1", "TotVArhImpQ2", "TotVArhExpQ3", "TotVArhExpQ4")};
     sunssf TotVArh_SF; bitfield32 Evt
 """
+_FLOAT_METER = f"""
+    float32 A AphA AphB AphC PhV PhVphA PhVphB PhVphC PPV PhVphAB PhVphBC PhVphCA Hz
+        {_each(" {0} {0}phA {0}phB {0}phC", "W", "VA", "VAR", "PF")}
+        {_each(_BY_PHASE, "TotWhExp", "TotWhImp", "TotVAhExp", "TotVAhImp")}
+        {_each(_BY_PHASE, "TotVArhImpQ1", "TotVArhImpQ2", "TotVArhExpQ3", "TotVArhExpQ4")}; bitfield32 Evt
+"""
 
 _DER_ENERGY = "uint64/TotWh_SF TotWhInj{0} TotWhAbs{0}; uint64/TotVarh_SF TotVarhInj{0} TotVarhAbs{0};"
 _DER_POWER = "int16/W_SF W{0}; int16/VA_SF VA{0}; int16/Var_SF Var{0}; int16/PF_SF PF{0}; int16/A_SF A{0};"
@@ -131,6 +137,7 @@ _TABLES = {
     126: _STATIC_VOLT_VAR,
     # The meter models differ in how they name the line-to-line voltages, but not in layout.
     **dict.fromkeys((201, 202, 203, 204), _METER),
+    **dict.fromkeys((211, 212, 213, 214), _FLOAT_METER),
     701: _DER_MEASUREMENTS,
     702: _DER_CAPACITY,
     704: _DER_CONTROLS,

@@ -16,7 +16,8 @@ from tests.bench.wire import small_bench, small_plant
 from tests.support.programs import require_program
 from tests.support.waiting import until
 
-MODELS = (1, 101, 102, 103, 111, 112, 113, 120, 121, 122, 123, 126, 201, 202, 203, 204, 701, 702, 704, 705)
+MODELS = (1, 101, 102, 103, 111, 112, 113, 120, 121, 122, 123, 126, 701, 702, 704, 705)
+METERS = (201, 202, 203, 204, 211, 212, 213, 214)
 MEASURING = (101, 102, 103, 111, 112, 113, 201, 202, 203, 204, 701)
 
 
@@ -27,14 +28,14 @@ def defined_points(group):
             yield from defined_points(inner)
 
 
-@pytest.mark.parametrize("model_id", MODELS)
+@pytest.mark.parametrize("model_id", MODELS + METERS)
 def test_table_matches_the_published_model(model_id):
     group = get_model_def(model_id)["group"]
     ours = list(points_of(model_id).values())
     assert [(each.type, each.size, each.scale) for each in ours] == [
         (each["type"], each["size"], each.get("sf")) for each in defined_points(group)
     ]
-    if model_id not in (201, 202, 204):
+    if model_id not in METERS or model_id == 203:
         names = [each["name"] for each in group["points"]]
         assert [each.name for each in ours[: len(names)]] == names
 
@@ -61,7 +62,7 @@ async def test_pysunspec2_scans_every_layout():
             assert model.W.cvalue == (0 if name == "meter" else 10_000)
             assert [each.error_info for each in peer.model_list if each.error_info] == []
             assert device.counts.writes == 0
-    assert seen == set(MODELS) - {201, 202, 204}
+    assert seen == {*MODELS, 203}
     assert bases == {0, 40000, 50000}
 
 

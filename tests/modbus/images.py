@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from functools import cache
 from importlib.resources import files
 
-from edge_ctrl.config.devices import DeviceConfig, InverterConfig
+from edge_ctrl.config.devices import InverterConfig, MeterConfig
 from edge_ctrl.runtime.devices.factory import DriverFactory
 from tests.modbus.peer import serving
 
@@ -123,7 +123,7 @@ def image_of(model_ids=LEGACY, changes=None, **options):
 
 
 def entry(url, *, meter=False, **keys):
-    config = (DeviceConfig if meter else InverterConfig).model_validate(
+    config = (MeterConfig if meter else InverterConfig).model_validate(
         {"name": "pv", "url": url, "v_nominal_v": 230, **keys}
     )
     assert not list(config.conflicts())

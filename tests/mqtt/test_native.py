@@ -22,7 +22,7 @@ INVERTER = '[[inverter]]\nname = "pv"\nurl = "tcp://127.0.0.1:502"\nv_nominal_v 
     "reading",
     [
         Reading(5, (231.2,), 7.1, -0.4),
-        Reading(5, (231.2, 229.0, 240.5), 7.1, -0.4, 9.0, frequency_hz=50.01),
+        Reading(5, (231.2, 229.0, 240.5), 7.1, -0.4, 9.0, frequency_hz=50.01, phases="abc"),
         Reading(5, (), state=OperatingState.ASLEEP),
         Reading(5, (), 0, 0, state=OperatingState.FAULT),
     ],

@@ -80,8 +80,8 @@ def test_every_problem_is_reported_at_once(site_with, command):
     [
         ('name = "b"', 'name = "A"', "is used twice"),
         ("unit = 2", "unit = 1", "are the same device"),
-        ('name = "b"', 'name = "c"', "c.p"),
-        ('sensitivity = "sensitivity.csv"', "", "edge-ctrl identify"),
+        ('name = "b"', 'name = "c"', 'no column "c.p"'),
+        ('sensitivity = "sensitivity.csv"', "learn = false", "edge-ctrl identify"),
         ("[watchdog]", '[watchdog]\nfallback = "fixed"', "no setpoint to fall back to"),
         ("unit = 2", "unit = 2\nfallback_p_kw = 3", 'the fallback is "release"'),
         ("[watchdog]", "[watchdog]\nrevert_after_s = 1", "could end before it is renewed"),
@@ -139,8 +139,6 @@ AS_RELAY = ('sensitivity = "sensitivity.csv"', '[mqtt]\nurl = "mqtt://127.0.0.1:
 
 def test_a_relays_file_is_checked_on_request(site_with):
     file = site_with(AS_RELAY, ("unit = 2", "unit = 2\nallow_no_revert = true"))
-    with pytest.raises(InputError, match="check --relay"):
-        load_site_files(file)
     found = json.loads(edge_ctrl("check", "--relay", "--json", file).stdout)
     assert (found["inverters"], found["revert_after_s"], len(found["warnings"])) == (2, 5, 1)
 

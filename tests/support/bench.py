@@ -14,11 +14,11 @@ from functools import cache
 from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
 from edge_ctrl.lab.bench.testbed import Bench
 from simulators.devices.inverter import Obeyed
-from simulators.network.synthetic_feeders import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder, unbalanced_feeder
 from simulators.plant.setup import Meter
 from simulators.plant.simulation import Plant
 
-_feeder = cache(radial_feeder)
+_feeder, _street = cache(radial_feeder), cache(unbalanced_feeder)
 
 
 def make_plant(count=3, *, meters=0, level="mv", v_peak_pu=1.10, **changes):
@@ -28,6 +28,17 @@ def make_plant(count=3, *, meters=0, level="mv", v_peak_pu=1.10, **changes):
     usual = {
         "meters": tuple(Meter(f"meter{index + 1}", bus) for index, bus in enumerate(buses)),
         "response_time_constant_s": 0.15,
+        "voltage_noise_pu": 0.0002,
+    }
+    return Plant(replace(setup, **{**usual, **changes}))
+
+
+def street_plant(count=6, *, seed=0, v_peak_pu=1.04, limits=None, **changes):
+    """Mostly one-phase roofs behind the meter "head", which gets the `limits`. Inverters respond in 5 s."""
+    setup = _street(count, seed=seed, v_peak_pu=v_peak_pu)
+    usual = {
+        "meters": (replace(setup.meters[0], **(limits or {})),),
+        "response_time_constant_s": 2.0,
         "voltage_noise_pu": 0.0002,
     }
     return Plant(replace(setup, **{**usual, **changes}))

@@ -4,14 +4,18 @@ Each decoder takes the points in the order of their offsets.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from device_drivers.contract import OperatingState, Reading
 from device_drivers.modbus.sunspec.models import FACTORS
+from device_drivers.phases import with_phase_flows
 
 Decoder = Callable[[tuple[Any, ...], int, float], Reading]
 """From the points, the model's id and the time."""
+_Flow = list[float | None]
+"""The total, and then phases a, b and c."""
 
 _NO_INT16, _NO_UINT16, _NO_UINT32 = -0x8000, 0xFFFF, 0xFFFF_FFFF
 _RUNNING, _ASLEEP, _FAULT = OperatingState.RUNNING, OperatingState.ASLEEP, OperatingState.FAULT
@@ -24,6 +28,11 @@ LINE_TO_NEUTRAL = {1: 1.0, 2: 0.5, 3: 1 / math.sqrt(3), 4: 1 / math.sqrt(3)}
 def _volts(raws: tuple[float, ...], factor: float, no_value: float) -> tuple[float, ...]:
     """The comparison also drops NaN."""
     return tuple([raw * factor for raw in raws if 0 < raw < no_value]) if factor else ()
+
+
+def _phases(raws: tuple[float, ...], no_value: float) -> str:
+    """The names of the phases whose voltages `_volts` keeps."""
+    return "".join([name for name, raw in zip("abc", raws, strict=True) if 0 < raw < no_value])
 
 
 def _kilo(raw: int, exponent: int) -> float | None:
@@ -47,60 +56,122 @@ def _state(code: int, volts: tuple[float, ...]) -> OperatingState:
 def _inverter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
     ab, bc, ca, a, b, c, v_sf, w, w_sf, hz, hz_sf, var, var_sf, state = points
     factor = FACTORS.get(v_sf, 0.0)
+    phases = _phases((a, b, c), _NO_UINT16) if factor else ""
     volts = _volts((a, b, c), factor, _NO_UINT16) or _volts(
         (ab, bc, ca), factor * LINE_TO_NEUTRAL[model_id % 10], _NO_UINT16
     )
-    frequency_hz = _hertz(hz, hz_sf, _NO_UINT16)
-    return Reading(now_s, volts, _kilo(w, w_sf), _kilo(var, var_sf), None, _state(state, volts), frequency_hz)
+    powers, frequency_hz = (_kilo(w, w_sf), _kilo(var, var_sf)), _hertz(hz, hz_sf, _NO_UINT16)
+    return Reading(now_s, volts, *powers, None, _state(state, volts), frequency_hz, phases=phases)
 
 
 def _float_inverter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
     ab, bc, ca, a, b, c, w, hz, var, state = points
+    phases = _phases((a, b, c), math.inf)
     volts = _volts((a, b, c), 1.0, math.inf) or _volts((ab, bc, ca), LINE_TO_NEUTRAL[model_id % 10], math.inf)
-    frequency_hz = _hertz(hz, 0, math.inf)
-    return Reading(now_s, volts, _float_kilo(w), _float_kilo(var), None, _state(state, volts), frequency_hz)
-
-
-def _meter_volts(points: tuple[Any, ...], factor: float, model_id: int) -> tuple[float, ...]:
-    mean, a, b, c, line = points[:5]
-    return (
-        _volts((a, b, c), factor, math.inf)
-        or _volts((mean,), factor, math.inf)
-        or _volts((line,), factor * LINE_TO_NEUTRAL[model_id % 10], math.inf)
-    )
-
-
-def _meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
-    v_sf, hz, hz_sf, w, w_sf, var, var_sf = points[5:]
-    volts = _meter_volts(points, FACTORS.get(v_sf, 0.0), model_id)
-    return Reading(now_s, volts, _kilo(w, w_sf), _kilo(var, var_sf), frequency_hz=_hertz(hz, hz_sf, math.inf))
-
-
-def _float_meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
-    hz, w, var = points[5:]
-    volts = _meter_volts(points, 1.0, model_id)
-    return Reading(now_s, volts, _float_kilo(w), _float_kilo(var), frequency_hz=_hertz(hz, 0, math.inf))
+    powers, frequency_hz = (_float_kilo(w), _float_kilo(var)), _hertz(hz, 0, math.inf)
+    return Reading(now_s, volts, *powers, None, _state(state, volts), frequency_hz, phases=phases)
 
 
 def _der(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
-    wiring, on, state, connected, w, var, line, mean, hz, a, b, c, v_sf, hz_sf, w_sf, var_sf = points
+    wiring, on, state, connected, w, var, _, line, mean, hz = points[:10]
+    by_phase, (v_sf, hz_sf, w_sf, var_sf) = points[13:22:4], points[23:]
     factor = FACTORS.get(v_sf, 0.0)
+    phases = _phases(by_phase, _NO_UINT16) if factor else ""
     volts = (
-        _volts((a, b, c), factor, _NO_UINT16)
+        _volts(by_phase, factor, _NO_UINT16)
         or _volts((mean,), factor, _NO_UINT16)
         or _volts((line,), factor * LINE_TO_NEUTRAL.get(wiring + 1, 0.0), _NO_UINT16)
     )
     # InvSt lists the states of the older models, but from 0.
     operating = _ASLEEP if state == _NO_UINT16 and 0 in (on, connected) else _state(state + 1, volts)
-    return Reading(
-        now_s, volts, _kilo(w, w_sf), _kilo(var, var_sf), None, operating, _hertz(hz, hz_sf, _NO_UINT32)
+    powers, frequency_hz = (_kilo(w, w_sf), _kilo(var, var_sf)), _hertz(hz, hz_sf, _NO_UINT32)
+    return Reading(now_s, volts, *powers, None, operating, frequency_hz, phases=phases)
+
+
+def _meter_volts(points: tuple[Any, ...], factor: float, model_id: int, now_s: float) -> Reading:
+    mean, a, b, c, line = points
+    volts = (
+        _volts((a, b, c), factor, math.inf)
+        or _volts((mean,), factor, math.inf)
+        or _volts((line,), factor * LINE_TO_NEUTRAL[model_id % 10], math.inf)
+    )
+    return Reading(now_s, volts, phases=_phases((a, b, c), math.inf) if factor else "")
+
+
+def _scaled(raws: Sequence[int], exponent: int, unit: float = 1.0) -> _Flow:
+    factor = FACTORS.get(exponent)
+    return [None if factor is None or raw == _NO_INT16 else raw * factor / unit for raw in raws]
+
+
+def _finite(values: Sequence[float], unit: float = 1.0) -> _Flow:
+    return [value / unit if math.isfinite(value) else None for value in values]
+
+
+def _with_flows(reading: Reading, amps: _Flow, p_kw: _Flow, q_kvar: _Flow, phase_count: int) -> Reading:
+    """`phase_count` is what the model says of the wiring."""
+    if phase_count == 1:
+        # The total of a one-phase meter is that of its phase, whose own points it may leave empty.
+        own = 1 + "abc".index(reading.phases[:1] or "a")
+        for flow in (amps, p_kw, q_kvar):
+            flow[own] = flow[0] if flow[own] is None else flow[own]
+    phases, volts = reading.phases, reading.phase_voltages_v
+    if volts and not phases:
+        # A meter without a neutral gives one voltage for all of its phases.
+        phases = "".join(
+            name for name, each in zip("abc"[:phase_count], amps[1:], strict=False) if each is not None
+        )
+        volts *= len(phases) or 1
+    return with_phase_flows(
+        replace(reading, phase_voltages_v=volts, phases=phases, p_kw=p_kw[0], q_kvar=q_kvar[0]),
+        amps[1:],
+        p_kw[1:],
+        q_kvar[1:],
     )
 
 
-DECODERS: dict[int, Decoder] = {
+def _meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
+    v_sf, hz, hz_sf = points[10:13]
+    reading = _meter_volts(points[5:10], FACTORS.get(v_sf, 0.0), model_id, now_s)
+    return _with_flows(
+        replace(reading, frequency_hz=_hertz(hz, hz_sf, math.inf)),
+        _scaled(points[0:4], points[4]),
+        _scaled(points[13:17], points[17], 1000),
+        _scaled(points[18:22], points[22], 1000),
+        model_id % 10,
+    )
+
+
+def _float_meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
+    reading = _meter_volts(points[4:9], 1.0, model_id, now_s)
+    return _with_flows(
+        replace(reading, frequency_hz=_hertz(points[9], 0, math.inf)),
+        _finite(points[0:4]),
+        _finite(points[10:14], 1000),
+        _finite(points[14:18], 1000),
+        model_id % 10,
+    )
+
+
+def _der_as_meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
+    wiring, (w, var, amps), a_sf, (w_sf, var_sf) = points[0], points[4:7], points[22], points[25:]
+    return _with_flows(
+        _der(points, model_id, now_s),
+        _scaled((amps, *points[12:22:4]), a_sf),
+        _scaled((w, *points[10:22:4]), w_sf, 1000),
+        _scaled((var, *points[11:22:4]), var_sf, 1000),
+        wiring + 1,
+    )
+
+
+_DECODERS: dict[int, Decoder] = {
     **dict.fromkeys((101, 102, 103), _inverter),
     **dict.fromkeys((111, 112, 113), _float_inverter),
     **dict.fromkeys((201, 202, 203, 204), _meter),
     **dict.fromkeys((211, 212, 213, 214), _float_meter),
     701: _der,
 }
+
+
+def decoder_for(model_id: int, *, is_meter: bool) -> Decoder:
+    """Nothing uses an inverter's flows by phase, so they are decoded only for a meter."""
+    return _der_as_meter if is_meter and model_id == 701 else _DECODERS[model_id]

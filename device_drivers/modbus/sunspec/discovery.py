@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from device_drivers.contract import Description, Ratings, Reading
 from device_drivers.modbus.commands.commander import Commander, ControlPoints
@@ -109,6 +109,7 @@ async def discover(
         firmware=identity.get("Vr"),
         profile=profile.name,
         v_nominal_v=nameplate.v_nominal_v,
+        positive=_positive(sampler.model.id, profile),
     )
     if not options.is_meter:
         unprotected = profile.own_map.warning if profile.own_map and not is_protected else None
@@ -116,6 +117,11 @@ async def discover(
         warnings += missing_ratings(ratings, commander.q_control, has_p=offer.has_p, has_q=offer.has_q)
     warnings += unit.gaps.warnings()
     return Discovery(replace(description, warnings=tuple(warnings)), profile, sampler, commander)
+
+
+def _positive(model_id: int, profile: Profile) -> Literal["import", "export"] | None:
+    """The meter models leave the sign to the make. The others count what is produced, as the quirk does."""
+    return profile.meter_positive if model_id in METER_MODELS and not profile.invert_p_reading else "export"
 
 
 async def _with_curve(
@@ -134,7 +140,7 @@ async def _start_sampling(unit: Unit, models: Models, options: SunSpecOptions) -
     """The first model that gives a voltage, since a device may list one that it leaves empty."""
     tried = []
     for model in (models[each] for kind in _kinds(options) for each in kind if each in models):
-        sampler = Sampler(unit, model)
+        sampler = Sampler(unit, model, is_meter=options.is_meter)
         tried.append((sampler, await sampler.start()))
         if tried[-1][1].phase_voltages_v:
             return tried[-1]

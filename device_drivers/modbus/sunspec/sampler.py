@@ -9,7 +9,7 @@ from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import FORMATS
 from device_drivers.modbus.sunspec.block import MOVED, registers_of
 from device_drivers.modbus.sunspec.chain import ChainModel
-from device_drivers.modbus.sunspec.decoding import DECODERS
+from device_drivers.modbus.sunspec.decoding import decoder_for
 from device_drivers.modbus.sunspec.models import POINTS
 from device_drivers.modbus.transport.framing import Request
 from device_drivers.modbus.transport.unit import Unit
@@ -29,10 +29,10 @@ def _layout(model_id: int) -> tuple[struct.Struct, bytes]:
 
 
 class Sampler:
-    def __init__(self, unit: Unit, model: ChainModel) -> None:
+    def __init__(self, unit: Unit, model: ChainModel, *, is_meter: bool) -> None:
         self._unit, self.model = unit, model
         self._time = asyncio.get_running_loop().time
-        self._decode = DECODERS[model.id]
+        self._decode = decoder_for(model.id, is_meter=is_meter)
         self._layout, self._blank = _layout(model.id)
         self._header = model.id.to_bytes(2) if model.has_header else b""
         registers = registers_of(model)

@@ -16,13 +16,21 @@ _FULL_SUN_RISE_PU = 0.1
 _USUAL_Q_SHARE = 0.3
 
 
+def covered_by(site: Site, sensitivity: Sensitivity) -> Site:
+    """The site without the inverters that the file lacks, of which nothing can be said beforehand."""
+    names = set(sensitivity.inverter_names)
+    return site.model_copy(update={"inverters": [each for each in site.inverters if each.name in names]})
+
+
 def fleet_on_paper(site: Site, sensitivity: Sensitivity, known: Mapping[str, tuple[float, float]]) -> Fleet:
     """The fleet as far as it can be known without asking the devices.
 
     Each rating comes from the site file if it is there, or else from `known`, which holds (kW, kvar) by name.
     Failing both, a typical value is assumed.
     """
-    rise_pu_per_kw = float(np.abs(sensitivity.matrix[:, : len(site.inverters)]).sum(axis=1).max()) / 1000
+    rise_pu_per_kw = (
+        float(np.abs(sensitivity.of_voltages().matrix[:, : len(site.inverters)]).sum(axis=1).max()) / 1000
+    )
     abilities = []
     for inverter in site.inverters:
         usual_kw = inverter.rated_kw or _FULL_SUN_RISE_PU / max(rise_pu_per_kw, 1e-9)

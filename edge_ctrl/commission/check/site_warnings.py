@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 
-from edge_ctrl.commission.check.gain_check import gain_warnings
+from edge_ctrl.commission.check.gain_check import covered_by, gain_warnings
+from edge_ctrl.commission.check.limit_check import limit_warnings
+from edge_ctrl.commission.check.sensitivity_check import sensitivity_warnings
+from edge_ctrl.commission.verify.result import known_ratings, load_record
 from edge_ctrl.config.connections.serial_lines import serial_line_warnings
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import first_few
@@ -17,13 +20,13 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
             f'After the service exits, the "fixed" fallback lasts one lease ({timeouts.revert_after_s:g} s) '
             "unless the inverter stores a revert value. Then the inverter is on its own settings."
         )
-    count, matrix = len(site.inverters), loaded.sensitivity.matrix
-    own = matrix[:count, :count].diagonal() + matrix[:count, count:].diagonal()
-    if backwards := [inverter.name for inverter, rise in zip(site.inverters, own, strict=True) if rise < 0]:
-        yield f"Check the sensitivity's signs: it has power lowering the voltage at {first_few(backwards)}."
-    if site.control.uncertainty_from_sensitivity and loaded.sensitivity.uncertainty is None:
-        yield "uncertainty_from_sensitivity has no effect, since the sensitivity file gives no uncertainty."
-    yield from gain_warnings(site, loaded.sensitivity)
+    known = known_ratings(load_record(site))
+    yield from limit_warnings(site, loaded.sensitivity, known)
+    if loaded.sensitivity:
+        yield from sensitivity_warnings(site, loaded.sensitivity, known)
+        yield from gain_warnings(covered_by(site, loaded.sensitivity), loaded.sensitivity)
+    elif site.state_dir is None:
+        yield "Without a state_dir, what is learned is forgotten at each restart."
 
 
 def warnings_about_devices(site: Site) -> Iterator[str]:

@@ -70,6 +70,11 @@ def load_record(site: Site) -> list[Result]:
     return [result for result in record.inverters if (result.name, result.address) in present]
 
 
+def known_ratings(record: Sequence[Result]) -> dict[str, tuple[float, float]]:
+    """By name, each inverter's kW and kvar."""
+    return {each.name: (each.rated_kw, each.q_range_kvar or 0.0) for each in record if each.rated_kw}
+
+
 def save_record(site: Site, results: Sequence[Result]) -> None:
     """Earlier results of the other inverters stay."""
     path = record_path(site)

@@ -58,6 +58,10 @@ class _Read(Section):
     phases_v: list[_Value] = Field(default_factory=list, max_length=3)
     p_kw: _Value | None = None
     q_kvar: _Value | None = None
+    current_a: _Value | None = None
+    phases_current_a: list[_Value] = Field(default_factory=list, max_length=3)
+    phases_p_kw: list[_Value] = Field(default_factory=list, max_length=3)
+    phases_q_kvar: list[_Value] = Field(default_factory=list, max_length=3)
     p_available_kw: _Value | None = None
     frequency_hz: _Value | None = None
     p_limit_pct: _Value | None = None
@@ -74,6 +78,15 @@ class _Read(Section):
     def conflicts(self) -> Iterator[Conflict]:
         if self.v_v is None and not self.phases_v:
             yield Conflict("v_v", "neither v_v nor phases_v is given", "Say where the voltage is published.")
+        for key in ("phases_current_a", "phases_p_kw", "phases_q_kvar"):
+            if (count := len(getattr(self, key))) not in (0, len(self.phases_v)):
+                cause = f"{key} has {count} entries, and phases_v has {len(self.phases_v)}"
+                yield Conflict(key, cause, "Give one for each entry of phases_v, in the same order.")
+
+    @property
+    def counts_consumption(self) -> bool:
+        """A negative scale turns the device's own number into power that is produced."""
+        return any(power.scale < 0 for power in (self.p_kw, *self.phases_p_kw) if power)
 
 
 class _Command(Section):
@@ -108,14 +121,21 @@ class TopicMap(Section):
     p_floor_pct: float = Field(0.0, ge=0, le=100)
     interval_s: float | None = Field(None, gt=0, le=3600)
     wait_for_limit: bool = False
+    positive: Literal["import", "export"] | None = None
     read: _Read
     commands: list[_Command] = Field(default_factory=list, alias="command", max_length=8)
     keepalive: _Keepalive | None = None
 
-    def layout_for(self, keys: MqttKeys, file: Path) -> layout.TopicLayout:
+    def conflicts(self) -> Iterator[Conflict]:
+        if self.positive == "export" and self.read.counts_consumption:
+            cause = 'positive is "export", but the power has a negative scale, which says the opposite'
+            yield Conflict("positive", cause, "Remove it, or make the scale positive.")
+
+    def layout_for(self, keys: MqttKeys, file: Path, *, is_meter: bool = False) -> layout.TopicLayout:
         """The layout for one device, with its topic put into the templates.
 
-        `file` is the path of this map.
+        `file` is the path of this map. A meter's powers keep the device's own sign, since that is
+        what the site file's `positive` speaks of.
         """
         fill = _Filler(keys, file)
         read, keepalive = self.read, self.keepalive
@@ -124,10 +144,19 @@ class TopicMap(Section):
             cause = "wait_for_limit is set, but this map does not say where the limit is published"
             mend = "Remove wait_for_limit, or give p_limit_pct in a topic map."
             raise InputError(Problem(file, "read", cause, mend))
+        sign = -1 if is_meter and read.counts_consumption else 1
         return layout.TopicLayout(
             name=file.stem,
-            values={name: fill.source(value) for name, value in read if isinstance(value, _Value)},
+            values={
+                name: fill.source(value, sign if name in ("p_kw", "q_kvar") else 1)
+                for name, value in read
+                if isinstance(value, _Value)
+            },
             phases=tuple(map(fill.source, read.phases_v)),
+            phase_currents=tuple(map(fill.source, read.phases_current_a)),
+            phase_p=tuple(fill.source(each, sign) for each in read.phases_p_kw),
+            phase_q=tuple(fill.source(each, sign) for each in read.phases_q_kvar),
+            positive="import" if sign < 0 else self.positive,
             offline=tuple(map(fill.flag, read.offline)),
             asleep=tuple(map(fill.flag, read.asleep)),
             fault=tuple(map(fill.flag, read.fault)),
@@ -165,9 +194,10 @@ class _Filler:
             mend = "Add its device_id." if name == "device_id" else "Write the topic as PREFIX/DEVICE."
             raise InputError(Problem(self._file, template, cause, mend)) from None
 
-    def source(self, place: _TopicPlace) -> layout.Source:
+    def source(self, place: _TopicPlace, sign: int = 1) -> layout.Source:
         path = tuple(place.path.split(".")) if place.path else ()
-        return layout.Source(self.topic(place.topic), path, place.scale if isinstance(place, _Value) else 1)
+        scale = place.scale if isinstance(place, _Value) else 1
+        return layout.Source(self.topic(place.topic), path, sign * scale)
 
     def flag(self, flag: _Flag) -> layout.Flag:
         return layout.Flag(self.source(flag), frozenset(value.casefold() for value in flag.values))

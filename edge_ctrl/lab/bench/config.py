@@ -24,7 +24,7 @@ InverterKind = Literal[
     "opendtu",
     "ahoydtu",
 ]
-MeterKind = Literal["sunspec", "mqtt", "shelly", "tasmota"]
+MeterKind = Literal["sunspec", "sunspec_float", "sunspec_7xx", "mqtt", "shelly", "tasmota"]
 Transport = Literal["tcp", "rtu+tcp", "rtu"]
 
 INVERTER_KINDS: tuple[str, ...] = get_args(InverterKind)
@@ -96,6 +96,7 @@ class FaultConfig(Section):
     factor: float | None = Field(None, ge=-1000, le=1000)
     limit_pct: float | None = Field(None, ge=0, le=100)
     above_pu: float | None = Field(None, ge=0.5, le=2)
+    at_pu: float | None = Field(None, ge=0.5, le=2)
 
     def fault(self) -> Fault:
         return Fault.of(self.kind, **self._numbers())

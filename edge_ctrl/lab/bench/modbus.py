@@ -72,7 +72,7 @@ class ModbusSide:
             most = options.max_read_registers or MAX_READ_REGISTERS
             unit = sma.SmaRegisters(device, phases=options.phases or 3, max_read_registers=most).unit()
         else:
-            make = self._make(placed)
+            make = self._make(placed, has_own_phases=device.phase_count is not None)
             keys["unit"] = unit_id = make.unit
             if isinstance(device, SimulatedInverter):
                 unit = sunspec_inverter(device, make, self._curve)
@@ -83,8 +83,11 @@ class ModbusSide:
             keys["max_read_registers"] = options.max_read_registers
         return unit_id, unit
 
-    def _make(self, placed: Placement) -> Make:
-        make = meter_make(placed.variant) if placed.is_meter else inverter_make(placed.kind, placed.variant)
+    def _make(self, placed: Placement, *, has_own_phases: bool) -> Make:
+        if placed.is_meter:
+            make = meter_make(placed.kind, placed.variant, has_neutral=has_own_phases)
+        else:
+            make = inverter_make(placed.kind, placed.variant)
         most = placed.options.max_read_registers or MAX_READ_REGISTERS
         return replace(
             make,

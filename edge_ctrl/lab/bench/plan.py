@@ -17,13 +17,15 @@ from edge_ctrl.lab.bench.config import (
     DeviceOptions,
     FaultConfig,
 )
+from edge_ctrl.lab.bench.limits import limits_of
 from edge_ctrl.problems import Problems, suggest
+from simulators.devices.device import fixed_phase_count
 from simulators.devices.faults import FaultKind, ScheduledFault
 from simulators.plant.setup import PlantSetup
 
 _REBOOT_S = 30.0
 _ANY_DEVICE = {"delay", "loss", "hang", "disconnect", "late_replies", "reboot"}
-_ANY_DEVICE |= {"frozen", "zero_readings", "misread_voltage"}
+_ANY_DEVICE |= {"frozen", "zero_readings", "misread_voltage", "stuck_voltage", "biased_voltage"}
 _NEEDS_A_CONNECTION = {"one_connection", "idle_close", "slow_start", "resets"}
 _NEEDS_MODBUS = {"busy", "garbled_replies"}
 _NEEDS_Q_AND_TIMER = {"reversed_q", "dead_revert_timer"}
@@ -43,6 +45,7 @@ class Placement:
     link: str = ""
     unit: int | None = None
     """None leaves it to the make."""
+    has_branch: bool = False
 
     @property
     def transport(self) -> str:
@@ -64,6 +67,8 @@ class Placement:
             "moving_scale_factors": self.is_sunspec,
             "swapped_words": self.kind == "sma_native",
             "misread_rating": self.transport != "mqtt" and not self.is_meter,
+            "immovable_voltage": self.is_meter,
+            "reversed_meter": self.has_branch,
         }
         return special.get(fault, fault in _ANY_DEVICE or not self.is_meter)
 
@@ -95,7 +100,17 @@ class BenchPlan:
             entry = entries.get(name) or BenchDeviceConfig(name=name)
             kind = entry.kind or dealt_kind
             options = DeviceOptions.model_validate({**_options(config), **_options(entry)})
-            placed = Placement(name, index, is_meter, kind, variants[is_meter, kind], options)
+            if count := fixed_phase_count(setup, index):
+                if options.phases not in (None, count):
+                    cause = (
+                        f'phases is {options.phases}, but "{name}" is connected to {count} in the scenario'
+                    )
+                    self._problems.add(self._source, "bench", cause, "Remove phases.")
+                options = options.model_copy(update={"phases": count})
+            has_branch = is_meter and setup.meters[index - len(setup.inverters)].branch is not None
+            placed = Placement(
+                name, index, is_meter, kind, variants[is_meter, kind], options, has_branch=has_branch
+            )
             variants[is_meter, kind] += 1
             link = f"named {entry.link}"
             if entry.link is None:
@@ -162,7 +177,11 @@ class BenchPlan:
 
 
 def _dealt(setup: PlantSetup, config: BenchConfig) -> Iterator[tuple[int, str, bool, str]]:
-    for index, (inverter, kind) in enumerate(zip(setup.inverters, cycle(config.inverter_kinds))):
+    kinds = config.inverter_kinds
+    if "inverter_kinds" not in config.model_fields_set and any(map(limits_of, setup.meters)):
+        # Only an inverter that stores its fallback keeps a limit once the controller has gone.
+        kinds = ["sunspec_7xx"]
+    for index, (inverter, kind) in enumerate(zip(setup.inverters, cycle(kinds))):
         yield index, inverter.name, False, kind
     for index, (meter, meter_kind) in enumerate(zip(setup.meters, cycle(config.meter_kinds))):
         yield len(setup.inverters) + index, meter.name, True, meter_kind

@@ -14,8 +14,10 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
 
+from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.toml.writer import Keys, toml_text
 from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
+from edge_ctrl.lab.bench.limits import fail_safe_watchdog, limits_of
 from edge_ctrl.lab.bench.modbus import ModbusSide, allow_open_files
 from edge_ctrl.lab.bench.mqtt import MqttSide
 from edge_ctrl.lab.bench.plan import BenchPlan
@@ -29,6 +31,7 @@ from simulators.plant.simulation import Plant
 SITE_FILE, SENSITIVITY_FILE = "site.toml", "sensitivity.csv"
 _HEADING = "# Written by edge-ctrl bench. To use a real inverter, change its entry and keep its name.\n"
 _PUBLISH_PERIOD_S = 0.1
+_TIMING = ("period_s", "response_time_s")
 
 
 class Bench:
@@ -154,22 +157,40 @@ class Bench:
         control: Mapping[str, object] | None = None,
         each_inverter: Mapping[str, object] | None = None,
         by_name: Mapping[str, Mapping[str, object]] | None = None,
+        watchdog: Mapping[str, object] | None = None,
         **others: object,
     ) -> str:
         """An active site with no web server. The arguments add keys and tables, and None removes one."""
         setup, own = self.plant.setup, by_name or {}
-        usual_control = {
+        usual_control: dict[str, Any] = {
             "period_s": max(round(self.response_time_s / 5, 3), 0.05),
             "response_time_s": self.response_time_s,
             "v_min_pu": setup.v_min_pu,
             "v_max_pu": setup.v_max_pu,
             "sensitivity": SENSITIVITY_FILE,
         }
-        inverters = [{**self.entry(each.name), **(each_inverter or {})} for each in self.inverters]
-        meters = [self.entry(each.name) for each in self.meters]
+        usual_control |= control or {}
+        has_limit = any(map(limits_of, setup.meters))
+        if has_limit:
+            timing = ControlConfig(**{key: usual_control[key] for key in _TIMING if usual_control[key]})
+            usual = fail_safe_watchdog(setup, timing.period_s, timing.response_time_s)
+            watchdog = {**usual, **(watchdog or {}), "fallback": "fixed"}
+        # With the ratings, `check` can work out whether the fallback keeps a limit.
+        inverters = [
+            {
+                **self.entry(each.name),
+                **({"rated_kw": each.rated_kw} if has_limit else {}),
+                **(each_inverter or {}),
+            }
+            for each in self.inverters
+        ]
+        meters = [
+            {**self.entry(each.name), **limits_of(each), "connection_point": None if each.branch else False}
+            for each in setup.meters
+        ]
         for table in (*inverters, *meters):
             table.update(own.get(str(table["name"]), {}))
-        site = {"mode": "active", "state_dir": "state", "control": {**usual_control, **(control or {})}}
+        site = {"mode": "active", "state_dir": "state", "control": usual_control, "watchdog": watchdog}
         return _HEADING + toml_text(
             {**site, "http": {"listen": "off"}, "inverter": inverters, "meter": meters, **others}
         )

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from device_drivers.contract import RELEASE, Lease, Setpoint
+from device_drivers.contract import RELEASE, Description, Lease, Setpoint
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
@@ -290,6 +290,7 @@ class DevicePool:
             abilities.append(
                 ability_of(config, description, may_p=may_p, may_q=may_q) if description else None
             )
+            self._report_fail_safety(config, description)
             if description and config.mode != "shadow" and (text := obstacle(config, description)):
                 self._alarms.set("not_controllable", text, name)
             else:
@@ -297,7 +298,9 @@ class DevicePool:
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
         lease_s = site.timeouts.revert_after_s
         response_time_s = site.control.response_time_s if self._smooths else 0.0
-        free_kw = np.where(fleet.p_max_kw < fleet.rated_kw, np.inf, fleet.rated_kw).tolist()
+        # A stored fallback follows only a lease, so under a meter's limit even a slack P limit is sent.
+        keeps_lease = self._leaves_fallback and any(meter.has_limit for meter in site.meters)
+        free_kw = np.where(keeps_lease | (fleet.p_max_kw < fleet.rated_kw), np.inf, fleet.rated_kw).tolist()
         for index, (config, (poller, gate)) in enumerate(zip(site.inverters, self._inverters, strict=True)):
             fallback = Setpoint(
                 _value(fleet.fallback_p_kw.item(index)), _value(fleet.fallback_q_kvar.item(index))
@@ -317,6 +320,17 @@ class DevicePool:
             self._alarms.set("released", "is released by an operator, until `edge-ctrl resume`", status.name)
         else:
             self._alarms.clear("released", "is resumed by an operator", status.name)
+
+    def _report_fail_safety(self, config: InverterConfig, description: Description | None) -> None:
+        if description is None:
+            return
+        is_limited = self.site.is_active(config) and any(meter.has_limit for meter in self.site.meters)
+        control = description.p_control
+        if is_limited and control and not control.stores_revert_value:
+            text = "cannot store its fallback, so the meter's limit is not kept if the gateway dies"
+            self._alarms.set("no_stored_fallback", text, config.name)
+        else:
+            self._alarms.clear("no_stored_fallback", "needs no stored fallback, or has one", config.name)
 
     def _follow_latch(self) -> None:
         self._fleet = None

@@ -12,7 +12,7 @@ from device_drivers.mqtt.device import MqttDevice
 from device_drivers.mqtt.link import BrokerLink
 from edge_ctrl.config.connections.mqtt import BrokerKeys, parse_broker_url
 from edge_ctrl.config.connections.topic_map import PRESETS, TopicMap
-from edge_ctrl.config.devices import DeviceConfig
+from edge_ctrl.config.devices import DeviceConfig, MeterConfig
 from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.problems import InputError, Problem, Problems
 from edge_ctrl.textfile import MIB, read_bytes, read_text
@@ -33,7 +33,7 @@ class MqttFactory:
         with problems.gathering():
             if file not in self._maps:
                 self._maps[file] = read_toml(file, TopicMap)
-            layout = self._maps[file].layout_for(config, file)
+            layout = self._maps[file].layout_for(config, file, is_meter=isinstance(config, MeterConfig))
         key = (parse_broker_url(config.url), *(getattr(config, key) for key in BrokerKeys.model_fields))
         with problems.gathering():
             if key not in self._links:

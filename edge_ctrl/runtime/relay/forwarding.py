@@ -10,6 +10,8 @@ import numpy as np
 
 from device_drivers.contract import DeviceError, Ratings
 from device_drivers.mqtt.native import decode_order, encode_state
+from device_drivers.phases import with_power_reversed
+from edge_ctrl.config.devices import MeterConfig
 from edge_ctrl.config.relay import RelayFile
 from edge_ctrl.config.watchdog import LONGEST_LEASE_S
 from edge_ctrl.control.fleet import Fleet
@@ -17,6 +19,7 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.status.document import STATUS_FORMAT, event_status
 from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
+from edge_ctrl.runtime.devices.snapshot import export_sign
 from edge_ctrl.runtime.relay.status_topic import StatusTopic
 from edge_ctrl.runtime.state.state_dir import StateDir
 
@@ -120,12 +123,18 @@ class Relay:
 
     def _forward_readings(self, fleet: Fleet, now_s: float) -> None:
         oldest_s = now_s - _OLDEST_READING_PERIODS * self.file.control.period_s
+        devices = self.file.devices
         for index, status in enumerate(self.pool.statuses):
             reading = status.reading
             if reading is None or reading.sampled_at_s <= max(self._forwarded_s[index], oldest_s):
                 continue
             self._forwarded_s[index] = reading.sampled_at_s
-            ratings = _offered(fleet, index) if index < len(self.file.inverters) else Ratings()
+            config, ratings = devices[index], Ratings()
+            if not isinstance(config, MeterConfig):
+                ratings = _offered(fleet, index)
+            elif export_sign(config, status.description) < 0:
+                # The native form counts export as positive, whatever the meter does.
+                reading = with_power_reversed(reading)
             with suppress(DeviceError):
                 self.status.link.send(f"{self._topics[index]}/state", encode_state(reading, ratings))
 

@@ -9,7 +9,7 @@ from edge_ctrl.problems import printable
 if TYPE_CHECKING:
     from edge_ctrl.config.site import Site
 
-_Findings = tuple["Site", list[str], dict[str, float], list[str]]
+_Findings = tuple["Site", list[str], dict[str, float | None], list[str]]
 """The file, and the lines, JSON keys and warnings that are special to its kind."""
 
 
@@ -45,14 +45,21 @@ def _check_site(path: Path) -> _Findings:
 
     loaded = load_site_files(path)
     site, control, timeouts = loaded.site, loaded.site.control, loaded.site.timeouts
-    norm = float(np.linalg.norm(loaded.sensitivity.matrix))
+    norm, model = None, "none given, so it is learned while controlling"
+    if loaded.sensitivity:
+        norm = float(np.linalg.norm(loaded.sensitivity.of_voltages().matrix))
+        model = f"norm {norm:.6g} p.u. per MW and Mvar" + (", as a first guess" if site.learns else "")
     details = [
         f"Control      {control.method}, every {control.period_s:g} s, {control.objective} objective",
         f"Band         {control.v_min_pu:g} to {control.v_max_pu:g} p.u.",
         f"Watchdog     readings are stale after {timeouts.stale_after_s:g} s, "
         f"leases last {timeouts.revert_after_s:g} s, fallback is {site.watchdog.fallback}",
-        f"Sensitivity  norm {norm:.6g} p.u. per MW and Mvar",
+        f"Sensitivity  {model}",
     ]
+    if limits := [
+        f"{meter.name}: {key} = {value:g}" for meter in site.meters for key, value in meter.limits.items()
+    ]:
+        details.append(f"Limits       {', '.join(limits)}. This is not a certified export limiter")
     return site, details, {"sensitivity_norm": norm}, list(warnings_about(loaded))
 
 
