@@ -7,9 +7,10 @@ from itertools import chain
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.observe.history.aggregation import SECONDS_FOR, by_reason, lost_kwh
+from edge_ctrl.observe.history.aggregation import SECONDS_FOR, by_reason, loss_unknown_s, lost_kwh
 from edge_ctrl.observe.history.device_list import DeviceList
-from edge_ctrl.observe.history.intervals import Intervals, row_count, select
+from edge_ctrl.observe.history.intervals import Intervals, column_of, row_count, select
+from edge_ctrl.observe.history.phases import OF_METERS
 from edge_ctrl.observe.history.reader import History
 from edge_ctrl.observe.history.time_range import TimeRange, local_time
 from edge_ctrl.observe.status.document import Json
@@ -26,7 +27,14 @@ _DECISION_COLUMNS = (
     "q_set_kvar",
     "lost_kwh",
     "writes",
+    "loss_unknown_s",
 )
+# For each of the history's columns by phase or at a meter, what follows the device's name in the log.
+_DETAILS = {
+    f"{prefix}{quantity}.{letter}": f"{letter}.{quantity}"
+    for prefix, quantity in (("", "v_pu"), *((OF_METERS, flow) for flow in ("current_a", "p_kw", "q_kvar")))
+    for letter in "abc"
+} | {f"{OF_METERS}p_kw": "p_kw"}
 
 
 class Export:
@@ -46,12 +54,18 @@ class Export:
         self._intervals, self._from_s, self._to_s = 0, math.inf, -math.inf
 
     def log_lines(self) -> Iterator[str]:
-        return log_lines(self._inverters, self._meters, self._log_rows())
+        details = self._details()
+        headings = [
+            f"{device}.{_DETAILS[column]}" for column, devices in details.items() for device in devices
+        ]
+        return log_lines(self._inverters, self._meters, self._log_rows(details), headings)
 
     def decision_lines(self) -> Iterator[str]:
         yield ",".join(["time", "duration_s", "inverter", "mode", "reason", *_DECISION_COLUMNS]) + "\n"
         for device_list, table in self._tables():
-            yield from _decision_lines(device_list, table | {"lost_kwh": lost_kwh(table)})
+            known_kwh, unknown_s = lost_kwh(table), loss_unknown_s(table)
+            losses = {"lost_kwh": np.where((known_kwh == 0) & (unknown_s > 0), np.nan, known_kwh)}
+            yield from _decision_lines(device_list, table | losses | {"loss_unknown_s": unknown_s})
 
     def summary(self) -> Json:
         return {
@@ -73,19 +87,36 @@ class Export:
         if not self._intervals:
             raise self._history.nothing_readable()
 
-    def _log_rows(self) -> Iterator[LogRow]:
+    def _details(self) -> dict[str, list[str]]:
+        """For each column of `_DETAILS`, the devices that have a value in it at some time in the period."""
+        found: set[tuple[str, str]] = set()
+        for device_list, table in self._history.intervals(self._period, self._device_lists):
+            for column in _DETAILS.keys() & table.keys():
+                having = np.flatnonzero(np.isfinite(table[column]).any(axis=0))
+                found.update((column, _owners(device_list, column)[index]) for index in having)
+        devices = self._inverters + self._meters
+        return {column: [each for each in devices if (column, each) in found] for column in _DETAILS}
+
+    def _log_rows(self, details: dict[str, list[str]]) -> Iterator[LogRow]:
         for device_list, table in self._tables():
             v_pu = _rearranged(table["v_pu"], device_list.devices, self._inverters + self._meters)
             p_kw = _rearranged(table["p_kw"], device_list.inverters, self._inverters)
             q_kvar = _rearranged(table["q_kvar"], device_list.inverters, self._inverters)
-            yield from zip(table["start_s"].tolist(), v_pu, p_kw, q_kvar, strict=True)
+            values = [v_pu]
+            for column, devices in details.items():
+                owners = _owners(device_list, column)
+                values.append(_rearranged(column_of(table, column, (len(owners),)), owners, devices))
+            yield from zip(table["start_s"].tolist(), np.hstack(values), p_kw, q_kvar, strict=True)
+
+
+def _owners(device_list: DeviceList, column: str) -> tuple[str, ...]:
+    return device_list.meters if column.startswith(OF_METERS) else device_list.devices
 
 
 def _rearranged(values: Floats, names: Sequence[str], wanted: Sequence[str]) -> Floats:
-    position = {name: index for index, name in enumerate(wanted)}
-    result = np.full((len(values), len(wanted)), np.nan)
-    result[:, [position[name] for name in names]] = values
-    return result
+    position = {name: index for index, name in enumerate(names)}
+    padded = np.column_stack([values, np.full(len(values), np.nan)])
+    return padded[:, [position.get(name, -1) for name in wanted]]
 
 
 def _decision_lines(device_list: DeviceList, table: Intervals) -> Iterator[str]:

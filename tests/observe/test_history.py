@@ -123,7 +123,7 @@ async def test_a_full_file_is_thinned_without_loss_and_later_drops_its_oldest(tm
     async with observed(site) as cycles:
         await noisy_hours(cycles, 20)
     report, rows = report_of(site), stored_rows(site)
-    assert (rows["recorded_s"][0], rows["recorded_s"][-1]) == (900, 60)
+    assert (rows["recorded_s"][0], rows["recorded_s"][-1]) == (600, 60)
     assert report["recorded_s"] == 20 * 3600
     assert report["lost_kwh"] == pytest.approx(20 * 100 * 3)
     assert path.stat().st_size <= 2**20
@@ -158,10 +158,11 @@ async def test_nothing_is_written_without_a_state_dir_or_when_switched_off(tmp_p
 
 
 @pytest.mark.parametrize(
-    ("period_s", "inverters", "interval_s", "batch_s"), [(1, 25, 5, 60), (0.25, 250, 10, 15), (30, 2, 30, 60)]
+    ("period_s", "inverters", "interval_s", "batch_s"),
+    [(1, 25, 5, 10), (0.25, 250, 10, 2.5), (30, 2, 30, 60)],
 )
 def test_the_defaults_scale_with_the_site(tmp_path, period_s, inverters, interval_s, batch_s):
     site = write_site(tmp_path, period_s=period_s)
     assert site.history.effective_interval_s(site.control, inverters) == interval_s
     assert site.history.effective_batch_s(site.control, running_s=0) == batch_s
-    assert site.history.effective_batch_s(site.control, running_s=600) == 60
+    assert site.history.effective_batch_s(site.control, running_s=1200) == 60

@@ -145,12 +145,12 @@ async def test_one_bad_block_costs_only_that_block(tmp_path):
 
 async def test_a_newer_format_is_left_alone(tmp_path):
     site, path = await recorded(tmp_path, 5)
-    assert sql(path, "PRAGMA user_version") == [(1,)]
-    sql(path, "PRAGMA user_version = 2")
+    assert sql(path, "PRAGMA user_version") == [(2,)]
+    sql(path, "PRAGMA user_version = 3")
     before = path.read_bytes()
     async with observed(site) as cycles:
         alarm = await run_until(cycles, lambda: cycles.alarm("history"))
-    assert "it has format 2" in alarm.text
+    assert "it has format 3" in alarm.text
     assert path.read_bytes() == before
     assert "Upgrade edge-ctrl" in in_process("export", tmp_path / "site.toml").stderr
 

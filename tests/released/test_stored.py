@@ -71,5 +71,10 @@ async def test_a_service_starts_on_the_whole_folder_stays_released_and_adds_to_t
         await until(lambda: bench["pv01"].in_force.p_limit_kw, "a limit")
         process.send_signal(signal.SIGTERM)
         assert await process.wait() == 0
-    old, new = pinned("history")["log"], (await read_history(site))["log"]
-    assert [column for column in old if not new[column].startswith(f"{old[column]} ")] == []
+    old, new = pinned("history"), await read_history(site)
+    assert [name for name, cells in old["log"].items() if not new["log"][name].startswith(f"{cells} ")] == []
+    assert new["report"]["from_s"] == pytest.approx(old["report"]["from_s"], abs=0.01)
+    assert new["report"]["recorded_s"] > old["report"]["recorded_s"]
+    # Only the new intervals have phases, and the old ones must not count as zeros in their means.
+    inverter = new["report"]["inverters"][0]
+    assert inverter["v_low_pu"] <= inverter["v_mean_pu_by_phase"]["a"] <= inverter["v_high_pu"]

@@ -13,7 +13,9 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.history.device_list import DeviceList
-from edge_ctrl.observe.history.intervals import Intervals
+from edge_ctrl.observe.history.intervals import Intervals, column_of
+from edge_ctrl.observe.history.orders import order_columns
+from edge_ctrl.observe.history.phases import phase_columns
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 
@@ -50,6 +52,8 @@ class Tally:
 
     def add(self, record: CycleRecord) -> None:
         previous, self._previous = self._previous, record
+        if previous and record.snapshot.measurements is not previous.snapshot.measurements:
+            self.catch_up()
         if previous is None or record.site is not previous.site:
             self.catch_up()
             self._device_list = DeviceList.of(record.site)
@@ -90,14 +94,14 @@ class Tally:
 def measure(records: Sequence[CycleRecord], spans_s: Sequence[float]) -> Intervals:
     """A table with a row for each record, which lasts for that record's entry in `spans_s`.
 
-    All the records must come from the same version of the site file.
+    All the records must come from the same version of the site file, and have the same measurements.
     """
     span_s = np.array(spans_s)[:, np.newaxis]
     start_s = np.array([record.wall_time_s for record in records])
     table = {"start_s": start_s, "end_s": start_s + span_s[:, 0], "recorded_s": span_s[:, 0]}
     with np.errstate(invalid="ignore", over="ignore"):
         table |= _readings(records, span_s)
-        return table | _decisions(records, span_s) | _losses(records, span_s)
+        return table | _decisions(records, span_s) | _losses(records, span_s) | order_columns(records, span_s)
 
 
 def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
@@ -114,7 +118,10 @@ def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     outside = (v_high_pu > site.control.v_max_pu) | (v_low_pu < site.control.v_min_pu)
     now_s = np.array([snapshot.now_s for snapshot in snapshots])[:, np.newaxis]
     age_s = now_s - np.array([snapshot.sampled_at_s for snapshot in snapshots])
-    return {
+    measurements = snapshots[0].measurements
+    values = np.array([snapshot.values for snapshot in snapshots])
+    values[~(good[:, measurements.device] & (np.abs(values) < ABSURD))] = np.nan
+    return phase_columns(site, measurements, values, span_s) | {
         "site_good_s": good.any(axis=1) * span_s[:, 0],
         "site_outside_s": outside.any(axis=1) * span_s[:, 0],
         "answering_s": (age_s <= site.timeouts.stale_after_s) * span_s,
@@ -176,7 +183,7 @@ def lost_kwh(table: Intervals) -> Floats:
 
 def loss_unknown_s(table: Intervals) -> Floats:
     """For how long each inverter was limited while its loss was unknown. `lost_kwh` leaves that time out."""
-    return table.get("loss_unknown_s", np.zeros_like(table["p_kw"]))
+    return column_of(table, "loss_unknown_s", table["p_kw"].shape[1:])
 
 
 def produced_kwh(table: Intervals) -> Floats:

@@ -14,6 +14,8 @@ class DeviceList:
     """For each inverter, whether its setpoints were sent. It is false in shadow mode."""
     v_min_pu: float
     v_max_pu: float
+    v_nominal_v: tuple[float, ...] = ()
+    """For each device. Format 1 did not store it."""
 
     @classmethod
     def of(cls, site: Site) -> Self:
@@ -23,8 +25,16 @@ class DeviceList:
             active=tuple(map(site.is_active, site.inverters)),
             v_min_pu=site.control.v_min_pu,
             v_max_pu=site.control.v_max_pu,
+            v_nominal_v=tuple(device.v_nominal_v for device in site.devices),
         )
 
     @property
     def devices(self) -> tuple[str, ...]:
         return self.inverters + self.meters
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """For each device: "active", "shadow" or "meter"."""
+        return tuple("active" if active else "shadow" for active in self.active) + ("meter",) * len(
+            self.meters
+        )

@@ -2,7 +2,8 @@
 
 A table is a dict of named arrays, each with one row for each interval. A single cycle, a point of a chart, a
 stored interval and the whole period of a report are all such rows. A column of sums may be left out of a
-table, and then counts as zero.
+table, and then counts as zero; any other that is left out counts as unknown. Columns whose names agree up to
+the first dot, such as `v_pu` and `v_pu.a`, are merged by the same rule.
 """
 
 from collections.abc import Sequence
@@ -14,8 +15,15 @@ from edge_ctrl.control.arrays import Floats, Mask
 
 Intervals = dict[str, Floats]
 
-_LOWEST = frozenset({"start_s", "v_low_pu", "p_limit_low_kw", "q_set_low_kvar"})
-_HIGHEST = frozenset({"end_s", "v_high_pu", "q_set_high_kvar"})
+TEN_MINUTES_S = 600.0
+"""Standards judge a voltage by its means over the clock's blocks of this length."""
+
+_LOWEST = frozenset(
+    {"start_s", "v_low_pu", "p_limit_low_kw", "q_set_low_kvar", "meter_p_low_kw", "order_low_kw"}
+)
+_HIGHEST = frozenset(
+    {"end_s", "v_high_pu", "q_set_high_kvar", "meter_p_high_kw", "meter_current_high_a", "order_high_kw"}
+)
 # The columns that are means, each with the column that says for how long it was averaged. Columns that are
 # not listed here or above are sums.
 _MEANS = {
@@ -25,7 +33,11 @@ _MEANS = {
     "p_available_kw": "good_s",
     "p_limit_kw": "p_limited_s",
     "q_set_kvar": "q_set_s",
+    "meter_p_kw": "meter_s",
+    "meter_q_kvar": "meter_s",
+    "meter_current_a": "meter_s",
 }
+_NOT_SUMS = _LOWEST | _HIGHEST | _MEANS.keys()
 
 
 def row_count(table: Intervals) -> int:
@@ -44,21 +56,33 @@ def join(tables: Sequence[Intervals]) -> Intervals:
         return tables[0]
     shapes = {name: column.shape[1:] for table in tables for name, column in table.items()}
     return {
-        name: np.concatenate(
-            [table[name] if name in table else np.zeros((row_count(table), *shape)) for table in tables]
-        )
+        name: np.concatenate([column_of(table, name, shape) for table in tables])
         for name, shape in shapes.items()
     }
+
+
+def column_of(table: Intervals, name: str, row_shape: tuple[int, ...] = ()) -> Floats:
+    """The column, or what it counts as if the table leaves it out."""
+    if name in table:
+        return table[name]
+    return np.full((row_count(table), *row_shape), np.nan if _stem(name) in _NOT_SUMS else 0.0)
+
+
+def _stem(name: str) -> str:
+    return name.partition(".")[0]
 
 
 def coarsen(table: Intervals, step_s: float) -> Intervals:
     """Merge consecutive rows that start within the same `step_s` of the wall clock.
 
-    Only consecutive rows merge, so the order of recording survives a jump of the clock.
+    Only consecutive rows merge, so the order of recording survives a jump of the clock. A step of up to ten
+    minutes also ends with each ten-minute block, so that the blocks' means can still be found.
     """
     if not row_count(table):
         return table
     steps = np.floor(table["start_s"] / step_s)
+    if step_s < TEN_MINUTES_S:
+        steps += np.floor(table["start_s"] / TEN_MINUTES_S)
     return merge(table, np.flatnonzero(np.concatenate([[True], steps[1:] != steps[:-1]])))
 
 
@@ -75,14 +99,14 @@ def merge(table: Intervals, first_rows: NDArray[np.intp]) -> Intervals:
 
 
 def _merge_column(table: Intervals, name: str, first_rows: NDArray[np.intp]) -> Floats:
-    column = table[name]
-    if name not in _MEANS:
-        rule = np.fmin if name in _LOWEST else np.fmax if name in _HIGHEST else np.add
+    column, stem = table[name], _stem(name)
+    if stem not in _MEANS:
+        rule = np.fmin if stem in _LOWEST else np.fmax if stem in _HIGHEST else np.add
         return rule.reduceat(column, first_rows)
     known = np.isfinite(column)
     # The weights may have a column for each device, but powers exist only for inverters. Inverters come
     # first, so the leading columns are the right ones.
-    weight_s = table[_MEANS[name]][:, : column.shape[1]] * known
+    weight_s = table[_MEANS[stem]][:, : column.shape[1]] * known
     weighted = np.add.reduceat(np.where(known, column, 0.0) * weight_s, first_rows)
     with np.errstate(invalid="ignore"):
         return weighted / np.add.reduceat(weight_s, first_rows)

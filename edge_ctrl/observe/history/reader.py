@@ -34,7 +34,7 @@ class History:
         self.inputs = inputs
         """The site's files, which no output may replace."""
         self.damaged_blocks = 0
-        """How many damaged blocks `intervals` has skipped."""
+        """How many damaged blocks the latest pass of `intervals` has skipped."""
         self._db = db
 
     def require_records(self, period: TimeRange) -> None:
@@ -59,7 +59,7 @@ class History:
     ) -> Iterator[tuple[DeviceList, Intervals]]:
         """The intervals that overlap the period and belong to one of `device_lists`, in recorded order."""
         held: list[Intervals] = []
-        held_id = readings = 0
+        held_id = readings = self.damaged_blocks = 0
         for device_list_id, table in self._blocks(period):
             if held and (device_list_id != held_id or readings > _READINGS_PER_TABLE):
                 yield device_lists[held_id], join(held)

@@ -6,12 +6,14 @@ from dataclasses import asdict
 from pathlib import Path
 
 from edge_ctrl.observe.history.device_list import DeviceList
+from edge_ctrl.observe.history.intervals import TEN_MINUTES_S
 
 FILE_NAME = "history.sqlite"
-VERSION = 1
+VERSION = 2
+"""Format 2 only adds columns to the blocks, but an earlier edge-ctrl would thin those wrongly."""
 _APPLICATION_ID = int.from_bytes(b"EDGC")
 
-THINNED_STEP_S = 900.0
+THINNED_STEP_S = TEN_MINUTES_S
 """Old blocks that start in the same step of this length are merged into one."""
 
 # Rows are ordered by id and not by time, because the wall clock may jump. The table `rosters` holds the
@@ -63,7 +65,7 @@ def has_tables(db: sqlite3.Connection) -> bool:
     ).fetchone()
     if application_id == tables == 0:
         return False
-    if application_id != _APPLICATION_ID or version < VERSION:
+    if application_id != _APPLICATION_ID or version < 1:
         raise DamagedHistoryError("it is not an edge-ctrl history")
     if version > VERSION:
         raise NewerHistoryError(f"it has format {version}, and this edge-ctrl knows format {VERSION}")
@@ -72,6 +74,12 @@ def has_tables(db: sqlite3.Connection) -> bool:
 
 def create_tables(db: sqlite3.Connection) -> None:
     db.executescript(_TABLES)
+
+
+def upgrade(db: sqlite3.Connection) -> None:
+    """Call this in the transaction that adds blocks. Those of format 1 stay as they are."""
+    if db.execute("PRAGMA user_version").fetchone() != (VERSION,):
+        db.execute(f"PRAGMA user_version = {VERSION}")
 
 
 def is_damage(error: Exception) -> bool:
@@ -89,8 +97,9 @@ def device_list_to_json(device_list: DeviceList) -> str:
 def device_list_from_json(text: str) -> DeviceList:
     try:
         fields = json.loads(text)
-        lists = {key: tuple(fields[key]) for key in ("inverters", "meters", "active")}
-        return DeviceList(**lists, v_min_pu=fields["v_min_pu"], v_max_pu=fields["v_max_pu"])
+        inverters, meters, active = (tuple(fields[key]) for key in ("inverters", "meters", "active"))
+        v_nominal_v = tuple(fields.get("v_nominal_v", ()))
+        return DeviceList(inverters, meters, active, fields["v_min_pu"], fields["v_max_pu"], v_nominal_v)
     except (ValueError, TypeError, KeyError):
         raise DamagedHistoryError("a list of devices cannot be read") from None
 

@@ -70,6 +70,7 @@ class Store:
         with closing(sqlite3.connect(self.path, timeout=_BUSY_WAIT_S, isolation_level=None)) as db:
             self._prepare(db)
             db.execute("BEGIN IMMEDIATE")
+            schema.upgrade(db)
             _insert(db, batch)
             trim(db, batch.max_bytes)
             db.execute("COMMIT")

@@ -88,10 +88,11 @@ def _scale(*values: Floats) -> _Scale:
     return _Scale(low - margin if low else 0.0, high + margin)
 
 
-def voltage_chart(trend: Intervals, band_pu: tuple[float, float]) -> Markup:
-    axis, high, low = TimeAxis(trend), trend["v_high_pu"], trend["v_low_pu"]
-    scale = _scale(high, low, np.array(band_pu))
-    bottom, top = (float(scale.y(limit)) for limit in band_pu)
+def voltage_chart(trend: Intervals, band: tuple[float, float], one_pu: float) -> Markup:
+    """`one_pu` is 1 p.u. in the unit of the chart and of `band`."""
+    axis, high, low = TimeAxis(trend), trend["v_high_pu"] * one_pu, trend["v_low_pu"] * one_pu
+    scale = _scale(high, low, np.array(band))
+    bottom, top = (float(scale.y(limit)) for limit in band)
     shapes = [
         tag("path", d=f"M0 {top:.1f}H{_SIZE}V{bottom:.1f}H0Z", class_="band"),
         _area(axis, scale, high, low, "voltage-range"),

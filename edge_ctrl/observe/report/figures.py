@@ -2,21 +2,32 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from edge_ctrl.observe.history.aggregation import LOST_FOR, SECONDS_FOR, by_reason, produced_kwh, site_figures
+from edge_ctrl.observe.history.aggregation import (
+    LOST_FOR,
+    SECONDS_FOR,
+    by_reason,
+    loss_unknown_s,
+    produced_kwh,
+    site_figures,
+)
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, coarsen, join, row_count, total
+from edge_ctrl.observe.history.one_device import one_device
+from edge_ctrl.observe.history.phases import by_phase
 from edge_ctrl.observe.history.reader import History
 from edge_ctrl.observe.history.time_range import TimeRange
 from edge_ctrl.observe.report.episodes import Episodes
+from edge_ctrl.observe.report.orders import OrderPeriods
+from edge_ctrl.observe.report.ten_minutes import TenMinuteVerdicts
 from edge_ctrl.observe.status.document import Json, event_status
+from edge_ctrl.problems import InputError, Problem, suggest
 
 REPORT_FORMAT = 1
 _MOST_CHART_POINTS = 1500
 _MOST_EVENTS = 200
-_OF_THE_SITE = ("start_s", "end_s", "recorded_s")
-_OF_EVERY_DEVICE = ("answering_s", "good_s", "outside_s", "v_high_pu", "v_low_pu", "writes", "errors")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -26,32 +37,38 @@ class Report:
     """The site's figures over time, in the order of recording."""
 
 
-def build_report(history: History, period: TimeRange) -> Report:
+def build_report(history: History, period: TimeRange, only: str | None = None) -> Report:
+    """With `only`, the report is made from that one device's records, and has no events and no orders."""
     history.require_records(period)
     by_device_list: dict[DeviceList, Intervals] = {}
-    episodes = [Episodes("active"), Episodes("shadow")]
+    episodes, verdicts, orders = [Episodes("active"), Episodes("shadow")], TenMinuteVerdicts(), OrderPeriods()
     trend: Intervals = {}
     step_s = 0.01
-    for device_list, table in history.intervals(period, history.device_lists(period)):
+    for device_list, table in _intervals(history, period, only):
         # The entry is removed and inserted again, so that the dict ends with the most recent device list.
         by_device_list[device_list] = total(join([by_device_list.pop(device_list, {}), total(table)]))
         for finder in episodes:
             finder.add(device_list, table)
+        verdicts.add(device_list, table)
+        orders.add(table)
         trend = coarsen(join([trend, site_figures(table, device_list)]), step_s)
         while row_count(trend) > _MOST_CHART_POINTS and step_s < 1e10:
             trend = coarsen(trend, step_s := 2 * step_s)
     if not by_device_list:
         raise history.nothing_readable()
 
-    events, event_count = history.events(period, _MOST_EVENTS)
-    devices = _devices(by_device_list)
+    # An event's text is written for the operator, and may name other devices.
+    events, event_count = history.events(period, _MOST_EVENTS) if only is None else ([], 0)
+    devices = _devices(by_device_list, verdicts)
     figures = {
         "format": REPORT_FORMAT,
+        "only": only,
         **_site(total(trend), devices),
         "bands_pu": list(dict.fromkeys((each.v_min_pu, each.v_max_pu) for each in reversed(by_device_list))),
         "inverters": [device for device in devices if device["mode"] != "meter"],
         "meters": [device for device in devices if device["mode"] == "meter"],
         "episodes": sorted((e for finder in episodes for e in finder.found()), key=lambda e: e["from_s"]),
+        "orders": orders.found(),
         "events": [event_status(event) for event in events],
         "event_count": event_count,
         "damaged_blocks": history.damaged_blocks,
@@ -59,9 +76,24 @@ def build_report(history: History, period: TimeRange) -> Report:
     return Report(figures, trend)
 
 
+def _intervals(
+    history: History, period: TimeRange, only: str | None
+) -> Iterator[tuple[DeviceList, Intervals]]:
+    device_lists = history.device_lists(period)
+    if only is None:
+        return history.intervals(period, device_lists)
+    its_lists = {key: each for key, each in device_lists.items() if only in each.inverters}
+    if not its_lists:
+        names = list(dict.fromkeys(name for each in device_lists.values() for name in each.inverters))
+        mend = suggest(only, names, "Give an inverter's name as the site file has it.")
+        raise InputError(Problem("--only", "", f'the history has no inverter "{only}" in that period', mend))
+    return (one_device(*each, only) for each in history.intervals(period, its_lists))
+
+
 def _site(whole: Intervals, devices: list[Json]) -> Json:
     site = _values(whole)
     from_s, to_s, produced, lost = site["start_s"], site["end_s"], site["produced_kwh"], site["lost_kwh"]
+    judged = [each["ten_minutes"] for each in devices if each["ten_minutes"]["blocks"]]
     return {
         "from_s": from_s,
         "to_s": to_s,
@@ -70,9 +102,9 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
         "outside_pct": _pct(site["site_outside_s"], site["site_good_s"]),
         "v_high_pu": _known(site["v_high_pu"]),
         "v_low_pu": _known(site["v_low_pu"]),
+        "ten_minutes_within": all(each["is_within"] for each in judged) if judged else None,
         "produced_kwh": produced,
-        "lost_kwh": lost,
-        "curtailed_pct": _pct(lost, produced + lost),
+        **_loss(lost, produced + lost, site["loss_unknown_s"]),
         "would_lose_kwh": site["would_lose_kwh"],
         "availability_pct": _pct(
             sum(d["answering_s"] for d in devices), sum(d["recorded_s"] for d in devices)
@@ -82,25 +114,23 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
     }
 
 
-def _devices(by_device_list: dict[DeviceList, Intervals]) -> list[Json]:
+def _devices(by_device_list: dict[DeviceList, Intervals], verdicts: TenMinuteVerdicts) -> list[Json]:
     """The figures of each device.
 
     An inverter that changed its mode is listed once for each mode, because its setpoints were sent in only
     one of them.
     """
     parts: dict[tuple[str, str], list[Intervals]] = defaultdict(list)
+    nominal_v: dict[str, float] = {}
     for device_list, whole in reversed(by_device_list.items()):
-        modes = ["active" if active else "shadow" for active in device_list.active] + ["meter"] * len(
-            device_list.meters
-        )
-        for index, key in enumerate(zip(device_list.devices, modes, strict=True)):
-            own = {
-                name: column[:, index : index + 1]
-                for name, column in whole.items()
-                if column.ndim == 2 and (key[1] != "meter" or name in _OF_EVERY_DEVICE)
-            }
-            parts[key].append(own | {name: whole[name] for name in _OF_THE_SITE})
-    return [_device(name, mode, total(join(tables))) for (name, mode), tables in parts.items()]
+        nominal_v = dict(zip(device_list.devices, device_list.v_nominal_v, strict=False)) | nominal_v
+        for name, mode in zip(device_list.devices, device_list.modes, strict=True):
+            parts[name, mode].append(one_device(device_list, whole, name)[1])
+    return [
+        _device(name, mode, total(join(tables)))
+        | {"v_nominal_v": nominal_v.get(name), "ten_minutes": verdicts.of(name, mode)}
+        for (name, mode), tables in parts.items()
+    ]
 
 
 def _device(name: str, mode: str, whole: Intervals) -> Json:
@@ -115,10 +145,30 @@ def _device(name: str, mode: str, whole: Intervals) -> Json:
         "outside_s": own["outside_s"],
         "v_high_pu": _known(own["v_high_pu"]),
         "v_low_pu": _known(own["v_low_pu"]),
+        "v_mean_pu_by_phase": {
+            letter: mean.item() for letter, mean in by_phase(whole, "v_pu").items() if mean.item() > 0
+        },
         "writes": round(own["writes"]),
         "errors": round(own["errors"]),
     }
-    return figures if mode == "meter" else figures | _inverter(mode, whole)
+    return figures | (_meter(own) if mode == "meter" else _inverter(mode, whole))
+
+
+def _meter(own: dict[str, float]) -> Json:
+    """Power counts as positive towards the grid. A meter whose flows were never watched has None."""
+    is_watched = own.get("meter_s", 0) > 0
+    keys = ("p_high_kw", "p_low_kw", "current_high_a", "over_limit_s")
+    return {key: _known(own[f"meter_{key}"]) if is_watched else None for key in keys}
+
+
+def _loss(lost_kwh: float, available_kwh: float, unknown_s: float) -> Json:
+    """If part of the loss is unknown, the rest is a lower bound. With no rest, it is None and not 0."""
+    is_known = lost_kwh > 0 or unknown_s == 0
+    return {
+        "lost_kwh": lost_kwh if is_known else None,
+        "curtailed_pct": _pct(lost_kwh, available_kwh) if is_known else None,
+        "loss_unknown_s": unknown_s,
+    }
 
 
 def _inverter(mode: str, whole: Intervals) -> Json:
@@ -129,8 +179,7 @@ def _inverter(mode: str, whole: Intervals) -> Json:
     available = produced + lost if mode == "active" else produced
     return {
         "produced_kwh": produced,
-        "lost_kwh": lost,
-        "curtailed_pct": _pct(lost, available),
+        **_loss(lost, available, loss_unknown_s(whole).item()),
         "lost_kwh_by_reason": lost_by_reason,
         "seconds_by_reason": _largest_first(by_reason(whole, SECONDS_FOR)),
         "p_limited_s": own["p_limited_s"],
@@ -142,7 +191,7 @@ def _inverter(mode: str, whole: Intervals) -> Json:
 
 
 def _values(single: Intervals) -> dict[str, float]:
-    return {name: column.item() for name, column in single.items()}
+    return {name: column.item() for name, column in single.items() if column.size}
 
 
 def _largest_first(single: Intervals) -> dict[str, float]:

@@ -9,6 +9,7 @@ from edge_ctrl.observe.report.markup import Content, Markup, tag
 from edge_ctrl.observe.status.document import Json
 
 _MOST_ROWS_UNSCROLLED = 30
+_LONGEST_WHOLE_NAME = 24
 _UNKNOWN = "\N{EN DASH}"
 
 
@@ -27,6 +28,13 @@ def amount(value: float) -> str:
     return number(value, 0 if not value or abs(value) >= 100 else 1 if abs(value) >= 1 else 3)
 
 
+def lost(row: Json, unit: str = "") -> str:
+    """The energy lost by a site or an inverter, which is a lower bound if some of it is unknown."""
+    if row["lost_kwh"] is None:
+        return "unknown"
+    return f"{'at least ' if row['loss_unknown_s'] else ''}{amount(row['lost_kwh'])} {unit}".rstrip()
+
+
 def table(columns: Sequence[Column], rows: Sequence[Json]) -> Markup:
     head = tag("tr", (tag("th", column.heading, class_=column.style, scope="col") for column in columns))
     body = (
@@ -37,7 +45,9 @@ def table(columns: Sequence[Column], rows: Sequence[Json]) -> Markup:
 
 
 def _range(low: float | None, high: float | None, decimals: int) -> str:
-    return _UNKNOWN if low is None else f"{number(low, decimals)} to {number(high, decimals)}"
+    if low is None:
+        return _UNKNOWN
+    return " to ".join(dict.fromkeys((number(low, decimals), number(high, decimals))))
 
 
 def _time_spent(seconds: float, style: str | None = None) -> Content:
@@ -54,18 +64,45 @@ def _reasons(row: Json) -> str:
     )
 
 
+def _reasons_and_gaps(row: Json) -> str:
+    if not row["loss_unknown_s"]:
+        return _reasons(row)
+    gap = f"Loss unknown for {duration_text(row['loss_unknown_s'])}"
+    return f"{_reasons(row)}. {gap}" if row["lost_kwh"] else gap
+
+
+def _name(name: str) -> Content:
+    """Only a name that is too long for any column may be split across lines."""
+    return tag("span", name, class_="whole" if len(name) <= _LONGEST_WHOLE_NAME else None)
+
+
+def _verdict(row: Json) -> Content:
+    words = {True: ("Within", "good"), False: ("Outside", "bad"), None: ("Not judged", "")}
+    label, tone = words[row["is_within"]]
+    return tag("span", label, class_=f"pill {tone}")
+
+
+def _highest_block(row: Json) -> str:
+    return f"{time_text(row['high_from_s'])[:-3]}, phase {row['high_phase']}" if row["blocks"] else _UNKNOWN
+
+
+def _flow(key: str, sign: int) -> Callable[[Json], str]:
+    return lambda row: number(None if row[key] is None else max(sign * row[key], 0), 1)
+
+
 def _share(row: Json) -> Content:
     bar = tag("svg", tag("rect", width=f"{row['curtailed_pct'] or 0:.1f}%", height="100%"), class_="share")
     return number(row["curtailed_pct"], 1, "%"), bar
 
 
-def _who(episode: Json) -> str:
+def _who(episode: Json) -> Content:
     others = episode["inverters"] - len(episode["most_affected"])
-    return ", ".join(episode["most_affected"]) + (f" and {others} more" if others else "")
+    names = [(", " if at else "", _name(name)) for at, name in enumerate(episode["most_affected"])]
+    return names, f" and {others} more" if others else ""
 
 
 def _peak(episode: Json) -> Content:
-    place = tag("span", f" at {episode['v_high_at']}", class_="muted") if episode["v_high_at"] else None
+    place = episode["v_high_at"] and tag("span", " at ", _name(episode["v_high_at"]), class_="muted")
     return number(episode["v_high_pu"], 4), place
 
 
@@ -76,7 +113,7 @@ def _change(event: Json) -> Content:
     return tag("span", label, class_=f"pill {tone}")
 
 
-_INVERTER = Column("Inverter", lambda row: row["name"], "name")
+_INVERTER = Column("Inverter", lambda row: _name(row["name"]), "name")
 _AVAILABLE = Column("Availability", lambda row: number(row["availability_pct"], 1, "%"))
 _VOLTAGE = Column("Voltage, p.u.", lambda row: _range(row["v_low_pu"], row["v_high_pu"], 3))
 _OUTSIDE = Column("Outside band", lambda row: _time_spent(row["outside_s"], "bad"))
@@ -91,9 +128,9 @@ ACTIVE_INVERTERS = (
     _VOLTAGE,
     _OUTSIDE,
     _PRODUCED,
-    Column("Lost, kWh", lambda row: amount(row["lost_kwh"])),
+    Column("Lost, kWh", lost),
     Column("Share lost", _share),
-    _WHY,
+    _WHY._replace(cell=_reasons_and_gaps),
     _WRITES,
     _ERRORS,
 )
@@ -104,22 +141,51 @@ SHADOW_COMMANDS = (
     Column("Lowest limit, kW", lambda row: number(row["p_limit_low_kw"], 1)),
     Column("Q set for", lambda row: _time_spent(row["q_set_s"])),
     Column("Q setpoint, kvar", lambda row: _range(row["q_set_low_kvar"], row["q_set_high_kvar"], 1)),
-    Column("Would lose, kWh", lambda row: amount(row["lost_kwh"])),
+    Column("Would lose, kWh", lost),
     Column("Share", _share),
     _WHY,
 )
 METERS = (_INVERTER._replace(heading="Meter"), _AVAILABLE, _VOLTAGE, _OUTSIDE, _ERRORS)
+FLOWS = (
+    METERS[0],
+    Column("Highest export, kW", _flow("p_high_kw", 1)),
+    Column("Highest import, kW", _flow("p_low_kw", -1)),
+    Column("Highest current, A", _flow("current_high_a", 1)),
+    Column("Over its limit", lambda row: _time_spent(row["over_limit_s"], "bad")),
+)
+TEN_MINUTES = (
+    Column("Device", lambda row: (_name(row["name"]), " (shadow)" * (row["mode"] == "shadow")), "name"),
+    Column("Verdict", _verdict, None),
+    Column("Means outside", lambda row: f"{row['blocks_outside']:,} of {row['blocks']:,}"),
+    Column("Means, V", lambda row: _range(row["low_v"], row["high_v"], 1)),
+    Column("Means, p.u.", lambda row: _range(row["low_pu"], row["high_pu"], 4)),
+    Column("Highest from", _highest_block, "time"),
+)
+ORDERS = (
+    Column("Start", lambda row: time_text(row["from_s"]), "time"),
+    Column("In force for", lambda row: duration_text(row["in_force_s"])),
+    Column("Source", lambda row: row["source"], None),
+    Column("Limit on", lambda row: row["kind"], None),
+    Column("Limit, kW", lambda row: _range(row["limit_low_kw"], row["limit_high_kw"], 1)),
+    Column("Not met for", lambda row: _time_spent(row["unmet_s"], "bad")),
+)
+REASONS = (
+    Column("Reason", lambda row: phrase_for(row["reason"]), "prose"),
+    Column("For", lambda row: _time_spent(row["seconds"])),
+    Column("Energy, kWh", lambda row: amount(row["kwh"]) if row["kwh"] else _UNKNOWN),
+)
 EPISODES = (
     Column("Start", lambda row: time_text(row["from_s"]), "time"),
     Column("Lasted", lambda row: duration_text(row["to_s"] - row["from_s"])),
     Column("Energy, kWh", lambda row: amount(row["lost_kwh"])),
     _WHY,
-    Column("Highest voltage, p.u.", _peak, "time"),
+    Column("Highest voltage, p.u.", _peak, None),
     Column("Inverters, most affected first", _who, "prose"),
 )
+OWN_EPISODES = EPISODES[:4]
 EVENTS = (
     Column("Time", lambda row: time_text(row["wall_time_s"]), "time"),
     Column("Kind", _change, None),
-    Column("Device", lambda row: row["device"] or _UNKNOWN, "name"),
+    Column("Device", lambda row: _name(row["device"] or _UNKNOWN), "name"),
     Column("What happened", lambda row: row["text"], "prose wide"),
 )

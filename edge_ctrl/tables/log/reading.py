@@ -141,16 +141,20 @@ def _by_entity(header: Header, log: EntityLog, wanted: list[tuple[str, str]], co
 
 
 def log_lines(
-    inverter_names: Sequence[str], meter_names: Sequence[str], rows: Iterable[LogRow]
+    inverter_names: Sequence[str],
+    meter_names: Sequence[str],
+    rows: Iterable[LogRow],
+    more: Sequence[str] = (),
 ) -> Iterator[str]:
     """A log's lines, one at a time, for `saving.write_output` or a stream. NaN becomes an empty cell.
 
     Times are seconds in a column `time_s`, or else datetimes, written as ISO 8601 in a column `time`.
+    `more` names further columns, whose values follow the meters' voltages in each row.
     """
     columns = [f"{name}.{quantity}" for name in inverter_names for quantity in ("v_pu", "p_kw", "q_kvar")]
-    header = ",".join(map(to_cell, columns + [f"{name}.v_pu" for name in meter_names]))
+    header = ",".join(map(to_cell, columns + [f"{name}.v_pu" for name in meter_names] + [*more]))
     count = len(inverter_names)
-    template = ",".join(["%.6f,%.7g,%.7g"] * count + ["%.6f"] * len(meter_names))
+    template = ",".join(["%.6f,%.7g,%.7g"] * count + ["%.6f"] * len(meter_names) + ["%.7g"] * len(more))
     started = False
     for time, v_pu, p_kw, q_kvar in rows:
         if not started:
