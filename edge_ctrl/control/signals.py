@@ -44,6 +44,8 @@ class Snapshot:
     """The tightest order in force on the inverters' summed power."""
     export_max_kw: float = math.inf
     """The tightest order in force on the power at the export meter."""
+    cost_factor: Floats | None = None
+    """Under fair sharing, what multiplies each inverter's cost of curtailment."""
 
     @cached_property
     def v_high_pu(self) -> Floats:

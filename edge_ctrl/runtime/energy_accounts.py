@@ -4,7 +4,7 @@ import time
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.control.energy.losses import Losses, account, new_ledger
+from edge_ctrl.control.energy.losses import Losses, account, new_ledger, with_costs
 from edge_ctrl.control.energy.memory import VERSION, Memory, memory_of, recalled
 from edge_ctrl.control.signals import Decision, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -18,6 +18,9 @@ class EnergyAccounts:
         self.memory = MemoryFile(
             site.state_dir, "energy", VERSION, alarms, gather=self._gather, restore=self._restore
         )
+
+    def with_costs(self, snapshot: Snapshot) -> Snapshot:
+        return with_costs(snapshot, self._ledger, self._site.control)
 
     def add(self, snapshot: Snapshot, decision: Decision, foreign_limit_kw: Floats | None) -> Losses:
         self._ledger, losses = account(self._ledger, self._site.control, snapshot, decision, foreign_limit_kw)

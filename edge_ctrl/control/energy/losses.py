@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import room
 from edge_ctrl.control.arrays import Codes, Floats, Mask, any_of
 from edge_ctrl.control.energy.available import TOLERANCE_SHARE, Availability, estimate, nothing_known
-from edge_ctrl.control.energy.fairness import Shares, add_to_shares, no_shares
+from edge_ctrl.control.energy.fairness import Shares, add_to_shares, cost_factor, no_shares
 from edge_ctrl.control.optimisation.gains import lag_s
 from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
 
@@ -63,6 +64,13 @@ def new_ledger(inverter_names: Sequence[str]) -> Ledger:
     limits = _RecentLimits(low_kw, high_kw, low_kw, high_kw, 0.0)
     cause = np.full(count, Reason.RETURNING, np.int8)
     return Ledger(tuple(inverter_names), math.nan, limits, nothing_known(count), cause, no_shares(count))
+
+
+def with_costs(snapshot: Snapshot, ledger: Ledger, control: ControlConfig) -> Snapshot:
+    """The snapshot for the controller, with the costs that the site's rule of sharing gives."""
+    return (
+        replace(snapshot, cost_factor=cost_factor(ledger.shares)) if control.sharing == "fair" else snapshot
+    )
 
 
 def account(

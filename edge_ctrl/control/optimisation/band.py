@@ -41,6 +41,9 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     injects = _injects(now, old, given)
     mobility = KW_PER_MW / estimates.slowdown * now.gains.step_size
     wanted = mobility * -_cost_slope(now, old, given, np.where(injects, 1.0, -1.0))
+    if now.snapshot.cost_factor is not None:
+        # A dearer P has a steeper slope and a smaller step, so it returns as fast but yields less to a pull.
+        mobility[actuators.p] /= now.snapshot.cost_factor
     ceiling_kw = np.fmin(actuators.upper[actuators.p], given.readings.p_available_kw)
     lower, upper = _allowed_moves(now, old, given, injects, ceiling_kw)
 
@@ -138,7 +141,8 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
 def _q_worth(now: Cycle, old: Solution, rated_kva: Floats) -> Floats:
     """How much Q is worth the P that it displaces on the circle, where a further kvar costs |q|/p kW."""
     actuators, p = now.actuators, now.actuators.p
-    p_cost = np.maximum(now.gains.linear_cost[p] - old.usual_pull[p], 1e-6)
+    factor = 1.0 if now.snapshot.cost_factor is None else now.snapshot.cost_factor
+    p_cost = np.maximum(factor * now.gains.linear_cost[p] - old.usual_pull[p], 1e-6)
     q_value = np.abs(old.usual_pull[actuators.q]) * actuators.controllable[p]
     worth: Floats = np.minimum(rated_kva, actuators.plausible[p]) * q_value / np.hypot(q_value, p_cost)
     return worth

@@ -7,6 +7,7 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.control.controller import controller_for
+from edge_ctrl.control.energy.losses import account, new_ledger, with_costs
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.signals import Decision, Snapshot
@@ -28,6 +29,7 @@ class Feedback:
             control, scenario.watchdog, self._measurements, names, given, meters
         )
         self.state = self._controller.initial_state()
+        self._control, self._ledger = control, new_ledger(names)
         self._fleet = _fleet(scenario)
         hidden_kw = np.full(len(scenario.setup.inverters), np.nan)
         self._hidden_kw = None if scenario.reports_available_power else hidden_kw
@@ -51,7 +53,11 @@ class Feedback:
             # A real grid's frequency wanders; without that, a calm simulation would pass for frozen devices.
             frequency_hz=np.full(len(is_supplied), 50 + 0.02 * math.sin(now_s)),
         )
+        snapshot = with_costs(snapshot, self._ledger, self._control)
         self.state, decision = self._controller.step(self.state, snapshot)
+        # A study knows the true losses, so it needs the estimated ones only where the controller does.
+        if self._control.sharing == "fair":
+            self._ledger, _ = account(self._ledger, self._control, snapshot, decision)
         plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
         return decision
 
