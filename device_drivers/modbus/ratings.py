@@ -57,6 +57,19 @@ class RatingCheck:
         )
 
 
+def overload_warning(stated: Ratings, p_kw: float | None) -> str | None:
+    """For an output far above both the kW and the kVA rating, which bear each other out."""
+    if not stated.rated_kw or (p_kw or 0) <= _IMPOSSIBLE_OVERLOAD * max(
+        stated.rated_kw, stated.rated_kva or 0
+    ):
+        return None
+    return (
+        f"The device produces far more than the {stated.rated_kw:g} kW that it reports as its rating. Either "
+        "its output or its whole nameplate has a wrong scale. The rating is used, since its kVA rating agrees. "
+        "If the rating is wrong, give rated_kw and set quirks.trust_ratings = false."
+    )
+
+
 def complete(own: Ratings, other: Ratings) -> Ratings:
     """`own`, with its gaps filled from `other`. This is what percentages refer to."""
     return Ratings(**{name: getattr(own, name) or getattr(other, name) for name in _NAMES})

@@ -166,7 +166,10 @@ async def test_a_smaller_given_rating_is_a_cap_and_a_contradiction_a_warning(key
 
 async def test_a_nameplate_with_a_wrong_scale_is_noticed_and_can_be_overruled():
     image = image_of(changes={120: {"WRtg_SF": 0, "VARtg_SF": 0}, 121: {"WMax_SF": -1}})
-    assert "produces far more than the 1 kW" in (await describe(image)).warnings[0]
+    found = await describe(image)
+    assert "produces far more than the 1 kW" in found.warnings[0]
+    assert "Either its output or its whole nameplate" in found.warnings[0]
+    assert found.ratings.rated_kw == 1
     async with device_on(image, rated_kw=10, q_max_kvar=4, quirks={"trust_ratings": False}) as (_, device):
         assert (await device.connect()).warnings == ()
         await device.command(Setpoint(5.0), Lease(60), RELEASE)

@@ -12,6 +12,7 @@ from device_drivers.modbus.ratings import (
     complete,
     merge,
     missing_ratings,
+    overload_warning,
     percentage_bases,
     within_reach,
 )
@@ -162,9 +163,11 @@ async def _best_family(
     for control_id, own, other in ((704, der, legacy), (123, legacy, der)):
         stated = complete(own.ratings, other.ratings) if profile.trust_ratings else Ratings()
         sources = {**own.sources, **(other.sources if stated != own.ratings else {})}
-        # The kVA rating is a second witness. If the output exceeds both, it is the output that is misread.
+        # The kVA rating is a second witness. If the output exceeds both, the output is more likely misread.
         is_misread = stated.rated_kva is not None and (reading.p_kw or 0) > stated.rated_kva
         ratings, doubt = check.believe(stated, stated.rated_kva, None if is_misread else reading.p_kw)
+        if is_misread:
+            doubt = doubt or overload_warning(stated, reading.p_kw)
         bases, is_doubted = percentage_bases(ratings, options.given, stated)
         nameplate = own._replace(
             ratings=ratings, v_nominal_v=own.v_nominal_v or other.v_nominal_v, doubt=doubt, bases=bases
