@@ -74,6 +74,10 @@ def follow(
         is_away = (np.abs(output - aim) > tolerance) & ~uncurtailed
         disobeys |= old.unresponsive & (is_away | ~(is_measured | has_no_target))
     obeyed_at_s = np.where(disobeys, old.obeyed_at_s, now.clock_s)
+    if not all_of(readings.good):
+        # A gap in the readings proves nothing either way, so the time of disobedience stands still.
+        is_unseen = ~(readings.good[actuators.inverter] | disobeys | old.unresponsive)
+        obeyed_at_s[is_unseen] = np.minimum(old.obeyed_at_s[is_unseen] + now.lags * now.lag_s, now.clock_s)
     unresponsive = obeyed_at_s < now.clock_s - tuning.UNRESPONSIVE_AFTER_LAGS * lag_s
 
     ranges = low, high, old.earlier_low, old.earlier_high, old.recent_since_s

@@ -58,7 +58,7 @@ class WriteGate:
         self._limit_may_follow_lease = entry.claim.p
         """A fixed fallback may be stored in the device, and then its timer does not lift the limit."""
         self._has_no_controls = self._polling_renews_lease = self._awaits_report = False
-        self._must_resend = self._has_just_failed = self._is_leaving = False
+        self._must_resend = self._has_just_failed = self._is_refusing = self._is_leaving = False
         self._renew_at_s = self._retry_at_s = self._released_at_s = self._silent_until_s = -math.inf
         self._inspect_at_s = math.inf
 
@@ -101,7 +101,8 @@ class WriteGate:
 
     def in_force_or_coming(self, now_s: float) -> tuple[float | None, float | None]:
         """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
-        if now_s < self._retry_at_s:
+        # A retry is not counted on either, or each one would pass for a recovery while it is under way.
+        if self._is_refusing:
             return self.p.value, self.q.value
         p_limit_kw = None if now_s < self.p.blocked_until_s else self.p.offered
         return p_limit_kw, None if now_s < self.q.blocked_until_s else self.q.offered
@@ -182,7 +183,7 @@ class WriteGate:
                 raise
             # One lost request is simply sent again. Repeating more often would wear out a device's flash.
             if is_refusal or self._has_just_failed:
-                self._retry_at_s = now_s + self._renewal_s
+                self._retry_at_s, self._is_refusing = now_s + self._renewal_s, True
                 self._inspect_at_s = max(self._inspect_at_s, self._retry_at_s)
                 self._alarms.set("command_failed", f"does not take its commands: {error}", self._status.name)
             if is_refusal and self._has_just_failed and self._wanted == RELEASE:
@@ -239,7 +240,7 @@ class WriteGate:
         for settings in self._settings:
             if settings.is_restore_due(now_s):
                 await settings.restore(device, now_s)
-        self._has_just_failed = False
+        self._has_just_failed = self._is_refusing = False
         self._alarms.clear("command_failed", "takes commands again", self._status.name)
 
     async def _command(self, device: Device, now_s: float) -> None:

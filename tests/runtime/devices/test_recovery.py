@@ -191,3 +191,15 @@ async def test_external_control_that_another_client_switched_off_is_set_up_again
             if stops:
                 await running.stop()
             assert await within(70, lambda: (bench["pv01"].in_force.p_limit_kw or 999) <= 100)
+
+
+@in_virtual_time
+async def test_neither_retries_nor_gaps_in_its_readings_hide_an_inverter_that_refuses_commands(tmp_path):
+    async with slow_bench(inverter_kinds="sunspec_float") as bench:
+        bench.start_fault("pv04", "ignored_writes")
+        bench.start_fault("pv04", "zero_readings", probability=0.25)
+        bench.start_fault("pv04", "delay", delay_s=0.2)
+        async with RunningService(write_site(bench, tmp_path, watchdog={"revert_after_s": 20})) as running:
+            assert await within(90, lambda: running.standing("deaf") == {"pv04"})
+            bench.end_fault("pv04")
+            assert await within(60, lambda: not running.standing("deaf") | running.standing("command_failed"))
