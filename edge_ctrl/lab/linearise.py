@@ -9,8 +9,9 @@ import numpy as np
 from edge_ctrl.commission.estimate import OPERATING_POINT_SHARE
 from edge_ctrl.commission.model import Identified, names_of, uncertainty_share
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.arrays import Floats, places
 from edge_ctrl.lab.scenario.loading import Scenario, load_scenario
+from edge_ctrl.lab.scenario.plant_rows import PlantRows
 from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -23,13 +24,29 @@ _CENTRING_ROUNDS = 200
 
 
 def identify_from_grid(site: Site, paths: list[Path]) -> Identified:
-    states = np.array([state for path in paths for state in _states(site, path)])
-    centre, radius = centre_and_radius(states)
+    found = [state for path in paths for state in _states(site, path)]
+    rows = found[0].rows
+    if any(state.rows != rows for state in found):
+        cause = "the scenarios differ in the devices' phases, or in which meters have a branch"
+        raise InputError(Problem("--grid", "", cause, "Give scenarios of one and the same feeder."))
+    states, is_voltage = (
+        np.array([state.matrix for state in found]),
+        np.array([row.is_voltage for row in rows]),
+    )
+    centre, radius = centre_and_radius(states[:, is_voltage])
     radius = np.maximum(radius, OPERATING_POINT_SHARE * np.linalg.norm(centre, axis=0))
     share = uncertainty_share(centre, radius, np.ones(len(radius), dtype=bool))
+    matrix = np.empty(states.shape[1:])
+    matrix[is_voltage], matrix[~is_voltage] = centre, centre_and_radius(states[:, ~is_voltage])[0]
     count = "1 switching state" if len(states) == 1 else f"{len(states)} switching states"
     basis = f"{count} of {', '.join(path.name for path in paths)}"
-    return Identified(Sensitivity(*names_of(site), centre, radius), basis, share)
+    metered = {row.device for row in rows if not row.is_voltage}
+    warnings = tuple(
+        f"The scenario gives {meter.name} no branch, so it has rows only for its voltage."
+        for meter in site.meters
+        if meter.has_limit and meter.name not in metered
+    )
+    return Identified(Sensitivity(*names_of(site), matrix, radius, rows), basis, share, warnings)
 
 
 def centre_and_radius(states: Floats) -> tuple[Floats, Floats]:
@@ -47,14 +64,18 @@ def centre_and_radius(states: Floats) -> tuple[Floats, Floats]:
     return best, radius
 
 
-def _states(site: Site, path: Path) -> list[Floats]:
+def _states(site: Site, path: Path) -> list[Sensitivity]:
     """Each with the loads and the sun of time 0, so that they differ by the switching alone."""
     if path.suffix.casefold() in (".m", ".mat"):
         mend = "Name a scenario file, which gives the feeder and a table of the inverters' buses."
         raise InputError(Problem(path, "", "a feeder file does not say where the inverters are", mend))
     scenario = load_scenario(path)
-    rows, columns = _positions(site, scenario)
+    devices, columns = _positions(site, scenario)
     setup = scenario.setup
+    site_names = {setup.devices[at].name: each.name for at, each in zip(devices, site.devices, strict=True)}
+    wanted = {meter.name for meter in site.flow_meters}
+    metered = [each.name for each in setup.meters if each.branch and site_names.get(each.name) in wanted]
+    layout = PlantRows(setup, metered, own_letters=True)
     start = tuple(event for event in setup.events if event.at_s <= 0)
     later = sorted((event for event in setup.events if event.at_s > 0), key=lambda event: event.at_s)
     histories = [start]
@@ -64,18 +85,21 @@ def _states(site: Site, path: Path) -> list[Floats]:
         ]
         if any(switch != GridEvent() for switch in switches):
             histories.append((*histories[-1], *switches))
-    states: list[Floats] = []
+    states: list[Sensitivity] = []
     for events in histories:
         try:
             plant = Plant(replace(setup, events=events))
-            matrix = plant.sensitivity()
+            whole = layout.sensitivity(plant.linearise())
         except PowerFlowError as error:
             raise scenario.collapse(error) from None
         is_live = plant.true.v_pu > 0
-        matrix = np.where(np.outer(is_live, np.tile(is_live[: len(setup.inverters)], 2)), matrix, np.nan)
-        state = matrix[np.ix_(rows, columns)]
-        if not any(np.allclose(state, known, rtol=1e-6, atol=0, equal_nan=True) for known in states):
-            states.append(state)
+        owner = places([row.device for row in whole.rows], whole.voltage_names)
+        is_known = np.outer(is_live[owner], np.tile(is_live[: len(setup.inverters)], 2))
+        rows = np.concatenate([np.flatnonzero(owner == at) for at in devices])
+        matrix = np.where(is_known, whole.matrix, np.nan)[rows][:, columns]
+        labels = tuple(whole.rows[at]._replace(device=site_names[whole.rows[at].device]) for at in rows)
+        if not any(np.allclose(matrix, known.matrix, rtol=1e-6, atol=0, equal_nan=True) for known in states):
+            states.append(Sensitivity(*names_of(site), matrix, rows=labels))
     return states
 
 

@@ -15,6 +15,7 @@ from simulators.plant.simulation import Plant
 
 _NOMINAL_HZ = 50.0
 _WANDER_HZ = 0.01
+_HIGHEST_LOW_VOLTAGE_V = 1000.0
 # An immovable voltage follows this share of the feeder's movement.
 _IMMOVABLE_SHARE = 1e-4
 
@@ -90,6 +91,16 @@ def fixed_phase_count(setup: PlantSetup, index: int) -> int | None:
     return len(described.phases) if has_branch or not setup.is_balanced else None
 
 
+def reported_nominal_v(setup: PlantSetup, index: int) -> float:
+    """A meter on a medium-voltage branch gives its true volts, so that they fit its current and power."""
+    described = setup.devices[index]
+    if isinstance(described, Meter) and described.branch is not None:
+        phase_v = setup.meter_phase_v()[index - len(setup.inverters)]
+        if phase_v > _HIGHEST_LOW_VOLTAGE_V:
+            return round(phase_v, 1)
+    return described.v_nominal_v
+
+
 class SimulatedDevice:
     """By itself, a meter. One without a branch carries no current."""
 
@@ -97,7 +108,7 @@ class SimulatedDevice:
         """`index` counts the inverters and then the meters."""
         described = plant.setup.devices[index]
         self.name = described.name
-        self.v_nominal_v = described.v_nominal_v
+        self.v_nominal_v = reported_nominal_v(plant.setup, index)
         self.index = index
         self.has_branch = isinstance(described, Meter) and described.branch is not None
         self.phase_count = fixed_phase_count(plant.setup, index)

@@ -4,6 +4,7 @@ import math
 
 from edge_ctrl.config.limits import LIMIT_KEYS, LIMIT_RESPONSE_S
 from edge_ctrl.config.toml.writer import Keys
+from simulators.devices.device import reported_nominal_v
 from simulators.plant.setup import Meter, PlantSetup
 
 
@@ -32,5 +33,6 @@ def _safe_share(setup: PlantSetup, meter: Meter) -> float:
             sum(each.rated_kw / len(each.phases) for each in setup.inverters if phase in each.phases)
             for phase in "abc"
         )
-        share = min(share, meter.current_max_a * meter.v_nominal_v * setup.v_min_pu / 1e3 / busiest_kw)
+        nominal_v = reported_nominal_v(setup, setup.devices.index(meter))
+        share = min(share, meter.current_max_a * nominal_v * setup.v_min_pu / 1e3 / busiest_kw)
     return share

@@ -106,6 +106,8 @@ def _build(scenario: Scenario, options: Options, period_s: float) -> Bench:
 def _site_keys(scenario: Scenario, bench: Bench, period_s: float) -> dict[str, Any]:
     """The scenario's own settings, with their times brought to the bench's speed."""
     control = {**_given(scenario.control), "period_s": period_s, "sensitivity": SENSITIVITY_FILE}
+    if scenario.initial_model == "none":
+        control["sensitivity"] = None
     if "response_time_s" in control and bench.speed > 1:
         control["response_time_s"] = max(
             round(control["response_time_s"] / bench.speed, 6), bench.response_time_s

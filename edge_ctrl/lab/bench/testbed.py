@@ -21,6 +21,7 @@ from edge_ctrl.lab.bench.limits import fail_safe_watchdog, limits_of
 from edge_ctrl.lab.bench.modbus import ModbusSide, allow_open_files
 from edge_ctrl.lab.bench.mqtt import MqttSide
 from edge_ctrl.lab.bench.plan import BenchPlan
+from edge_ctrl.lab.scenario.plant_rows import PlantRows
 from edge_ctrl.saving import write_output
 from edge_ctrl.tables.sensitivity import Sensitivity, write_sensitivity
 from simulators.devices.device import SimulatedDevice
@@ -148,8 +149,7 @@ class Bench:
 
     def sensitivity(self) -> Sensitivity:
         """The feeder's true one, as it stands now."""
-        inverter_names = tuple(each.name for each in self.inverters)
-        return Sensitivity(tuple(self.devices), inverter_names, self.plant.sensitivity())
+        return PlantRows(self.plant.setup, own_letters=True).sensitivity(self.plant.linearise())
 
     def site_text(
         self,
