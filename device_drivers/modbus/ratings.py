@@ -65,7 +65,7 @@ def overload_warning(stated: Ratings, p_kw: float | None) -> str | None:
         return None
     return (
         f"The device produces far more than the {stated.rated_kw:g} kW that it reports as its rating. Either "
-        "its output or its whole nameplate has a wrong scale. The rating is used, since its kVA rating agrees. "
+        "its output or its whole nameplate has a wrong scale. The rating is used, as its kVA agree. "
         "If the rating is wrong, give rated_kw and set quirks.trust_ratings = false."
     )
 

@@ -1,9 +1,12 @@
 import asyncio
 
+import numpy as np
 import pytest
 
 from edge_ctrl.problems import InputError
+from edge_ctrl.tables.sensitivity import Sensitivity
 from tests.runtime.rig import FREE, all_free, settled, slow_bench, throughout, within, write_site, writes
+from tests.support.bench import in_band
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time
 
@@ -45,6 +48,26 @@ async def test_an_inverter_that_leaves_the_site_is_released_first(tmp_path):
         await running.reload()
         assert await throughout(30, lambda: leaver.in_force == FREE)
         assert len(running.record.devices) == 3
+
+
+@pytest.mark.parametrize("control", [{}, {"learn": True}, {"sensitivity": None}], ids=str)
+@in_virtual_time
+async def test_inverters_that_the_sensitivity_lacks_join_without_stopping_the_others(tmp_path, control):
+    async with slow_bench(5, v_peak_pu=1.12) as bench:
+        true, old = bench.sensitivity(), ("pv01", "pv02", "pv04")
+        given = Sensitivity(old, old, true.matrix[np.ix_([0, 1, 3], [0, 1, 3, 5, 6, 8])])
+        keys = {"sensitivity": given, "control": control}
+        site = write_site(bench, tmp_path, inverter=[bench.entry(name) for name in old], **keys)
+        async with RunningService(site) as running:
+            await asyncio.sleep(120)
+            before_pu = bench.plant.true.v_pu.max()
+            bench.start_fault("pv03", "disconnect")
+            write_site(bench, tmp_path, **keys)
+            await running.reload()
+            assert await throughout(120, lambda: bench.plant.true.v_pu.max() < max(before_pu, 1.05) + 0.003)
+            assert in_band(bench)
+            assert bench["pv05"].in_force.q_kvar < 0
+            assert (running.standing("unreachable"), running.record.missed_cycles) == ({"pv03"}, 0)
 
 
 @in_virtual_time

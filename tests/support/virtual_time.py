@@ -131,7 +131,7 @@ def virtual_wall_clock():
     return patch("time.time", lambda: _MIDNIGHT_UNIX_S + loop.time())
 
 
-def run_in_virtual_time(coroutine):
+def run_in_virtual_time(coroutine, loop_factory=VirtualLoop):
     """Also fails if a callback raised, or a task is left."""
 
     async def checked():
@@ -142,7 +142,7 @@ def run_in_virtual_time(coroutine):
         assert asyncio.all_tasks() == {asyncio.current_task()}
         return result
 
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+    with asyncio.Runner(loop_factory=loop_factory) as runner:
         return runner.run(checked())
 
 
@@ -150,5 +150,15 @@ def in_virtual_time(test):
     @functools.wraps(test)
     def run(*arguments, **keywords):
         run_in_virtual_time(test(*arguments, **keywords))
+
+    return run
+
+
+def over_real_sockets(test):
+    """As `in_virtual_time`, but the service and the bench talk through the kernel's TCP."""
+
+    @functools.wraps(test)
+    def run(*arguments, **keywords):
+        run_in_virtual_time(test(*arguments, **keywords), JumpingLoop)
 
     return run
