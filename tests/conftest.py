@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.observe.browser import running_chromium, tab
 from tests.support.broker import Broker
 from tests.support.mqtt_peer import peer_of
 
@@ -34,6 +35,21 @@ def broker(tmp_path):
 async def peer(broker):
     async with peer_of(broker) as peer:
         yield peer
+
+
+@pytest.fixture(scope="session")
+def chromium(tmp_path_factory):
+    with running_chromium(tmp_path_factory.mktemp("browser")) as pipe:
+        yield pipe
+
+
+@pytest.fixture
+async def browser(chromium):
+    """A new tab. A script error in it fails the test."""
+    async with tab(chromium) as browser:
+        await browser.resize(1300)
+        yield browser
+        assert browser.complaints == []
 
 
 def _fail_skip_in_ci(report):

@@ -22,10 +22,13 @@ def _usable_name(name: str) -> str:
     return name
 
 
+Name = Annotated[str, AfterValidator(_usable_name)]
+
+
 class DeviceConfig(ConnectionKeys):
     """The keys that meters and inverters share."""
 
-    name: Annotated[str, AfterValidator(_usable_name)]
+    name: Name
     v_nominal_v: float = Field(ge=10, le=1e6)
 
     def given_ratings(self) -> Ratings:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from socket import gethostname
 from typing import Literal
 
 from pydantic import Field
@@ -12,6 +13,7 @@ from edge_ctrl.config.devices import (
     DeviceConfig,
     InverterConfig,
     MeterConfig,
+    Name,
     repeated_addresses,
     repeated_names,
 )
@@ -22,6 +24,8 @@ from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.toml.limits import MOST_DEVICES
 from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
+
+_USUAL_NAMES = ("site", "edge-ctrl")
 
 NEEDS_STATE_DIR = Conflict(
     "state_dir",
@@ -91,6 +95,7 @@ class Installation(Section):
 
 
 class Site(Installation):
+    name: Name | None = None
     control: ControlConfig = Field(default_factory=ControlConfig)
     http: HttpConfig = Field(default_factory=HttpConfig)
     history: HistoryConfig = Field(default_factory=HistoryConfig)
@@ -103,6 +108,11 @@ class Site(Installation):
     @property
     def learns(self) -> bool:
         return self.control.sensitivity is None if self.control.learn is None else self.control.learn
+
+    def title(self, path: Path) -> str:
+        """The `name`, or else the name of the file, its folder or the host: the first that is its own."""
+        names = (path.stem, path.absolute().parent.name)
+        return self.name or next((name for name in names if name and name not in _USUAL_NAMES), gethostname())
 
     def conflicts(self) -> Iterator[Conflict]:
         yield from super().conflicts()

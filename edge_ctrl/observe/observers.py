@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -27,17 +28,19 @@ class Observing:
 
 
 @asynccontextmanager
-async def open_observers(site: Site, alarms: AlarmBoard) -> AsyncIterator[Observing]:
+async def open_observers(
+    site: Site, alarms: AlarmBoard, site_path: Path = Path("site.toml")
+) -> AsyncIterator[Observing]:
     """Start the observers, and stop them on leaving. The caller must hold the site's lock.
 
     They learn of a reload from the `site` in each record. A port that is taken or a failing disk raises an
     alarm, never an exception. On leaving, the rest of the history is saved, for which the disk gets a few
     seconds at most.
     """
-    recent = Recent()
-    consumers: list[Consumer] = [lambda cycles, _, device_list: recent.add_cycles(cycles, device_list)]
+    recent = Recent(site)
+    consumers: list[Consumer] = [recent.add_cycles]
     tally = Tally(consumers)
-    live = Live(site, recent, tally.catch_up)
+    live = Live(site, site_path, recent, tally.catch_up)
     listeners = Listeners(site, Routes(live), alarms)
 
     def observe(record: CycleRecord) -> None:

@@ -28,3 +28,10 @@ _PHRASES = {
 
 def phrase_for(reason: str) -> str:
     return _PHRASES.get(reason, reason.replace("_", " ").capitalize())
+
+
+def phrase_in_shadow(reason: str) -> str:
+    """For an inverter whose setpoints are not sent. An action is told as what would be done."""
+    phrase = phrase_for(reason)
+    is_action = phrase.split()[0].endswith("ing") or reason == "capped"
+    return f"Would be {phrase[0].lower()}{phrase[1:]}" if is_action else phrase

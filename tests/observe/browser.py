@@ -3,11 +3,13 @@
 import asyncio
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import time
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
+from itertools import count
 
 from tests.support.programs import require_program
 
@@ -15,21 +17,23 @@ _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync --disable-extensions --hide-scrollbars --remote-debugging-pipe"
 )
+_IDS = count(1)
 
 
 class Browser:
+    """One tab."""
+
     def __init__(self, reader, writer):
         self._reader, self._writer = reader, writer
-        self._session, self._last_id = None, 0
+        self._session = self._target = None
         self.requested = []
         self.complaints = []
         """Script errors, and whatever the Content-Security-Policy blocked."""
 
     async def call(self, method, **params):
-        self._last_id += 1
-        message = {"id": self._last_id, "method": method, "params": params}
+        message = {"id": next(_IDS), "method": method, "params": params}
         self._writer.write(json.dumps(message | (self._session or {})).encode() + b"\0")
-        while (reply := json.loads((await self._reader.readuntil(b"\0"))[:-1])).get("id") != self._last_id:
+        while (reply := json.loads((await self._reader.readuntil(b"\0"))[:-1])).get("id") != message["id"]:
             self._note(reply.get("method"), reply.get("params"))
         assert "result" in reply, reply
         return reply["result"]
@@ -47,10 +51,14 @@ class Browser:
             self.complaints.append(params)
 
     async def attach(self):
-        target = await self.call("Target.createTarget", url="about:blank")
-        self._session = await self.call("Target.attachToTarget", flatten=True, **target)
+        self._target = await self.call("Target.createTarget", url="about:blank")
+        self._session = await self.call("Target.attachToTarget", flatten=True, **self._target)
         for domain in ("Page", "Runtime", "Log", "Network"):
             await self.call(f"{domain}.enable")
+
+    async def close(self):
+        self._session = None
+        await self.call("Target.closeTarget", **self._target)
 
     async def open(self, url):
         await self.call("Page.navigate", url=url)
@@ -88,24 +96,61 @@ class Browser:
             f"document.querySelector({json.dumps(selector)})?.innerText.includes({json.dumps(text)})"
         )
 
+    async def text(self, selector):
+        """What a person sees of it, with plain spaces and hyphens."""
+        script = f"document.querySelector({json.dumps(selector)}).innerText"
+        return re.sub("[\u2013\u2212]", "-", " ".join((await self.evaluate(script)).split()))
+
+    async def tone(self, selector):
+        return await self.evaluate(f"document.querySelector({json.dumps(selector)}).classList.value")
+
+    async def press(self, key, code, modifiers=0, text=""):
+        keys = {"key": key, "windowsVirtualKeyCode": code, "modifiers": modifiers}
+        await self.call("Input.dispatchKeyEvent", type="keyDown", text=text, **keys)
+        await self.call("Input.dispatchKeyEvent", type="keyUp", **keys)
+
+    async def tap(self, selector):
+        """Touch its middle with a finger, and lift that."""
+        point = await self.evaluate(
+            f"""{{ const node = document.querySelector({json.dumps(selector)});
+            node.scrollIntoView({{block: "center"}});
+            const box = node.getBoundingClientRect();
+            ({{x: box.x + box.width / 2, y: box.y + box.height / 2}}) }}"""
+        )
+        await self.call("Emulation.setTouchEmulationEnabled", enabled=True)
+        await self.call("Input.dispatchTouchEvent", type="touchStart", touchPoints=[point])
+        await self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
     async def overflows(self):
         return await self.evaluate("document.documentElement.scrollWidth > innerWidth")
 
 
-@asynccontextmanager
-async def chromium(folder):
+@contextmanager
+def running_chromium(folder):
+    """Gives the pipe for `tab`. A start takes seconds, so the tests share one, through `browser`."""
     ours, theirs = socket.socketpair()
-    process = _launch(folder, theirs)
-    reader, writer = await asyncio.open_connection(sock=ours, limit=2**26)
+    with ours, theirs:
+        process = _launch(folder, theirs)
+        try:
+            yield ours
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+
+
+@asynccontextmanager
+async def tab(pipe):
+    reader, writer = await asyncio.open_connection(sock=pipe.dup(), limit=2**26)
     try:
         browser = Browser(reader, writer)
         await browser.attach()
-        yield browser
+        try:
+            yield browser
+        finally:
+            await browser.close()
     finally:
         writer.close()
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
 
 
 def _launch(folder, pipe):

@@ -9,8 +9,10 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from edge_ctrl.config.site import load_site
+from edge_ctrl.config.toml.writer import toml_lines
 from edge_ctrl.control.energy.losses import Losses
-from edge_ctrl.control.measurements import voltages_of
+from edge_ctrl.control.fleet import Ability, build_fleet
+from edge_ctrl.control.measurements import Measurements, device_rows
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.history.intervals import join
@@ -30,13 +32,17 @@ def write_site(folder, inverters=("pv1", "pv2"), meters=(), *, mode="active", li
     state_dir = options.pop("state_dir", "state")
     period_s = options.pop("period_s", 1.0)
     lines = [f'mode = "{mode}"', f'state_dir = "{state_dir}"' if state_dir else ""]
-    lines += ["[control]", f"period_s = {period_s}", "[http]", f'listen = "{listen}"']
+    by_name = options.pop("by_name", {})
+    lines += toml_lines({"name": options.pop("name", None)})
+    lines += ["[control]", f"period_s = {period_s}", *toml_lines(options.pop("control", {}))]
+    lines += ["[http]", f'listen = "{listen}"']
     lines += ["[watchdog]", f"hang_after_s = {options.pop('hang_after_s', 600)}"]
+    lines += toml_lines(options.pop("watchdog", {}))
     lines += ["[history]", *(f"{key} = {json.dumps(value)}" for key, value in options.items())]
     tables = [("inverter", name) for name in inverters] + [("meter", name) for name in meters]
     for port, (table, name) in enumerate(tables, 1):
         lines += [f"[[{table}]]", f"name = {json.dumps(name)}", f'url = "tcp://192.0.2.1:{port}"']
-        lines += ["v_nominal_v = 230"]
+        lines += ["v_nominal_v = 230", *toml_lines(by_name.get(name, {}))]
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "site.toml").write_text("\n".join(lines))
     return load_site(folder / "site.toml")
@@ -53,6 +59,12 @@ class Cycles:
     def reload(self, site):
         kept = {device.name: device for device in self.devices}
         self.site = site
+        self.fleet = build_fleet(site.inverters, [Ability(rated_kw=10)] * len(site.inverters), site.watchdog)
+        self.has_flows = [d.name in {meter.name for meter in site.flow_meters} for d in site.devices]
+        rows = zip(site.devices, self.has_flows, strict=True)
+        self.measurements = Measurements(
+            [row for d, has in rows for row in device_rows(d.name, "ab", has_flows=has)]
+        )
         self.devices = tuple(kept.get(d.name) or DeviceStatus(d.name, online=True) for d in site.devices)
 
     def run(self, count=1, **values):
@@ -72,13 +84,19 @@ class Cycles:
         def each(key, usual, devices=self.site.inverters, kind=float):
             return np.broadcast_to(np.asarray(given.get(key, usual), kind), len(devices)).copy()
 
-        v_pu = each("v_pu", 1.02, self.devices)
+        def measured(v_pu):
+            """Each device has the phases a and b. A meter's flows are equal on both, but for its current."""
+            export_kw, current_a = given.get("export_kw", 10), given.get("current_a", 20)
+            flows = [current_a - 1, current_a, export_kw / 2, export_kw / 2, 0, 0, export_kw]
+            rows = zip(v_pu, v_pu - each("unbalance_pu", 0, self.devices), self.has_flows, strict=True)
+            return np.array([value for a, b, has_flows in rows for value in (a, b, *flows * has_flows)])
+
         snapshot = Snapshot(
             now_s=self.now_s,
-            fleet=None,
+            fleet=self.fleet,
             sampled_at_s=self.now_s - each("age_s", 0, self.devices),
-            measurements=voltages_of([device.name for device in self.devices], "ab"),
-            values=np.column_stack([v_pu, v_pu - each("unbalance_pu", 0, self.devices)]).ravel(),
+            measurements=self.measurements,
+            values=measured(each("v_pu", 1.02, self.devices)),
             p_kw=each("p_kw", 8),
             q_kvar=each("q_kvar", 0),
             p_available_kw=each("p_available_kw", 8),
@@ -94,6 +112,8 @@ class Cycles:
             p_available_kw=snapshot.p_available_kw,
             alarms=Alarm(0),
             q_on_break=each("q_on_break", False, kind=bool),
+            model_known=each("model_known", 0) if "model_known" in given else None,
+            mean_values=measured(each("mean_pu", 0, self.devices)) if "mean_pu" in given else None,
         )
         held_kw = np.fmax(snapshot.p_available_kw - decision.p_limit_kw, 0) * (not released)
         lost_kw, reason = each("lost_kw", held_kw), decision.reason
@@ -110,6 +130,7 @@ class Cycles:
             devices=self.devices,
             events=self.alarms.collect_events(),
             alarms=self.alarms.standing,
+            orders=given.get("orders", ()),
         )
 
 

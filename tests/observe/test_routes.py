@@ -37,6 +37,7 @@ async def test_status_says_what_each_device_does_and_why(cycles):
     given = {"quality": [0, 0, Quality.MISSING], "age_s": [0.5, 0, np.inf], "deaf": [False, True]}
     record = cycles.run(v_pu=[1.01, 1.06, np.nan], **given, **CURTAILED)
     status = await get_json(cycles.url, "/api/status")
+    assert [each.pop("today")["lost_kwh"] for each in status["inverters"]] == [0, round(3 / 3600, 4)]
     assert status.items() >= status_of(record).items()
     assert (status["health"], status["mode"], status["deaf"]) == ("ok", "active", [MARKUP])
     assert [(alarm["kind"], alarm["device"]) for alarm in status["alarms"]] == [("deaf", MARKUP)]

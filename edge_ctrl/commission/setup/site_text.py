@@ -19,6 +19,9 @@ _INSTALLED_CONFIG, _INSTALLED_STATE = Path("/etc/edge-ctrl"), "/var/lib/edge-ctr
 _HEAD = """\
 # An edge-ctrl site. Run `edge-ctrl check` on this file after every change.
 
+# What the status page calls this site.
+# name = "Mill Lane"
+
 # In shadow mode edge-ctrl reads, decides and records, but writes to no inverter.
 # Change this to "active", and run `edge-ctrl verify` before you start the service again.
 mode = "shadow"

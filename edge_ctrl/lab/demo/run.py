@@ -45,7 +45,9 @@ async def run_demo(duration_s: float, method: str, show: Callable[[Demo], None])
         async with Bench(demo.controlled, step_s=period_s(duration_s) / 2) as bench:
             control = {"method": method, "period_s": period_s(duration_s)}
             plan = load_site_files(
-                bench.write_site(Path(folder), control=control, http={"listen": _page_address()})
+                bench.write_site(
+                    Path(folder), name="Demo feeder", control=control, http={"listen": _page_address()}
+                )
             )
             service = ControlLoop(plan, alarms)
             async with service.pool, open_observers(plan.site, alarms) as observing:

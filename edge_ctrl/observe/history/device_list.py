@@ -1,9 +1,13 @@
 """The devices that a part of the history describes, with their modes and the band at that time."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Floats
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,3 +42,10 @@ class DeviceList:
         return tuple("active" if active else "shadow" for active in self.active) + ("meter",) * len(
             self.meters
         )
+
+
+def by_name(values: Floats, old: Sequence[Hashable], new: Sequence[Hashable], filler: float) -> Floats:
+    """Rearrange the last axis from the `old` devices to the `new` ones. One that has joined gets `filler`."""
+    place = {name: index for index, name in enumerate(old)}
+    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), filler, values.dtype)], axis=-1)
+    return padded[..., [place.get(name, len(old)) for name in new]]

@@ -11,13 +11,21 @@ from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history.aggregation import ABSURD
-from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for
+from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for, phrase_in_shadow
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
+from edge_ctrl.observe.status.limits import mean_voltages_pu, meter_limits, voltage_excess_pu
+from edge_ctrl.tables.measurement import Phase, Quantity
 
 Json = dict[str, Any]
 
 STATUS_FORMAT = 1
 _QUALITY_WORDS = {quality.value: quality.name.lower() for quality in Quality}
+_PHASE_KEYS = {
+    Quantity.VOLTAGE_PU: "phase_v_pu",
+    Quantity.CURRENT_A: "phase_current_a",
+    Quantity.POWER_KW: "phase_export_kw",
+    Quantity.REACTIVE_POWER_KVAR: "phase_export_kvar",
+}
 
 
 def status_of(record: CycleRecord) -> Json:
@@ -27,6 +35,7 @@ def status_of(record: CycleRecord) -> Json:
     """
     site, control = record.site, record.site.control
     devices = _devices(record)
+    _add_phases(devices, record)
     inverters, meters = devices[: len(site.inverters)], devices[len(site.inverters) :]
     for inverter, more in zip(inverters, _powers(record), strict=True):
         inverter |= more
@@ -41,7 +50,10 @@ def status_of(record: CycleRecord) -> Json:
         "period_s": control.period_s,
         "v_min_pu": control.v_min_pu,
         "v_max_pu": control.v_max_pu,
+        "average_s": control.average_s,
+        "v_peak_pu": round(control.peak_band_pu[1], 6) if control.average_s else None,
         "summary": _summary(inverters, meters),
+        "limits": _limits(record),
         "alarms": [event_status(alarm) for alarm in record.alarms],
         "orders": [asdict(order) for order in record.orders],
         "deaf": [inverter["name"] for inverter in inverters if inverter["deaf"]],
@@ -73,6 +85,7 @@ def _rows(columns: dict[str, list[Any]]) -> list[Json]:
 def _devices(record: CycleRecord) -> list[Json]:
     snapshot, control, devices = record.snapshot, record.site.control, record.devices
     outside = (snapshot.v_high_pu > control.v_max_pu) | (snapshot.v_low_pu < control.v_min_pu)
+    mean_high_pu, mean_low_pu = mean_voltages_pu(record)
     return _rows(
         {
             "name": [device.name for device in devices],
@@ -82,6 +95,10 @@ def _devices(record: CycleRecord) -> list[Json]:
             "v_high_pu": numbers(snapshot.v_high_pu, 5),
             "v_low_pu": numbers(snapshot.v_low_pu, 5),
             "outside": (outside & (record.decision.quality == Quality.GOOD)).tolist(),
+            "v_mean_high_pu": numbers(mean_high_pu, 5),
+            "v_mean_low_pu": numbers(mean_low_pu, 5),
+            "beyond_limit": (voltage_excess_pu(record) > 0).tolist(),
+            "v_nominal_v": [config.v_nominal_v for config in record.site.devices],
             "manufacturer": [device.description and device.description.manufacturer for device in devices],
             "model": [device.description and device.description.model for device in devices],
             "reads": [device.reads for device in devices],
@@ -89,6 +106,27 @@ def _devices(record: CycleRecord) -> list[Json]:
             "errors": [device.errors for device in devices],
         }
     )
+
+
+def _add_phases(devices: list[Json], record: CycleRecord) -> None:
+    """Every device gets its voltages by phase, and a meter whose flows are watched gets those too."""
+    measurements, values = record.snapshot.measurements, numbers(record.snapshot.values, 5)
+    for device in devices:
+        device["phase_v_pu"] = {}
+    for index, row, value in zip(measurements.device.tolist(), measurements.rows, values, strict=True):
+        if row.phase is not Phase.ALL:
+            devices[index].setdefault(_PHASE_KEYS[row.quantity], {})[row.phase.value] = value
+        elif row.quantity is Quantity.POWER_KW:
+            devices[index]["export_kw"] = value
+
+
+def _limits(record: CycleRecord) -> list[Json]:
+    limits = meter_limits(record)
+    actuals = numbers(np.array([each.actual for each in limits]), 3)
+    return [
+        each._asdict() | {"actual": actual, "exceeded": each.actual > each.limit}
+        for each, actual in zip(limits, actuals, strict=True)
+    ]
 
 
 def _state(device: DeviceStatus) -> str:
@@ -107,7 +145,8 @@ def _powers(record: CycleRecord) -> list[Json]:
         p_limit_kw, q_set_kvar, reasons = np.full(count, np.nan), np.full(count, np.nan), [RELEASED] * count
     for index, device in enumerate(record.devices[:count]):
         reasons[index] = RELEASED if device.is_released else reasons[index]
-    phrases = {reason: phrase_for(reason) for reason in set(reasons)}
+    cases = list(zip(reasons, active, strict=True))
+    phrases = {case: phrase_for(case[0]) if case[1] else phrase_in_shadow(case[0]) for case in set(cases)}
     commanded = [device.commanded for device in record.devices[:count]]
     return _rows(
         {
@@ -121,8 +160,13 @@ def _powers(record: CycleRecord) -> list[Json]:
             "commanded_q_kvar": numbers(np.array([sent.q_kvar for sent in commanded], float), 3),
             "curtailed_kw": numbers(record.losses.lost_kw, 3),
             "reason": reasons,
-            "why": [phrases[reason] for reason in reasons],
+            "why": [phrases[case] for case in cases],
             "deaf": decision.unresponsive.tolist(),
+            "rated_kw": [rated_kw or None for rated_kw in numbers(snapshot.fleet.rated_kw, 3)],
+            "p_max_kw": [inverter.p_max_kw for inverter in site.inverters],
+            "model_known": [None] * count
+            if decision.model_known is None
+            else numbers(decision.model_known, 3),
         }
     )
 
@@ -150,6 +194,9 @@ def _summary(inverters: list[Json], meters: list[Json]) -> Json:
         "outside": sum(device["outside"] for device in good),
         "v_high_pu": max(known("v_high_pu", good), default=None),
         "v_low_pu": min(known("v_low_pu", good), default=None),
+        "beyond_limit": sum(device["beyond_limit"] for device in good),
+        "v_mean_high_pu": max(known("v_mean_high_pu", good), default=None),
+        "v_mean_low_pu": min(known("v_mean_low_pu", good), default=None),
         "p_kw": added("p_kw"),
         "q_kvar": added("q_kvar"),
         "curtailed_kw": lost_kw("active"),

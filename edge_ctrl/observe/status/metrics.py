@@ -33,14 +33,23 @@ _OF_DEVICES = (
 _OF_GOOD_READINGS = (
     ("voltage_high_pu", "v_high_pu", "The highest phase voltage."),
     ("voltage_low_pu", "v_low_pu", "The lowest phase voltage."),
+    ("voltage_mean_high_pu", "v_mean_high_pu", "The highest phase's sliding mean over average_s."),
+    ("voltage_mean_low_pu", "v_mean_low_pu", "The lowest phase's sliding mean over average_s."),
+    ("export_kw", "export_kw", "A meter's power towards the grid."),
     ("active_power_kw", "p_kw", "Active power produced."),
     ("reactive_power_kvar", "q_kvar", "Reactive power injected."),
+)
+_OF_PHASES = (
+    ("phase_voltage_pu", "phase_v_pu", "The voltage of one phase."),
+    ("phase_current_a", "phase_current_a", "A meter's current on one phase."),
+    ("phase_export_kw", "phase_export_kw", "A meter's power towards the grid on one phase."),
 )
 _OF_SETPOINTS = (
     ("power_limit_kw", "p_limit_kw", "The active power limit; absent while released."),
     ("reactive_setpoint_kvar", "q_set_kvar", "The reactive power setpoint; absent while released."),
     ("curtailed_kw", "curtailed_kw", "Estimated power that the limit holds back."),
     ("deaf", "deaf", "1 if the inverter does not follow its setpoint."),
+    ("model_known", "model_known", "How well its effect on the feeder has been learned, from 0 to 1."),
 )
 
 
@@ -76,6 +85,7 @@ def metrics_text(status: Json, recent: Recent, cycle_times: CycleTimes) -> str:
             "alarms_by_kind", "Standing alarms of a kind.", ((_labels(kind=k), n) for k, n in kinds.items())
         ),
         *_device_families(status, recent),
+        *_limit_families(status),
     ]
     return "".join(families)
 
@@ -88,18 +98,33 @@ def _device_families(status: Json, recent: Recent) -> Iterator[str]:
     for table, members in ((_OF_DEVICES, devices), (_OF_GOOD_READINGS, good), (_OF_SETPOINTS, inverters)):
         for name, key, about in table:
             yield _family(name, about, [(labels, device.get(key)) for labels, device in members])
+    for name, key, about in _OF_PHASES:
+        phases = ((d["name"], phase, value) for _, d in good for phase, value in d.get(key, {}).items())
+        yield _family(name, about, ((_labels(device=d, phase=phase), value) for d, phase, value in phases))
     yield _family(
         "device_up", "1 if the device answers.", [(at, d["state"] != "offline") for at, d in devices]
     )
     yield _family(
         "reading_good", "1 if the reading is usable.", [(at, d["quality"] == "good") for at, d in devices]
     )
-    lost = zip((labels for labels, _ in inverters), recent.lost_kwh, strict=True)
+    lost = zip((labels for labels, _ in inverters), recent.lost_kwh.tolist(), strict=True)
     yield _family("curtailed_kwh_total", "Estimated energy that limits held back.", lost)
     unknown = [(labels, inverter["curtailed_kw"] is None) for labels, inverter in inverters]
     yield _family("loss_unknown", "1 while a limit holds back power that cannot be estimated.", unknown)
     reasons = [(_labels(device=i["name"], reason=i["reason"]), 1) for i in status["inverters"]]
     yield _family("setpoint_reason", "Why the inverter has its setpoint.", reasons)
+
+
+def _limit_families(status: Json) -> Iterator[str]:
+    for key in ("export_max_kw", "import_max_kw", "current_max_a"):
+        limits = [
+            (_labels(device=each["meter"]), each["limit"]) for each in status["limits"] if each["key"] == key
+        ]
+        yield _family(key, "The site file's limit at a meter.", limits)
+    orders = [(_labels(source=o["source"], kind=o["kind"]), o["limit_kw"]) for o in status["orders"]]
+    # A source may have several orders of one kind. The lowest comes last, and so is the one that stays.
+    lowest = dict(sorted(orders, key=lambda order: -order[1]))
+    yield _family("order_limit_kw", "The lowest order in force from a source.", lowest.items())
 
 
 def _labels(**labels: str) -> str:

@@ -1,10 +1,11 @@
 """What each path answers. None of them changes anything."""
 
+import re
 from http import HTTPStatus
 from pathlib import Path
 
 from edge_ctrl.observe.status.live import Live
-from edge_ctrl.observe.status.recent import SPANS_S
+from edge_ctrl.observe.status.trends import SPANS_S
 from edge_ctrl.observe.web.server import Response, refusal
 
 STATIC = Path(__file__).with_name("static")
@@ -16,7 +17,8 @@ _FILE_TYPES = {
     ".js": "text/javascript; charset=utf-8",
     ".svg": "image/svg+xml",
 }
-_TRENDS = {f"/page/recent/{span}": span for span in SPANS_S}
+# A chart's points: the site's, or those of the device with this index.
+_TRENDS = re.compile(rf"/page/recent/({'|'.join(SPANS_S)})(?:/([0-9]{{1,5}}))?")
 
 
 class Routes:
@@ -39,8 +41,12 @@ class Routes:
             return Response(live.status_json(), _JSON, status)
         if path == "/metrics":
             return _once_started(live.metrics(), _METRICS)
-        if path in _TRENDS:
-            return _once_started(live.recent_json(_TRENDS[path]), _JSON)
+        if trend := _TRENDS.fullmatch(path):
+            span, device = trend.groups()
+            if device is None:
+                return _once_started(live.recent_json(span), _JSON)
+            if body := live.device_json(span, int(device)):
+                return Response(body, _JSON)
         return self._files.get(path) or refusal(HTTPStatus.NOT_FOUND)
 
 

@@ -151,6 +151,8 @@ class Daemon(ABC):
         with suppress(InputError):
             await self._release_former(last)
         async with self.pool:
+            if last.record and not last.record.has_stopped and not self.is_successor:
+                self.alarms.note("crash", "the last run crashed, was killed or lost its power")
             await self.record_settings(last.record.inverters if last.record else None)
             yield
 

@@ -35,7 +35,9 @@ class ServiceProcess(Daemon):
         self._observers = []
         await self._observing.aclose()
         site = self.pool.site
-        observing = await self._observing.enter_async_context(open_observers(site, self.alarms))
+        observing = await self._observing.enter_async_context(
+            open_observers(site, self.alarms, self.site_path)
+        )
         observers = list(observing.observers)
         if site.mqtt:
             from edge_ctrl.runtime.relay.status_topic import StatusTopic

@@ -1,9 +1,10 @@
 // Shapes are drawn in a square that is stretched to the chart. Text is placed by percentage.
 
-import { clock, html, number, power, svg } from "./dom.js";
+import { clock, html, loss, number, perUnit, power, svg } from "./dom.js";
 
 const SIZE = 1000;
-const TICK_STEPS_S = [5, 10, 20, 30, 60, 120, 180, 300, 600, 1200, 1800, 3600, 7200, 14400];
+const TICK_STEPS_S = [5, 10, 20, 30, 60, 120, 180, 300, 600, 1200, 1800, 3600, 7200, 14400, 21600, 43200];
+const TICK_SPACING_PX = 80;
 const percent = (position) => `${(100 * position) / SIZE}%`;
 
 function valueScale(...series) {
@@ -20,19 +21,18 @@ function valueScale(...series) {
   return { y, ticks };
 }
 
-function timeScale(recent, nowS) {
-  // If the service has run for less than the chosen span, the chart shows only the time since its start.
+function timeScale(recent, nowS, widthPx) {
+  // If less than the chosen span is on record, the chart shows only that time.
   const spanS = Math.min(recent.span_s, Math.max(recent.age_s[0] ?? 0, 20));
   const x = (ageS) => SIZE * (1 - ageS / spanS);
-  const stepS = TICK_STEPS_S.find((step) => step >= spanS / 6.5);
+  const stepS = TICK_STEPS_S.find((step) => step >= (spanS * TICK_SPACING_PX) / widthPx) ?? spanS;
   const localS = nowS - 60 * new Date(nowS * 1000).getTimezoneOffset();
   const ticks = [];
   for (let ageS = localS % stepS; ageS <= spanS; ageS += stepS) {
-    ticks.push([x(ageS), clock(Math.round(nowS - ageS)).slice(0, stepS < 60 ? 8 : 5)]);
+    // A label at the very end would be cut off by the card.
+    if ((widthPx * ageS) / spanS > 12) ticks.push([x(ageS), clock(Math.round(nowS - ageS)).slice(0, stepS < 60 ? 8 : 5)]);
   }
-  // Narrow charts hide every second label. This makes sure that the same labels stay hidden as time moves on.
-  if (Math.floor(localS / stepS) % 2) ticks.unshift([SIZE, ""]);
-  return { xs: recent.age_s.map(x), ticks: ticks.map(([at, text]) => [at, at > 0.98 * SIZE ? "" : text]) };
+  return { xs: recent.age_s.map((ageS) => Math.max(0, x(ageS))), ticks };
 }
 
 function runs(values) {
@@ -58,31 +58,47 @@ class Chart {
     this.readout = html("div", { hidden: "" });
     this.frame = svg("svg", {}, this.drawing, this.cursor);
     holder.append(this.frame, this.readout);
-    holder.addEventListener("pointermove", (event) => this.point(event.clientX));
-    holder.addEventListener("pointerleave", () => this.point(undefined));
+    holder.tabIndex = 0;
+    for (const type of ["pointerdown", "pointermove"]) {
+      holder.addEventListener(type, (event) => {
+        const box = this.frame.getBoundingClientRect();
+        this.point((SIZE * (event.clientX - box.left)) / box.width);
+      });
+    }
+    // A finger leaves as soon as it is lifted, so its readout stays until something else is touched.
+    holder.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && this.point(undefined));
+    document.addEventListener("pointerdown", (event) => holder.contains(event.target) || this.point(undefined));
+    holder.addEventListener("blur", () => this.point(undefined));
+    holder.addEventListener("keydown", (event) => {
+      const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+      if (step && this.xs) this.point(this.xs[this.at + step] ?? this.xs[this.at] ?? SIZE);
+    });
+  }
+
+  timeScale(status, recent) {
+    return timeScale(recent, status.wall_time_s, this.frame.getBoundingClientRect().width);
   }
 
   draw(time, scale, shapes, describe) {
     const grid = svg("path", { d: scale.ticks.map(([y]) => `M0 ${y}H${SIZE}`).join(""), class: "grid" });
     const yLabel = ([y, text]) => svg("text", { x: -8, y: percent(y), class: "y-label" }, text);
-    const xLabel = ([x, text]) => svg("text", { x: percent(x), y: "100%", dy: 18, class: "x-label" }, text);
+    const xLabel = ([x, text]) => svg("text", { x: percent(x), y: "100%", dy: 18, class: "time-label" }, text);
     this.drawing.replaceChildren(
       svg("svg", { viewBox: `0 0 ${SIZE} ${SIZE}`, preserveAspectRatio: "none" }, grid, ...shapes),
       svg("g", {}, ...scale.ticks.map(yLabel)),
       svg("g", {}, ...time.ticks.map(xLabel)),
     );
     Object.assign(this, { xs: time.xs, describe });
-    this.point(this.pointerX);
+    this.point(this.x);
   }
 
-  point(pointerX) {
-    this.pointerX = pointerX;
-    this.readout.hidden = pointerX === undefined || !this.xs?.length;
+  point(x) {
+    Object.assign(this, { x, at: undefined });
+    this.readout.hidden = x === undefined || !this.xs?.length;
     this.cursor.setAttribute("visibility", this.readout.hidden ? "hidden" : "visible");
     if (this.readout.hidden) return;
-    const box = this.frame.getBoundingClientRect();
-    const distances = this.xs.map((x) => Math.abs(x - (SIZE * (pointerX - box.left)) / box.width));
-    const at = distances.indexOf(Math.min(...distances));
+    const distances = this.xs.map((each) => Math.abs(each - x));
+    const at = (this.at = distances.indexOf(Math.min(...distances)));
     for (const end of ["x1", "x2"]) this.cursor.setAttribute(end, percent(this.xs[at]));
     this.readout.className = this.xs[at] < SIZE / 2 ? "readout right" : "readout";
     this.readout.textContent = this.describe(at).join("\n");
@@ -92,8 +108,8 @@ class Chart {
 export class VoltageChart extends Chart {
   update(status, recent) {
     const { v_high_pu: high, v_low_pu: low } = recent;
-    const time = timeScale(recent, status.wall_time_s);
-    const scale = valueScale(high, low, status.v_min_pu, status.v_max_pu);
+    const time = this.timeScale(status, recent);
+    const scale = valueScale(high, low, status.v_min_pu, status.v_max_pu, status.v_peak_pu);
     const { line, area } = pen(time, scale);
     const [top, bottom] = [scale.y(status.v_max_pu), scale.y(status.v_min_pu)];
     const shapes = [
@@ -103,10 +119,11 @@ export class VoltageChart extends Chart {
       line(high, "voltage-high"),
       svg("path", { d: `M0 ${top}H${SIZE}M0 ${bottom}H${SIZE}`, class: "limit" }),
     ];
+    if (status.v_peak_pu) shapes.push(svg("path", { d: `M0 ${scale.y(status.v_peak_pu)}H${SIZE}`, class: "limit peak" }));
     this.draw(time, scale, shapes, (at) => [
       clock(status.wall_time_s - recent.age_s[at]),
-      `Highest ${number(high[at], 4)}`,
-      `Lowest ${number(low[at], 4)}`,
+      `Highest ${perUnit(high[at], status)}`,
+      `Lowest ${perUnit(low[at], status)}`,
     ]);
   }
 }
@@ -116,7 +133,7 @@ export class PowerChart extends Chart {
     const { p_kw: produced, q_kvar: reactive, curtailed_kw: curtailed, would_curtail_kw: would } = recent;
     const available = produced.map((kw, at) => (kw == null ? null : kw + curtailed[at]));
     const left = produced.map((kw, at) => kw - would[at]);
-    const time = timeScale(recent, status.wall_time_s);
+    const time = this.timeScale(status, recent);
     const scale = valueScale(available, produced, reactive, 0);
     const { line, area } = pen(time, scale);
     const shapes = [
@@ -129,8 +146,31 @@ export class PowerChart extends Chart {
     this.draw(time, scale, shapes, (at) => [
       clock(status.wall_time_s - recent.age_s[at]),
       `Produced ${power(produced[at])} kW`,
-      would[at] ? `Would be curtailed ${power(would[at])} kW` : `Curtailed ${power(curtailed[at])} kW`,
+      would[at] || status.mode === "shadow"
+        ? `Would be curtailed ${power(would[at])} kW`
+        : `Curtailed ${loss(curtailed[at], recent.loss_unknown[at], " kW")}`,
       `Reactive ${power(reactive[at])} kvar`,
+    ]);
+  }
+}
+
+export class InverterChart extends Chart {
+  update(status, recent) {
+    const { p_kw: produced, p_available_kw: available, p_limit_kw: limit } = recent;
+    const time = this.timeScale(status, recent);
+    const scale = valueScale(available, produced, limit, 0);
+    const { line, area } = pen(time, scale);
+    const shapes = [
+      area(produced, [], "produced-area"),
+      line(available, "available"),
+      line(produced, "produced"),
+      line(limit, "setpoint"),
+    ];
+    this.draw(time, scale, shapes, (at) => [
+      clock(status.wall_time_s - recent.age_s[at]),
+      `Produced ${power(produced[at])} kW`,
+      available[at] == null ? "Available: unknown" : `Available ${power(available[at])} kW`,
+      limit[at] == null ? "No limit" : `Limit ${power(limit[at])} kW`,
     ]);
   }
 }

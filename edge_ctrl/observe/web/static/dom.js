@@ -39,13 +39,41 @@ export function number(value, decimals = 0) {
 
 export const power = (value) => number(value, Math.abs(value) >= 1000 ? 0 : 1);
 
+// A voltage beyond a bound is rounded away from it, so that 1.05002 never reads as 1.0500.
+export function perUnit(value, status) {
+  if (value == null) return "–";
+  const shown = Number(value.toFixed(4));
+  if (value > shown && [status.v_max_pu, status.v_peak_pu].includes(shown)) return number(shown + 0.0001, 4);
+  return number(value < shown && shown === status.v_min_pu ? shown - 0.0001 : shown, 4);
+}
+
+export const range = (low, high, status) => (high == null ? "–" : `${perUnit(low, status)} – ${perUnit(high, status)}`);
+
+// A loss of which a part is unknown is never shown as if that part were zero.
+export function loss(known, isPartlyUnknown, unit = "") {
+  if (known == null || (isPartlyUnknown && known < 0.05)) return "Unknown";
+  return `${isPartlyUnknown ? "≥ " : ""}${power(known)}${unit}`;
+}
+
+export const capital = (text) => text[0].toUpperCase() + text.slice(1);
+
+const drawn = new WeakMap();
+
+// Builds a node's children again only when what they show has changed.
+export function fill(node, items, build) {
+  const content = JSON.stringify(items) + new Date().toDateString();
+  if (drawn.get(node) === content) return;
+  drawn.set(node, content);
+  node.replaceChildren(...items.map(build));
+}
+
 export const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
 
 export function duration(seconds) {
   if (seconds == null) return "–";
   if (seconds < 10) return `${number(seconds, 1)} s`;
   if (seconds < 120) return `${number(seconds)} s`;
-  return seconds < 7200 ? `${number(seconds / 60)} min` : `${number(seconds / 3600)} h`;
+  return seconds < 7200 ? `${number(seconds / 60)} min` : `${number(seconds / 3600, 1)} h`;
 }
 
 export const clock = (timeS) => new Date(timeS * 1000).toTimeString().slice(0, 8);

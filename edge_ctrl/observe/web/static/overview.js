@@ -1,105 +1,131 @@
-// The verdict, the main figures, the alarms and the events.
+// The header, the verdict, the main figures, the alarms and the events.
 
-import { $, count, duration, html, moment, number, power, show } from "./dom.js";
+import { $, capital, count, duration, fill, html, loss, moment, number, power, range, show } from "./dom.js";
 
 const MOST_LISTED = 200;
-const CHANGES = { raised: ["Alarm", "bad"], cleared: ["Cleared", "good"], noted: ["Note", ""] };
+const CRASH_SHOWN_S = 86400;
+const TONES = { good: "good", info: "info", warning: "warn", critical: "bad" };
+const CHANGES = { cleared: ["Cleared", "good"], noted: ["Note", ""] };
 
-export function showVerdict(tone, headline, detail) {
+// The header stays in view, so it takes the verdict's colour, and `brief` stands in it while there is trouble.
+export function showVerdict(tone, headline, detail, brief = "") {
   const verdict = $("#verdict");
   verdict.hidden = false;
   verdict.className = `banner ${tone}`;
   show(verdict.firstElementChild, headline);
   show(verdict.lastElementChild, detail);
-  document.title = `${headline} · edge-ctrl`;
+  $("header").className = tone;
+  $("#health").hidden = !brief;
+  show($("#health span"), brief, "pill");
+  document.title = `${headline} · ${$("h1").textContent}`;
 }
 
-function verdictOf(status) {
-  const { summary, alarms, inverters } = status;
+function showHealth(status) {
+  const { level, headline, detail } = status.verdict;
+  const troubleWord = { warning: "Attention", critical: "Critical" }[level];
+  const brief = status.alarms.length ? count(status.alarms.length, "alarm") : troubleWord;
   if (status.health === "stalled") {
-    return ["bad", "The control loop has stalled", `No cycle has finished for ${duration(status.age_s)}.`];
+    showVerdict("bad", "The control loop has stalled", `No cycle has finished for ${duration(status.age_s)}.`);
+  } else {
+    showVerdict(TONES[level], headline, detail, brief);
   }
-  const shadow = status.mode === "shadow" ? "Shadow mode: setpoints are worked out and shown, and none is sent." : "";
-  const outside = summary.outside ? `${count(summary.outside, "voltage")} outside the band` : "";
-  if (status.released) {
-    const detail = "The inverters are on their own settings until someone runs edge-ctrl resume.";
-    return [outside ? "bad" : "warn", "Released by an operator", outside ? `${outside}. ${detail}` : detail];
-  }
-  if (!summary.good_voltages) {
-    const isNight = inverters.every((inverter) => [inverter.state, inverter.quality].includes("asleep"));
-    if (isNight) return ["info", "Every inverter is asleep", "Control resumes when they wake."];
-    return ["bad", "No usable voltage reading", shadow || "The band cannot be watched or held."];
-  }
-  const acting = inverters.filter((i) => i.mode === "active" && (i.p_limit_kw != null || i.q_set_kvar != null));
-  const detail = shadow || `Setpoints on ${number(acting.length)} of ${count(inverters.length, "inverter")}.`;
-  if (outside) return ["bad", outside, detail];
-  const subject = summary.good_voltages < summary.devices ? "Measured voltages" : "All voltages";
-  if (alarms.length) return ["warn", `${subject} are in the band, with ${count(alarms.length, "alarm")}`, detail];
-  return [shadow ? "info" : "good", `${subject} are in the band`, detail];
+  const [mode, tone] = status.released ? ["Released", "warn"] : status.mode === "active" ? ["Active", "good"] : ["Shadow", "info"];
+  show($("#mode"), mode, `pill ${tone}`);
+  $("#mode").hidden = false;
+  $("#crash").hidden = !status.after_crash || status.wall_time_s - status.started_wall_time_s > CRASH_SHOWN_S;
+  show($("#crash span"), `It ended without a clean stop. This run began at ${moment(status.started_wall_time_s)}.`);
 }
 
-function showFigure(id, value, remark, tone = "") {
+function showFigure(id, title, value, remark, tone = "") {
+  show($(`${id} h2`), title);
   show($(`${id} strong`), value, tone);
   show($(`${id} p`), remark);
 }
 
-function showFigures(status) {
-  const { summary } = status;
+function showVoltage(status, isHeard) {
+  const { summary, average_s: averageS } = status;
   const band = `Band ${status.v_min_pu} to ${status.v_max_pu}`;
-  const range = summary.good_voltages ? `${number(summary.v_low_pu, 3)} – ${number(summary.v_high_pu, 3)}` : "–";
-  showFigure("#voltage", range, band, summary.outside ? "bad" : "");
-  show($("#band"), band);
-
-  const reactive = `${power(Math.abs(summary.q_kvar))} kvar ${summary.q_kvar < 0 ? "absorbed" : "injected"}`;
-  showFigure("#production", summary.good_voltages ? `${power(summary.p_kw)} kW` : "–", reactive);
-
-  const isShadow = status.mode === "shadow";
-  const lostKw = isShadow ? summary.would_curtail_kw : summary.curtailed_kw;
-  const share = lostKw ? (100 * lostKw) / Math.max(summary.p_kw + summary.curtailed_kw, lostKw) : 0;
-  show($("#curtailment h2"), isShadow ? "Would be curtailed" : "Curtailed");
-  showFigure("#curtailment", `${power(lostKw)} kW`, `${number(share, 1)} % of the available, estimated`);
-  $("#key-curtailed").hidden = isShadow;
-  $("#key-would").hidden = !status.inverters.some((inverter) => inverter.mode === "shadow");
-
-  const online = `${number(summary.online)} of ${number(summary.devices)}`;
-  const tone = summary.online < summary.devices ? "warn" : "";
-  showFigure("#online", online, `${number(summary.good_voltages)} with good readings`, tone);
+  const readings = isHeard ? range(summary.v_low_pu, summary.v_high_pu, status) : "–";
+  const tone = isHeard && summary.beyond_limit ? (status.verdict.level === "critical" ? "bad" : "warn") : "";
+  if (averageS) {
+    const means = isHeard ? range(summary.v_mean_low_pu, summary.v_mean_high_pu, status) : "–";
+    showFigure("#voltage", `${duration(averageS)} mean, p.u.`, means, `${band}. Now ${readings}`, tone);
+  } else {
+    showFigure("#voltage", "Voltage, p.u.", readings, band, tone);
+  }
+  for (const key of document.querySelectorAll(".key-limit")) show(key, averageS ? `${band}, for the mean` : band);
+  for (const key of document.querySelectorAll(".key-peak")) {
+    key.hidden = !averageS;
+    show(key, `Peak ${status.v_peak_pu}`);
+  }
 }
 
-const listed = new WeakMap();
+const percent = (part, whole) => `${number(part ? (100 * part) / Math.max(whole, part) : 0, 1)} %`;
 
-function showLog(list, events) {
-  const content = JSON.stringify(events) + new Date().toDateString();
-  if (listed.get(list) === content) return;
-  listed.set(list, content);
-  const item = ({ change, wall_time_s: timeS, device, text }) =>
-    html(
+function showLosses(status, isHeard) {
+  const { summary, today } = status;
+  const isShadow = status.mode === "shadow";
+  const lostKw = isShadow ? summary.would_curtail_kw : summary.curtailed_kw;
+  const now = summary.loss_unknown
+    ? `Not known for ${count(summary.loss_unknown, "inverter")}`
+    : `${percent(lostKw, summary.p_kw + summary.curtailed_kw)} of the available`;
+  const title = isShadow ? "Would be curtailed" : "Curtailed";
+  showFigure("#curtailment", title, isHeard ? loss(lostKw, summary.loss_unknown, " kW") : "–", isHeard ? now : "");
+
+  const lostKwh = isShadow ? today.would_lose_kwh : today.lost_kwh;
+  const day = today.loss_unknown_s
+    ? "Not known for part of the time"
+    : `${percent(lostKwh, today.produced_kwh + today.lost_kwh)}, estimated`;
+  showFigure("#lost-today", isShadow ? "Would be lost today" : "Lost today", loss(lostKwh, today.loss_unknown_s, " kWh"), day);
+  $("#key-curtailed").hidden = isShadow;
+  $("#key-would").hidden = !status.inverters.some((inverter) => inverter.mode === "shadow");
+}
+
+function showFigures(status) {
+  const { summary, today } = status;
+  const isHeard = summary.good_voltages > 0 && summary.online > 0;
+  showVoltage(status, isHeard);
+  const reactive = `${power(Math.abs(summary.q_kvar))} kvar ${summary.q_kvar < 0 ? "absorbed" : "injected"}`;
+  showFigure("#production", "Production", isHeard ? `${power(summary.p_kw)} kW` : "–", isHeard ? reactive : "");
+  showLosses(status, isHeard);
+
+  const share = `${percent(today.outside_s, today.good_s)} of ${duration(today.good_s)} measured`;
+  const remark = status.average_s ? `${share}, by single readings` : share;
+  showFigure("#outside-today", "Outside the band today", today.good_s ? duration(today.outside_s) : "–", remark);
+
+  const online = `${number(summary.online)} of ${number(summary.devices)}`;
+  const good = `${number(Math.min(summary.good_voltages, summary.online))} with good readings`;
+  showFigure("#online", "Devices online", online, good, summary.online < summary.devices ? "warn" : "");
+}
+
+export function showLog(list, events) {
+  fill(list, events, ({ change, severity, wall_time_s: timeS, device, text }) => {
+    const [word, tone] = CHANGES[change] ?? [capital(severity), TONES[severity]];
+    return html(
       "li",
       {},
-      html("span", { class: `pill ${CHANGES[change][1]}` }, CHANGES[change][0]),
+      html("span", { class: `pill ${tone}` }, word),
       html("time", {}, moment(timeS)),
       html("p", {}, ...(device ? [html("b", {}, device), " ", text] : [text.replace(/^[a-z]+ /, capital)])),
     );
-  list.replaceChildren(...events.map(item));
+  });
 }
 
-const capital = (word) => word[0].toUpperCase() + word.slice(1);
-
-export function showOverview(status, events) {
-  showVerdict(...verdictOf(status));
-  const [mode, tone] = status.released ? ["Released", "warn"] : status.mode === "active" ? ["Active", "good"] : ["Shadow", "info"];
-  show($("#mode"), mode, `pill ${tone}`);
-  $("#mode").hidden = false;
-  showFigures(status);
-
-  // The site's own alarms come first, so that a thousand lost inverters cannot hide one.
-  const alarms = [...status.alarms].reverse().sort((a, b) => !!a.device - !!b.device);
-  $("#alarms-card").hidden = !alarms.length;
+function showAlarms(status) {
+  // The most severe come first, and then the site's own, so that a thousand lost inverters cannot hide one.
+  const rank = (alarm) => 2 * Object.keys(TONES).indexOf(alarm.severity) + !alarm.device;
+  const alarms = [...status.alarms].reverse().sort((a, b) => rank(b) - rank(a));
+  Object.assign($("#alarms-card"), { hidden: !alarms.length, className: `card ${TONES[alarms[0]?.severity]}` });
   show($("#alarms-title"), count(alarms.length, "alarm") + (alarms.length > MOST_LISTED ? `, ${MOST_LISTED} shown` : ""));
   showLog($("#alarms"), alarms.slice(0, MOST_LISTED));
+}
+
+export function showOverview(status, events) {
+  showHealth(status);
+  showFigures(status);
+  showAlarms(status);
   showLog($("#events"), events);
   $("#no-events").hidden = events.length > 0;
-
   const cycle = `Cycle ${number(status.cycle)} took ${number(1000 * status.cycle_duration_s, 1)} ms`;
-  show($("#cycle"), `${cycle} · period ${status.period_s} s · ${number(status.missed_cycles)} missed`);
+  show($("#cycle"), `edge-ctrl · ${cycle} · period ${status.period_s} s · ${number(status.missed_cycles)} missed`);
 }

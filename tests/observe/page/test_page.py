@@ -6,25 +6,15 @@ import subprocess
 from contextlib import asynccontextmanager
 
 import numpy as np
-import pytest
 
 from device_drivers.contract import Description, Ratings
 from edge_ctrl.config.site import load_site
 from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.status.client import ask_service
-from tests.observe.browser import chromium
 from tests.observe.records import MARKUP, observed, write_site
 from tests.support.bench import in_band, make_bench
 from tests.support.programs import EDGE_CTRL, free_port, in_process, started
 from tests.support.waiting import until
-
-
-@pytest.fixture
-async def browser(tmp_path):
-    async with chromium(tmp_path) as browser:
-        await browser.resize(1300)
-        yield browser
-        assert browser.complaints == []
 
 
 @asynccontextmanager
@@ -38,7 +28,7 @@ async def service_process(site_file):
 
 
 async def fits_a_phone(browser):
-    await browser.resize(340, dark=True)
+    await browser.resize(320, dark=True)
     return not await browser.overflows()
 
 
@@ -55,18 +45,29 @@ async def test_it_follows_the_service_on_the_bench_and_says_when_it_is_lost(tmp_
             assert sorted(await browser.texts("#devices td.name")) == ["pv01", "pv02", "pv03"]
             assert await browser.evaluate("document.querySelector('path.voltage-high').getBBox().width") > 0
 
-            bench.start_fault("pv01", "hang")
+            for name in bench.devices:
+                bench.start_fault(name, "disconnect")
+            await browser.until_text("#verdict", "No device answers")
+            bench.end_fault("pv02")
+            bench.end_fault("pv03")
             await browser.until_text("#alarms", "pv01")
             assert await fits_a_phone(browser)
 
             # A stop exits 0 only if every inverter confirms its release.
             bench.end_fault("pv01")
+            await browser.until_text("#online", "3 of 3")
             process.send_signal(signal.SIGTERM)
             assert await process.wait() == 0
             await browser.until_text("#verdict", "No contact with the service")
             assert await browser.texts("#contact") == ["Connection lost"]
         async with service_process(site_file):
             await browser.until_text("#contact", "Live")
+            await browser.until_text("#events", "stopped, fallback")
+            assert await browser.evaluate("document.querySelector('#crash').hidden")
+        # Leaving the block has killed it.
+        async with service_process(site_file):
+            await browser.until_text("#crash:not([hidden])", "The last run crashed")
+            await browser.until_text("#events", "crashed, was killed or lost its power")
     assert all(url.startswith(f"http://{listen}/") for url in browser.requested)
 
     report = json.loads(in_process("report", site_file, "--json").stdout)
@@ -83,7 +84,10 @@ async def test_markup_in_a_name_stays_text_in_the_page_and_the_report(tmp_path, 
         await browser.open(page_url := cycles.observing.page_url)
         await browser.until_text("#alarms", f"{MARKUP} </li><script>")
         assert MARKUP in await browser.texts("td.name")
-        assert await browser.texts("main img, main script") == []
+        await browser.evaluate("document.querySelector('td.name button').click()")
+        await browser.until_text("dialog[open] #device-make", MARKUP)
+        assert await browser.texts("#device-name") == [MARKUP]
+        assert await browser.texts(":is(main, dialog) :is(img, script)") == []
         assert await fits_a_phone(browser)
 
     in_process("report", tmp_path / "site.toml", "--out", report := tmp_path / "report.html")
@@ -105,7 +109,9 @@ async def test_in_a_large_site_trouble_comes_first_and_any_inverter_can_be_found
         assert "none is sent" in (await browser.texts("#verdict"))[0]
         names = await browser.texts("td.name")
         assert (names[:3], len(names)) == (["pv777", "pv5", "pv0"], 50)
-        await browser.evaluate("document.querySelectorAll('th')[4].click()")
+        await browser.evaluate(
+            "[...document.querySelectorAll('th')].find(n => n.innerText == 'P, kW').click()"
+        )
         assert (await browser.texts("td.name"))[0] == "pv999"
         await browser.evaluate("document.querySelector('#search').focus()")
         await browser.call("Input.insertText", text="PV431")

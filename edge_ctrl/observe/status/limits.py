@@ -1,0 +1,102 @@
+"""Compares a cycle with what the controller holds: the band, its mean, and the limits at meters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.signals import Quality
+from edge_ctrl.observe.record import CycleRecord
+from edge_ctrl.tables.measurement import Phase, Quantity
+
+# Feedback overshoots a limit briefly whenever the sun rises fast. An excursion is serious once it is larger
+# than this, or has lasted longer than the loop needs to end it.
+_LARGE_EXCESS_PU = 0.005
+_LARGE_EXCESS_SHARE = 0.05
+_LAGS_TO_END_AN_EXCURSION = 2
+
+
+class MeterLimit(NamedTuple):
+    meter: str
+    key: str
+    """The key of the site file, which ends in the unit of `limit` and `actual`."""
+    limit: float
+    actual: float
+    """NaN without a good reading. A current is that of the highest phase."""
+
+
+def mean_voltages_pu(record: CycleRecord) -> tuple[Floats, Floats]:
+    """Per device: the sliding mean of its highest and of its lowest phase. NaN without `average_s`."""
+    measurements, means = record.snapshot.measurements, record.decision.mean_values
+    if means is None:
+        return (np.full(len(record.devices), np.nan),) * 2
+    means = measurements.voltages(means)
+    return np.fmax.reduceat(means, measurements.first), np.fmin.reduceat(means, measurements.first)
+
+
+def voltage_excess_pu(record: CycleRecord) -> Floats:
+    """Per device: how far a reading or its mean lies beyond its bound. NaN without a good reading."""
+    control, snapshot = record.site.control, record.snapshot
+    lowest_pu, highest_pu = control.peak_band_pu
+    excess_pu = np.maximum(snapshot.v_high_pu - highest_pu, lowest_pu - snapshot.v_low_pu)
+    if control.average_s:
+        high_pu, low_pu = mean_voltages_pu(record)
+        excess_pu = np.fmax(excess_pu, np.maximum(high_pu - control.v_max_pu, control.v_min_pu - low_pu))
+    return np.where(record.decision.quality == Quality.GOOD, excess_pu, np.nan)
+
+
+def meter_limits(record: CycleRecord) -> list[MeterLimit]:
+    site, snapshot, limits = record.site, record.snapshot, []
+    for device, meter in enumerate(site.meters, start=len(site.inverters)):
+        if not meter.has_limit:
+            continue
+        is_good = record.decision.quality[device] == Quality.GOOD
+        rows = np.flatnonzero(snapshot.measurements.device == device) if is_good else ()
+        values = {snapshot.measurements.rows[row][1:]: snapshot.values[row] for row in rows}
+        export_kw = values.get((Quantity.POWER_KW, Phase.ALL), np.nan)
+        currents_a = [value for (quantity, _), value in values.items() if quantity is Quantity.CURRENT_A]
+        for key, limit, actual in (
+            ("export_max_kw", meter.export_max_kw, export_kw),
+            ("import_max_kw", meter.import_max_kw, -export_kw),
+            ("current_max_a", meter.current_max_a, np.max(currents_a or np.nan)),
+        ):
+            if limit is not None:
+                limits.append(MeterLimit(meter.name, key, limit, float(actual)))
+    return limits
+
+
+class Excursion:
+    """Tells a brief, small excursion from a serious one, so that the verdict does not flash.
+
+    Time beyond the limit adds up, and time inside takes it off again. An excursion that keeps coming back
+    therefore becomes serious too, and stays so until that time has been made up.
+    """
+
+    def __init__(self) -> None:
+        self.is_serious = False
+        self._beyond_s = 0.0
+
+    def add(self, span_s: float, allowed_s: float, *, is_beyond: bool, is_large: bool) -> None:
+        self._beyond_s = min(max(self._beyond_s + (span_s if is_beyond else -span_s), 0.0), allowed_s)
+        self.is_serious = is_large or self._beyond_s >= allowed_s or (self.is_serious and self._beyond_s > 0)
+
+
+class Excursions:
+    def __init__(self) -> None:
+        self.of_band, self.of_meters = Excursion(), Excursion()
+
+    def add(self, record: CycleRecord) -> None:
+        span_s, allowed_s = record.site.control.period_s, _allowed_s(record.site)
+        excess_pu = np.fmax.reduce(voltage_excess_pu(record))
+        self.of_band.add(
+            span_s, allowed_s, is_beyond=excess_pu > 0, is_large=bool(excess_pu > _LARGE_EXCESS_PU)
+        )
+        beyond = [each for each in meter_limits(record) if each.actual > each.limit]
+        # A limit of zero has no share, so only the time counts there.
+        is_large = any(each.actual > (1 + _LARGE_EXCESS_SHARE) * each.limit > 0 for each in beyond)
+        self.of_meters.add(span_s, allowed_s, is_beyond=bool(beyond), is_large=is_large)
+
+
+def _allowed_s(site: Site) -> float:
+    return _LAGS_TO_END_AN_EXCURSION * (site.control.response_time_s + site.control.period_s)

@@ -1,0 +1,102 @@
+"""Sums a status up in one line, for the page's banner and the terminal."""
+
+from typing import Literal, NamedTuple
+
+from edge_ctrl.observe.status.document import Json
+from edge_ctrl.observe.status.limits import Excursions
+from edge_ctrl.problems import first_few
+
+Level = Literal["good", "info", "warning", "critical"]
+
+_LIMIT_WORDS = {"export_max_kw": "Export", "import_max_kw": "Import", "current_max_a": "Current"}
+_SHADOW = "Shadow mode: setpoints are worked out and shown, and none is sent."
+_RELEASED = "The inverters are on their own settings until someone runs edge-ctrl resume."
+
+
+class Verdict(NamedTuple):
+    level: Level
+    headline: str
+    detail: str
+
+
+def verdict_on(status: Json, excursions: Excursions) -> Verdict:
+    # The controller still uses the last reading of a device that has just gone, but it proves nothing now.
+    devices = status["inverters"] + status["meters"]
+    watched = [device for device in devices if device["quality"] == "good" and device["state"] != "offline"]
+    verdict = _trouble(status, watched, excursions) or _calm(status, watched, excursions)
+    if status["released"]:
+        is_critical = verdict.level == "critical"
+        detail = f"{verdict.headline}. {_RELEASED}" if is_critical else _RELEASED
+        return Verdict("critical" if is_critical else "warning", "Released by an operator", detail)
+    return verdict
+
+
+def _trouble(status: Json, watched: list[Json], excursions: Excursions) -> Verdict | None:
+    doing = _doing(status)
+    if not status["summary"]["online"]:
+        return Verdict("critical", "No device answers", "The band cannot be watched or held.")
+    if not watched:
+        if all("asleep" in (inverter["state"], inverter["quality"]) for inverter in status["inverters"]):
+            level, alarms = _alarms(status)
+            return Verdict(
+                level or "info", f"Every inverter is asleep{alarms}", "Control resumes when they wake."
+            )
+        return Verdict("critical", "No usable voltage reading", "The band cannot be watched or held.")
+    broken = [
+        _over(limit) for limit in status["limits"] if limit["exceeded"] and excursions.of_meters.is_serious
+    ]
+    beyond = [device["name"] for device in watched if device["beyond_limit"]]
+    if beyond and excursions.of_band.is_serious:
+        broken.append(f"{_counted(len(beyond), 'voltage')} outside the band")
+        doing = f"At {first_few(beyond, 3)}. {doing}"
+    if broken:
+        return Verdict("critical", broken[0], ". ".join([*broken[1:], doing]))
+    return None
+
+
+def _calm(status: Json, watched: list[Json], excursions: Excursions) -> Verdict:
+    level, alarms = _alarms(status)
+    voltages = "mean voltages" if status["average_s"] else "voltages"
+    is_whole = len(watched) == status["summary"]["devices"]
+    headline = f"{'All' if is_whole else 'Measured'} {voltages} are in the band"
+    remarks = [_doing(status)]
+    if beyond := [device["name"] for device in watched if device["beyond_limit"]]:
+        headline = f"{voltages.capitalize()} are at the edge of the band"
+        remarks.append(f"Just outside for a moment: {first_few(beyond, 3)}.")
+    remarks += [f"{_over(limit)} for a moment." for limit in status["limits"] if limit["exceeded"]]
+    doubts = [f"The {o['kind']} order is not met: {o['why']}." for o in status["orders"] if _is_unmet(o)]
+    if excursions.of_band.is_serious or excursions.of_meters.is_serious:
+        doubts.append("A limit was broken a moment ago.")
+    if offline := status["summary"]["devices"] - status["summary"]["online"]:
+        doubts.append(f"{_counted(offline, 'device')} offline.")
+    otherwise: Level = "warning" if doubts else "info" if status["mode"] == "shadow" else "good"
+    return Verdict(level or otherwise, headline + alarms, " ".join(remarks + doubts))
+
+
+def _is_unmet(order: Json) -> bool:
+    return bool(order["is_tightest"] and order["state"] == "unmet")
+
+
+def _alarms(status: Json) -> tuple[Level | None, str]:
+    """The level that the standing alarms call for, and the words to add to a headline."""
+    severities = [alarm["severity"] for alarm in status["alarms"]]
+    words = f", with {_counted(len(severities), 'alarm')}" if severities else ""
+    return "critical" if "critical" in severities else "warning" if severities else None, words
+
+
+def _doing(status: Json) -> str:
+    if status["mode"] == "shadow":
+        return _SHADOW
+    inverters = status["inverters"]
+    acting = [
+        i for i in inverters if i["mode"] == "active" and (i["p_limit_kw"], i["q_set_kvar"]) != (None, None)
+    ]
+    return f"Setpoints on {len(acting):,} of {_counted(len(inverters), 'inverter')}."
+
+
+def _over(limit: Json) -> str:
+    return f"{_LIMIT_WORDS[limit['key']]} at {limit['meter']} is over its limit"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

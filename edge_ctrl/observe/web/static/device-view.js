@@ -1,0 +1,101 @@
+// One device in a dialog. The address names it, as #device=NAME, so that it can be bookmarked or sent on.
+
+import { InverterChart, VoltageChart } from "./charts.js";
+import { lostToday, remarkOn, stateOf } from "./devices.js";
+import { $, duration, fill, html, loss, number, perUnit, power, range, show } from "./dom.js";
+import { showLog } from "./overview.js";
+
+const MOST_EVENTS = 8;
+
+const inUnit = (value, unit, otherwise = "Unknown") => (value == null ? otherwise : `${power(value)} ${unit}`);
+
+function inverterFacts(device) {
+  const isShadow = device.mode === "shadow";
+  const unsent = isShadow ? ", not sent" : "";
+  const lost = loss(lostToday(device), device.today.loss_unknown_s, " kWh");
+  return [
+    ["Rating", inUnit(device.rated_kw, "kW")],
+    ["Available", inUnit(device.p_available_kw, "kW")],
+    ["Producing", inUnit(device.p_kw, "kW")],
+    [`Limit${unsent}`, inUnit(device.p_limit_kw, "kW", "None")],
+    device.p_max_kw != null && ["Cap", inUnit(device.p_max_kw, "kW")],
+    [isShadow ? "Would be curtailed" : "Curtailed", inUnit(device.curtailed_kw, "kW")],
+    [isShadow ? "Would lose today" : "Lost today", lost],
+    ["Produced today", inUnit(device.today.produced_kwh, "kWh")],
+    ["Q", inUnit(device.q_kvar, "kvar")],
+    [`Q setpoint${unsent}`, inUnit(device.q_set_kvar, "kvar", "None")],
+    device.model_known != null && ["Model known", `${number(100 * device.model_known)} %`],
+  ];
+}
+
+function meterFacts({ export_kw: exportKw }) {
+  return [exportKw != null && [exportKw < 0 ? "Import" : "Export", inUnit(Math.abs(exportKw), "kW")]];
+}
+
+function showFacts(device, status) {
+  const facts = [
+    ...(device.mode ? inverterFacts(device) : meterFacts(device)),
+    status.average_s && [`${duration(status.average_s)} mean, p.u.`, range(device.v_mean_low_pu, device.v_mean_high_pu, status)],
+    ["Reading age", duration(device.reading_age_s)],
+  ];
+  fill($("#facts"), facts.filter(Boolean), ([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)));
+}
+
+function showPhases(device, status) {
+  const columns = [
+    ["Phase", (phase) => phase.toUpperCase()],
+    ["p.u.", (phase) => perUnit(device.phase_v_pu[phase], status)],
+    ["V", (phase) => number(device.phase_v_pu[phase] && device.phase_v_pu[phase] * device.v_nominal_v, 1)],
+    device.phase_current_a && ["A", (phase) => power(device.phase_current_a[phase])],
+    device.phase_export_kw && ["Export, kW", (phase) => power(device.phase_export_kw[phase])],
+  ].filter(Boolean);
+  const row = (tag) => (texts) => html("tr", {}, ...texts.map((text, at) => html(tag, at ? { class: "number" } : {}, text)));
+  const rows = Object.keys(device.phase_v_pu).map((phase) => columns.map(([, cell]) => cell(phase)));
+  $("#phases").hidden = !rows.length;
+  fill($("#phases thead"), [columns.map(([heading]) => heading)], row("th"));
+  fill($("#phases tbody"), rows, row("td"));
+}
+
+export class DeviceView {
+  dialog = $("#device");
+  voltageChart = new VoltageChart($("#device-voltage-chart"));
+  powerChart = new InverterChart($("#device-power-chart"));
+
+  constructor(wake) {
+    addEventListener("hashchange", wake);
+    $("#close").addEventListener("click", () => this.dialog.close());
+    this.dialog.addEventListener("click", (event) => event.target === this.dialog && this.dialog.close());
+    this.dialog.addEventListener("close", () => this.name && history.replaceState(null, "", location.pathname));
+  }
+
+  get name() {
+    return new URLSearchParams(location.hash.slice(1)).get("device");
+  }
+
+  open(name) {
+    location.hash = new URLSearchParams({ device: name });
+  }
+
+  async update(status, events, getRecent) {
+    const devices = [...status.inverters, ...status.meters];
+    const index = devices.findIndex((device) => device.name === this.name);
+    if (index < 0) return this.dialog.close();
+    const [device, recent] = [devices[index], await getRecent(index)];
+    // The dialog may have been closed meanwhile, or the site reloaded.
+    if (recent.name !== this.name) return;
+    if (!this.dialog.open) this.dialog.showModal();
+
+    show($("#device-name"), device.name);
+    show($("#device-make"), [device.manufacturer, device.model].filter(Boolean).join(" "));
+    const [state, tone] = stateOf(device);
+    $("#device-why").className = `banner ${device.deaf ? "bad" : tone || "info"}`;
+    show($("#device-why strong"), state);
+    show($("#device-why span"), [device.why ?? "Meter", remarkOn(device, status)[0]].filter(Boolean).join(". "));
+    showFacts(device, status);
+    showPhases(device, status);
+    this.voltageChart.update(status, recent);
+    $("#device-power").hidden = !device.mode;
+    if (device.mode) this.powerChart.update(status, recent);
+    showLog($("#device-events"), events.filter((event) => event.device === device.name).slice(0, MOST_EVENTS));
+  }
+}
