@@ -51,7 +51,9 @@ async def test_bad_readings_and_absent_devices_are_empty_cells(tmp_path):
         cycles.run(v_pu=[1.01, 1.4], quality=[0, Quality.IMPLAUSIBLE])
         cycles.reload(write_site(tmp_path, ["kept"], ["m"], interval_s=1))
         cycles.run(v_pu=[1.02, 1.03])
-    assert in_process("export", tmp_path / "site.toml").stdout.splitlines() == [
+    lines = in_process("export", tmp_path / "site.toml").stdout.splitlines()
+    # The meter's flows follow these columns.
+    assert [",".join(line.split(",")[:14]) for line in lines] == [
         "time_s,kept.v_pu,kept.p_kw,kept.q_kvar,old.v_pu,old.p_kw,old.q_kvar,m.v_pu,"
         "kept.a.v_pu,old.a.v_pu,m.a.v_pu,kept.b.v_pu,old.b.v_pu,m.b.v_pu",
         f"{NOON_S:.3f},,,,1.010000,8,0,,,1.01,,,1.01,",
