@@ -4,7 +4,7 @@ Positive P is produced. Positive Q is injected and raises the voltage.
 Times are on the running event loop's clock, which is monotonic.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
@@ -101,7 +101,18 @@ class Control:
     polling_renews_lease: bool = False
     """Any request restarts the revert timer, so a lease ends by itself only while nothing is asked."""
     can_only_release: bool = False
-    """The rating is in doubt, so a percentage of it could pass the caps. A release needs no rating."""
+    """The rating is in doubt, so a percentage of it could pass the caps, or there is a `hindrance`."""
+    hindrance: str | None = None
+    """Why it takes no command for now, and how to mend that."""
+    shortest_lease_s: float | None = None
+    """The revert timer honours no shorter time. A lease outside its bounds lasts as long as the nearer one."""
+    longest_lease_s: float | None = None
+    shares_timer: bool = False
+    """Q has no timer of its own, so commanding it sets and restarts that of the power limit."""
+    changes_per_hour: float | None = None
+    """The setpoint may live in flash, so the caller should change it no more often than this on average."""
+    needs_sign: bool = False
+    """The signs of this Q are not documented, and have to be measured. See `NeedsQSigns`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -188,6 +199,26 @@ class Device(Protocol):
 
         Only this forgets the stored settings that were written but cannot be read back.
         """
+        ...
+
+
+class QSigns(NamedTuple):
+    """Each is 1 if the device counts injected Q as positive there, and otherwise -1."""
+
+    setpoint: int = 1
+    reading: int = 1
+
+
+FindQSigns = Callable[[str | None], QSigns | None]
+"""Gives the signs that were measured on the device with that serial number, if they were."""
+
+
+@runtime_checkable
+class NeedsQSigns(Protocol):
+    """A device that may refuse to command Q until its signs are known. Other drivers omit this."""
+
+    def use_q_signs(self, find: FindQSigns) -> None:
+        """It takes effect with the next `connect`."""
         ...
 
 

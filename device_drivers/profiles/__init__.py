@@ -72,5 +72,6 @@ def profile_for(manufacturer: str | None) -> Profile:
     )
 
 
+@cache
 def shipped_maps() -> dict[str, Path]:
     return {path.stem: path for path in sorted((_FOLDER / "maps").glob("*.toml"))}

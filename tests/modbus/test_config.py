@@ -41,7 +41,7 @@ def test_urls(url, endpoint):
         (f'url = "{TCP}"\nquirks.readback = false', 'Did you mean "read_back"'),
         (f'url = "{TCP}"\nmodel_addresses = {{ 999 = 40000 }}', '"999"'),
         (f'url = "{TCP}"\ndriver = "registers"', "needs register_map"),
-        (f'url = "{TCP}"\nregister_map = "sma"', 'Set driver = "registers"'),
+        (f'url = "{TCP}"\ndriver = "sunspec"\nregister_map = "sma"', 'Set driver = "registers"'),
         (f'url = "{TCP}"\ndriver = "registers"\nregister_map = "sma"\nsubdevice = 2', "for SunSpec devices"),
     ],
 )

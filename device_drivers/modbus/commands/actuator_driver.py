@@ -1,12 +1,14 @@
 """Commands one actuator, which is an inverter's power limit or its Q setpoint.
 
 Taking control writes the settings first, then the value, and then the enable. A renewal writes only
-the last two. A release switches the enable off, and the settings are put back later.
+the last two, which some makes want in the other order.
+A release switches the enable off, and the settings are put back later.
 """
 
 import asyncio
 import math
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -150,8 +152,11 @@ class ActuatorDriver:
         control_point, write = self.control_point, self._writer.write
         enable = control_point.enable
         stays_enabled = enable is None or self.stored.was_found_enabled
+        if await self._is_in_another_mode():
+            self.stored.note_release()
+            return
         if stays_enabled or self._profile.enable == "once":
-            await write(control_point.value, control_point.raw_neutral())
+            await write(control_point.value, self.stored.rest_value(control_point))
         if enable and not stays_enabled:
             self._writer.enabled.discard(enable.register)
             await write(enable.register, enable.off)
@@ -160,6 +165,13 @@ class ActuatorDriver:
         if self._profile.read_back or control_point.timer or control_point.on_release:
             await self._undo_set_up(await self._confirm_release(stays_enabled=stays_enabled))
         self.stored.note_release()
+
+    async def _is_in_another_mode(self) -> bool:
+        """Where the enable also selects other modes, switching it off would end someone else's."""
+        enable = self.control_point.enable
+        if enable is None or all(guard.register != enable.register for guard in self.control_point.guards):
+            return False
+        return (await self._look()).get(enable.register) not in (None, enable.on, enable.off)
 
     async def _confirm_release(self, *, stays_enabled: bool) -> Held:
         """Read the release back. We cannot rely on the timer, which may be absent or restarted by polls."""
@@ -212,6 +224,10 @@ class ActuatorDriver:
 
     async def _write_value(self, raw: float, held: Held | None, *, taking: bool, is_repeat: bool) -> None:
         value, enable, writer = self.control_point.value, self.control_point.enable, self._writer
+        if enable and self.control_point.enables_first:
+            await self._enable_first(enable, raw, held, taking=taking)
+            await writer.write(value, raw)
+            return
         if enable and self._profile.enable == "each_write" and not taking:
             await writer.write_both(value, raw, enable.register, enable.on)
             return
@@ -222,6 +238,20 @@ class ActuatorDriver:
             if self._profile.enable == "toggle" and (taking or not is_repeat):
                 await writer.write(enable.register, enable.off)
             await writer.write(enable.register, enable.on)
+        elif held is not None:
+            await self._enable_once(enable, held, taking=taking)
+
+    async def _enable_first(self, enable: Switch, raw: float, held: Held | None, *, taking: bool) -> None:
+        control_point, shown = self.control_point, held or {}
+        stale = shown.get(control_point.value)
+        if shown.get(enable.register) == enable.off and stale is not None:
+            # Enabling brings an old value into force. If that would restrict more, we try to replace it first.
+            is_tighter = stale < raw if control_point.neutral else stale != 0
+            if is_tighter:
+                with suppress(RejectedError):
+                    await self._writer.write(control_point.value, raw)
+        if self._profile.enable != "once":
+            await self._writer.write(enable.register, enable.on)
         elif held is not None:
             await self._enable_once(enable, held, taking=taking)
 

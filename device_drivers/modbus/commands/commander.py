@@ -43,6 +43,7 @@ class ControlPoints(NamedTuple):
     """Registers that the device refused to read during its discovery."""
     can_only_release: bool = False
     """They rest on a rating that is in doubt."""
+    splits_at_holes: bool = False
 
 
 class Commander:
@@ -75,7 +76,7 @@ class Commander:
                 for control_point in (*control_points.p, *control_points.q)
                 if not control_point.is_write_only
             ]
-        self._reader = Reader(unit, self._registers, control_points.refused)
+        self._reader = Reader(unit, self._registers, control_points.refused, splits_at_holes=control_points.splits_at_holes)
         self._explored = False
         self._last_look: tuple[float, Held] | None = None
         self._p = self._q = None
@@ -84,6 +85,11 @@ class Commander:
             self._p = ActuatorDriver(control_points.p, p_range(ratings), profile, writer, self._look)
         if control_points.q and (ratings.q_inject_kvar is not None or ratings.q_absorb_kvar is not None):
             self._q = ActuatorDriver(control_points.q, q_range(ratings), profile, writer, self._look)
+        self._shares_timer = False
+        if self._p and self._q and (timer := self._p.control_point.timer) == self._q.control_point.timer:
+            self._shares_timer = timer is not None
+            self._p.stored.share(timer, self._q.stored)
+            self._q.stored.share(timer, self._p.stored)
 
     @property
     def p_control(self) -> Control | None:
@@ -91,7 +97,10 @@ class Commander:
 
     @property
     def q_control(self) -> Control | None:
-        return replace(self._q.control(), can_only_release=self._can_only_release) if self._q else None
+        if self._q is None:
+            return None
+        control = replace(self._q.control(), can_only_release=self._can_only_release)
+        return replace(control, shares_timer=self._shares_timer)
 
     def forget(self) -> None:
         """Set both quantities up again before the next command."""

@@ -64,6 +64,14 @@ class Guard(NamedTuple):
         )
 
 
+class OtherLimit(NamedTuple):
+    """A register that limits the power in another unit. We only read it, to see someone else's limit."""
+
+    register: Number
+    kw_per_raw: float
+    no_value: tuple[int, ...] = ()
+
+
 class Range(NamedTuple):
     """In kW or kvar."""
 
@@ -96,8 +104,8 @@ class ControlPoint:
     enable: Switch | None = None
     settings: tuple[tuple[Number, float], ...] = ()
     """The registers, such as a mode, that must have these values before a setpoint is written."""
-    window: Number | None = None
-    """The one among `settings` that only delays a command, and selects no mode."""
+    side_settings: frozenset[Number] = frozenset()
+    """Those among `settings` that select no mode, such as a ramp or a delay."""
     on_release: tuple[tuple[Number, float], ...] = ()
     timer: Number | None = None
     timer_raw_per_s: float = 1
@@ -110,6 +118,11 @@ class ControlPoint:
     """Whether reading `value` shows nothing of what was written."""
     second_fallback: "ControlPoint | None" = None
     """Another way to command the same quantity. We only read it, to see if someone has armed its fallback."""
+    enables_first: bool = False
+    """The device takes a value only while it is enabled."""
+    lease_range_s: tuple[float, float] = (0.0, math.inf)
+    """The revert times that the timer honours."""
+    other_limits: tuple[OtherLimit, ...] = ()
 
     def at_unit(self, unit_id: int) -> "ControlPoint":
         """The same settings, guards and fallback, as registers of another unit id of the device."""
@@ -123,7 +136,11 @@ class ControlPoint:
 
     def control(self) -> Control:
         stores = self.timer is not None and self.revert_value is not None
-        return Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
+        control = Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
+        if self.timer is None:
+            return control
+        shortest_s, longest_s = self.lease_range_s
+        return replace(control, shortest_lease_s=shortest_s or None, longest_lease_s=_finite(longest_s))
 
     def reach(self) -> Range:
         """The range that the register can hold. With a fine scale factor it is less than the rating."""
@@ -135,7 +152,8 @@ class ControlPoint:
         optional = (register for register in (self.timer, self.revert_value) if register)
         guarded = (register for guard in self.guards for register in guard.registers())
         second = self.second_fallback.registers() if self.second_fallback else []
-        return [*switches, *optional, *(register for register, _ in self.settings), *guarded, *second]
+        settings, limits = dict(self.settings), (each.register for each in self.other_limits)
+        return [*switches, *optional, *settings, *guarded, *second, *limits]
 
     def is_neutral(self, raw: float) -> bool:
         """A limit above 100 % is as good as none."""
@@ -143,7 +161,7 @@ class ControlPoint:
 
     def is_selected(self, held: Held) -> bool:
         """Whether the device is in the mode in which it obeys this control point, as far as it shows."""
-        modes = ((register, raw) for register, raw in self.settings if register != self.window)
+        modes = ((register, raw) for register, raw in self.settings if register not in self.side_settings)
         return all(held.get(register) in (None, raw) for register, raw in modes)
 
     def restricts(self, held: Held) -> bool:
@@ -151,6 +169,18 @@ class ControlPoint:
         raw = held.get(self.value)
         is_enabled = self.enable is None or held.get(self.enable.register) == self.enable.on
         return raw is not None and is_enabled and self.is_selected(held) and not self.is_neutral(raw)
+
+    def other_limit(self, held: Held) -> str | None:
+        """Says which other register holds a limit. One that only mirrors `value` is no second limit."""
+        rated_kw = self.neutral * self.step_up
+        value_kw = (held.get(self.value) or 0) * self.step_up
+        for register, kw_per_raw, no_value in self.other_limits:
+            if (raw := held.get(register)) is None or raw in no_value:
+                continue
+            is_mirror = abs(raw * kw_per_raw - value_kw) <= max(kw_per_raw, self.step_up) + _SLACK
+            if raw * kw_per_raw < rated_kw - _SLACK and not is_mirror:
+                return f"the limit at {register.address} is {raw:g}"
+        return None
 
     def has_restricting_fallback(self, held: Held) -> bool:
         """Whether a value that is not neutral would come into force at the end of the revert time."""
@@ -184,6 +214,8 @@ class ControlPoint:
         return dict(self.settings) | self.revert_settings(afterwards, allowed) | {self.timer: raw_time}
 
     def raw_time(self, timer: Number, duration_s: float) -> float:
+        shortest_s, longest_s = self.lease_range_s
+        duration_s = min(max(duration_s, shortest_s), longest_s)
         return _within(timer, max(math.floor(duration_s * self.timer_raw_per_s + _SLACK), 1))
 
     def revert_settings(self, afterwards: float | None, allowed: Range) -> Settings:
@@ -204,6 +236,10 @@ class ControlPoint:
 
 def _at_unit(register: Number | None, unit_id: int) -> Number | None:
     return register._replace(unit_id=unit_id) if register else None
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def _grain(register: Number) -> int:

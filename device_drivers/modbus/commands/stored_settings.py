@@ -39,12 +39,21 @@ class StoredSettings:
         self._disarmed = {
             register: raw for each in control_points for register, raw in each.disarmed().items()
         }
+        self._shared: tuple[Number, StoredSettings] | None = None
+
+    def share(self, register: Number | None, other: "StoredSettings") -> None:
+        """Both quantities need this setting. The first records what it held, and the last puts that back."""
+        self._shared = (register, other) if register else None
 
     def foreign_setting(self, held: Held) -> str | None:
         """Says which mode or fallback is someone else's, and would be lost if we took control."""
         for guard in self._control_points[0].guards:
             if objection := guard.objection(held):
                 return objection
+        # Without a timer, leaving the quantity alone would strand the limit that we hold.
+        may_leave = self._control_points[0].timer or not self._is_commanded
+        if may_leave and (other_limit := self._control_points[0].other_limit(held)):
+            return other_limit
         return self._foreign_fallback(held)
 
     def _foreign_fallback(self, held: Held) -> str | None:
@@ -59,14 +68,25 @@ class StoredSettings:
 
     def foreign_value(self, held: Held) -> str | None:
         """Says which value is in force although we command nothing."""
-        entry = self._entry(self._switch)
-        if self.record.is_incomplete or (entry and entry.ours):
+        if self._is_commanded:
             return None
         control_point = next((each for each in self._control_points if each.restricts(held)), None)
         # A write-only register usually reads 0, so a 0 on such a device is no evidence of a limit.
         if control_point is None or not (self._profile.read_back or held[control_point.value]):
             return None
         return f"the setpoint at {control_point.value.address} is {held[control_point.value]:g}"
+
+    @property
+    def _is_commanded(self) -> bool:
+        entry = self._entry(self._switch)
+        return self.record.is_incomplete or bool(entry and entry.ours)
+
+    def rest_value(self, control_point: ControlPoint) -> float:
+        """What a release writes: the value that was found, such as 110 % or 255, if it restricts nothing."""
+        entry = self._entry(control_point.value)
+        if entry and entry.found is not None and control_point.is_neutral(entry.found):
+            return entry.found
+        return control_point.raw_neutral()
 
     def is_ours(self, register: Number, held: Held) -> bool:
         entry, raw = self._entry(register), held.get(register)
@@ -137,7 +157,8 @@ class StoredSettings:
     def _as_found(self, control_point: ControlPoint, held: Held) -> Originals:
         enable, raw = control_point.enable, held.get(control_point.value)
         if enable is None:
-            return {_key(control_point.value): Original(control_point.raw_neutral(), (1,))}
+            is_free = self._profile.read_back and raw is not None and control_point.is_neutral(raw)
+            return {_key(control_point.value): Original(raw if is_free else control_point.raw_neutral(), (1,))}
         found = held.get(enable.register)
         if self._profile.enable != "once" and (raw is None or not control_point.is_neutral(raw)):
             # An enable beside a restricting or unreadable value is taken for an earlier command of ours.
@@ -168,7 +189,7 @@ class StoredSettings:
         if not is_in_use:
             registers += filter(None, [first.timer, *values])
         wanted: Settings = {}
-        for register in registers:
+        for register in (each for each in registers if self._others_entry(each) is None):
             if (entry := self._entry(register)) and entry.found is not None:
                 if held.get(register) is None:
                     raise DeviceRefusedError(
@@ -190,12 +211,27 @@ class StoredSettings:
             for each in (control_point.value, *control_point.registers())
         }
         lost = [f"{each.found} at {key}" for key, each in self.record.originals.items() if key not in known]
+        self._hand_on_shared_setting()
         self.record.relax({})
         if lost:
             raise DeviceRefusedError(f"its registers have moved, so put back by hand: {', '.join(lost)}")
 
+    def _hand_on_shared_setting(self) -> None:
+        """The other quantity will put it back, and has to know our values of it for that."""
+        if self._shared and self._others_entry(self._shared[0]) and (entry := self._entry(self._shared[0])):
+            register, other = self._shared
+            other.record.relax({**other.record.originals, _key(register): entry})
+
     def _entry(self, register: Number) -> Original | None:
-        return self.record.originals.get(_key(register))
+        own, others = self.record.originals.get(_key(register)), self._others_entry(register)
+        if own and others:
+            return own._replace(ours=tuple(dict.fromkeys(own.ours + others.ours)))
+        return own or others
+
+    def _others_entry(self, register: Number) -> Original | None:
+        if self._shared is None or register != self._shared[0]:
+            return None
+        return self._shared[1].record.originals.get(_key(register))
 
 
 def _key(register: Number) -> str:

@@ -1,11 +1,14 @@
 """The register-map driver."""
 
-import asyncio
 from collections.abc import Mapping
+from dataclasses import replace
 
 from device_drivers.contract import (
+    Control,
     Description,
     DeviceError,
+    DeviceRefusedError,
+    FindQSigns,
     InForce,
     Lease,
     OperatingState,
@@ -16,107 +19,180 @@ from device_drivers.contract import (
     SettingsRecord,
 )
 from device_drivers.modbus.commands.commander import Commander, ControlPoints
+from device_drivers.modbus.commands.control_point import Held
 from device_drivers.modbus.commands.stored_settings import MemoryRecord
 from device_drivers.modbus.commands.writer import RegisterWriter
-from device_drivers.modbus.mapped.layout import RegisterMap, Scaled
+from device_drivers.modbus.mapped.identity import confirm_identity, mismatch, read_singly, read_text
+from device_drivers.modbus.mapped.layout import CommandRegisters, RegisterMap
+from device_drivers.modbus.mapped.points import Scaled
+from device_drivers.modbus.mapped.sampler import MapSampler, kilo
 from device_drivers.modbus.ratings import RatingCheck, merge, missing_ratings, percentage_bases
 from device_drivers.modbus.reader import Contents, Reader
-from device_drivers.modbus.registers import Number
+from device_drivers.modbus.registers import Number, Register, Text
+from device_drivers.modbus.sunspec.device import SunSpecDevice
+from device_drivers.modbus.sunspec.discovery import SunSpecOptions
 from device_drivers.modbus.transport.unit import Unit
 
 # No inverter comes near this. A wrong word order or gain does.
 _IMPLAUSIBLE_KW = 1e5
+_SIGN_UNKNOWN = "its sign has not been measured on this device. Run `edge-ctrl verify`"
 
 
 class MappedDevice:
-    """Fulfils `contract.Device` and `contract.StoresSettings`."""
+    """Fulfils `contract.Device`, `contract.StoresSettings` and `contract.NeedsQSigns`."""
 
     def __init__(self, unit: Unit, layout: RegisterMap, given: Ratings) -> None:
+        if layout.q_command and layout.q_command.needs_sign and not given.q_inject_kvar:
+            # Even a trial of Q may displace a mode that the map cannot see, so the site has to ask for it.
+            layout = replace(layout, q_command=None)
         self._unit, self._map, self._given = unit, layout, given
+        self._profile = layout.profile
         self._writer = RegisterWriter(unit)
         self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
-        self._reader = Reader(unit, layout.polled())
+        self._source = (
+            MapSampler(unit, layout.measurements)
+            if layout.measurements
+            else SunSpecDevice(unit, SunSpecOptions(profile="generic", quirks={"controllable": False}))
+        )
         self._rating_check = RatingCheck()
+        self._find_q_signs: FindQSigns = lambda _: None
+        self._hindrances: dict[Quantity, str | None] = {}
         self._commander: Commander | None = None
+
+    def use_q_signs(self, find: FindQSigns) -> None:
+        self._find_q_signs = find
 
     async def connect(self) -> Description:
         self._commander = None
         await self._unit.open()
-        layout, profile = self._map, self._map.profile
-        contents = await self._reader.explore()
-        if not any(voltage.register in contents for voltage in layout.voltages):
-            raise DeviceError(f"unit {self._unit.id} rejects the map's voltage registers; check map and unit")
-        points = layout.ratings if profile.trust_ratings else {}
-        nameplate = await Reader(self._unit, (point.register for point in points.values())).explore()
+        layout = self._map
+        identity = await confirm_identity(self._unit, layout)
+        about, reading = await self._start_sampling(identity)
+        points = layout.ratings if layout.profile.trust_ratings else {}
+        rating_registers = (each for point in points.values() for each in point.registers())
+        nameplate = await Reader(self._unit, rating_registers, splits_at_holes=True).explore()
+        # These are read again before each command, so that a change is noticed before anything is written.
+        constants = _as_numbers({**dict(list(identity.items())[:1]), **nameplate})
         stated, warnings = _ratings_in(nameplate, points)
         own, doubt = self._rating_check.believe(
             stated,
-            _kilo(points.get("rated_kw"), nameplate),
-            _kilo(layout.p, contents),
+            kilo(points.get("rated_kw"), nameplate),
+            reading.p_kw,
             None if stated.q_inject_kvar else self._given.q_inject_kvar,
         )
-        ratings, contradictions = merge(own, self._given, profile.p_floor_pct)
+        ratings, contradictions = merge(own, self._given, layout.profile.p_floor_pct)
         bases, is_doubted = percentage_bases(own, self._given, stated)
         p, q = layout.p_command, layout.q_command
+        has_signs = self._adopt_q_signs(about.serial)
+        self._hindrances = {
+            "p": await self._unmet_precondition(p, constants, warnings),
+            "q": await self._unmet_precondition(q, constants, warnings) if has_signs else _SIGN_UNKNOWN,
+        }
         control_points = ControlPoints(
             p.control_points(bases, is_limit=True) if p else (),
-            q.control_points(bases, is_limit=False, inverted=profile.invert_q_setpoint) if q else (),
-            constants={
-                each: each.decode(data) for each, data in nameplate.items() if isinstance(each, Number)
-            },
+            q.control_points(bases, is_limit=False, inverted=self._profile.invert_q_setpoint) if q else (),
+            constants=constants,
             can_only_release=is_doubted,
+            splits_at_holes=True,
         )
         if q:
             ratings = q.within_full_scale(ratings, bases)
-        commander = self._commander = Commander(self._unit, self._writer, control_points, ratings, profile)
+        commander = Commander(self._unit, self._writer, control_points, ratings, self._profile)
         commander.use_records(*self._records)
+        self._commander = commander
         warnings += [*filter(None, [doubt]), *contradictions, *self._unit.gaps.warnings()]
         warnings += missing_ratings(ratings, commander.q_control, has_p=bool(p), has_q=bool(q))
-        if unread := [str(each.address) for each in layout.polled() if each not in contents]:
-            warnings.append(f"The device rejects reads of the map's registers at {', '.join(unread)}.")
-        return Description(
-            ratings,
-            commander.p_control,
-            commander.q_control,
+        if hindrance := self._hindrances["q"]:
+            warnings.append(f"Q is not commanded, because {hindrance}.")
+        return replace(
+            about,
+            ratings=ratings,
+            p_control=self._control("p", commander.p_control, p),
+            q_control=self._control("q", commander.q_control, q),
+            warnings=(*warnings, *about.warnings),
+        )
+
+    async def _start_sampling(self, identity: Contents) -> tuple[Description, Reading]:
+        """Return what the device says of itself, apart from its ratings and controls, and a first sample."""
+        layout, unit, source = self._map, self._unit, self._source
+        if isinstance(source, SunSpecDevice):
+            about = await source.connect()
+            if (layout.manufacturer or "").lower() not in (about.manufacturer or "").lower():
+                raise mismatch(unit, layout, f'its SunSpec manufacturer is not "{layout.manufacturer}"')
+            return replace(about, profile=layout.profile.name, warnings=()), await source.read()
+        reading = await source.start()
+        unread = ", ".join(map(str, source.unread))
+        about = Description(
+            Ratings(),
             manufacturer=layout.manufacturer,
-            model=layout.model,
-            profile=profile.name,
-            warnings=tuple(warnings),
+            model=await read_text(unit, layout.model_text, identity) or layout.model,
+            serial=await read_text(unit, layout.serial_text, identity),
+            profile=layout.profile.name,
+            warnings=(f"The device rejects reads of the map's registers at {unread}.",) if unread else (),
+            positive=layout.positive,
+        )
+        return about, reading
+
+    def _adopt_q_signs(self, serial: str | None) -> bool:
+        """Return whether the signs of Q are known. Measured ones take the place of the quirks."""
+        if not (self._map.q_command and self._map.q_command.needs_sign):
+            return True
+        signs = self._find_q_signs(serial)
+        self._profile = replace(
+            self._map.profile,
+            invert_q_setpoint=signs is not None and signs.setpoint < 0,
+            invert_q_reading=signs is not None and signs.reading < 0,
+        )
+        return signs is not None
+
+    async def _unmet_precondition(
+        self, command: CommandRegisters | None, constants: Held, warnings: list[str]
+    ) -> str | None:
+        """Add the required registers to `constants`, and the failures of the others to `warnings`."""
+        unmet = []
+        for check in command.preconditions if command else ():
+            contents = await read_singly(self._unit, check.registers())
+            failure = check.failure(contents)
+            text = failure and ". ".join(filter(None, (failure, check.advice)))
+            if check.is_required:
+                constants |= _as_numbers(contents)
+                unmet.append(text)
+            elif text and len(contents) == len(check.registers()):
+                warnings.append(f"{text[0].upper()}{text[1:]}.")
+        return next(filter(None, unmet), None)
+
+    def _control(
+        self, quantity: Quantity, control: Control | None, command: CommandRegisters | None
+    ) -> Control | None:
+        if control is None or command is None:
+            return None
+        hindrance = self._hindrances[quantity]
+        return replace(
+            control,
+            can_only_release=control.can_only_release or bool(hindrance),
+            hindrance=hindrance,
+            changes_per_hour=command.changes_per_hour,
+            needs_sign=command.needs_sign,
         )
 
     async def read(self) -> Reading:
-        commander, layout = self._connected(), self._map
-        await self._unit.gaps.check()
-        contents = await self._reader.read()
-        volts = tuple(value for point in layout.voltages if (value := point.value(contents) or 0) > 0)
-        state = self._state(contents, volts)
-        if state is not OperatingState.RUNNING:
+        commander, source = self._connected(), self._source
+        reading = await (source.read() if isinstance(source, SunSpecDevice) else source.sample())
+        if reading.state is not OperatingState.RUNNING:
             commander.forget()
-        reading = Reading(
-            asyncio.get_running_loop().time(),
-            volts,
-            _kilo(layout.p, contents),
-            _kilo(layout.q, contents),
-            _kilo(layout.p_available, contents),
-            state,
-            (layout.frequency.value(contents) or None) if layout.frequency else None,
-        )
-        return layout.profile.with_signs(reading)
-
-    def _state(self, contents: Contents, volts: tuple[float, ...]) -> OperatingState:
-        states = self._map.states
-        code = states.point.value(contents) if states else None
-        if states is None or code is None:
-            return OperatingState.RUNNING if volts else OperatingState.ASLEEP
-        if code in states.running:
-            return OperatingState.RUNNING
-        return OperatingState.FAULT if code in states.fault else OperatingState.ASLEEP
+        return self._profile.with_signs(reading)
 
     async def read_in_force(self) -> InForce:
         return await self._connected().read_in_force()
 
     async def command(self, setpoint: Setpoint, lease: Lease, previous: Setpoint) -> None:
-        await self._connected().command(setpoint, lease, previous)
+        commander = self._connected()
+        for value, hindrance in zip(
+            (setpoint.p_limit_kw, setpoint.q_kvar), self._hindrances.values(), strict=True
+        ):
+            if value is not None and hindrance:
+                raise DeviceRefusedError(hindrance)
+        await commander.command(setpoint, lease, previous)
 
     def use_records(self, p: SettingsRecord, q: SettingsRecord) -> None:
         self._records = p, q
@@ -139,10 +215,21 @@ class MappedDevice:
         return self._commander
 
 
+def _as_numbers(contents: Mapping[Register, bytes]) -> Held:
+    """The first four characters stand for a text."""
+    held: Held = {}
+    for register, data in contents.items():
+        number = register
+        if isinstance(number, Text):
+            number = Number(number.address, "uint32", function=number.function)
+        held[number] = number.decode(data[:4])
+    return held
+
+
 def _ratings_in(contents: Contents, points: Mapping[str, Scaled]) -> tuple[Ratings, list[str]]:
     found, warnings = {}, []
     for name, point in points.items():
-        value = abs(_kilo(point, contents) or 0)
+        value = abs(kilo(point, contents) or 0)
         if value > _IMPLAUSIBLE_KW:
             warnings.append(f"{name} reads as {value:g}, so it is ignored. Check word_order and gain.")
         elif value:
@@ -150,8 +237,3 @@ def _ratings_in(contents: Contents, points: Mapping[str, Scaled]) -> tuple[Ratin
     if max_kw := found.pop("max_kw", None):
         found["rated_kw"] = max_kw
     return Ratings(**found), warnings
-
-
-def _kilo(point: Scaled | None, contents: Contents) -> float | None:
-    value = point.value(contents) if point else None
-    return None if value is None else value / 1000

@@ -1,36 +1,16 @@
 """A register map: where a device keeps its measurements, ratings and controls."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from device_drivers.contract import Ratings
-from device_drivers.modbus.commands.control_point import ControlPoint, Guard, Harmless, Switch
+from device_drivers.modbus.commands.control_point import ControlPoint, Guard, Harmless, OtherLimit, Switch
+from device_drivers.modbus.mapped.points import Check, Scaled, States
 from device_drivers.modbus.ratings import bases_of
-from device_drivers.modbus.registers import Number, Register
+from device_drivers.modbus.registers import Number, Text
 from device_drivers.profiles import Profile, QBase
-
-
-class Scaled(NamedTuple):
-    """Its value is the raw number over `gain`."""
-
-    register: Number
-    gain: float = 1.0
-    no_value: tuple[int, ...] = ()
-
-    def value(self, contents: Mapping[Register, bytes]) -> float | None:
-        data = contents.get(self.register)
-        raw = None if data is None else self.register.decode(data)
-        return None if raw is None or raw in self.no_value else raw / self.gain
-
-
-class States(NamedTuple):
-    """Any other code means asleep."""
-
-    point: Scaled
-    running: tuple[int, ...]
-    fault: tuple[int, ...] = ()
 
 
 class Replaceable(NamedTuple):
@@ -62,6 +42,16 @@ class CommandRegisters:
     replaceable: Mapping[Number, tuple[Replaceable, ...]] = field(default_factory=dict)
     """For the setup registers whose modes the map explains."""
     is_write_only: bool = False
+    side_settings: frozenset[Number] = frozenset()
+    enables_first: bool = False
+    enable_is_mode: bool = False
+    """Any value of the enable but on and off is someone else's mode."""
+    lease_range_s: tuple[float, float] = (0.0, math.inf)
+    other_limits: tuple[tuple[Scaled, QBase], ...] = ()
+    preconditions: tuple[Check, ...] = ()
+    changes_per_hour: float | None = None
+    needs_sign: bool = False
+    """Nobody has documented the sign of this Q setpoint, so it has to be measured on each device."""
 
     def informed_by(self, other: "CommandRegisters | None") -> "CommandRegisters":
         """Borrow what `other` says about the modes of the setup writes that both have."""
@@ -101,32 +91,67 @@ class CommandRegisters:
             timer_raw_per_s=self.timer.gain if self.timer else 1,
             revert_value=self.fallback.register if self.fallback else None,
             revert_raw_per_raw=abs(self.fallback.gain) / gain if self.fallback else 1,
-            guards=tuple(
-                Guard(
-                    register,
-                    tuple(mode.harmless(bases.rated_kw or math.inf, is_limit=is_limit) for mode in modes),
-                )
-                for register, modes in self.replaceable.items()
-            ),
+            guards=tuple(self._guards(bases.rated_kw or math.inf, is_limit=is_limit)),
             is_write_only=self.is_write_only,
+            side_settings=self.side_settings,
+            enables_first=self.enables_first,
+            lease_range_s=self.lease_range_s,
+            other_limits=tuple(
+                OtherLimit(point.register, (bases_of(base, bases)[0] or 0) / 100 / point.gain, point.no_value)
+                for point, base in self.other_limits
+            ),
         )
         return [control_point]
 
+    def _guards(self, max_kw: float, *, is_limit: bool) -> Iterator[Guard]:
+        for register, modes in self.replaceable.items():
+            yield Guard(register, tuple(mode.harmless(max_kw, is_limit=is_limit) for mode in modes))
+        if self.enable and self.enable_is_mode:
+            yield Guard(self.enable.register, (Harmless(self.enable.on), Harmless(self.enable.off)))
+
 
 @dataclass(frozen=True, slots=True)
-class RegisterMap:
-    """Measurements are in volts, watts, vars and hertz."""
+class Measurements:
+    """In volts, amperes, watts, vars and hertz. Tuples are by terminal."""
 
-    manufacturer: str | None
-    model: str | None
-    profile: Profile
     voltages: tuple[Scaled, ...]
-    """Line to neutral."""
+    """Line to neutral, unless the device passes the check `line_to_line_if`."""
+    line_to_line_if: Check | None = None
+    one_phase_voltage: Scaled | None = None
+    """Takes the place of `voltages` on a device that gives none for its second and third phase."""
     p: Scaled | None = None
     q: Scaled | None = None
     p_available: Scaled | None = None
     frequency: Scaled | None = None
     states: States | None = None
+    currents: tuple[Scaled, ...] = ()
+    phase_p: tuple[Scaled, ...] = ()
+    phase_q: tuple[Scaled, ...] = ()
+
+    def polled(self) -> list[Number]:
+        state = self.states.point if self.states else None
+        points = (*self.voltages, self.p, self.q, self.p_available, self.frequency, state)
+        points += (self.one_phase_voltage, *self.currents, *self.phase_p, *self.phase_q)
+        return [register for point in points if point for register in point.registers()]
+
+
+@dataclass(frozen=True, slots=True)
+class RegisterMap:
+    manufacturer: str | None
+    model: str | None
+    profile: Profile
+    measurements: Measurements | None
+    """None for a device that gives its measurements, model and serial number over SunSpec."""
+    is_meter: bool = False
+    positive: Literal["import", "export"] | None = None
+    identity: tuple[Check, ...] = ()
+    model_text: Text | None = None
+    serial_text: Text | None = None
+    private: tuple[Text, ...] = ()
+    """Other registers that tell one device from the next, and so stay out of a capture."""
+    caveats: tuple[str, ...] = ()
+    link: Mapping[str, float] = field(default_factory=dict)
+    """The make's usual unit id and pace, under the names of the site file's keys."""
     ratings: Mapping[str, Scaled] = field(default_factory=dict)
     """By the field of Ratings. "max_kw" is a set maximum, which comes before the rating."""
     p_command: CommandRegisters | None = None
@@ -144,8 +169,3 @@ class RegisterMap:
         if profile.refusal_advice == Profile().refusal_advice:
             profile = replace(profile, refusal_advice=shipped.profile.refusal_advice)
         return replace(self, p_command=p, q_command=q, ratings=ratings, profile=profile)
-
-    def polled(self) -> list[Number]:
-        state = self.states.point if self.states else None
-        points = (*self.voltages, self.p, self.q, self.p_available, self.frequency, state)
-        return [point.register for point in points if point]

@@ -30,11 +30,13 @@ _GLITCHES_BEFORE_FAULT = 2
 class SunSpecDevice:
     """Fulfils `contract.Device` and `contract.StoresSettings`."""
 
-    def __init__(self, unit: Unit, options: SunSpecOptions, read_map: Callable[[str], RegisterMap]) -> None:
+    def __init__(
+        self, unit: Unit, options: SunSpecOptions, read_map: Callable[[str], RegisterMap] | None = None
+    ) -> None:
         """`read_map` gives a shipped register map by its name, for a profile that refers to one."""
         self._unit, self._options = unit, options
         self._writer = RegisterWriter(unit)
-        self._own_map = OwnMapFinder(unit, read_map)
+        self._own_map = OwnMapFinder(unit, read_map) if read_map else None
         self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
         self._rating_check = RatingCheck()
         self._bases = deque(BASES)

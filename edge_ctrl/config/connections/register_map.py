@@ -1,203 +1,114 @@
-"""The register-map file, which describes a Modbus device that does not speak SunSpec."""
+"""The register-map file, which describes a Modbus device by its maker's own registers."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
-from device_drivers.modbus.commands.control_point import Switch
-from device_drivers.modbus.mapped.layout import CommandRegisters, RegisterMap, Replaceable, Scaled, States
-from device_drivers.modbus.registers import FORMATS, READ_HOLDING, READ_INPUT, Number, NumberType
-from device_drivers.profiles import Profile, QBase, shipped_maps
-from edge_ctrl.config.connections.modbus import Address, Quirks
+from device_drivers.modbus.mapped.layout import Measurements, RegisterMap
+from device_drivers.modbus.mapped.points import Scaled, States
+from device_drivers.modbus.registers import FORMATS
+from device_drivers.profiles import Profile, shipped_maps
+from edge_ctrl.config.connections.map_commands import LimitTable, ReactiveTable
+from edge_ctrl.config.connections.map_points import CheckPoint, Measured, StatePoint, TextPoint, WordOrder
+from edge_ctrl.config.connections.modbus import LinkKeys, Quirks
 from edge_ctrl.config.section import Conflict, Section
 from edge_ctrl.config.toml.reader import read_toml
 
-WordOrder = Literal["high_first", "low_first"]
-
-_BASES: dict[str, QBase] = {
-    "w": "var",
-    "var": "var",
-    "pct_rated_w": "w_max",
-    "pct_rated_va": "va_max",
-    "pct_q_max": "var_max",
+_RATINGS = {
+    "rated_w": "rated_kw",
+    "max_w": "max_kw",
+    "rated_va": "rated_kva",
+    "q_inject_var": "q_inject_kvar",
+    "q_absorb_var": "q_absorb_kvar",
 }
-
-
-def _usable_gain(gain: float) -> float:
-    if not 1e-6 <= abs(gain) <= 1e9:
-        raise ValueError("must lie between 0.000001 and 1000000000, with either sign")
-    return gain
-
-
-class _RegisterPlace(Section):
-    address: Address
-    type: NumberType = "uint16"
-    word_order: WordOrder | None = None
-
-    def number(self, usual: WordOrder, function: int = READ_HOLDING) -> Number:
-        return Number(self.address, self.type, (self.word_order or usual) == "low_first", function)
-
-    def _misfit(self, key: str, raw: float) -> Iterator[Conflict]:
-        try:
-            Number(self.address, self.type).encode(raw)
-        except ValueError:
-            yield Conflict(
-                key, f"{key} ({raw:g}) does not fit the type {self.type}", "Correct one of the two."
-            )
-
-
-class _Gained(_RegisterPlace):
-    gain: Annotated[float, AfterValidator(_usable_gain)] = 1.0
-
-    def scaled(self, usual: WordOrder) -> Scaled:
-        return Scaled(self.number(usual), self.gain)
-
-
-class Measured(_Gained):
-    table: Literal["holding", "input"] = "holding"
-    no_value: tuple[int, ...] = ()
-
-    def scaled(self, usual: WordOrder) -> Scaled:
-        register = self.number(usual, READ_INPUT if self.table == "input" else READ_HOLDING)
-        # Makers' documents give the `no_value` codes as unsigned numbers, even for a signed register, so both
-        # readings of each code are accepted.
-        span = 1 << 16 * register.size
-        marks = (*self.no_value, *(mark - span for mark in self.no_value if mark >= span // 2))
-        return Scaled(register, self.gain, marks)
-
-
-class StatePoint(Measured):
-    running: tuple[int, ...] = Field(min_length=1)
-    fault: tuple[int, ...] = ()
+_ByPhase = Annotated[tuple[Measured, ...], Field(min_length=1, max_length=3)]
 
 
 class ReadTable(Section):
-    voltages_v: tuple[Measured, ...] = Field(min_length=1, max_length=3)
+    sunspec: bool = False
+    voltages_v: _ByPhase | None = None
+    one_phase_voltage_v: Measured | None = None
     line_to_line: bool = False
+    line_to_line_if: CheckPoint | None = None
     p_w: Measured | None = None
     q_var: Measured | None = None
     p_available_w: Measured | None = None
     frequency_hz: Measured | None = None
     state: StatePoint | None = None
+    currents_a: _ByPhase | None = None
+    phase_p_w: _ByPhase | None = None
+    phase_q_var: _ByPhase | None = None
+    model: TextPoint | None = None
+    serial: TextPoint | None = None
     rated_w: Measured | None = None
     max_w: Measured | None = None
     rated_va: Measured | None = None
     q_inject_var: Measured | None = None
     q_absorb_var: Measured | None = None
 
-
-class Write(_RegisterPlace):
-    value: float
-
     def conflicts(self) -> Iterator[Conflict]:
-        yield from self._misfit("value", self.value)
+        if self.sunspec:
+            for key in sorted(self.model_fields_set - {"sunspec", *_RATINGS}):
+                yield Conflict(key, f"{key} has no effect with sunspec = true", "Remove one of the two.")
+        elif self.voltages_v is None:
+            yield Conflict("voltages_v", "voltages_v is missing", "Add it, or set sunspec = true.")
+        else:
+            for key in ("currents_a", "phase_p_w", "phase_q_var"):
+                if len(getattr(self, key) or self.voltages_v) != len(self.voltages_v):
+                    yield Conflict(key, f"{key} and voltages_v differ in length", "Give one for each phase.")
+        if self.line_to_line and self.line_to_line_if:
+            yield Conflict("line_to_line", "line_to_line contradicts line_to_line_if", "Keep one.")
 
+    def measurements(self, order: WordOrder) -> Measurements | None:
+        def scaled(point: Measured | None) -> Scaled | None:
+            return point.scaled(order) if point else None
 
-class NeutralPoint(_Gained):
-    neutral: float | Literal["max_w"]
+        def by_phase(points: tuple[Measured, ...] | None) -> tuple[Scaled, ...]:
+            return tuple(point.scaled(order) for point in points or ())
 
-
-class Mode(Section):
-    value: float
-    only_if: NeutralPoint | None = None
-
-    def replaceable(self, order: WordOrder) -> Replaceable:
-        point = self.only_if
-        return (
-            Replaceable(self.value, point.scaled(order), point.neutral) if point else Replaceable(self.value)
+        if self.sunspec:
+            return None
+        voltages, state = by_phase(self.voltages_v), self.state
+        if self.line_to_line:
+            voltages = tuple(each._replace(gain=each.gain * math.sqrt(3)) for each in voltages)
+        return Measurements(
+            voltages,
+            line_to_line_if=self.line_to_line_if.check(order) if self.line_to_line_if else None,
+            one_phase_voltage=scaled(self.one_phase_voltage_v),
+            p=scaled(self.p_w),
+            q=scaled(self.q_var),
+            p_available=scaled(self.p_available_w),
+            frequency=scaled(self.frequency_hz),
+            states=States(state.scaled(order), state.running, state.fault) if state else None,
+            currents=by_phase(self.currents_a),
+            phase_p=by_phase(self.phase_p_w),
+            phase_q=by_phase(self.phase_q_var),
         )
 
-
-class SetupWrite(Write):
-    replaces: tuple[Mode, ...] | None = None
-
-
-class EnablePoint(_RegisterPlace):
-    on: int = 1
-    off: int = 0
-
-    def conflicts(self) -> Iterator[Conflict]:
-        yield from (*self._misfit("on", self.on), *self._misfit("off", self.off))
-        if self.on == self.off:
-            yield Conflict("on", "on and off are the same", "Correct one of the two.")
-
-
-class TimerRegister(_Gained):
-    gain: float = Field(1.0, ge=1, le=1e6)
-    """Register counts per second. It is at least 1, since a coarser timer could not end a lease on time."""
-
-
-class _CommandTable(_Gained):
-    unit: str
-    enable: EnablePoint | None = None
-    write_only: bool = False
-    setup: tuple[SetupWrite, ...] = ()
-    release: tuple[Write, ...] = ()
-    timer: TimerRegister | None = None
-    fallback: _Gained | None = None
-
-    def conflicts(self) -> Iterator[Conflict]:
-        if self.fallback and not self.timer:
-            yield Conflict("fallback", "fallback has no effect without timer", "Add timer, or remove it.")
-        if self.fallback and self.fallback.gain * self.gain < 0:
-            yield Conflict("fallback", "fallback's gain has the other sign", "Give both gains one sign.")
-        for point in (self, self.fallback):
-            if point and self.unit.startswith("pct") and 100 * abs(point.gain) > FORMATS[point.type].highest:
-                cause = f"100 % at a gain of {point.gain:g} does not fit the type {point.type}"
-                yield Conflict("gain", cause, "Correct the gain or the type.")
-
-    def written(self) -> list[_RegisterPlace]:
-        return [place for place in (self, self.enable, self.timer, self.fallback) if place]
-
-    def command(self, order: WordOrder) -> CommandRegisters:
-        enable = self.enable
-        return CommandRegisters(
-            self.scaled(order),
-            _BASES[self.unit],
-            Switch(enable.number(order), enable.on, enable.off) if enable else None,
-            tuple((write.number(order), write.value) for write in self.setup),
-            tuple((write.number(order), write.value) for write in self.release),
-            self.timer.scaled(order) if self.timer else None,
-            self.fallback.scaled(order) if self.fallback else None,
-            {
-                write.number(order): (
-                    Replaceable(write.value),
-                    *(each.replaceable(order) for each in write.replaces),
-                )
-                for write in self.setup
-                if write.replaces is not None
-            },
-            self.write_only,
-        )
-
-
-class LimitTable(_CommandTable):
-    unit: Literal["w", "pct_rated_w"]
-    gain: float = Field(1.0, ge=1e-6, le=1e9)
-
-
-class ReactiveTable(_CommandTable):
-    unit: Literal["var", "pct_rated_w", "pct_rated_va", "pct_q_max"]
-    type: NumberType = "int16"
-
-    def conflicts(self) -> Iterator[Conflict]:
-        yield from super().conflicts()
-        for point in (self, self.fallback):
-            if point and point.type.startswith("u"):
-                cause = f"the type {point.type} at {point.address} cannot hold a negative value"
-                yield Conflict("type", cause, "Reactive power needs int16, int32 or float32.")
+    def ratings(self, order: WordOrder) -> dict[str, Scaled]:
+        return {name: point.scaled(order) for key, name in _RATINGS.items() if (point := getattr(self, key))}
 
 
 class RegisterMapFile(Section):
     version: Literal[1]
     manufacturer: str | None = None
     model: str | None = None
+    kind: Literal["inverter", "meter"] | None = None
+    """By default, a map without commands is a meter's."""
+    products: tuple[str, ...] = ()
+    caveats: tuple[str, ...] = ()
+    sources: tuple[str, ...] = ()
     word_order: WordOrder = "high_first"
+    positive: Literal["import", "export"] | None = None
+    link: LinkKeys | None = None
     quirks: Quirks | None = None
+    identity: tuple[CheckPoint, ...] = ()
+    private: tuple[TextPoint, ...] = ()
     read: ReadTable
     p_limit: LimitTable | None = None
     q_setpoint: ReactiveTable | None = None
@@ -206,7 +117,11 @@ class RegisterMapFile(Section):
         if self.quirks and self.quirks.q_base:
             yield Conflict("quirks", "q_base is for SunSpec devices", "Set unit in [q_setpoint] instead.")
         tables = [table for table in (self.p_limit, self.q_setpoint) if table]
+        if tables and self.kind == "meter":
+            yield Conflict("kind", 'kind is "meter", but the map has commands', "Remove one of the two.")
         owned = [place for table in tables for place in table.written()]
+        if len(tables) == 2 and tables[0].timer and tables[0].timer == tables[1].timer:
+            owned.remove(tables[0].timer)
         # Both quantities may need the same set-up write.
         shared = {(write.address, write.type, write.value): write for each in tables for write in each.setup}
         taken: set[int] = set()
@@ -214,49 +129,44 @@ class RegisterMapFile(Section):
             addresses = range(place.address, place.address + FORMATS[place.type].size)
             if taken.intersection(addresses):
                 cause = f"the address {place.address} is written for two purposes"
-                yield Conflict("address", cause, "Correct one, or make a shared enable a setup write.")
+                mend = "Correct one. A shared enable is a setup write, and a shared timer has equal keys."
+                yield Conflict("address", cause, mend)
             taken.update(addresses)
 
     def layout(self, name: str) -> RegisterMap:
         read, order = self.read, self.word_order
-
-        def scaled(point: Measured | None) -> Scaled | None:
-            return point.scaled(order) if point else None
-
-        voltages = [point.scaled(order) for point in read.voltages_v]
-        if read.line_to_line:
-            voltages = [each._replace(gain=each.gain * math.sqrt(3)) for each in voltages]
-        ratings = {
-            "rated_kw": read.rated_w,
-            "max_kw": read.max_w,
-            "rated_kva": read.rated_va,
-            "q_inject_kvar": read.q_inject_var,
-            "q_absorb_kvar": read.q_absorb_var,
-        }
+        is_meter = self.kind == "meter" if self.kind else not (self.p_limit or self.q_setpoint)
         return RegisterMap(
             self.manufacturer,
             self.model,
             replace(Profile(name), **(self.quirks.overrides() if self.quirks else {})),
-            tuple(voltages),
-            p=scaled(read.p_w),
-            q=scaled(read.q_var),
-            p_available=scaled(read.p_available_w),
-            frequency=scaled(read.frequency_hz),
-            states=States(read.state.scaled(order), read.state.running, read.state.fault)
-            if read.state
-            else None,
-            ratings={key: point.scaled(order) for key, point in ratings.items() if point},
+            read.measurements(order),
+            is_meter=is_meter,
+            positive=self.positive or (None if is_meter else "export"),
+            identity=tuple(each.check(order) for each in self.identity),
+            model_text=read.model.text() if read.model else None,
+            serial_text=read.serial.text() if read.serial else None,
+            private=tuple(each.text() for each in self.private),
+            caveats=self.caveats,
+            link=self.link.model_dump(exclude_unset=True) if self.link else {},
+            ratings=read.ratings(order),
             p_command=self.p_limit.command(order) if self.p_limit else None,
             q_command=self.q_setpoint.command(order) if self.q_setpoint else None,
         )
 
 
 def read_register_map(path: Path) -> RegisterMap:
+    if shipped_maps().get(path.stem) == path:
+        return shipped_map(path.stem)
     layout = _read(path)
-    for shipped in shipped_maps().values():
-        if shipped != path:
-            layout = layout.informed_by(_read(shipped))
+    for name in shipped_maps():
+        layout = layout.informed_by(shipped_map(name))
     return layout
+
+
+@cache
+def shipped_map(name: str) -> RegisterMap:
+    return _read(shipped_maps()[name])
 
 
 def _read(path: Path) -> RegisterMap:

@@ -59,6 +59,6 @@ def _read_sizes(device: DeviceConfig, sunspec_registers: int) -> list[int]:
 
         # A bad map is reported where the driver is built.
         with suppress(InputError):
-            polled = read_register_map(device.register_map).polled()
-            return [span.size for span in plan_spans(polled, device.max_read_registers)]
+            if points := read_register_map(device.register_map).measurements:
+                return [span.size for span in plan_spans(points.polled(), device.max_read_registers)]
     return [sunspec_registers if isinstance(device, InverterConfig) else _SHORT_POLL]
