@@ -105,7 +105,7 @@ class Control:
     hindrance: str | None = None
     """Why it takes no command for now, and how to mend that."""
     shortest_lease_s: float | None = None
-    """The revert timer honours no shorter time. A lease outside its bounds lasts as long as the nearer one."""
+    """The revert timer honours no shorter time. A shorter lease lasts this long instead."""
     longest_lease_s: float | None = None
     shares_timer: bool = False
     """Q has no timer of its own, so commanding it sets and restarts that of the power limit."""
@@ -134,6 +134,12 @@ class Description:
     """Line to neutral, if the device states one."""
     positive: Literal["import", "export"] | None = None
     """What a meter's positive power means, if its profile or map says."""
+
+    def lease_s(self, wanted_s: float) -> float:
+        """The duration nearest to `wanted_s` that the device's revert timers honour."""
+        controls = [each for each in (self.p_control, self.q_control) if each]
+        wanted_s = min([wanted_s, *(each.longest_lease_s or wanted_s for each in controls)])
+        return max([wanted_s, *(each.shortest_lease_s or 0 for each in controls)])
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ from edge_ctrl.problems import printable
 
 if TYPE_CHECKING:
     from device_drivers.modbus.transport.endpoint import Endpoint
-    from edge_ctrl.commission.scan import Found
+    from edge_ctrl.commission.scan import Found, SeveralMapsError
 
 
 def finite(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
@@ -27,10 +27,12 @@ _OPTIONS = (
         "units",
         metavar="N",
         multiple=True,
-        help="A unit id, range or list, such as 1-10,126. By default the first of 1, 126 and 3 in use.",
+        help="A unit id, range or list, such as 1-10,126. By default the first of the usual ones in use.",
     ),
     click.option(
-        "--register-map", metavar="MAP", help='Read through this map file, or "sma", instead of SunSpec.'
+        "--register-map",
+        metavar="MAP",
+        help='A map file, or a shipped map such as "huawei". By default the make is recognised.',
     ),
     click.option(
         "--timeout",
@@ -81,7 +83,14 @@ def scan_address(
     settings = UnitSettings(timeout_s, connect_delay_s=connect_delay_s or 0.0)
     try:
         inventory = asyncio.run(
-            scan(endpoint, unit_ids, settings, layout, lambda unit: _progress(f"Asking unit {unit}"))
+            scan(
+                endpoint,
+                unit_ids,
+                settings,
+                layout,
+                lambda unit: _progress(f"Asking unit {unit}"),
+                _ask_which_map,
+            )
         )
     finally:
         _progress("")
@@ -92,6 +101,19 @@ def scan_address(
     given = {"register_map": register_map, "timeout_s": timeout_s, "connect_delay_s": connect_delay_s}
     connection = {"driver": "registers" if layout else "sunspec", "url": url}
     return inventory.found, {**connection, **{key: value for key, value in given.items() if value}}
+
+
+def _ask_which_map(unsure: "SeveralMapsError") -> "Found | None":
+    """Only a person at a terminal is asked. Otherwise the error lists the maps."""
+    from edge_ctrl.commission.scan import live_values
+
+    if not (sys.stdin.isatty() and sys.stderr.isatty()):
+        return None
+    by_name = {str(each.recognised_as): each for each in unsure.found}
+    click.echo(f"Unit {unsure.found[0].unit} cannot be told for sure. Compare with its display:", err=True)
+    for name, each in by_name.items():
+        click.echo(f"  {name}: {live_values(each.reading)}", err=True)
+    return by_name.get(click.prompt("Which map is right", type=click.Choice([*by_name, "none"]), err=True))
 
 
 def _progress(text: str) -> None:

@@ -97,8 +97,8 @@ class Rig:
 
 
 @asynccontextmanager
-async def borrowed(site: Site) -> AsyncIterator[Rig]:
-    async with DevicePool(site, AlarmBoard()) as pool:
+async def borrowed(site: Site, *, measures_q_signs: bool = False) -> AsyncIterator[Rig]:
+    async with DevicePool(site, AlarmBoard(), rations=False, measures_q_signs=measures_q_signs) as pool:
         await pool.wait_for_devices(_DISCOVERY_S)
         yield Rig(pool)
 

@@ -2,26 +2,31 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from device_drivers.contract import Description, Device, DeviceError, InForce, Ratings, Reading
+from device_drivers.contract import Description, DeviceError, InForce, Ratings, Reading
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import NoReplyError, UnreachableError
 from device_drivers.modbus.mapped.device import MappedDevice
+from device_drivers.modbus.mapped.identity import WrongDeviceError
 from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.ratings import RatingCheck
+from device_drivers.modbus.registers import LONGEST_READ
 from device_drivers.modbus.sunspec.chain import BASES, Models, NotSunSpecError, find_base, walk
 from device_drivers.modbus.sunspec.discovery import SunSpecOptions, discover
 from device_drivers.modbus.sunspec.models import INVERTER_MODELS, METER_MODELS
 from device_drivers.modbus.transport.endpoint import URL_FORMS, Endpoint, parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
+from edge_ctrl.commission.recognition import Fit, Recogniser
 from edge_ctrl.config.connections.modbus import LAST_RTU_UNIT
+from edge_ctrl.config.connections.register_map import shipped_map
 from edge_ctrl.problems import InputError, Problem, Problems, RunError
 
-# Most makes, SMA's SunSpec, and SMA's own map.
-USUAL_UNITS = (1, 126, 3)
+# Most makes, SMA's SunSpec, SMA's own map, GoodWe, Kostal, and a Huawei with no dongle.
+USUAL_UNITS = (1, 126, 3, 247, 71, 0)
 _ATTEMPTS_AFTER_AN_ANSWER = 3
+_PATIENT_CONNECT_DELAY_S = 1.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +38,31 @@ class Found:
     in_force: InForce
     subdevice: int = 1
     models: tuple[int, ...] = ()
+    layout: RegisterMap | None = None
+    recognised_as: str | None = None
+    """The name of the shipped map that the scan chose by itself."""
+
+    @property
+    def is_only_read(self) -> bool:
+        """Whether it is an inverter whose map has no commands."""
+        layout = self.layout
+        return not self.is_meter and layout is not None and not (layout.p_command or layout.q_command)
+
+
+class SeveralMapsError(DeviceError):
+    """The unit cannot be told for sure. Each of the maps gives plausible values."""
+
+    def __init__(self, unit_id: int, found: Sequence[Found]) -> None:
+        shown = ", ".join(f"{each.recognised_as} ({live_values(each.reading)})" for each in found)
+        super().__init__(f"unit {unit_id} cannot be told for sure, but fits these maps: {shown}")
+        self.found = found
+
+
+def live_values(reading: Reading) -> str:
+    volts = " / ".join(f"{each:.1f}" for each in reading.phase_voltages_v)
+    values = ((reading.p_kw, "kW"), (reading.q_kvar, "kvar"), (reading.frequency_hz, "Hz"))
+    others = (f"{value:g} {unit}" for value, unit in values if value is not None)
+    return ", ".join([reading.state.value, f"{volts} V" if volts else "no voltage", *others])
 
 
 @dataclass(slots=True)
@@ -73,17 +103,28 @@ async def scan(
     settings: UnitSettings,
     register_map: RegisterMap | None = None,
     on_unit: Callable[[int], None] = lambda _: None,
+    choose: Callable[[SeveralMapsError], Found | None] = lambda _: None,
 ) -> Inventory:
-    """With no `unit_ids`, the first of the usual ones that holds a device. RunError if none does."""
+    """With no `unit_ids`, the first of the usual ones that holds a device. RunError if none does.
+
+    `choose` may ask the user which of several maps is right. Without an answer, that unit is a failure.
+    """
     link, inventory = ModbusLink(endpoint), Inventory()
     # Asking a silent unit at every base would triple the time that a range takes.
     is_thorough = len(unit_ids) <= 1
     try:
-        for unit_id in unit_ids or USUAL_UNITS:
+        for unit_id in unit_ids or _usual_units(endpoint, register_map):
             on_unit(unit_id)
-            unit = Unit(link, unit_id, settings)
+            unit = Unit(link, unit_id, _paced_for(register_map, settings))
             try:
                 inventory.found += await _scan_unit(unit, register_map, is_thorough=is_thorough)
+            except SeveralMapsError as error:
+                if chosen := choose(error):
+                    inventory.found.append(chosen)
+                else:
+                    inventory.failures[unit_id] = error
+                    if not unit_ids:
+                        break
             except DeviceError as error:
                 inventory.failures[unit_id] = error
                 if isinstance(error, UnreachableError):
@@ -98,16 +139,58 @@ async def scan(
     return inventory
 
 
+def _usual_units(endpoint: Endpoint, register_map: RegisterMap | None) -> list[int]:
+    first = int(register_map.link.get("unit", 1)) if register_map else 1
+    # On RTU, 0 is the broadcast address.
+    return [each for each in dict.fromkeys((first, *USUAL_UNITS)) if each or not endpoint.rtu_framing]
+
+
+def _paced_for(register_map: RegisterMap | None, given: UnitSettings) -> UnitSettings:
+    link = register_map.link if register_map else {}
+    return UnitSettings(
+        given.timeout_s or link.get("timeout_s"),
+        given.request_gap_s or link.get("request_gap_s", 0.0),
+        given.connect_delay_s or link.get("connect_delay_s", 0.0),
+        int(link.get("max_read_registers", given.max_read_registers)),
+    )
+
+
 async def _scan_unit(unit: Unit, register_map: RegisterMap | None, *, is_thorough: bool) -> list[Found]:
     await unit.open()
     if register_map:
-        is_meter = not (register_map.p_command or register_map.q_command)
-        device: Device = MappedDevice(unit, register_map, Ratings())
-        return [
-            Found(
-                unit.id, is_meter, await device.connect(), await device.read(), await device.read_in_force()
-            )
-        ]
+        return [await _through_map(unit, register_map)]
+    try:
+        found = await _scan_sunspec(unit, is_thorough=is_thorough)
+    except NotSunSpecError as error:
+        return [await _recognise(unit, error)]
+    first = found[0]
+    if not first.is_meter and (name := await Recogniser(unit).beside_sunspec(first.description.manufacturer)):
+        found[0] = replace(await _through_map(unit, shipped_map(name), name), models=first.models)
+    return found
+
+
+async def _through_map(unit: Unit, layout: RegisterMap, recognised_as: str | None = None) -> Found:
+    unit.max_read_registers = int(layout.link.get("max_read_registers", LONGEST_READ))
+    device = MappedDevice(unit, layout, Ratings())
+    seen = await device.connect(), await device.read(), await device.read_in_force()
+    return Found(unit.id, layout.is_meter, *seen, layout=layout, recognised_as=recognised_as)
+
+
+async def _recognise(unit: Unit, not_sunspec: NotSunSpecError) -> Found:
+    recognition = await Recogniser(unit).own_registers()
+    if not recognition.names:
+        raise NotSunSpecError(f"{not_sunspec}, and fits no shipped map")
+    found = [await _through_map(unit, shipped_map(name), name) for name in recognition.names]
+    if not recognition.is_sure:
+        raise SeveralMapsError(unit.id, found)
+    if recognition.fit is not Fit.PLAUSIBLE:
+        return found[0]
+    about = found[0].description
+    doubt = "It shows no identity. Only this map gives plausible values, so compare them with its display."
+    return replace(found[0], description=replace(about, warnings=(doubt, *about.warnings)))
+
+
+async def _scan_sunspec(unit: Unit, *, is_thorough: bool) -> list[Found]:
     base, header = await _find_base(unit, BASES if is_thorough else BASES[:1])
     known_headers: set[int] = set()
     attempts_left = _ATTEMPTS_AFTER_AN_ANSWER
@@ -129,7 +212,10 @@ async def _find_base(unit: Unit, first_bases: Sequence[int]) -> tuple[int, bytes
             return await find_base(unit, bases)
         except NotSunSpecError:
             raise
-        except DeviceError:
+        except DeviceError as error:
+            if bases == earlier[-1] and not isinstance(error, NoReplyError):
+                # A Huawei may hang up on a client that asks at once.
+                unit.slow_down(connect_delay_s=_PATIENT_CONNECT_DELAY_S)
             await unit.open()
     return await find_base(unit, last)
 
@@ -157,9 +243,16 @@ def _nothing_found(endpoint: Endpoint, inventory: Inventory) -> str:
     if isinstance(errors[-1], UnreachableError):
         return f"No device found: {errors[-1]}. Check the address, and that Modbus is switched on."
     telling = [error for error in errors if not is_plain_silence(error)] or errors
+    if unsure := next((error for error in errors if isinstance(error, SeveralMapsError)), None):
+        return f"At {endpoint.place}, {unsure}. Compare with its display, and give --register-map."
     causes = "; ".join(list(dict.fromkeys(map(str, telling)))[:3])
     if isinstance(telling[0], NotSunSpecError):
-        mend = "Try another --unit, switch SunSpec on in the device, or give --register-map."
+        mend = (
+            "Try another --unit, switch SunSpec on in the device, or give --register-map. "
+            "`edge-ctrl capture` saves its registers for a report."
+        )
+    elif isinstance(telling[0], WrongDeviceError):
+        mend = "Leave out --register-map to have it recognised."
     else:
         mend = "Try a range such as --unit 1-247, a longer --timeout, or --connect-delay."
     return f"No device found at {endpoint.place}: {causes}. {mend}"

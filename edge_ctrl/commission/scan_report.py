@@ -5,7 +5,7 @@ from dataclasses import asdict
 from statistics import fmean
 
 from device_drivers.contract import Control, Reading
-from edge_ctrl.commission.scan import Found
+from edge_ctrl.commission.scan import Found, live_values
 from edge_ctrl.config.toml.writer import toml_lines
 from edge_ctrl.problems import printable
 
@@ -49,6 +49,7 @@ def _as_json(found: Found, everything: Sequence[Found], connection: Keys) -> dic
         "serial": description.serial,
         "firmware": description.firmware,
         "profile": description.profile,
+        "register_map": found.recognised_as or connection.get("register_map"),
         "sunspec_models": list(found.models),
         "state": reading.state.value,
         "v_v": _tidy(fmean(volts)) if volts else None,
@@ -93,9 +94,8 @@ def _facts(found: Found) -> Iterator[str]:
     yield f"Unit {found.unit}: " + ", ".join([name, *(f"{label} {text}" for label, text in labelled if text)])
     if found.models:
         yield f"  Models    {' '.join(map(str, found.models))}"
-    volts = " / ".join(f"{each:.1f}" for each in reading.phase_voltages_v)
-    live = _listed((reading.p_kw, "kW"), (reading.q_kvar, "kvar"), (reading.frequency_hz, "Hz"))
-    yield "  Now       " + ", ".join([reading.state.value, f"{volts} V" if volts else "no voltage", *live])
+    yield f"  Now       {live_values(reading)}"
+    yield from (f"  Note      {caveat}" for caveat in (found.layout.caveats if found.layout else ()))
     if found.is_meter:
         return
     rated = _listed(
@@ -115,7 +115,7 @@ def _listed(*values: tuple[float | None, str]) -> list[str]:
 
 
 def _control_text(control: Control | None, unit: str) -> str:
-    if control is None:
+    if control is None or control.hindrance:
         return "not usable"
     timer = "with a revert timer" if control.has_revert_timer else "with no revert timer"
     return f"in steps of {control.resolution:.3g} {unit}, {timer}{' and value' * control.stores_revert_value}"
@@ -135,6 +135,8 @@ def _in_force(found: Found) -> Iterator[str]:
 
 def warnings_about(found: Found, everything: Sequence[Found]) -> Iterator[str]:
     yield from found.description.warnings
+    if (control := found.description.p_control) and control.hindrance:
+        yield f"It takes no limit, because {control.hindrance}."
     if found.in_force.p_limit_kw is not None:
         yield "A limit is in force. edge-ctrl leaves the power alone while someone else's limit stands."
     for quantity, setting in (("power", found.in_force.foreign_p), ("Q", found.in_force.foreign_q)):
@@ -153,13 +155,19 @@ def _entry(found: Found, connection: Keys) -> Iterator[str]:
     about = found.description
     yield "[[meter]]" if found.is_meter else "[[inverter]]"
     keys = {"name": _name(found, str(connection["url"])), **connection, "unit": found.unit}
+    if found.recognised_as:
+        keys |= {"driver": "registers", "register_map": found.recognised_as}
+    if found.is_only_read:
+        keys["mode"] = "shadow"
     if found.subdevice > 1:
         keys["subdevice"] = found.subdevice
     yield from toml_lines(keys)
     if "v_nominal_v" not in keys:
         yield _nominal_line(guess_nominal_v(found.reading, about.v_nominal_v))
-    if found.is_meter:
+    if found.is_meter or found.is_only_read:
         return
+    if found.layout and found.layout.q_command and found.layout.q_command.needs_sign:
+        yield "# q_max_kvar =  # to use its Q too, give this and run verify, which measures the sign"
     if about.ratings.rated_kw is None:
         yield "# rated_kw =  # the device reports none"
     if any(control and not control.has_revert_timer for control in (about.p_control, about.q_control)):

@@ -245,7 +245,7 @@ class ActuatorDriver:
         control_point, shown = self.control_point, held or {}
         stale = shown.get(control_point.value)
         if shown.get(enable.register) == enable.off and stale is not None:
-            # Enabling brings an old value into force. If that would restrict more, we try to replace it first.
+            # Enabling brings an old value into force. If that would restrict more, we try to replace it.
             is_tighter = stale < raw if control_point.neutral else stale != 0
             if is_tighter:
                 with suppress(RejectedError):

@@ -76,7 +76,9 @@ class Commander:
                 for control_point in (*control_points.p, *control_points.q)
                 if not control_point.is_write_only
             ]
-        self._reader = Reader(unit, self._registers, control_points.refused, splits_at_holes=control_points.splits_at_holes)
+        self._reader = Reader(
+            unit, self._registers, control_points.refused, splits_at_holes=control_points.splits_at_holes
+        )
         self._explored = False
         self._last_look: tuple[float, Held] | None = None
         self._p = self._q = None

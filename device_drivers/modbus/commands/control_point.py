@@ -136,7 +136,9 @@ class ControlPoint:
 
     def control(self) -> Control:
         stores = self.timer is not None and self.revert_value is not None
-        control = Control(self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value))
+        control = Control(
+            self.timer is not None, stores, max(self.step_up, self.step_down) / _grain(self.value)
+        )
         if self.timer is None:
             return control
         shortest_s, longest_s = self.lease_range_s

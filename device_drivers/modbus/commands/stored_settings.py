@@ -158,7 +158,9 @@ class StoredSettings:
         enable, raw = control_point.enable, held.get(control_point.value)
         if enable is None:
             is_free = self._profile.read_back and raw is not None and control_point.is_neutral(raw)
-            return {_key(control_point.value): Original(raw if is_free else control_point.raw_neutral(), (1,))}
+            return {
+                _key(control_point.value): Original(raw if is_free else control_point.raw_neutral(), (1,))
+            }
         found = held.get(enable.register)
         if self._profile.enable != "once" and (raw is None or not control_point.is_neutral(raw)):
             # An enable beside a restricting or unreadable value is taken for an earlier command of ours.

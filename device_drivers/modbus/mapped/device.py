@@ -117,7 +117,7 @@ class MappedDevice:
         layout, unit, source = self._map, self._unit, self._source
         if isinstance(source, SunSpecDevice):
             about = await source.connect()
-            if (layout.manufacturer or "").lower() not in (about.manufacturer or "").lower():
+            if not layout.is_made_by(about.manufacturer):
                 raise mismatch(unit, layout, f'its SunSpec manufacturer is not "{layout.manufacturer}"')
             return replace(about, profile=layout.profile.name, warnings=()), await source.read()
         reading = await source.start()

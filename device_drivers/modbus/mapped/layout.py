@@ -157,6 +157,10 @@ class RegisterMap:
     p_command: CommandRegisters | None = None
     q_command: CommandRegisters | None = None
 
+    def is_made_by(self, manufacturer: str | None) -> bool:
+        """Whether the name that a device gives over SunSpec is that of this map's maker."""
+        return (self.manufacturer or "").lower() in (manufacturer or "").lower()
+
     def informed_by(self, shipped: "RegisterMap") -> "RegisterMap":
         """A user's map of a make that we ship gains the safeguards which it does not state itself."""
         p = self.p_command and self.p_command.informed_by(shipped.p_command)

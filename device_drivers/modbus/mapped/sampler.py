@@ -23,7 +23,9 @@ class MapSampler:
     async def start(self) -> Reading:
         """Learn which reads the device accepts, and take a first sample."""
         points, contents = self._points, await self._reader.explore()
-        if not any(each.register in contents for each in (*points.voltages, points.one_phase_voltage) if each):
+        if not any(
+            each.register in contents for each in (*points.voltages, points.one_phase_voltage) if each
+        ):
             raise DeviceError(f"unit {self._unit.id} rejects the map's voltage registers; check map and unit")
         self.unread = [each.address for each in points.polled() if each not in contents]
         if wiring := points.line_to_line_if:

@@ -71,6 +71,11 @@ class Connection(asyncio.BufferedProtocol):
         if self._transport:
             self._transport.abort()
 
+    def slow_down(self, request_gap_s: float) -> None:
+        if request_gap_s > self._gap_s:
+            self._gap_s = request_gap_s
+            self._free_at_s = max(self._free_at_s, self._loop.time() + request_gap_s)
+
     def ask(self, request: Request, timeout_s: float) -> asyncio.Future[bytes]:
         """Queue a request, and return a future of its reply. `timeout_s` counts from when it is sent."""
         if self.ended is not None:

@@ -34,6 +34,8 @@ class ModbusLink:
         self.unit_ids.add(unit_id)
         self._request_gap_s = max(self._request_gap_s, request_gap_s)
         self._connect_delay_s = max(self._connect_delay_s, connect_delay_s)
+        if self._connection is not None:
+            self._connection.slow_down(request_gap_s)
 
     async def join(self, user: object, timeout_s: float) -> Connection:
         self._users.add(user)

@@ -82,7 +82,9 @@ def _variants(name: str) -> Iterator[str]:
 
 def _missing_keys(found: Found) -> Iterator[str]:
     about = found.description
-    if found.is_meter:
+    if found.is_only_read:
+        yield 'This make is only read, so that its voltage counts. Its entry has mode = "shadow".'
+    if found.is_meter or found.is_only_read:
         return
     if about.ratings.rated_kw is None:
         yield "It reports no rating, and cannot be commanded until its entry has rated_kw."

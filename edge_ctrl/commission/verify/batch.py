@@ -1,7 +1,9 @@
 """The test of a few inverters side by side: two steps of P, two of Q, the voltage, the revert timer."""
 
 import math
+from collections.abc import Collection
 from itertools import islice
+from typing import Literal
 
 import numpy as np
 
@@ -28,8 +30,10 @@ def pattern_steps(inverters: int) -> int:
 class StepTest:
     """Arrays are per input of the whole site: its inverters' P, and then their Q."""
 
-    def __init__(self, rig: Rig, results: dict[int, Result]) -> None:
-        self._rig, self._results = rig, results
+    def __init__(self, rig: Rig, results: dict[int, Result], is_second_try: Collection[int] = ()) -> None:
+        self._rig, self._results, self._is_second_try = rig, results, is_second_try
+        self._q_follows: dict[int, Literal[1, -1]] = {}
+        """For each inverter whose signs of Q are to be found: -1 if its reading opposes its setpoint."""
         self._stepper = Stepper(rig)
         self._count = len(rig.site.inverters)
         self._working = np.zeros(2 * self._count, dtype=bool)
@@ -56,7 +60,10 @@ class StepTest:
             for at in self._inverters(self._working):
                 self._retry(at, f"The test was stopped, because {error}")
         else:
-            await check_revert_timers(self._stepper, self._working, self._levels, self._results, self._retry)
+            signs = np.array([self._q_follows.get(at - self._count, 1) for at in range(2 * self._count)])
+            await check_revert_timers(
+                self._stepper, self._working, self._levels, signs, self._results, self._retry
+            )
         self._rig.release()
         for at, before in errors.items():
             result, failures = self._results[at], statuses[at].errors - before
@@ -66,6 +73,19 @@ class StepTest:
                 self.deserves_retry.add(at)
             elif failures:
                 result.notes.append(f"{failures} requests failed during its test")
+        for at in self._q_follows:
+            self._note_signs(at, self._results[at])
+
+    def _note_signs(self, at: int, result: Result) -> None:
+        if result.verdict != "passed":
+            result.q_setpoint_sign = result.q_reading_sign = None
+        elif result.q_reading_sign:
+            words = {1: "injection", -1: "absorption"}
+            result.q_setpoint_sign = 1 if self._q_follows[at] == result.q_reading_sign else -1
+            result.notes.append(
+                f"A positive Q means {words[result.q_setpoint_sign]} in its setpoint, and "
+                f"{words[result.q_reading_sign]} in its reading. Its Q is commanded from now on"
+            )
 
     def _inverters(self, inputs: Mask) -> list[int]:
         return sorted({at % self._count for at in np.flatnonzero(inputs).tolist()})
@@ -150,6 +170,12 @@ class StepTest:
         ranges = [fleet.q_min_kvar[at], fleet.q_max_kvar[at]]
         if now.v_pu[at] < (control.v_min_pu + control.v_max_pu) / 2:
             ranges.reverse()
+        description = self._rig.pool.statuses[at].description
+        if description and description.q_control and description.q_control.needs_sign:
+            self._q_follows[at] = 1
+            if at in self._is_second_try:
+                # The first try may have pushed the voltage the wrong way.
+                ranges.reverse()
         range_kvar = ranges[0] or ranges[1]
         share = min(max(_FIRST_Q_STEP, 2 * self._resolution[column] / abs(range_kvar)), 1 / 3)
         resting = now.q_kvar[at] / range_kvar / share
@@ -164,8 +190,9 @@ class StepTest:
 
     def _steps(self, column: int, first: StepResponse, second: StepResponse) -> judge.Steps:
         asked = float(self._levels[0, column]), float(self._levels[1, column])
-        measured = float(first.final[column]), float(second.final[column])
-        return judge.Steps(float(inputs_of(self._before)[column]), asked, measured)
+        sign = self._q_follows.get(column - self._count, 1)
+        measured = sign * float(first.final[column]), sign * float(second.final[column])
+        return judge.Steps(sign * float(inputs_of(self._before)[column]), asked, measured)
 
     async def _test_p(self, chosen: Mask) -> None:
         if not chosen.any():
@@ -193,6 +220,8 @@ class StepTest:
             return
         first = await self._stepper.step(chosen, self._levels[0])
         for column in np.flatnonzero(chosen).tolist():
+            if column - self._count in self._q_follows and first.final[column] * self._levels[0, column] < 0:
+                self._q_follows[column - self._count] = -1
             steps, result = self._steps(column, first, first), self._results[column - self._count]
             if fault := judge.gross_q_fault(steps.before, steps.asked[0], steps.measured[0]):
                 result.q_gain = round(steps.measured[0] / steps.asked[0], 3)
@@ -215,7 +244,8 @@ class StepTest:
 
     def _time(self, column: int, steps: judge.Steps, trace: StepResponse) -> None:
         result = self._results[column % self._count]
-        time_s = judge.time_to_90_pct_s(trace.times_s, trace.values[:, column], *steps.measured)
+        values = self._q_follows.get(column - self._count, 1) * trace.values[:, column]
+        time_s = judge.time_to_90_pct_s(trace.times_s, values, *steps.measured)
         if not math.isnan(time_s):
             result.response_time_s = max(round(time_s, 2), result.response_time_s or 0)
 
@@ -238,6 +268,9 @@ class StepTest:
         q_kvar = np.array([reading.q_kvar[inverters] for reading in readings])
         drifts = np.array([(step, np.nansum(reading.p_kw)) for step, reading in enumerate(readings)])
         for at, rises in zip(inverters, judge.voltage_directions(v_pu, q_kvar, drifts), strict=True):
+            if at in self._q_follows:
+                self._find_reading_sign(at, rises=rises)
+                continue
             self._results[at].q_raises_voltage = rises
             if rises is False:
                 self._results[at].fail(
@@ -245,3 +278,14 @@ class StepTest:
                     "On Modbus, set both quirks.invert_q_reading and quirks.invert_q_setpoint"
                 )
                 self._drop(at + self._count)
+
+    def _find_reading_sign(self, at: int, *, rises: bool | None) -> None:
+        """Only the voltage tells injection from absorption, so without its answer Q stays unused."""
+        if rises is None:
+            self._retry(
+                at, "The sign of Q could not be measured, since its effect on the voltage is too small"
+            )
+            self._drop(at + self._count)
+        else:
+            self._results[at].q_raises_voltage = True
+            self._results[at].q_reading_sign = 1 if rises else -1

@@ -11,8 +11,9 @@ from pydantic import BaseModel, ValidationError
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import InputError
+from edge_ctrl.runtime.state.q_signs import MAX_RECORD_BYTES, VERIFY_RECORD
 from edge_ctrl.saving import write_output
-from edge_ctrl.textfile import MIB, read_bytes
+from edge_ctrl.textfile import read_bytes
 
 Verdict = Literal["passed", "failed", "incomplete"]
 _RECORD_VERSION = 1
@@ -36,6 +37,9 @@ class Result:
     """The measured step over the commanded one, like the next."""
     q_gain: float | None = None
     q_raises_voltage: bool | None = None
+    q_setpoint_sign: Literal[1, -1] | None = None
+    """With the next, only for a make that documents none, and only if it passed. 1 counts injection."""
+    q_reading_sign: Literal[1, -1] | None = None
     response_time_s: float | None = None
     reverted_after_s: float | None = None
 
@@ -55,7 +59,7 @@ class _Record(BaseModel):
 
 
 def record_path(site: Site) -> Path | None:
-    return site.state_dir / "verify.json" if site.state_dir else None
+    return site.state_dir / VERIFY_RECORD if site.state_dir else None
 
 
 def load_record(site: Site) -> list[Result]:
@@ -63,7 +67,7 @@ def load_record(site: Site) -> list[Result]:
     if (path := record_path(site)) is None:
         return []
     try:
-        record = _Record.model_validate_json(read_bytes(path, max_bytes=16 * MIB))
+        record = _Record.model_validate_json(read_bytes(path, max_bytes=MAX_RECORD_BYTES))
     except (InputError, ValidationError):
         return []
     present = {(inverter.name, inverter.address()) for inverter in site.inverters}

@@ -21,10 +21,14 @@ async def check_revert_timers(
     stepper: Stepper,
     working: Mask,
     levels: Floats,
+    signs: Floats,
     results: dict[int, Result],
     retry: Callable[[int, str], None],
 ) -> None:
-    """`levels` are the two steps of each input. The second is held, and their distance is the yardstick."""
+    """`levels` are the two steps of each input. The second is held, and their distance is the yardstick.
+
+    `signs` is -1 for an input whose reading counts the other way than its setpoint.
+    """
     for at, result in results.items():
         description = stepper.rig.pool.statuses[at].description
         controls = (description.p_control, description.q_control) if description else ()
@@ -41,7 +45,7 @@ async def check_revert_timers(
     for group, watch in ((timed & ~needs_silence, _watch), (timed & needs_silence, _watch_in_silence)):
         if group.any():
             written_at_s = await _settle(stepper, periods)
-            seen = await watch(stepper, group, levels[1], step)
+            seen = await watch(stepper, group, signs * levels[1], step)
             _judge(stepper, group, written_at_s, seen, results, retry)
 
 
@@ -53,10 +57,11 @@ def _judge(
     results: dict[int, Result],
     retry: Callable[[int, str], None],
 ) -> None:
-    count, lease_s = len(stepper.rig.site.inverters), stepper.rig.site.timeouts.revert_after_s
+    count, leases_s = len(stepper.rig.site.inverters), _leases_s(stepper)
     left_at_s, has_stayed = seen
     for column in np.flatnonzero(timed).tolist():
         at, quantity = column % count, "PQ"[column // count]
+        lease_s = leases_s[column]
         after_s = left_at_s[column] - written_at_s[at]
         if after_s < _EARLIEST_SHARE_OF_LEASE * lease_s:
             results[at].fail(f"Its {quantity} command lapses too early: the lease is {lease_s:g} s")
@@ -79,22 +84,30 @@ def _with_control(stepper: Stepper, is_so: Callable[[Control], bool]) -> Mask:
     return np.array([control is not None and is_so(control) for control in controls])
 
 
+def _leases_s(stepper: Stepper) -> Floats:
+    """For each input. A make's timer may not honour the site's `revert_after_s`."""
+    site, wanted_s = stepper.rig.site, stepper.rig.site.timeouts.revert_after_s
+    found = [status.description for status in stepper.rig.pool.statuses[: len(site.inverters)]]
+    return np.array(2 * [each.lease_s(wanted_s) if each else wanted_s for each in found])
+
+
 async def _settle(stepper: Stepper, periods: int) -> Floats:
     """Hold the setpoints, and return when each inverter's lease was last renewed."""
     rig, loop = stepper.rig, asyncio.get_running_loop()
+    count = len(rig.site.inverters)
     # Had no write been due, a lease would be at most a third old.
-    written_at_s = np.full(len(rig.site.devices), loop.time() - rig.site.timeouts.revert_after_s / 3)
+    written_at_s: Floats = loop.time() - _leases_s(stepper)[:count] / 3
     for _ in range(periods):
         now_s, writes = loop.time(), [status.writes for status in rig.pool.statuses]
         await rig.cycle()
-        written_at_s[np.not_equal(writes, [status.writes for status in rig.pool.statuses])] = now_s
+        written_at_s[np.not_equal(writes, [status.writes for status in rig.pool.statuses])[:count]] = now_s
     return written_at_s
 
 
 async def _watch(stepper: Stepper, timed: Mask, level: Floats, step: Floats) -> tuple[Floats, Mask]:
     """When each input left its setpoint, or infinity, and whether it plainly stayed there past its lease."""
     rig, loop = stepper.rig, asyncio.get_running_loop()
-    lease_periods = rig.periods(_LATEST_SHARE_OF_LEASE * rig.site.timeouts.revert_after_s)
+    lease_periods = rig.periods(_LATEST_SHARE_OF_LEASE * _leases_s(stepper)[timed].max())
     spare_periods = PATIENCE_IN_RESPONSE_TIMES * stepper.response_periods
     left_at_s, since_s = np.full(len(timed), np.inf), np.full(len(timed), np.inf)
     periods_held = np.zeros(len(timed))
@@ -114,7 +127,7 @@ async def _watch_in_silence(
 ) -> tuple[Floats, Mask]:
     """As `_watch`, where every request restarts the timer. The times that it gives are upper bounds."""
     rig, loop = stepper.rig, asyncio.get_running_loop()
-    lease_s = rig.site.timeouts.revert_after_s
+    lease_s = _leases_s(stepper)[timed].max()
     response_s = stepper.response_periods * rig.site.control.period_s
     await asyncio.sleep(_LATEST_SHARE_OF_LEASE * lease_s + 2 * response_s)
     looked_at_s = loop.time()

@@ -59,11 +59,11 @@ async def verify(
     """The record is saved after each batch, so an interrupted run loses little."""
     waiting, attempts = deque(chosen), Counter[int]()
     done: dict[int, Result] = {}
-    async with borrowed(site) as rig:
+    async with borrowed(site, measures_q_signs=True) as rig:
         while waiting:
             members = [waiting.popleft() for _ in range(min(_batch_size(site), len(waiting)))]
             results = {at: Result(site.inverters[at].name, site.inverters[at].address()) for at in members}
-            batch = StepTest(rig, results)
+            batch = StepTest(rig, results, is_second_try={at for at in members if attempts[at] == 1})
             await batch.run()
             attempts.update(members)
             for at, result in results.items():

@@ -42,15 +42,18 @@ class Stepper:
         self.latest = await self.rig.look(self.response_periods)
         return self.latest
 
+    def _held(self) -> Floats:
+        return np.concatenate([self.rig.p_limit_kw, self.rig.q_kvar])
+
     def set(self, chosen: Mask, setpoints: Floats) -> None:
-        current = np.concatenate([self.rig.p_limit_kw, self.rig.q_kvar])
-        self.rig.p_limit_kw, self.rig.q_kvar = np.split(np.where(chosen, setpoints, current), 2)
+        self.rig.p_limit_kw, self.rig.q_kvar = np.split(np.where(chosen, setpoints, self._held()), 2)
 
     async def step(self, chosen: Mask, setpoints: Floats) -> StepResponse:
         """Ends when every chosen input has moved and then stood still, or when patience runs out."""
         loop, window = asyncio.get_running_loop(), self.response_periods
         before, start = self.latest, inputs_of(self.latest)
-        size = np.abs(setpoints - start)
+        # A Q whose signs are still being measured may read as the opposite of its setpoint.
+        size = np.fmin(np.abs(setpoints - start), np.abs(setpoints - self._held()))
         self.set(chosen, setpoints)
         started_s, times_s, samples, values = loop.time(), [], [], []
         for _ in range(PATIENCE_IN_RESPONSE_TIMES * window):

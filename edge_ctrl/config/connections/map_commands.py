@@ -162,5 +162,3 @@ class ReactiveTable(_CommandTable):
             if point and point.type.startswith("u"):
                 cause = f"the type {point.type} at {point.address} cannot hold a negative value"
                 yield Conflict("type", cause, "Reactive power needs int16, int32 or float32.")
-
-

@@ -100,7 +100,10 @@ class ModbusKeys(LinkKeys):
         yield from self._map_conflicts() if driver == "registers" else self._sunspec_conflicts()
 
     def _map_conflicts(self) -> Iterator[Conflict]:
-        path, mend = self.register_map, f"Name a map file, or a map that is shipped: {', '.join(shipped_maps())}."
+        path, mend = (
+            self.register_map,
+            f"Name a map file, or a map that is shipped: {', '.join(shipped_maps())}.",
+        )
         if path is None:
             yield Conflict("register_map", 'driver "registers" needs register_map', mend)
         elif not path.suffix and not os.path.lexists(path):

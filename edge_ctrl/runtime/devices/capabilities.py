@@ -17,6 +17,8 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
 def obstacle(config: InverterConfig, description: Description) -> str | None:
     """Say why an inverter cannot be used as the site file expects, and how to mend that. None if it can."""
     offered = {"P": description.p_control, "Q": description.q_control}
+    if description.p_control and description.p_control.hindrance:
+        return f"takes no limit, because {description.p_control.hindrance}"
     untimed = [name for name, control in offered.items() if control and not control.has_revert_timer]
     if untimed and not config.allow_no_revert:
         return (

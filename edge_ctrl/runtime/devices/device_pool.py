@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from device_drivers.contract import RELEASE, Description, Lease, Setpoint
+from device_drivers.contract import RELEASE, Description, Lease, QSigns, Setpoint
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
@@ -25,6 +25,7 @@ from edge_ctrl.runtime.devices.snapshot import SnapshotTaker
 from edge_ctrl.runtime.dispatch.confirmation import hurry, settle, wait_until
 from edge_ctrl.runtime.dispatch.write_gate import WriteGate
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
+from edge_ctrl.runtime.state.q_signs import measured_q_signs
 from edge_ctrl.runtime.state.site_lock import SiteLock
 from edge_ctrl.runtime.state.state_dir import StateDir, latch_of
 
@@ -59,11 +60,15 @@ class DevicePool:
         leaves_fallback: bool = False,
         smooths: bool = False,
         folders: Sequence[StateDir] | None = None,
+        rations: bool = True,
+        measures_q_signs: bool = False,
     ) -> None:
         """With `leaves_fallback`, a `fixed` fallback is left behind instead of a release.
 
         With `smooths`, a small move is sent only once it has lasted, so that noise costs no writes.
         `folders` hold the lock and the journal. By default that is the site's state_dir alone.
+        Without `rations` no move waits to spare a device's flash, which suits a short experiment.
+        With `measures_q_signs`, a Q whose sign is not documented is commanded as if it were the usual one.
         """
         if folders is None:
             folders = [StateDir(site.state_dir)] if site.state_dir else []
@@ -71,6 +76,8 @@ class DevicePool:
         self.statuses: tuple[DeviceStatus, ...] = ()
         self.unreturned: list[str] = []
         self._leaves_fallback, self._smooths = leaves_fallback, smooths
+        self._rations = rations
+        self._q_signs = None if measures_q_signs else measured_q_signs(site.state_dir)
         self._tasks = DeviceTasks(site.devices)
         self.site_lock = SiteLock(site, folders, alarms, self._follow_latch, self._is_busy)
         self._pollers: list[Poller] = []
@@ -274,8 +281,12 @@ class DevicePool:
         status, gate = DeviceStatus(config.name), None
         if isinstance(config, InverterConfig):
             entry = JournalEntry(self.site_lock.journal, config.address(), config.name)
-            status.commanded = gate = WriteGate(status, entry, self._alarms)
-        return Poller(config, status, gate, self._alarms)
+            status.commanded = gate = WriteGate(status, entry, self._alarms, rations=self._rations)
+        poller, signs = Poller(config, status, gate, self._alarms), self._q_signs
+        poller.find_q_signs = lambda serial: (
+            QSigns() if signs is None else signs.get((config.address(), serial))
+        )
+        return poller
 
     def _build_fleet(self) -> Fleet:
         """Work out what each inverter may be told, and give each write gate the terms that follow from it."""
@@ -305,7 +316,9 @@ class DevicePool:
             fallback = Setpoint(
                 _value(fleet.fallback_p_kw.item(index)), _value(fleet.fallback_q_kvar.item(index))
             )
-            lease = Lease(lease_s, fallback if self._leaves_fallback else RELEASE)
+            description = poller.status.description
+            duration_s = description.lease_s(lease_s) if description else lease_s
+            lease = Lease(duration_s, fallback if self._leaves_fallback else RELEASE)
             # A fixed fallback cannot be sent without a rating, and a release must not take its place.
             gets_fixed_fallback = self._leaves_fixed_fallback and not poller.status.is_released
             is_left_alone = gets_fixed_fallback and not fleet.rated_kw[index]

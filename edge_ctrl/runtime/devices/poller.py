@@ -10,6 +10,8 @@ from device_drivers.contract import (
     Device,
     DeviceError,
     DeviceRefusedError,
+    FindQSigns,
+    NeedsQSigns,
     OperatingState,
     Reading,
 )
@@ -35,6 +37,7 @@ class Poller:
         self.config, self.status, self.gate, self._alarms = config, status, gate, alarms
         self.rediscovery = Rediscovery()
         self.longest_back_off_s = 1.0
+        self.find_q_signs: FindQSigns = lambda _: None
         self.has_tried = False
         """Whether a first attempt to connect has ended, in success or failure."""
         self.is_writing = self.wants_discovery = False
@@ -98,6 +101,8 @@ class Poller:
             self._go_offline()
 
     async def _connect(self, device: Device) -> None:
+        if isinstance(device, NeedsQSigns):
+            device.use_q_signs(self.find_q_signs)
         description = await device.connect()
         if self.gate:
             await self.gate.meet(device, description)

@@ -53,5 +53,7 @@ def _is_doubtful(description: Description, p_kw: float, p_limit_kw: float | None
     rated_kw = description.ratings.rated_kw
     if not rated_kw or not (description.p_control or description.q_control):
         return True
+    if description.p_control and description.p_control.hindrance:
+        return True
     is_limited = p_limit_kw is not None and p_limit_kw < rated_kw
     return p_kw > _OVERLOAD * rated_kw or (is_limited and 0 < p_kw < _FAR_BELOW_LIMIT * (p_limit_kw or 0))

@@ -7,7 +7,7 @@ import math
 from enum import Enum, auto
 
 from device_drivers.contract import Control, Quantity
-from edge_ctrl.runtime.dispatch.write_throttle import Deadband, HoldTimer
+from edge_ctrl.runtime.dispatch.write_throttle import ChangeRation, Deadband, HoldTimer
 
 
 class LeaseState(Enum):
@@ -41,6 +41,9 @@ class ActuatorLease:
         """Someone else has set this quantity, so we must not."""
         self.control: Control | None = None
         self.deadband = Deadband()
+        self.ration = ChangeRation()
+        self.is_held_back = False
+        """A move is due, but the ration is spent, so it waits for that or for the next renewal."""
         self._pause = HoldTimer()
         self._neutral: float | None = None
         self._expires_at_s = math.inf
@@ -78,19 +81,38 @@ class ActuatorLease:
         if now_s >= self._expires_at_s and self.value is not None:
             self.state, self.value = LeaseState.UNCONFIRMED, None
         self.deadband.follow(self.wanted, self.value, now_s)
+        self.is_held_back = (
+            self.ration.is_spent(now_s) and self._eases() and self.deadband.is_due(self.wanted, self.value)
+        )
+
+    def _eases(self) -> bool:
+        """Only a higher limit or a smaller Q may wait. A release never does, nor a move that protects."""
+        if self.wanted is None or self.value is None:
+            return False
+        if self.quantity == "p":
+            return self.wanted > self.value
+        return self.wanted * self.value >= 0 and abs(self.wanted) < abs(self.value)
 
     @property
     def is_write_due(self) -> bool:
         """Whether the device has to be told something, apart from the renewal of its lease."""
         if self.state is LeaseState.HELD:
-            return self.deadband.is_due(self.wanted, self.value)
+            return not self.is_held_back and self.deadband.is_due(self.wanted, self.value)
         return self.wanted is not None or self.may_be_in_force
+
+    def in_force_or_coming(self, now_s: float) -> float | None:
+        if now_s < self.blocked_until_s:
+            return None
+        return self.value if self.is_held_back else self.offered
 
     def block(self, until_s: float) -> None:
         self.blocked_until_s, self.wanted = until_s, None
 
-    def note_sent(self, value: float | None) -> None:
+    def note_sent(self, value: float | None, now_s: float) -> None:
         """Until the device acknowledges, either the old setpoint or the new one may be in force."""
+        if self.is_write_due:
+            self.ration.note_change(now_s)
+        self.is_held_back = False
         if value is not None or self.may_be_in_force:
             self.state = LeaseState.UNCONFIRMED
 

@@ -43,8 +43,11 @@ class WriteGate:
     Volt-VAR curve off, and send. The gate has no timer of its own, so only a running cycle renews a lease.
     """
 
-    def __init__(self, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard) -> None:
-        self._status, self._entry, self._alarms = status, entry, alarms
+    def __init__(
+        self, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard, *, rations: bool = True
+    ) -> None:
+        """Without `rations`, no change waits for a device's `changes_per_hour`."""
+        self._status, self._entry, self._alarms, self._rations = status, entry, alarms, rations
         self.p = ActuatorLease("p", is_inherited=entry.claim.p)
         self.q = ActuatorLease("q", is_inherited=entry.claim.q)
         self.sent_limits = SentLimits()
@@ -104,8 +107,7 @@ class WriteGate:
         # A retry is not counted on either, or each one would pass for a recovery while it is under way.
         if self._is_refusing:
             return self.p.value, self.q.value
-        p_limit_kw = None if now_s < self.p.blocked_until_s else self.p.offered
-        return p_limit_kw, None if now_s < self.q.blocked_until_s else self.q.offered
+        return self.p.in_force_or_coming(now_s), self.q.in_force_or_coming(now_s)
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
@@ -122,6 +124,8 @@ class WriteGate:
         size = max(rated_kw, rated_kvar)
         self.p.fit(description.p_control, size=size, rating=rated_kw, neutral=ratings.rated_kw)
         self.q.fit(description.q_control, size=size, rating=rated_kvar, neutral=0.0)
+        for each in (self.p, self.q):
+            each.ration.per_hour = each.control.changes_per_hour if each.control and self._rations else None
         self.sent_limits.tolerance_kw = 2 * self.p.deadband.width
         if self.keeps_silent(asyncio.get_running_loop().time()):
             # The discovery has restarted the device's timer, so the silence has to begin again.
@@ -285,8 +289,8 @@ class WriteGate:
 
     async def _send(self, device: Device, wanted: Setpoint, lease: Lease) -> None:
         now_s, previous = asyncio.get_running_loop().time(), Setpoint(self.p.previous, self.q.previous)
-        self.p.note_sent(wanted.p_limit_kw)
-        self.q.note_sent(wanted.q_kvar)
+        self.p.note_sent(wanted.p_limit_kw, now_s)
+        self.q.note_sent(wanted.q_kvar, now_s)
         self._status.writes += 1
         if wanted.p_limit_kw is not None:
             self.sent_limits.note_sent(wanted.p_limit_kw, lease, now_s)
@@ -330,8 +334,10 @@ class WriteGate:
         if not p.is_claimed and now_s >= self._released_at_s + self._lease.duration_s:
             self.sent_limits.forget()
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
-        q.is_foreign, self.may_hide_setpoint = bool(found.foreign_q), found.may_hide_setpoint
         self.foreign_limit_kw = foreign_limit_kw(found) if p.is_foreign else math.inf
+        # Our revert time for Q would end someone else's limit too, or our renewals would keep it alive.
+        q.is_foreign = bool(found.foreign_q or (p.is_foreign and q.control and q.control.shares_timer))
+        self.may_hide_setpoint = found.may_hide_setpoint
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
         if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()

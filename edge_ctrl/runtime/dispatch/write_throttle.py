@@ -16,6 +16,9 @@ _WIDENING_FADES_IN_RESPONSE_TIMES = 12.0
 # Noise never repeats a value. A setpoint that is being held, or that has reached its bound, does.
 _REPEATS_THAT_ARE_NO_NOISE = 2
 
+# A ration may be saved up for this long, so that the first response to a disturbance is not slowed.
+_RATION_SAVED_FOR_S = 600.0
+
 # A switch may live in flash, so it stays as it is through pauses shorter than this.
 _LONGEST_PAUSE_S = 3600.0
 _PROMPT_SWITCHINGS = 3
@@ -73,6 +76,22 @@ class Deadband:
             or abs(self._gap_sum) >= _PATIENT_SHARE * size * self.response_time_s
             or self._repeats >= _REPEATS_THAT_ARE_NO_NOISE
         )
+
+
+class ChangeRation:
+    """Counts the changes of a setpoint that may live in flash, against a number for each hour."""
+
+    def __init__(self) -> None:
+        self.per_hour: float | None = None
+        self._paid_off_at_s = -math.inf
+
+    def is_spent(self, now_s: float) -> bool:
+        return self.per_hour is not None and self._paid_off_at_s >= now_s + _RATION_SAVED_FOR_S
+
+    def note_change(self, now_s: float) -> None:
+        """A change that could not wait is counted too, but runs up no debt."""
+        if self.per_hour is not None and not self.is_spent(now_s):
+            self._paid_off_at_s = max(self._paid_off_at_s, now_s) + 3600 / self.per_hour
 
 
 class HoldTimer:
