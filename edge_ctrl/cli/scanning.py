@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from edge_ctrl.problems import printable
+from edge_ctrl.problems import InputError, Problem, printable, suggest
 
 if TYPE_CHECKING:
+    from device_drivers.modbus.mapped.layout import RegisterMap
     from device_drivers.modbus.transport.endpoint import Endpoint
     from edge_ctrl.commission.scan import Found, SeveralMapsError
 
@@ -59,6 +60,22 @@ def scan_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+def named_map(option: str | None) -> tuple[str | None, "RegisterMap | None"]:
+    """The map that --register-map names, and how a site file would name it."""
+    from device_drivers.profiles import shipped_maps
+    from edge_ctrl.config.connections.register_map import read_register_map, shipped_map
+
+    if option is None:
+        return None, None
+    if (name := option.strip().lower()) in shipped_maps():
+        return name, shipped_map(name)
+    path = Path(option).absolute()
+    if not (path.suffix or path.exists()):
+        mend = suggest(option, shipped_maps(), f"Choose from {', '.join(shipped_maps())}.")
+        raise InputError(Problem("--register-map", "", f'"{option}" is neither a shipped map nor a file', mend))
+    return str(path), read_register_map(path)
+
+
 def scan_address(
     url: str,
     endpoint: "Endpoint",
@@ -71,15 +88,9 @@ def scan_address(
     import asyncio
 
     from device_drivers.modbus.transport.unit import UnitSettings
-    from device_drivers.profiles import shipped_maps
     from edge_ctrl.commission.scan import is_plain_silence, scan
-    from edge_ctrl.config.connections.register_map import read_register_map
 
-    layout = None
-    if register_map is not None:
-        shipped = shipped_maps().get(register_map)
-        register_map = register_map if shipped else str(Path(register_map).absolute())
-        layout = read_register_map(shipped or Path(register_map))
+    register_map, layout = named_map(register_map)
     settings = UnitSettings(timeout_s, connect_delay_s=connect_delay_s or 0.0)
     try:
         inventory = asyncio.run(

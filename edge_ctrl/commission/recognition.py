@@ -59,11 +59,13 @@ class Recogniser:
         names = sorted((name for name in shipped_maps() if shipped_map(name).measurements), key=_gap_s)
         fits = {}
         for name in names:
+            if self._unit.has_needed_repeats:
+                self._unit.slow_down(slowest_gap_s())
             try:
                 fits[name] = await self._fit(name)
             except DeviceError:
-                # It may be a make that drops requests which come too fast, or that ignores unknown addresses.
-                self._unit.slow_down(_gap_s(names[-1]))
+                # It may be a make that refuses requests which come too fast, so it gets a slower try.
+                self._unit.slow_down(slowest_gap_s())
                 await self._unit.open()
                 fits[name] = await self._fit_or_none(name)
         best = max(fits.values())
@@ -122,6 +124,10 @@ class Recogniser:
         self._contents |= await read_singly(self._unit, new)
         self._asked.update(new)
         return self._contents
+
+
+def slowest_gap_s() -> float:
+    return max(map(_gap_s, shipped_maps()))
 
 
 def _gap_s(name: str) -> float:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from device_drivers.contract import Description, DeviceError, InForce, Ratings, Reading
+from device_drivers.contract import Description, DeviceError, DeviceRefusedError, InForce, Ratings, Reading
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import NoReplyError, UnreachableError
 from device_drivers.modbus.mapped.device import MappedDevice
@@ -18,7 +18,7 @@ from device_drivers.modbus.sunspec.models import INVERTER_MODELS, METER_MODELS
 from device_drivers.modbus.transport.endpoint import URL_FORMS, Endpoint, parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
-from edge_ctrl.commission.recognition import Fit, Recogniser
+from edge_ctrl.commission.recognition import Fit, Recogniser, slowest_gap_s
 from edge_ctrl.config.connections.modbus import LAST_RTU_UNIT
 from edge_ctrl.config.connections.register_map import shipped_map
 from edge_ctrl.problems import InputError, Problem, Problems, RunError
@@ -115,7 +115,7 @@ async def scan(
     try:
         for unit_id in unit_ids or _usual_units(endpoint, register_map):
             on_unit(unit_id)
-            unit = Unit(link, unit_id, _paced_for(register_map, settings))
+            unit = Unit(link, unit_id, paced_for(register_map, settings))
             try:
                 inventory.found += await _scan_unit(unit, register_map, is_thorough=is_thorough)
             except SeveralMapsError as error:
@@ -145,7 +145,8 @@ def _usual_units(endpoint: Endpoint, register_map: RegisterMap | None) -> list[i
     return [each for each in dict.fromkeys((first, *USUAL_UNITS)) if each or not endpoint.rtu_framing]
 
 
-def _paced_for(register_map: RegisterMap | None, given: UnitSettings) -> UnitSettings:
+def paced_for(register_map: RegisterMap | None, given: UnitSettings) -> UnitSettings:
+    """The map's own pace stands in for whatever was not `given`."""
     link = register_map.link if register_map else {}
     return UnitSettings(
         given.timeout_s or link.get("timeout_s"),
@@ -160,7 +161,12 @@ async def _scan_unit(unit: Unit, register_map: RegisterMap | None, *, is_thoroug
     if register_map:
         return [await _through_map(unit, register_map)]
     try:
-        found = await _scan_sunspec(unit, is_thorough=is_thorough)
+        try:
+            found = await _scan_sunspec(unit, is_thorough=is_thorough)
+        except DeviceRefusedError:
+            # A slow make is busy for whoever asks too soon.
+            unit.slow_down(slowest_gap_s())
+            found = await _scan_sunspec(unit, is_thorough=is_thorough)
     except NotSunSpecError as error:
         return [await _recognise(unit, error)]
     first = found[0]

@@ -136,6 +136,7 @@ class Rules:
     max_read_registers: int = MAX_READ_REGISTERS
     reads_whole_points: bool = False
     drops_single_writes: bool = False
+    refuses_multiple_writes: bool = False
     writes_point_by_point: bool = False
     """Unsupported points are skipped in silence, and a bad value leaves those before it written."""
 
@@ -161,6 +162,8 @@ class Bank:
     def write(self, address: int, words: bytes, function: int) -> None:
         if function == WRITE_ONE and self._rules.drops_single_writes:
             return
+        if function != WRITE_ONE and self._rules.refuses_multiple_writes:
+            raise RefusedError(Code.ILLEGAL_ADDRESS)
         writes = []
         for block, start, end in self._spans(address, len(words) // 2):
             for point in _whole_points(block, start, end):

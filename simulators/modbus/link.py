@@ -29,6 +29,7 @@ class ServedUnit:
     answers_any_id: bool = False
     one_connection: bool = False
     on_request: Callable[[], None] | None = None
+    silent_after_connect_s: float = 0.0
     other_units: Mapping[int, Registers] = field(default_factory=dict)
     """Further unit ids at which the same device answers, unless another device on the link has them."""
 
@@ -161,6 +162,8 @@ class ClientConnection(asyncio.BufferedProtocol):
             unit.device.counts.writes += 1
         else:
             unit.device.counts.reads += 1
+        if self._link.baud is None and self._heard_at_s - self._opened_at_s < unit.silent_after_connect_s:
+            return
         if unit.device.faults:
             self._serve_with_faults(unit, request)
         else:

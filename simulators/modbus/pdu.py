@@ -2,9 +2,9 @@
 
 import struct
 from enum import IntEnum
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
-READ_HOLDING, WRITE_ONE, WRITE_MANY = 3, 6, 16
+READ_HOLDING, READ_INPUT, WRITE_ONE, WRITE_MANY = 3, 4, 6, 16
 MAX_READ_REGISTERS = 125
 MAX_WRITE_REGISTERS = 123
 _ADDRESS_AND_COUNT = struct.Struct(">HH")
@@ -14,6 +14,7 @@ class Code(IntEnum):
     ILLEGAL_FUNCTION = 1
     ILLEGAL_ADDRESS = 2
     ILLEGAL_VALUE = 3
+    DEVICE_FAILURE = 4
     BUSY = 6
     NO_SUCH_UNIT = 11
 
@@ -31,6 +32,13 @@ class Registers(Protocol):
     def write(self, address: int, words: bytes, function: int) -> None: ...
 
 
+@runtime_checkable
+class InputRegisters(Protocol):
+    """The second table, which only some makes have."""
+
+    def read_input(self, address: int, count: int) -> bytes: ...
+
+
 def refusal(request: bytes, code: Code) -> bytes:
     return bytes((request[0] | 0x80, code))
 
@@ -40,6 +48,9 @@ def answer(registers: Registers, request: bytes, *, drop_writes: bool = False) -
     try:
         if function == READ_HOLDING:
             words = registers.read(*_read_range(request))
+            return bytes((function, len(words))) + words
+        if function == READ_INPUT and isinstance(registers, InputRegisters):
+            words = registers.read_input(*_read_range(request))
             return bytes((function, len(words))) + words
         if function in (WRITE_ONE, WRITE_MANY):
             words = _written_words(request)
@@ -71,8 +82,8 @@ def _written_words(request: bytes) -> bytes:
 
 def garbled(reply: bytes) -> bytes:
     """A well-formed reply to another question: one register short, or the echo of another address."""
-    if reply[0] == READ_HOLDING:
-        return bytes((READ_HOLDING, reply[1] - 2)) + reply[2:-2]
+    if reply[0] in (READ_HOLDING, READ_INPUT):
+        return bytes((reply[0], reply[1] - 2)) + reply[2:-2]
     if reply[0] in (WRITE_ONE, WRITE_MANY):
         return reply[:2] + bytes((reply[2] ^ 1,)) + reply[3:]
     return reply

@@ -58,9 +58,8 @@ class ImmediateControls:
             function.channel.force(function.command())
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
-        self.block.put_all(
-            WMaxLim_Ena=limit_pct is not None, WMaxLimPct=100 if limit_pct is None else limit_pct
-        )
+        is_on = limit_pct is not None or self._make.limit_is_always_enabled
+        self.block.put_all(WMaxLim_Ena=is_on, WMaxLimPct=100 if limit_pct is None else limit_pct)
         if self._make.revert_timer:
             self.block.put("WMaxLimPct_RvrtTms", 0)
         self._inverter.p.stop_lease()
@@ -80,7 +79,8 @@ class ImmediateControls:
             block.accept(_Q_MODES[number][1], 0, -100, 100)
         block.accept_one_of("VArPct_Mod", offered[0], offered if len(offered) == 1 else [0, *offered])
         for function in self._functions:
-            block.accept_one_of(function.enable, 0, (0, 1))
+            is_on = function is self._limit and make.limit_is_always_enabled
+            block.accept_one_of(function.enable, is_on, (0, 1))
             if make.revert_timer:
                 block.accept(f"{function.stem}_WinTms", 0, 0, _LONGEST_S)
                 block.accept(f"{function.stem}_RvrtTms", make.factory_revert_s, 0, _LONGEST_S)

@@ -48,6 +48,7 @@ class Make:
     """Model 123 is then a view of SMA's own map, which answers at a second unit id."""
     read_back: Literal["true", "misleading", "refused"] = "true"
     factory_limit_pct: float = 100.0
+    limit_is_always_enabled: bool = False
     factory_revert_s: int = 0
     """If not 0, it also comes back soon after a revert time of 0 is written."""
     floor_pct: float = 0.0
@@ -70,6 +71,7 @@ def inverter_make(kind: str, variant: int) -> Make:
         "sma": _sma,
         "fronius": _fronius,
         "kaco": _kaco,
+        "kostal": _kostal,
     }
     return makers[kind](variant)
 
@@ -149,6 +151,20 @@ def _fronius(variant: int) -> Make:
         any_request_restarts_timer=True,
         floor_pct=10.0,
         lowest_power_factor=0.8,
+    )
+
+
+def _kostal(_variant: int) -> Make:
+    return Make(
+        (103, 113, 120, 121, 123),
+        manufacturer="KOSTAL",
+        unit=71,
+        percent_scale_factor=0,
+        volt_scale_factor=-1,
+        q_modes=("of_watts",),
+        revert_timer=False,
+        rules=Rules(refuses_multiple_writes=True),
+        limit_is_always_enabled=True,
     )
 
 

@@ -63,6 +63,15 @@ def usual_unit_id(kind: str) -> int:
     return 247 if kind.startswith("goodwe") else 1
 
 
+def has_no_timer(kind: str) -> bool:
+    return kind.startswith(("growatt", "sungrow-sg"))
+
+
+def turnaround_s(kind: str) -> float:
+    """How long a command and the next reading take, on a make that wants a pause between requests."""
+    return {"growatt": 3.5, "solis": 0.4, "huawei": 0.4, "sungrow": 0.15}.get(kind.partition("-")[0], 0.0)
+
+
 def vendor_unit(kind: str, device: SimulatedDevice, build: Build) -> ServedUnit:
     if not isinstance(device, SimulatedInverter):
         return ServedUnit(device, METERS[kind](device, build))

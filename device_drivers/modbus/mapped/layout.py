@@ -9,7 +9,7 @@ from device_drivers.contract import Ratings
 from device_drivers.modbus.commands.control_point import ControlPoint, Guard, Harmless, OtherLimit, Switch
 from device_drivers.modbus.mapped.points import Check, Scaled, States
 from device_drivers.modbus.ratings import bases_of
-from device_drivers.modbus.registers import Number, Text
+from device_drivers.modbus.registers import Number, Register, Text
 from device_drivers.profiles import Profile, QBase
 
 
@@ -156,6 +156,21 @@ class RegisterMap:
     """By the field of Ratings. "max_kw" is a set maximum, which comes before the rating."""
     p_command: CommandRegisters | None = None
     q_command: CommandRegisters | None = None
+
+    def registers(self) -> list[Register]:
+        """All that the map names."""
+        checks = [*self.identity]
+        found: list[Register] = [each for point in self.ratings.values() for each in point.registers()]
+        found += filter(None, (self.model_text, self.serial_text))
+        if self.measurements:
+            found += self.measurements.polled()
+            checks += filter(None, [self.measurements.line_to_line_if])
+        for command in filter(None, (self.p_command, self.q_command)):
+            checks += command.preconditions
+            # The ratings only scale the values, so any will do.
+            (control_point,) = command.control_points(Ratings(1, 1, 1, 1), is_limit=command is self.p_command)
+            found += [control_point.value, *control_point.registers()]
+        return found + [each for check in checks for each in check.registers()]
 
     def is_made_by(self, manufacturer: str | None) -> bool:
         """Whether the name that a device gives over SunSpec is that of this map's maker."""

@@ -53,6 +53,8 @@ class Unit:
         self._given_timeout_s = settings.timeout_s
         self._timeout_s = _TIMEOUT_ALONE_S
         self._connection: Connection | None = None
+        self.has_needed_repeats = False
+        """Whether a read has had to be sent again."""
         self._misses = 0
         self._last_miss = ""
         self._quiet_until_s = self._rest_until_s = 0.0
@@ -128,6 +130,7 @@ class Unit:
         except (NoReplyError, _MisfitError):
             if not was_answering:
                 raise
+        self.has_needed_repeats = True
         return await self.ask(request)
 
     def _is_answering(self) -> bool:
