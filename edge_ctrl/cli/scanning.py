@@ -72,7 +72,9 @@ def named_map(option: str | None) -> tuple[str | None, "RegisterMap | None"]:
     path = Path(option).absolute()
     if not (path.suffix or path.exists()):
         mend = suggest(option, shipped_maps(), f"Choose from {', '.join(shipped_maps())}.")
-        raise InputError(Problem("--register-map", "", f'"{option}" is neither a shipped map nor a file', mend))
+        raise InputError(
+            Problem("--register-map", "", f'"{option}" is neither a shipped map nor a file', mend)
+        )
     return str(path), read_register_map(path)
 
 

@@ -67,6 +67,10 @@ def has_no_timer(kind: str) -> bool:
     return kind.startswith(("growatt", "sungrow-sg"))
 
 
+def takes_q(kind: str) -> bool:
+    return kind in ("huawei", "sungrow-sg")
+
+
 def turnaround_s(kind: str) -> float:
     """How long a command and the next reading take, on a make that wants a pause between requests."""
     return {"growatt": 3.5, "solis": 0.4, "huawei": 0.4, "sungrow": 0.15}.get(kind.partition("-")[0], 0.0)

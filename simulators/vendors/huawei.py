@@ -31,7 +31,9 @@ class Huawei:
         table.show(HOLDING, 30079, I32, inverter.q_max_kvar, 1e3)
         table.show(HOLDING, 30081, I32, -inverter.q_max_kvar, 1e3)
         is_single = build.phases == 1
-        table.show_phases(HOLDING, [32066], U16, build.phases, t.volts, 10 if is_single else 10 * math.sqrt(3))
+        table.show_phases(
+            HOLDING, [32066], U16, build.phases, t.volts, 10 if is_single else 10 * math.sqrt(3)
+        )
         table.show_phases(HOLDING, (32069, 32070, 32071), U16, 0 if is_single else build.phases, t.volts, 10)
         table.show(HOLDING, 32080, I32, t.watts)
         table.show(HOLDING, 32082, I32, t.reactive_vars, reading_sign)

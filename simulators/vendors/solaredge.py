@@ -62,7 +62,9 @@ class SolarEdge:
         self._inverter.p.release()
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
-        self.table.settings.update({_SIMPLE_LIMIT: 100 if limit_pct is None else round(limit_pct), _LIMIT: 100})
+        self.table.settings.update(
+            {_SIMPLE_LIMIT: 100 if limit_pct is None else round(limit_pct), _LIMIT: 100}
+        )
         self._target_pct = self._ramped_pct = 100.0
         self._inverter.p.stop_lease()
         self._inverter.p.force(self._limit_kw())

@@ -42,7 +42,10 @@ class SungrowSg:
     def __init__(self, inverter: SimulatedInverter, build: Build) -> None:
         self._inverter, self._q_sign = inverter, t.q_signs(build.variant)[0]
         # Its percentages refer to the ratings that it shows, which are in steps of 0.1 kW.
-        self._rated_kw, self._rated_kvar = round(inverter.rated_kw, 1), math.floor(10 * inverter.q_max_kvar) / 10
+        self._rated_kw, self._rated_kvar = (
+            round(inverter.rated_kw, 1),
+            math.floor(10 * inverter.q_max_kvar) / 10,
+        )
         self.table = table = _common(inverter, build, _SG12RT)
         table.show(INPUT, 5030, I32, t.watts)
         table.show(INPUT, 5037, U16, t.state_code(running=0, limited=0x8200, fault=0x5500, idle=0x1400))
@@ -67,7 +70,9 @@ class SungrowSg:
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
         free = {_ENABLE: _OFF, _LIMIT: 1100}
-        self.table.settings.update(free if limit_pct is None else {_ENABLE: _ON, _LIMIT: round(10 * limit_pct)})
+        self.table.settings.update(
+            free if limit_pct is None else {_ENABLE: _ON, _LIMIT: round(10 * limit_pct)}
+        )
         self._inverter.p.force(self._limit_kw())
 
     def _written(self, addresses: Collection[int]) -> None:

@@ -162,7 +162,11 @@ def hertz(measured: Metering) -> float:
 
 
 def state_code(*, running: int, fault: int, idle: int, limited: int | None = None) -> Value:
-    codes: Mapping[State, int] = {State.RUNNING: running, State.THROTTLED: limited or running, State.FAULT: fault}
+    codes: Mapping[State, int] = {
+        State.RUNNING: running,
+        State.THROTTLED: limited or running,
+        State.FAULT: fault,
+    }
     return lambda measured: codes.get(measured.state, idle)
 
 

@@ -18,7 +18,9 @@ def places_of(registers: Iterable[Register]) -> set[Place]:
 def unexplained_text(words: Words, explained: Collection[Place]) -> set[Place]:
     """Four printable characters in a row may be a password. So a number that looks like them is lost too."""
     found = set()
-    for name, runs in as_runs({place: word for place, word in words.items() if place not in explained}).items():
+    for name, runs in as_runs(
+        {place: word for place, word in words.items() if place not in explained}
+    ).items():
         for first, run in runs.items():
             for text in _TEXT.finditer(b"".join(word.to_bytes(2) for word in run)):
                 found |= {(TABLES[name], first + at // 2) for at in range(*text.span())}

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import BeforeValidator, Field
 
 from edge_ctrl.config.connections.mqtt import BrokerKeys, Topic, login_in_url
-from edge_ctrl.config.section import Conflict, Section
+from edge_ctrl.config.section import Conflict, FilePath, Section
 from simulators.devices.faults import DEFAULTS, Fault, FaultKind
 from simulators.sunspec.makes import Chain
 
@@ -19,12 +19,39 @@ InverterKind = Literal[
     "sma",
     "fronius",
     "kaco",
+    "kostal",
     "sma_native",
     "mqtt",
     "opendtu",
     "ahoydtu",
+    "huawei",
+    "solaredge",
+    "sungrow-sg",
+    "sungrow-sh",
+    "growatt",
+    "growatt-min",
+    "growatt-legacy",
+    "solis",
+    "solis-hybrid",
+    "goodwe",
+    "goodwe-dt",
+    "deye",
+    "deye-hybrid-1p",
+    "deye-hybrid-3p",
 ]
-MeterKind = Literal["sunspec", "sunspec_float", "sunspec_7xx", "mqtt", "shelly", "tasmota"]
+MeterKind = Literal[
+    "sunspec",
+    "sunspec_float",
+    "sunspec_7xx",
+    "mqtt",
+    "shelly",
+    "tasmota",
+    "sdm630",
+    "em24",
+    "em24-rs485",
+    "umg",
+    "iem3000",
+]
 Transport = Literal["tcp", "rtu+tcp", "rtu"]
 
 INVERTER_KINDS: tuple[str, ...] = get_args(InverterKind)
@@ -53,6 +80,11 @@ class BenchDeviceConfig(DeviceOptions):
     link: str | None = None
     """Devices that name the same link share one port or serial line."""
     unit: int | None = Field(None, ge=1, le=HIGHEST_UNIT)
+    capture: FilePath | None = None
+
+    def conflicts(self) -> Iterator[Conflict]:
+        if self.capture and self.kind:
+            yield Conflict("kind", "kind has no effect beside capture", "Remove one of the two.")
 
 
 class BenchConfig(DeviceOptions, BrokerKeys):

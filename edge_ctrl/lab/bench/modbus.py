@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from edge_ctrl.config.toml.writer import Keys
 from edge_ctrl.lab.bench.plan import Placement
+from edge_ctrl.lab.bench.vendors import captured_device, vendor_device
 from edge_ctrl.problems import RunError
 from simulators.devices.device import SimulatedDevice
 from simulators.devices.inverter import SimulatedInverter
@@ -18,6 +19,7 @@ from simulators.modbus.pdu import MAX_READ_REGISTERS
 from simulators.plant.ieee1547 import Points
 from simulators.sunspec.chain import sunspec_inverter, sunspec_meter
 from simulators.sunspec.makes import Make, inverter_make, meter_make
+from simulators.vendors.catalogue import VENDOR_KINDS
 
 _HIGHEST_PORT = 65535
 _MAKE_OPTIONS = {"base_address", "phases", "percent_scale_factor", "revert_timer", "chain"}
@@ -66,7 +68,10 @@ class ModbusSide:
     def _unit(self, placed: Placement, device: SimulatedDevice) -> tuple[int, ServedUnit]:
         options, keys = placed.options, Keys(driver="sunspec", url="")
         self.keys[placed.name] = keys
-        if isinstance(device, SimulatedInverter) and placed.kind == "sma_native":
+        if placed.capture or placed.kind in VENDOR_KINDS:
+            unit, usual_id, own_keys = (captured_device if placed.capture else vendor_device)(placed, device)
+            keys.update(own_keys, unit=(unit_id := placed.unit or usual_id))
+        elif isinstance(device, SimulatedInverter) and placed.kind == "sma_native":
             unit_id = placed.unit or sma.UNIT
             keys.update(driver="registers", unit=unit_id, register_map="sma", q_max_kvar=device.q_max_kvar)
             most = options.max_read_registers or MAX_READ_REGISTERS

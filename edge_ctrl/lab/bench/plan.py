@@ -22,13 +22,21 @@ from edge_ctrl.problems import Problems, suggest
 from simulators.devices.device import fixed_phase_count
 from simulators.devices.faults import FaultKind, ScheduledFault
 from simulators.plant.setup import PlantSetup
+from simulators.vendors.catalogue import COMMANDED, READ_ONLY, VENDOR_KINDS, has_no_timer, takes_q
 
 _REBOOT_S = 30.0
-_ANY_DEVICE = {"delay", "loss", "hang", "disconnect", "late_replies", "reboot"}
-_ANY_DEVICE |= {"frozen", "zero_readings", "misread_voltage", "stuck_voltage", "biased_voltage"}
+_ON_THE_WIRE = {"delay", "loss", "hang", "disconnect", "late_replies", "reboot"}
+_ANY_DEVICE = _ON_THE_WIRE | {"frozen", "zero_readings", "misread_voltage", "stuck_voltage", "biased_voltage"}
 _NEEDS_A_CONNECTION = {"one_connection", "idle_close", "slow_start", "resets"}
 _NEEDS_MODBUS = {"busy", "garbled_replies"}
 _NEEDS_Q_AND_TIMER = {"reversed_q", "dead_revert_timer"}
+_NEEDS_COMMANDS = _NEEDS_Q_AND_TIMER | {
+    "ignored_writes",
+    "scale_error",
+    "slow_commands",
+    "lapsing_limit",
+    "local_curve",
+}
 _SUNSPEC_OPTIONS = ("base_address", "percent_scale_factor", "revert_timer", "chain")
 
 
@@ -46,6 +54,7 @@ class Placement:
     unit: int | None = None
     """None leaves it to the make."""
     has_branch: bool = False
+    capture: Path | None = None
 
     @property
     def transport(self) -> str:
@@ -53,13 +62,23 @@ class Placement:
 
     @property
     def is_sunspec(self) -> bool:
-        return self.kind not in (*MQTT_KINDS, "sma_native")
+        return self.kind not in (*MQTT_KINDS, *VENDOR_KINDS, "sma_native", "capture")
 
     def can_have(self, fault: FaultKind) -> bool:
         if fault in _NEEDS_A_CONNECTION:
             return self.transport in ("tcp", "rtu+tcp")
         if fault in _NEEDS_MODBUS:
             return self.transport != "mqtt"
+        if self.capture:
+            return fault in _ON_THE_WIRE or (fault == "wrong_transaction_id" and self.transport == "tcp")
+        if self.kind in READ_ONLY and fault in _NEEDS_COMMANDS:
+            return False
+        if self.kind in COMMANDED and fault in (*_NEEDS_Q_AND_TIMER, "local_curve"):
+            return (
+                not has_no_timer(self.kind)
+                if fault == "dead_revert_timer"
+                else fault == "reversed_q" and takes_q(self.kind)
+            )
         if fault in _NEEDS_Q_AND_TIMER and self.kind in ("opendtu", "ahoydtu"):
             return False
         special = {
@@ -98,7 +117,7 @@ class BenchPlan:
         seats: Counter[str] = Counter()
         for index, name, is_meter, dealt_kind in _dealt(setup, config):
             entry = entries.get(name) or BenchDeviceConfig(name=name)
-            kind = entry.kind or dealt_kind
+            kind = "capture" if entry.capture else entry.kind or dealt_kind
             options = DeviceOptions.model_validate({**_options(config), **_options(entry)})
             if count := fixed_phase_count(setup, index):
                 if options.phases not in (None, count):
@@ -116,14 +135,14 @@ class BenchPlan:
             if entry.link is None:
                 link = f"{placed.transport} {seats[placed.transport] // config.units_per_link}"
                 seats[placed.transport] += 1
-            placements.append(replace(placed, link=link, unit=entry.unit))
+            placements.append(replace(placed, link=link, unit=entry.unit, capture=entry.capture))
             self._check_entry(entry, placed)
         return placements
 
     def _check_entry(self, entry: BenchDeviceConfig, placed: Placement) -> None:
         place = f'bench.device "{entry.name}"'
         role, kinds = ("a meter", METER_KINDS) if placed.is_meter else ("an inverter", INVERTER_KINDS)
-        if placed.kind not in kinds:
+        if placed.kind not in (*kinds, "capture"):
             cause = f'kind "{placed.kind}" does not suit {role}'
             self._problems.add(self._source, place, cause, f"Choose from {', '.join(kinds)}.")
         unused = set() if placed.is_sunspec else set(_SUNSPEC_OPTIONS)

@@ -28,6 +28,7 @@ from simulators.devices.device import SimulatedDevice
 from simulators.devices.faults import Fault, FaultKind
 from simulators.devices.inverter import SimulatedInverter
 from simulators.plant.simulation import Plant
+from simulators.vendors.catalogue import turnaround_s
 
 SITE_FILE, SENSITIVITY_FILE = "site.toml", "sensitivity.csv"
 _HEADING = "# Written by edge-ctrl bench. To use a real inverter, change its entry and keep its name.\n"
@@ -145,7 +146,11 @@ class Bench:
         report_s = (
             max(self.publish_period_s, 1.0 if kinds & {"opendtu", "ahoydtu"} else 0.0) if kinds else 0.0
         )
-        return round(plant_s / self.speed + self.step_s + report_s, 3)
+        return round(plant_s / self.speed + self.step_s + max(report_s, self._turnaround_s), 3)
+
+    @property
+    def _turnaround_s(self) -> float:
+        return max(turnaround_s(each.kind) for each in self.plan.placements.values())
 
     def sensitivity(self) -> Sensitivity:
         """The feeder's true one, as it stands now."""

@@ -9,7 +9,9 @@ from edge_ctrl.problems import InputError, Problem, first_few, printable
 
 @click.command()
 @click.argument("url")
-@click.option("--out", "out_path", metavar="FILE", type=ANY_PATH, required=True, help="The JSON file to write.")
+@click.option(
+    "--out", "out_path", metavar="FILE", type=ANY_PATH, required=True, help="The JSON file to write."
+)
 @scan_options
 @click.option(
     "--registers",
@@ -71,4 +73,6 @@ def command(
     counts = f"{len(capture.words())} registers of unit {capture.unit} and {len(capture.trace)} more readings"
     click.echo(printable(f"Saved {counts} in {out_path}. Masked: {first_few(capture.masked) or 'nothing'}."))
     if extra:
-        click.echo("A serial number or PIN in those ranges that is not text stays, so look before you share it.")
+        click.echo(
+            "A serial number or PIN in those ranges stays unless it is text. Look before you share it."
+        )
