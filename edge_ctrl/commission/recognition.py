@@ -55,12 +55,15 @@ class Recogniser:
         self._contents: Contents = {}
 
     async def own_registers(self) -> Recognition:
-        """For a unit that has no SunSpec models. The slowest makes come last, so they delay no others."""
-        names = sorted((name for name in shipped_maps() if shipped_map(name).measurements), key=_gap_s)
+        """For a unit that has no SunSpec models."""
+        untried = sorted((name for name in shipped_maps() if shipped_map(name).measurements), key=_gap_s)
         fits = {}
-        for name in names:
+        while untried:
             if self._unit.has_needed_repeats:
                 self._unit.slow_down(slowest_gap_s())
+            # The slow makes come last so that they delay no others, unless this device is slow itself.
+            is_slow = self._unit.request_gap_s >= slowest_gap_s()
+            name = untried.pop(-1 if is_slow else 0)
             try:
                 fits[name] = await self._fit(name)
             except DeviceError:
@@ -68,6 +71,10 @@ class Recogniser:
                 self._unit.slow_down(slowest_gap_s())
                 await self._unit.open()
                 fits[name] = await self._fit_or_none(name)
+            if is_slow and fits[name] is Fit.IDENTIFIED:
+                # Each request now takes long, so only this maker's other layouts are still ruled out.
+                maker = shipped_map(name).manufacturer
+                untried = [each for each in untried if shipped_map(each).manufacturer == maker]
         best = max(fits.values())
         return Recognition(sorted(name for name in fits if fits[name] is best) if best else [], best)
 

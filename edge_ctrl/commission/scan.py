@@ -23,8 +23,8 @@ from edge_ctrl.config.connections.modbus import LAST_RTU_UNIT
 from edge_ctrl.config.connections.register_map import shipped_map
 from edge_ctrl.problems import InputError, Problem, Problems, RunError
 
-# Most makes, SMA's SunSpec, SMA's own map, GoodWe, Kostal, and a Huawei with no dongle.
-USUAL_UNITS = (1, 126, 3, 247, 71, 0)
+# Most makes, SMA's SunSpec, SMA's own map, GoodWe, Kostal, a GoodWe DT, and a Huawei with no dongle.
+USUAL_UNITS = (1, 126, 3, 247, 71, 127, 0)
 _ATTEMPTS_AFTER_AN_ANSWER = 3
 _PATIENT_CONNECT_DELAY_S = 1.5
 

@@ -14,6 +14,9 @@ from tests.campaign.memory_broker import URL, memory_broker
 from tests.support.bench import make_bench, street_plant
 from tests.support.virtual_time import in_virtual_time
 
+NO_Q_BY_PHASE = ("shelly", "em24", "em24-rs485", "iem3000")
+ONE_VOLTAGE = ("opendtu", "deye-hybrid-1p")
+
 
 async def measured(folder, plant, **bench_keys):
     """The snapshot's values by their labels."""
@@ -23,7 +26,7 @@ async def measured(folder, plant, **bench_keys):
             bench.step_s = 1
             site = load_site(bench.write_site(folder, mode=None))
             async with DevicePool(site, AlarmBoard()) as pool:
-                await asyncio.sleep(5)
+                await asyncio.sleep(12)
                 snapshot = await pool.read()
     return {row.label: value for row, value in zip(snapshot.measurements.rows, snapshot.values, strict=True)}
 
@@ -35,12 +38,12 @@ async def test_a_meter_gives_each_phases_flows_with_export_positive(tmp_path, ki
     values, true = await measured(tmp_path, plant, meter_kinds=kind), plant.true
     assert np.ptp(true.flow_kw) > 2
     assert values["head.p"] == pytest.approx(true.flow_kw.sum(), abs=0.02)
-    given = {"i": true.flow_a, "p": true.flow_kw} | ({} if kind == "shelly" else {"q": true.flow_kvar})
+    given = {"i": true.flow_a, "p": true.flow_kw} | ({} if kind in NO_Q_BY_PHASE else {"q": true.flow_kvar})
     for ending, flows in given.items():
         assert [values[f"head.{phase}.{ending}"] for phase in "abc"] == pytest.approx(flows[0], abs=0.02)
 
 
-@pytest.mark.parametrize("kind", [kind for kind in INVERTER_KINDS if kind != "opendtu"])
+@pytest.mark.parametrize("kind", [kind for kind in INVERTER_KINDS if kind not in ONE_VOLTAGE])
 @in_virtual_time
 async def test_an_inverter_gives_the_voltage_of_each_phase_that_it_is_on(tmp_path, kind):
     plant = street_plant(voltage_noise_pu=0)

@@ -35,7 +35,9 @@ async def test_the_site_file_of_every_kind_loads(tmp_path):
             site = load_site(bench.write_site(tmp_path, by_name={"pv01": {"weight": 2}}))
     assert [each.name for each in site.devices] == list(bench.devices)
     assert [each.url.partition(":")[0] for each in site.inverters[:3]] == ["tcp", "rtu", "rtu+tcp"]
-    assert [each.name for each in site.inverters if each.allow_no_revert] == ["pv05", "pv10", "pv11"]
+    untimed = {bench.plan.placements[each.name].kind for each in site.inverters if each.allow_no_revert}
+    growatts = {"growatt", "growatt-min", "growatt-legacy"}
+    assert untimed == {"sma", "kostal", "opendtu", "ahoydtu", "sungrow-sg", *growatts}
     assert (site.mode, site.inverters[0].weight) == ("active", 2)
     names = [[each.name for each in devices] for devices in (site.inverters, site.meters)]
     assert read_sensitivity(site.control.sensitivity, *names).matrix == pytest.approx(

@@ -11,6 +11,7 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.config.toml.shape import field_keys, homes
 from edge_ctrl.control.signals import Alarm
 from edge_ctrl.observe.severity import SEVERITY_OF
+from tests.docs import makes_table
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,6 +54,10 @@ def test_each_behaviour_from_the_field_names_tests_that_exist():
     names = re.findall(r"`(\w+)`", " ".join(rows))
     assert names
     assert [name for name in names if not re.search(rf"def test_\w*{name}", tests)] == []
+
+
+def test_the_table_of_makes_is_that_of_the_shipped_maps():
+    assert makes_table.PAGE.read_text() == makes_table.page_with_table(), "python -m tests.docs.makes_table"
 
 
 def test_the_developers_page_names_files_that_exist():

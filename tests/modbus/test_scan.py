@@ -89,7 +89,7 @@ async def test_a_range_drafts_a_site_file_that_works(tmp_path):
     ):
         assert words in result.stdout
     assert result.stderr.splitlines() == [
-        "Unit 3 is left out: unit 3 has no SunSpec marker at 40000, 0 or 50000."
+        "Unit 3 is left out: unit 3 has no SunSpec marker at 40000, 0 or 50000, and fits no shipped map."
     ]
 
 

@@ -70,6 +70,18 @@ class OtherLimit(NamedTuple):
     register: Number
     kw_per_raw: float
     no_value: tuple[int, ...] = ()
+    mirror_base: tuple[Number, float] | None = None
+    """Another rating that it may be a share of, and the factor that turns that into kW per raw unit."""
+
+    def registers(self) -> list[Number]:
+        return [self.register, self.mirror_base[0]] if self.mirror_base else [self.register]
+
+    def mirrors(self, held: Held, limit_kw: float, step_kw: float) -> bool:
+        scales = [self.kw_per_raw]
+        if self.mirror_base and (base := held.get(self.mirror_base[0])):
+            scales.append(base * self.mirror_base[1])
+        raw = held.get(self.register) or 0
+        return any(abs(raw * scale - limit_kw) <= max(scale, step_kw) + _SLACK for scale in scales)
 
 
 class Range(NamedTuple):
@@ -154,8 +166,8 @@ class ControlPoint:
         optional = (register for register in (self.timer, self.revert_value) if register)
         guarded = (register for guard in self.guards for register in guard.registers())
         second = self.second_fallback.registers() if self.second_fallback else []
-        settings, limits = dict(self.settings), (each.register for each in self.other_limits)
-        return [*switches, *optional, *settings, *guarded, *second, *limits]
+        limits = (register for each in self.other_limits for register in each.registers())
+        return [*switches, *optional, *dict(self.settings), *guarded, *second, *limits]
 
     def is_neutral(self, raw: float) -> bool:
         """A limit above 100 % is as good as none."""
@@ -176,12 +188,11 @@ class ControlPoint:
         """Says which other register holds a limit. One that only mirrors `value` is no second limit."""
         rated_kw = self.neutral * self.step_up
         value_kw = (held.get(self.value) or 0) * self.step_up
-        for register, kw_per_raw, no_value in self.other_limits:
-            if (raw := held.get(register)) is None or raw in no_value:
+        for each in self.other_limits:
+            if (raw := held.get(each.register)) is None or raw in each.no_value:
                 continue
-            is_mirror = abs(raw * kw_per_raw - value_kw) <= max(kw_per_raw, self.step_up) + _SLACK
-            if raw * kw_per_raw < rated_kw - _SLACK and not is_mirror:
-                return f"the limit at {register.address} is {raw:g}"
+            if raw * each.kw_per_raw < rated_kw - _SLACK and not each.mirrors(held, value_kw, self.step_up):
+                return f"the limit at {each.register.address} is {raw:g}"
         return None
 
     def has_restricting_fallback(self, held: Held) -> bool:
@@ -191,6 +202,9 @@ class ControlPoint:
             return False
         switch = self.revert_enable
         is_armed = held.get(switch.register) == switch.on if switch else bool(held.get(self.timer))
+        if self.enable and self.enables_first and held.get(self.enable.register) == self.enable.off:
+            # Such a device takes no value while it is disabled, and so no fallback either.
+            return False
         is_neutral = self.is_neutral(raw / self.revert_raw_per_raw) or raw == self.disarmed()[register]
         return is_armed and self.is_selected(held) and not is_neutral
 

@@ -29,6 +29,21 @@ class Replaceable(NamedTuple):
         )
 
 
+class LimitElsewhere(NamedTuple):
+    """A register through which someone else may limit the power."""
+
+    point: Scaled
+    base: QBase
+    mirror_base: Scaled | None = None
+    """A rating in watts that the percentage may refer to instead."""
+
+    def other_limit(self, bases: Ratings) -> OtherLimit:
+        point, second = self.point, self.mirror_base
+        kw_per_raw = (bases_of(self.base, bases)[0] or 0) / 100 / point.gain
+        mirror_base = (second.register, 1e-3 / second.gain / 100 / point.gain) if second else None
+        return OtherLimit(point.register, kw_per_raw, point.no_value, mirror_base)
+
+
 @dataclass(frozen=True, slots=True)
 class CommandRegisters:
     value: Scaled
@@ -47,7 +62,7 @@ class CommandRegisters:
     enable_is_mode: bool = False
     """Any value of the enable but on and off is someone else's mode."""
     lease_range_s: tuple[float, float] = (0.0, math.inf)
-    other_limits: tuple[tuple[Scaled, QBase], ...] = ()
+    other_limits: tuple[LimitElsewhere, ...] = ()
     preconditions: tuple[Check, ...] = ()
     changes_per_hour: float | None = None
     needs_sign: bool = False
@@ -96,10 +111,7 @@ class CommandRegisters:
             side_settings=self.side_settings,
             enables_first=self.enables_first,
             lease_range_s=self.lease_range_s,
-            other_limits=tuple(
-                OtherLimit(point.register, (bases_of(base, bases)[0] or 0) / 100 / point.gain, point.no_value)
-                for point, base in self.other_limits
-            ),
+            other_limits=tuple(each.other_limit(bases) for each in self.other_limits),
         )
         return [control_point]
 

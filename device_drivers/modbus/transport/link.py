@@ -22,7 +22,7 @@ class ModbusLink:
         self._turnstile = turnstile or asyncio.Lock()
         self.unit_ids: set[int] = set()
         self.silent_unit_ids: set[int] = set()
-        self._request_gap_s = self._connect_delay_s = 0.0
+        self.request_gap_s = self._connect_delay_s = 0.0
         self._users: set[object] = set()
         self._connection: Connection | None = None
         self._opening = asyncio.Lock()
@@ -32,7 +32,7 @@ class ModbusLink:
     def enrol(self, unit_id: int, request_gap_s: float, connect_delay_s: float) -> None:
         """The link keeps to the slowest pace that any of its units asks for."""
         self.unit_ids.add(unit_id)
-        self._request_gap_s = max(self._request_gap_s, request_gap_s)
+        self.request_gap_s = max(self.request_gap_s, request_gap_s)
         self._connect_delay_s = max(self._connect_delay_s, connect_delay_s)
         if self._connection is not None:
             self._connection.slow_down(request_gap_s)
@@ -72,7 +72,7 @@ class ModbusLink:
 
     async def _open(self, timeout_s: float) -> Connection:
         loop, endpoint = asyncio.get_running_loop(), self.endpoint
-        connection = Connection(endpoint, self._request_gap_s, self._connect_delay_s)
+        connection = Connection(endpoint, self.request_gap_s, self._connect_delay_s)
         if isinstance(endpoint, SerialEndpoint):
             SerialPort(endpoint, connection)
         else:

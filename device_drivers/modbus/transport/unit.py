@@ -66,6 +66,10 @@ class Unit:
         self._timeout_s = self._given_timeout_s or (_TIMEOUT_SHARED_S if is_shared else _TIMEOUT_ALONE_S)
         self._connection = await self._link.join(self, self._timeout_s)
 
+    @property
+    def request_gap_s(self) -> float:
+        return self._link.request_gap_s
+
     def slow_down(self, request_gap_s: float = 0.0, connect_delay_s: float = 0.0) -> None:
         """Keep at least to this pace from now on. It is for a scan, which learns the make as it goes."""
         self._link.enrol(self.id, request_gap_s, connect_delay_s)

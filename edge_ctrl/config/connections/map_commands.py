@@ -8,7 +8,7 @@ from typing import Literal
 from pydantic import Field
 
 from device_drivers.modbus.commands.control_point import Switch
-from device_drivers.modbus.mapped.layout import CommandRegisters, Replaceable
+from device_drivers.modbus.mapped.layout import CommandRegisters, LimitElsewhere, Replaceable
 from device_drivers.modbus.registers import FORMATS, NumberType
 from device_drivers.profiles import QBase
 from edge_ctrl.config.connections.map_points import CheckPoint, Gained, RegisterPlace, WordOrder
@@ -81,6 +81,15 @@ class OtherLimitPoint(Gained):
     unit: Literal["w", "pct_rated_w"]
     gain: float = Field(1.0, ge=1e-6, le=1e9)
     no_value: tuple[int, ...] = ()
+    mirror_base_w: Gained | None = None
+
+    def conflicts(self) -> Iterator[Conflict]:
+        if self.mirror_base_w and self.unit == "w":
+            yield Conflict("mirror_base_w", "mirror_base_w has no effect on a limit in watts", "Remove it.")
+
+    def limit(self, order: WordOrder) -> LimitElsewhere:
+        point, base = self.scaled(order)._replace(no_value=self.no_value), self.mirror_base_w
+        return LimitElsewhere(point, _BASES[self.unit], base.scaled(order) if base else None)
 
 
 class _CommandTable(Gained):
@@ -141,10 +150,7 @@ class LimitTable(_CommandTable):
     other_limits: tuple[OtherLimitPoint, ...] = ()
 
     def command(self, order: WordOrder) -> CommandRegisters:
-        other_limits = tuple(
-            (each.scaled(order)._replace(no_value=each.no_value), _BASES[each.unit])
-            for each in self.other_limits
-        )
+        other_limits = tuple(each.limit(order) for each in self.other_limits)
         return replace(super().command(order), other_limits=other_limits)
 
 
