@@ -12,8 +12,9 @@ from simulators.network.synthetic_feeders import radial_feeder
 from simulators.plant.setup import GridEvent, Meter, PlantSetup
 from simulators.plant.simulation import Plant
 from simulators.sunspec.makes import Chain
+from simulators.vendors.catalogue import COMMANDED, READ_ONLY, turnaround_s
 from tests.campaign import memory_broker
-from tests.campaign.terms import Terms, has_timer
+from tests.campaign.terms import VENDORS, Terms, has_timer
 
 STORM_S = 180.0
 """Every fault and every action is over by then."""
@@ -42,6 +43,9 @@ _NUMBERS = {
 }
 # These reach the fallbacks and the rules of ownership, so they come more often.
 _FAVOURITES = ("disconnect", "hang", "zero_readings", "misread_voltage", "frozen", "foreign_limit", "reboot")
+_VENDOR_SHARE = 0.3
+_VENDOR_KINDS = (*READ_ONLY, *COMMANDED, *2 * ("huawei", "solaredge", "sungrow-sg"), "huawei", "solaredge")
+_OTHER_KINDS = (*(kind for kind in INVERTER_KINDS if kind not in VENDORS), "sunspec_1xx", "sunspec_7xx", "sunspec_7xx")
 ACTIONS = ("stop", "kill", "kill", "crash", "hang", "freeze", "reload", "reload", "release", "rival", "cut")
 
 
@@ -148,7 +152,7 @@ def _bench(chance, setup):
     transport = chance.choice(("tcp", "tcp", "rtu+tcp"))
     devices = [{"name": each.name, "kind": chance.choice(METER_KINDS)} for each in setup.meters]
     for inverter in setup.inverters:
-        kind = chance.choice((*INVERTER_KINDS, "sunspec_1xx", "sunspec_7xx", "sunspec_7xx"))
+        kind = chance.choice(_VENDOR_KINDS if chance.random() < _VENDOR_SHARE else _OTHER_KINDS)
         device = {"name": inverter.name, "kind": kind}
         if kind.startswith("sunspec"):
             options = {
@@ -158,7 +162,8 @@ def _bench(chance, setup):
                 "max_read_registers": 40,
             }
             device |= {key: value for key, value in options.items() if chance.random() < 0.15}
-        if kind not in MQTT_KINDS and chance.random() < 0.4:
+        # A make that needs pauses would slow down everything on a shared link.
+        if kind not in MQTT_KINDS and not turnaround_s(kind) and chance.random() < 0.4:
             device["link"] = "gateway"
         devices.append(device)
     return BenchConfig(transport=transport, broker=memory_broker.URL, publish_period_s=1.0, device=devices)
@@ -198,7 +203,7 @@ def _inverter_keys(chance, inverter, placed):
         options["q_max_kvar"] = q_max_kvar * chance.uniform(0.3, 0.9)
         options["q_ramp_kvar_per_s"] = q_max_kvar * chance.uniform(0.02, 0.1)
     keys = {key: round(value, 3) for key, value in options.items() if chance.random() < 0.15}
-    if chance.random() < 0.06:
+    if chance.random() < 0.06 or placed.kind in READ_ONLY:
         keys["mode"] = "shadow"
     if not has_timer(placed) and chance.random() < 0.15:
         keys["allow_no_revert"] = False

@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass
 
+from simulators.vendors.catalogue import COMMANDED, READ_ONLY
+
 DTUS = ("opendtu", "ahoydtu")
-_FLOOR_SHARE = {"fronius": 0.1, "kaco": 0.01, "ahoydtu": 0.02}
+VENDORS = (*COMMANDED, *READ_ONLY)
+"""None of them may get a Q, since no `verify` has measured its sign."""
+_FLOOR_SHARE = {"fronius": 0.1, "kaco": 0.01, "ahoydtu": 0.02, "huawei": 0.01}
+_SHORTEST_LEASE_S = {"huawei": 60}
 
 
 def has_timer(placed):
-    return placed.kind not in ("sma", *DTUS) and placed.options.revert_timer is not False
+    if placed.kind in VENDORS:
+        return placed.kind in ("huawei", "solaredge")
+    return placed.kind not in ("sma", "kostal", *DTUS) and placed.options.revert_timer is not False
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,9 @@ class Terms:
     def stale_s(self):
         return self.watchdog["stale_after_s"]
 
+    def lease_on(self, placed):
+        return max(self.lease_s, _SHORTEST_LEASE_S.get(placed.kind, 0))
+
     def is_shadow(self, name):
         return not self.is_active or self.by_name[name].get("mode") == "shadow"
 
@@ -38,7 +48,7 @@ class Terms:
     def range_of(self, quantity, inverter, placed):
         keys = self.by_name[inverter.name]
         if quantity == "q":
-            most_kvar = 0 if placed.kind in DTUS else keys.get("q_max_kvar", inverter.q_max_kvar)
+            most_kvar = 0 if placed.kind in (*DTUS, *VENDORS) else keys.get("q_max_kvar", inverter.q_max_kvar)
             return -most_kvar, most_kvar
         floor_kw = inverter.rated_kw * _FLOOR_SHARE.get(placed.kind, 0)
         return max(keys.get("p_min_kw", 0), floor_kw), keys.get("p_max_kw", inverter.rated_kw)

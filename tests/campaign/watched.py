@@ -4,7 +4,8 @@ import asyncio
 import math
 
 from simulators.sunspec.controls_704 import DerControls
-from tests.campaign.terms import DTUS, has_timer
+from simulators.vendors.catalogue import COMMANDED
+from tests.campaign.terms import DTUS, VENDORS, has_timer
 
 # These take the connection down or hold it up, and so reach every device behind it.
 _OF_THE_LINK = {"delay", "late_replies", "resets", "idle_close", "slow_start", "wrong_transaction_id"}
@@ -12,6 +13,7 @@ _UNREACHABLE = {"disconnect", "hang", "reboot"}
 _ONLY_IN_READINGS = {"frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"}
 HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
+_IN_WHOLE_PERCENT = ("kostal", "growatt")
 _SAMPLES_TO_KNOW = 30
 _FULL_OUTPUT_SHARE = (0.99, 1.1)
 
@@ -112,7 +114,7 @@ class Quantity:
         inverter = owner.device
         self.channel = getattr(inverter, name)
         self.rating = inverter.rated_kw if name == "p" else inverter.q_max_kvar
-        coarse = owner.placed.options.percent_scale_factor == 0
+        coarse = owner.placed.options.percent_scale_factor == 0 or owner.placed.kind.startswith(_IN_WHOLE_PERCENT)
         self.tolerance = inverter.rated_kw * (0.0115 if coarse else 0.0025)
         """A step of its register, and the rounding of its rating."""
         self.told = None
@@ -151,10 +153,10 @@ class WatchedInverter(WatchedDevice):
         kind = self.placed.kind
         self.p, self.q = self.quantities = Quantity("p", self), Quantity("q", self)
         self.has_timer = has_timer(self.placed)
-        self.has_off = kind not in ("sma", "sma_native", *DTUS)
-        self.reads_back = self.placed.is_sunspec and kind != "sma"
+        self.has_off = kind not in ("sma", "sma_native", "kostal", *DTUS)
+        self.reads_back = (self.placed.is_sunspec and kind != "sma") or kind in COMMANDED
         self.stores_fallback = self.has_timer and (
-            kind == "sma_native" or isinstance(self.device.firmware, DerControls)
+            kind in ("sma_native", "solaredge") or isinstance(self.device.firmware, DerControls)
         )
         self.foreign_kw, self.foreign_at_s, self.ours_before_foreign_kw = None, -math.inf, None
         self.commanded_at_s = [-math.inf]
@@ -176,6 +178,8 @@ class WatchedInverter(WatchedDevice):
         firmware = self.device.firmware
         if self.placed.kind == "sma_native":
             return firmware.settings
+        if self.placed.kind in VENDORS:
+            return dict(firmware.table.settings) if self.placed.kind in COMMANDED else {}
         if self.shows_own_map:
             return firmware.own_map.settings
         names = firmware.block.accepted if self.placed.is_sunspec else ()
@@ -197,8 +201,9 @@ class WatchedInverter(WatchedDevice):
 
     @property
     def overstates_rating(self):
-        """Only on this make does the fault reach the rating that percentages refer to."""
-        return self.placed.kind == "sma_native" and self.device.faults.factor("misread_rating") > 1
+        """Only on these makes does the fault reach the rating that percentages refer to."""
+        is_in_percent = self.placed.kind in ("sma_native", *COMMANDED) and self.placed.kind != "huawei"
+        return is_in_percent and self.device.faults.factor("misread_rating") > 1
 
     @property
     def is_limited_by_another(self):

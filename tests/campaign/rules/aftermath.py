@@ -92,7 +92,7 @@ class Aftermath:
 
     async def departure(self):
         witness = self._witness
-        await asyncio.sleep(witness.terms.lease_s + 1)
+        await asyncio.sleep(max(witness.terms.lease_on(each.placed) for each in witness.inverters) + 1)
         for watched in witness.inverters:
             for quantity in watched.quantities if watched.has_timer else ():
                 holds = quantity.is_free(quantity.value) or is_stored_fallback(witness, watched, quantity)

@@ -24,7 +24,7 @@ def command_is_a_lease(witness, watched):
     """Whenever the controller might die, a timer is running that would end what it commanded."""
     if not watched.has_timer or "dead_revert_timer" in watched.kinds:
         return
-    longest_s = max(terms.lease_s for terms in witness.all_terms)
+    longest_s = max(terms.lease_on(watched.placed) for terms in witness.all_terms)
     for quantity in watched.quantities:
         value, left_s = quantity.value, quantity.channel.lease_left_s
         if quantity.is_free(value) or (quantity.name == "p" and watched.is_limited_by_another):
