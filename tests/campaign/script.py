@@ -45,7 +45,12 @@ _NUMBERS = {
 _FAVOURITES = ("disconnect", "hang", "zero_readings", "misread_voltage", "frozen", "foreign_limit", "reboot")
 _VENDOR_SHARE = 0.3
 _VENDOR_KINDS = (*READ_ONLY, *COMMANDED, *2 * ("huawei", "solaredge", "sungrow-sg"), "huawei", "solaredge")
-_OTHER_KINDS = (*(kind for kind in INVERTER_KINDS if kind not in VENDORS), "sunspec_1xx", "sunspec_7xx", "sunspec_7xx")
+_OTHER_KINDS = (
+    *(kind for kind in INVERTER_KINDS if kind not in VENDORS),
+    "sunspec_1xx",
+    "sunspec_7xx",
+    "sunspec_7xx",
+)
 ACTIONS = ("stop", "kill", "kill", "crash", "hang", "freeze", "reload", "reload", "release", "rival", "cut")
 
 

@@ -114,7 +114,9 @@ class Quantity:
         inverter = owner.device
         self.channel = getattr(inverter, name)
         self.rating = inverter.rated_kw if name == "p" else inverter.q_max_kvar
-        coarse = owner.placed.options.percent_scale_factor == 0 or owner.placed.kind.startswith(_IN_WHOLE_PERCENT)
+        coarse = owner.placed.options.percent_scale_factor == 0 or owner.placed.kind.startswith(
+            _IN_WHOLE_PERCENT
+        )
         self.tolerance = inverter.rated_kw * (0.0115 if coarse else 0.0025)
         """A step of its register, and the rounding of its rating."""
         self.told = None

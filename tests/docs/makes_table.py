@@ -38,7 +38,13 @@ def table():
     rows = []
     for name, file in sorted(files.items(), key=lambda each: (each[1].kind, not each[1].p_limit)):
         products = f"{file.manufacturer}{' meter' * (file.kind == 'meter')}: {'; '.join(file.products)}"
-        cells = (products, _reads(file.read), _commands(file), " ".join(file.caveats), ", ".join(file.sources))
+        cells = (
+            products,
+            _reads(file.read),
+            _commands(file),
+            " ".join(file.caveats),
+            ", ".join(file.sources),
+        )
         rows.append(f"| `{name}` | {' | '.join(cells)} |\n")
     return _HEAD + "".join(rows)
 

@@ -45,7 +45,9 @@ async def one_of(kind, plant=None, **bench_keys):
 
 
 def serving(bench, folder, watchdog=None, **keys):
-    return RunningService(bench.write_site(folder, control=FIELD_TIMING, watchdog=watchdog, each_inverter=keys))
+    return RunningService(
+        bench.write_site(folder, control=FIELD_TIMING, watchdog=watchdog, each_inverter=keys)
+    )
 
 
 def table_of(bench, device):
@@ -99,7 +101,9 @@ async def test_a_device_that_fits_two_maps_is_asked_about():
             table_of(bench, inverter).show(INPUT, address, U16, 2280)
         for address in (11, 12):
             table_of(bench, inverter).show(INPUT, address, U16, 0)
-        with pytest.raises(RunError, match=r"growatt \(running, 248.*growatt-legacy \(running, 228.*--register"):
+        with pytest.raises(
+            RunError, match=r"growatt \(running, 248.*growatt-legacy \(running, 228.*--register"
+        ):
             await scanned(bench, inverter)
         assert (await scanned(bench, inverter, choose=lambda ask: ask.found[0])).recognised_as == "growatt"
 

@@ -6,7 +6,7 @@ from tests.campaign.watched import HARMLESS, now_s
 
 _CURVE_SWITCHES = {"126.ModEna", "705.Ena"}
 _NOT_OURS = ("WMax", "Conn", "OutPFSet", "OutPFSet_Ena", "40212", "40214", "40202", "40204")
-# Huawei's percentage, SolarEdge's simple limit, commit and its switch, Sungrow's stop, Growatt's off and memory.
+# Huawei's percentage, SolarEdge's simple limit and commit, and what stops a Sungrow or a Growatt.
 _NOT_OURS += ("40125", "61441", "61696", "61762", "5005", "0", "2")
 # After one of these a client cannot know what a setting holds, and may have to write it again.
 _UNCONFIRMED = (
