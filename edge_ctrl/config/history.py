@@ -22,7 +22,7 @@ class HistoryConfig(Section):
     def effective_batch_s(self, control: ControlConfig, running_s: float) -> float:
         """The time between saves.
 
-        By default it starts at ten periods and grows to a minute, so that a kill loses only a small part even
-        of a short run.
+        By default it starts at 60 periods or 15 s, whichever is shorter, and grows to a minute. A kill then
+        loses only a small part even of a short run.
         """
-        return self.batch_s or min(max(10 * control.period_s, running_s / 20), 60)
+        return self.batch_s or min(max(min(60 * control.period_s, 15), running_s / 20), 60)

@@ -159,7 +159,7 @@ async def test_nothing_is_written_without_a_state_dir_or_when_switched_off(tmp_p
 
 @pytest.mark.parametrize(
     ("period_s", "inverters", "interval_s", "batch_s"),
-    [(1, 25, 5, 10), (0.25, 250, 10, 2.5), (30, 2, 30, 60)],
+    [(1, 25, 5, 15), (0.1, 250, 10, 6), (30, 2, 30, 15)],
 )
 def test_the_defaults_scale_with_the_site(tmp_path, period_s, inverters, interval_s, batch_s):
     site = write_site(tmp_path, period_s=period_s)
