@@ -109,5 +109,5 @@ async def test_a_collapse_of_the_feeder_ends_the_wait_and_is_raised():
 def test_the_manual_names_every_key_kind_and_fault():
     manual = (Path(__file__).parents[2] / "docs" / "bench.md").read_text()
     keys = [key for model in (BenchConfig, BenchDeviceConfig, FaultConfig) for key in model.model_fields]
-    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    named = set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
     assert {*keys, *INVERTER_KINDS, *METER_KINDS, *get_args(FaultKind)} - named == set()
