@@ -1,6 +1,6 @@
 """Measures how well the band objective holds the band, and what it curtails against the optimum.
 
-    python benchmarks/control_quality.py [--learn] [CASE ...]
+    python benchmarks/control_quality.py [--learn] [--fair] [CASE ...]
 
 The cases are the example feeders, the UNICORN scenarios and the street where ../shared holds them, and
 feeders generated from seeds. Every one runs through `edge-ctrl study`'s own code with automatic gains.
@@ -190,6 +190,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="CASE", help=f"default: {' '.join(cases(0))}")
     parser.add_argument("--seed", type=int, default=100, help="for the generated feeders")
     parser.add_argument("--learn", action="store_true", help='with initial_model = "none" and learn = true')
+    parser.add_argument("--fair", action="store_true", help='with sharing = "fair"')
     parser.add_argument(
         "--method",
         action="append",
@@ -204,6 +205,8 @@ def main() -> None:
     print("|---" * len(HEADINGS) + "|")
     for name in arguments.names or known:
         scenario = from_nothing(known[name]()) if arguments.learn else known[name]()
+        if arguments.fair:
+            scenario = replace(scenario, control=scenario.control.model_copy(update={"sharing": "fair"}))
         print("\n".join(measure(name, scenario, arguments.method or METHODS)), flush=True)
 
 

@@ -78,7 +78,8 @@ class ControlLoop:
         if snapshot.measurements is not self._controller.measurements:
             self._controller = _controller_for(self.loaded, snapshot.measurements)
             self._state = self._controller.adopt(self._state)
-        self._state, decision = self._controller.step(self._state, self._energy.with_costs(snapshot))
+        snapshot = self._energy.with_costs(snapshot)
+        self._state, decision = self._controller.step(self._state, snapshot)
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & (decision.quality[: len(pausing)] != Quality.GOOD)

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_ctrl.control.arrays import Floats, clamp
+from edge_ctrl.control.arrays import Floats
 
 _HOUR_S = 3600.0
 _MEMORY_S = 3 * 24 * _HOUR_S
-_EXPONENT = 2.0
-_SMALL_SHARE = 0.02
-_FACTOR_RANGE = (0.25, 4.0)
+# The cost rises so steeply that it moves loss away from the worst-hit inverters, and leaves the cheapest
+# choice among all the others as it was.
+_EXPONENT = 3
+# A lost share below this is not worth moving.
+_SMALL_SHARE = 0.01
+# An inverter that alone can hold a voltage must still do so.
+_LARGEST_FACTOR = 16.0
 
 
 class Shares(NamedTuple):
@@ -31,9 +35,14 @@ def add_to_shares(old: Shares, lost_kw: Floats, available_kw: Floats, elapsed_s:
 
 
 def cost_factor(shares: Shares) -> Floats | None:
-    """Per inverter: what multiplies its cost of curtailment. None while nothing has been lost."""
+    """Per inverter: what multiplies its cost of curtailment. None while nothing has been lost.
+
+    It is never below 1, because the controller takes a cheaper move for one that costs no energy.
+    """
     if not (lost_kwh := shares.lost_kwh.sum()) > 0:
         return None
     share = shares.lost_kwh / np.maximum(shares.available_kwh, 1e-9)
+    # Each inverter counts by what it has lost, so that those that are never needed do not lower this.
     usual_share = share.dot(shares.lost_kwh) / lost_kwh
-    return clamp(((share + _SMALL_SHARE) / (usual_share + _SMALL_SHARE)) ** _EXPONENT, *_FACTOR_RANGE)
+    factor: Floats = np.minimum(1 + (share / (usual_share + _SMALL_SHARE)) ** _EXPONENT, _LARGEST_FACTOR)
+    return factor

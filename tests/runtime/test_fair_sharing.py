@@ -1,0 +1,67 @@
+"""`sharing = "fair"` in the service, judged by the bench's truth."""
+
+import asyncio
+
+import numpy as np
+import pytest
+
+from edge_ctrl.control.energy.fairness import add_to_shares, cost_factor, no_shares
+from tests.runtime.rig import slow_bench, write_site
+from tests.support.service import RunningService, slow_latch
+from tests.support.virtual_time import in_virtual_time, virtual_wall_clock
+
+
+@pytest.fixture(autouse=True)
+def _quick():
+    with slow_latch(5):
+        yield
+
+
+async def lost_shares(bench, seconds):
+    score = bench.plant.score
+    lost_kwh, available_kwh = score.curtailed_kwh.copy(), score.available_kwh.copy()
+    await asyncio.sleep(seconds)
+    return (score.curtailed_kwh - lost_kwh) / (score.available_kwh - available_kwh)
+
+
+@pytest.mark.parametrize("method", ["ridge", "lasso"])
+@in_virtual_time
+async def test_the_worst_hit_roof_is_relieved_and_the_band_still_held(tmp_path, method):
+    worst = {}
+    for sharing in ("least", "fair"):
+        (folder := tmp_path / sharing).mkdir()
+        async with slow_bench(6, v_peak_pu=1.16) as bench:
+            async with RunningService(
+                write_site(bench, folder, control={"method": method, "sharing": sharing})
+            ):
+                await asyncio.sleep(60)
+                outside_s = bench.plant.score.outside_s
+                worst[sharing] = (await lost_shares(bench, 90)).max()
+                assert bench.plant.score.outside_s == outside_s
+    assert worst["fair"] < 0.8 * worst["least"]
+
+
+@in_virtual_time
+async def test_a_restart_after_a_kill_begins_with_the_costs_that_were_learned(tmp_path):
+    with virtual_wall_clock():
+        async with slow_bench(6, v_peak_pu=1.16) as bench:
+            site, records = write_site(bench, tmp_path, control={"sharing": "fair"}), []
+            async with RunningService(site) as running:
+                shares = await lost_shares(bench, 110)
+                await running.kill()
+            learned = running.record.snapshot.cost_factor
+            async with RunningService(site, [records.append]):
+                await asyncio.sleep(3)
+    assert (learned.argmax(), learned.max() > 1.5 * learned.min()) == (shares.argmax(), True)
+    assert records[0].snapshot.cost_factor == pytest.approx(learned, rel=0.1)
+
+
+def test_a_loss_still_counts_after_two_days_and_is_forgotten_after_a_month():
+    hour_s, available_kw = 3600.0, np.full(2, 5.0)
+    shares, ratios = add_to_shares(no_shares(2), np.array([4.0, 0.0]), available_kw, 6 * hour_s), []
+    for _ in range(30):
+        shares = add_to_shares(shares, np.zeros(2), np.zeros(2), 18 * hour_s)
+        shares = add_to_shares(shares, np.full(2, 0.1), available_kw, 6 * hour_s)
+        ratios.append(np.divide(*cost_factor(shares)))
+    assert ratios[1] > 1.5
+    assert ratios[-1] == pytest.approx(1, abs=0.01)
