@@ -25,6 +25,9 @@ from edge_ctrl.problems import RunError
 
 NOON_S = 1_781_870_400.0  # 2026-06-19T12:00:00Z
 MARKUP = "=<img src=x onerror=alert(1)>\"\\'); DROP TABLE events;--"
+# The options of `write_site` for limits at a meter named "head".
+HEAD = {"by_name": {"head": {"export_max_kw": 100, "current_max_a": 200}}}
+HEAD |= {"watchdog": {"fallback": "fixed", "fallback_p_pct": 0}}
 
 
 def write_site(folder, inverters=("pv1", "pv2"), meters=(), *, mode="active", listen="off", **options):

@@ -9,9 +9,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from device_drivers.contract import Description, Ratings, Setpoint
 from edge_ctrl.control.signals import Quality, Reason
+from edge_ctrl.observe.orders import OrderStatus
 from edge_ctrl.observe.status.document import status_of
 from edge_ctrl.observe.web import server
-from tests.observe.records import MARKUP, connect, get, observed, send, write_site
+from tests.observe.records import HEAD, MARKUP, connect, get, observed, send, write_site
 from tests.support.waiting import until
 
 ANY_PORT = "127.0.0.1:0"
@@ -27,6 +28,14 @@ async def cycles(tmp_path):
 
 async def get_json(url, path):
     return json.loads((await get(url, path))[2])
+
+
+def metric_values(body):
+    return {
+        (sample.name.removeprefix("edge_ctrl_"), *sample.labels.values()): sample.value
+        for family in text_string_to_metric_families(body.decode())
+        for sample in family.samples
+    }
 
 
 async def test_status_says_what_each_device_does_and_why(cycles):
@@ -75,11 +84,7 @@ async def test_prometheus_reads_the_metrics(cycles):
     cycles.run(36, v_pu=[1.01, 1.06, 1.3], quality=[0, 0, Quality.STALE], **CURTAILED)
     _, headers, body = await get(cycles.url, "/metrics")
     assert headers["Content-Type"].startswith("text/plain; version=0.0.4")
-    values = {
-        (sample.name.removeprefix("edge_ctrl_"), *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(body.decode())
-        for sample in family.samples
-    }
+    values = metric_values(body)
     expected = {
         ("cycles_total",): 37,
         ("missed_cycles_total",): 0,
@@ -195,3 +200,29 @@ async def test_a_reload_opens_and_closes_the_port(tmp_path):
         cycles.reload(write_site(tmp_path))
         cycles.run()
         await until(lambda: not cycles.observing.page_url, "the port to close")
+
+
+async def test_phases_flows_means_and_orders_reach_the_metrics(tmp_path):
+    site = write_site(tmp_path, meters=["head"], listen=ANY_PORT, control={"average_s": 600}, **HEAD)
+    orders = [
+        OrderStatus("operator", "export", kw, None, False, kw == 60, 50, "met", None) for kw in (60, 90)
+    ]
+    async with observed(site) as cycles:
+        given = {"lost_kw": [0, np.nan], "model_known": [0.9, 0.25], "orders": orders}
+        cycles.run(v_pu=1.06, mean_pu=1.04, unbalance_pu=0.02, export_kw=50, current_a=80, **given)
+        values = metric_values((await get(cycles.observing.page_url, "/metrics"))[2])
+    expected = {
+        ("phase_voltage_pu", "pv1", "b"): 1.04,
+        ("phase_voltage_mean_pu", "pv1", "b"): 1.02,
+        ("voltage_mean_high_pu", "pv1"): 1.04,
+        ("phase_current_a", "head", "a"): 79,
+        ("phase_export_kw", "head", "b"): 25,
+        ("export_kw", "head"): 50,
+        ("export_max_kw", "head"): 100,
+        ("current_max_a", "head"): 200,
+        ("order_limit_kw", "operator", "export"): 60,
+        ("model_known", "pv2", "active"): 0.25,
+        ("loss_unknown", "pv2", "active"): 1,
+    }
+    assert {key: values[key] for key in expected} == pytest.approx(expected)
+    assert ("curtailed_kw", "pv2", "active") not in values

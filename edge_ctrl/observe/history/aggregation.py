@@ -16,6 +16,7 @@ from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, column_of
 from edge_ctrl.observe.history.orders import order_columns
 from edge_ctrl.observe.history.phases import phase_columns
+from edge_ctrl.observe.limits import voltage_excess_pu
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 
@@ -121,7 +122,11 @@ def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     measurements = snapshots[0].measurements
     values = np.array([snapshot.values for snapshot in snapshots])
     values[~(good[:, measurements.device] & (np.abs(values) < ABSURD))] = np.nan
+    beyond = outside
+    if site.control.average_s:
+        beyond = np.array([voltage_excess_pu(record) for record in records]) > 0
     return phase_columns(site, measurements, values, span_s) | {
+        "site_beyond_limit_s": beyond.any(axis=1) * span_s[:, 0],
         "site_good_s": good.any(axis=1) * span_s[:, 0],
         "site_outside_s": outside.any(axis=1) * span_s[:, 0],
         "answering_s": (age_s <= site.timeouts.stale_after_s) * span_s,

@@ -11,9 +11,9 @@ from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history.aggregation import ABSURD
+from edge_ctrl.observe.limits import mean_voltages_pu, meter_limits, voltage_excess_pu
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for, phrase_in_shadow
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
-from edge_ctrl.observe.status.limits import mean_voltages_pu, meter_limits, voltage_excess_pu
 from edge_ctrl.tables.measurement import Phase, Quantity
 
 Json = dict[str, Any]
@@ -111,11 +111,16 @@ def _devices(record: CycleRecord) -> list[Json]:
 def _add_phases(devices: list[Json], record: CycleRecord) -> None:
     """Every device gets its voltages by phase, and a meter whose flows are watched gets those too."""
     measurements, values = record.snapshot.measurements, numbers(record.snapshot.values, 5)
+    means = record.decision.mean_values
+    means_pu = [None] * len(values) if means is None else numbers(means, 5)
     for device in devices:
         device["phase_v_pu"] = {}
-    for index, row, value in zip(measurements.device.tolist(), measurements.rows, values, strict=True):
+    rows = zip(measurements.device.tolist(), measurements.rows, values, means_pu, strict=True)
+    for index, row, value, mean_pu in rows:
         if row.phase is not Phase.ALL:
             devices[index].setdefault(_PHASE_KEYS[row.quantity], {})[row.phase.value] = value
+            if row.is_voltage and means is not None:
+                devices[index].setdefault("phase_v_mean_pu", {})[row.phase.value] = mean_pu
         elif row.quantity is Quantity.POWER_KW:
             devices[index]["export_kw"] = value
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Literal
 
 from edge_ctrl.config.site import Site
+from edge_ctrl.observe.limits import Excursions
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.observe.status.address import site_id
 from edge_ctrl.observe.status.document import STATUS_FORMAT, Json, status_of
-from edge_ctrl.observe.status.limits import Excursions
 from edge_ctrl.observe.status.metrics import CycleTimes, metrics_text
 from edge_ctrl.observe.status.recent import Recent
 from edge_ctrl.observe.status.verdict import verdict_on

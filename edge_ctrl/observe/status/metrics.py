@@ -41,8 +41,10 @@ _OF_GOOD_READINGS = (
 )
 _OF_PHASES = (
     ("phase_voltage_pu", "phase_v_pu", "The voltage of one phase."),
+    ("phase_voltage_mean_pu", "phase_v_mean_pu", "The sliding mean of one phase's voltage over average_s."),
     ("phase_current_a", "phase_current_a", "A meter's current on one phase."),
     ("phase_export_kw", "phase_export_kw", "A meter's power towards the grid on one phase."),
+    ("phase_export_kvar", "phase_export_kvar", "A meter's reactive power towards the grid on one phase."),
 )
 _OF_SETPOINTS = (
     ("power_limit_kw", "p_limit_kw", "The active power limit; absent while released."),

@@ -70,7 +70,7 @@ def _energy(status: Json) -> Iterator[str]:
     yield f"Power     {summary['p_kw']:z,.1f} kW and {summary['q_kvar']:z,.1f} kvar; {curtailed}"
     if today:
         lost = _loss(status, today["lost_kwh"], today["would_lose_kwh"], today["loss_unknown_s"], "kWh")
-        outside = f"readings outside the band for {duration_text(today['outside_s'])}"
+        outside = f"outside the band for {duration_text(today['beyond_limit_s'])}"
         yield f"Today     {today['produced_kwh']:z,.1f} kWh produced; {lost}; {outside}"
 
 

@@ -9,7 +9,7 @@ from edge_ctrl.observe.history.device_list import DeviceList, by_name
 from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.status.document import Json, numbers
 
-_TIMES = ("recorded_s", "site_good_s", "site_outside_s")
+_TIMES = ("recorded_s", "site_good_s", "site_outside_s", "site_beyond_limit_s")
 _OF_INVERTERS = ("produced_kwh", "lost_kwh", "would_lose_kwh", "loss_unknown_s")
 
 
@@ -35,6 +35,8 @@ class Today:
         if midnight_s != self._midnight_s:
             self._begin(midnight_s)
         rows = table["start_s"] >= midnight_s
+        # Release 0.1.0 judged single readings only, and stored no other time.
+        table = {"site_beyond_limit_s": table["site_outside_s"]} | table
         lost, active = lost_kwh(table), np.array(self._device_list.active)
         columns = (produced_kwh(table), lost * active, lost * ~active, loss_unknown_s(table))
         gains = np.array([column[rows].sum(axis=0) for column in columns])
@@ -52,7 +54,7 @@ class Today:
             self._of_inverters += earlier._of_inverters
 
     def of_site(self) -> Json:
-        keys = ("recorded_s", "good_s", "outside_s", *_OF_INVERTERS)
+        keys = ("recorded_s", "good_s", "outside_s", "beyond_limit_s", *_OF_INVERTERS)
         return dict(zip(keys, numbers(self._of_site, 4), strict=True))
 
     def of_inverters(self) -> list[Json]:

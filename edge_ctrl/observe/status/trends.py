@@ -13,7 +13,8 @@ _SITE_POINTS = 360
 _POINTS_OF_ALL_DEVICES = 6000
 _DEVICE_POINTS = (24, 240)
 _TIMES = ("start_s", "end_s", "recorded_s")
-_OF_DEVICES = ("v_high_pu", "v_low_pu", "good_s")
+_OF_METERS = ("meter_p_kw", "meter_current_high_a", "meter_s")
+_OF_DEVICES = ("v_high_pu", "v_low_pu", "good_s", *_OF_METERS)
 _OF_INVERTERS = ("p_kw", "p_available_kw", "p_limit_kw", "p_limited_s")
 _SHORTEST_GAP_S = 2.0
 
@@ -41,7 +42,7 @@ class _Trend:
         self.closed = {
             name: column if column.ndim == 1 else column.astype(np.float32)
             for name, column in rows.items()
-            if name not in ("good_s", "p_limited_s")
+            if name not in ("good_s", "p_limited_s", "meter_s")
         }
 
     def rows(self, now_s: float, device: int | None = None) -> Intervals:
@@ -76,7 +77,11 @@ class Trends:
     def add(self, table: Intervals) -> None:
         """The table's times must be on the axis of `now_s`, and its devices those last given to `follow`."""
         figures = site_figures(table, self._device_list)
-        by_device = {name: table[name] for name in (*_TIMES, *_OF_DEVICES, *_OF_INVERTERS)}
+        by_device = {name: table[name] for name in (*_TIMES, *_OF_DEVICES, *_OF_INVERTERS) if name in table}
+        # With a place for each inverter too, the meters' columns are indexed like those of all devices.
+        before = (0, 0), (len(self._device_list.inverters), 0)
+        for name in by_device.keys() & _OF_METERS:
+            by_device[name] = np.pad(table[name], before, constant_values=_filler(name))
         for span in SPANS_S:
             self._of_site[span].add(figures)
             self._of_devices[span].add(by_device)
@@ -114,6 +119,9 @@ class Trends:
             return None
         rows = self._of_devices[span].rows(now_s, device)
         powers = {name: numbers(rows[name], 3) for name in _OF_INVERTERS[:3] if name in rows}
+        if not powers and "meter_p_kw" in rows:
+            powers["export_kw"] = numbers(rows["meter_p_kw"], 3)
+            powers["current_a"] = numbers(rows["meter_current_high_a"], 3)
         return {"name": self._device_list.devices[device], **_voltages(rows, span, now_s), **powers}
 
 

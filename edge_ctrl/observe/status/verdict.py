@@ -2,8 +2,8 @@
 
 from typing import Literal, NamedTuple
 
+from edge_ctrl.observe.limits import Excursions
 from edge_ctrl.observe.status.document import Json
-from edge_ctrl.observe.status.limits import Excursions
 from edge_ctrl.problems import first_few
 
 Level = Literal["good", "info", "warning", "critical"]

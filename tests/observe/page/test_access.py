@@ -5,6 +5,7 @@ import pytest
 
 from edge_ctrl.control.signals import Reason
 from edge_ctrl.observe.orders import OrderStatus
+from tests.observe.records import HEAD
 
 NAMES = [f"pv{n}" for n in range(20)]
 SHIFT = 8
@@ -89,13 +90,15 @@ async def test_no_label_overlaps_another(page, browser, width, mode):
         "q_set_kvar": -888.8,
     }
     values |= {"reason": Reason.OVERVOLTAGE, "model_known": 1, "mean_pu": 1.04, "unbalance_pu": 0.01}
-    async with page(NAMES[:3], ["head"], mode=mode, name="W" * 64, control={"average_s": 600}) as cycles:
+    options = HEAD | {"mode": mode, "name": "W" * 64, "control": {"average_s": 600}}
+    async with page(NAMES[:3], ["head"], **options) as cycles:
         cycles.alarms.set("deaf", "does not follow its setpoint", "pv1")
         for count in (25, 95):
             cycles.run(count, orders=(order,), **values)
             await cycles.show()
             assert await browser.evaluate(f"({COLLISIONS})(document.body)") == []
             assert not await browser.overflows()
-        await browser.evaluate("location.hash = 'device=pv1'")
-        await browser.until_text("dialog[open]", "Rating")
-        assert await browser.evaluate(f"({COLLISIONS})(document.querySelector('dialog'))") == []
+        for name, words in (("pv1", "Rating"), ("head", "Current, A")):
+            await browser.evaluate(f"location.hash = 'device={name}'")
+            await browser.until_text("dialog[open]", words)
+            assert await browser.evaluate(f"({COLLISIONS})(document.querySelector('dialog'))") == []

@@ -4,10 +4,7 @@ import re
 
 from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.orders import OrderStatus
-from tests.observe.records import NOON_S
-
-HEAD = {"by_name": {"head": {"export_max_kw": 100, "current_max_a": 200}}}
-HEAD |= {"watchdog": {"fallback": "fixed", "fallback_p_pct": 0}}
+from tests.observe.records import HEAD, NOON_S
 
 
 async def test_a_brief_small_excursion_is_told_calmly_and_a_lasting_or_large_one_in_red(page, browser):
@@ -34,12 +31,17 @@ async def test_under_a_mean_it_judges_the_mean_and_the_peak(page, browser):
         cycles.run(30, v_pu=1.06, mean_pu=1.049)
         await cycles.show()
         assert await browser.text("#verdict.good strong") == "All mean voltages are in the band"
-        assert re.match(r"10 min mean, p.u. 1.0490 - 1.0490 .* Now 1.0600", await browser.text("#voltage"))
+        assert re.match(r"10 min mean, p.u. 1.0490 Band .* Now 1.0600", await browser.text("#voltage"))
         assert "Peak 1.07" in await browser.text(".charts .legend")
         for v_pu, mean_pu in ((1.04, 1.051), (1.072, 1.04)):
             cycles.run(30, v_pu=[v_pu, 1], mean_pu=[mean_pu, 1])
             await cycles.show()
             assert await browser.text("#verdict.bad strong") == "1 voltage outside the band"
+        assert await browser.text("#outside-today strong") == "60 s"
+        cycles.run(v_pu=1.06, mean_pu=1.04, unbalance_pu=0.04)
+        await browser.evaluate("location.hash = 'device=pv1'")
+        await browser.until_text("#phases", "243.8")
+        assert await browser.text("#phases tbody") == "A 1.0600 243.8 239.2 B 1.0200 234.6 230.0"
 
 
 async def test_devices_that_have_gone_prove_nothing_although_their_readings_are_not_stale_yet(page, browser):
@@ -127,3 +129,8 @@ async def test_limits_and_orders_stand_beside_what_is_measured(page, browser):
         await browser.until_text("#phases", "239.2")
         assert await browser.text("#phases tbody") == "A 1.0400 239.2 19.0 -15.0 B 1.0000 230.0 20.0 -15.0"
         assert (await browser.text("#facts")).startswith("Import 30.0 kW")
+        for chart, words in (("#export-chart", "Export -30.0 kW"), ("#current-chart", "Current 20.0 A")):
+            await browser.evaluate(f"document.querySelector('{chart}').focus()")
+            await browser.press("ArrowLeft", 37)
+            assert (await browser.text(f"{chart} .readout")).endswith(words)
+            assert len(await browser.texts(f"{chart} path.limit")) == 1

@@ -174,3 +174,27 @@ export class InverterChart extends Chart {
     ]);
   }
 }
+
+// A meter's power or current against its limits. A limit that is not set is not a number.
+export class FlowChart extends Chart {
+  constructor(holder, name, unit) {
+    super(holder);
+    Object.assign(this, { name, unit });
+  }
+
+  update(status, recent, values, limits) {
+    const bounds = limits.filter(Number.isFinite);
+    const time = this.timeScale(status, recent);
+    const scale = valueScale(values, bounds, 0);
+    const { line, area } = pen(time, scale);
+    const shapes = [
+      area(values, [], "produced-area"),
+      line(values, "produced"),
+      ...bounds.map((bound) => svg("path", { d: `M0 ${scale.y(bound)}H${SIZE}`, class: "limit" })),
+    ];
+    this.draw(time, scale, shapes, (at) => [
+      clock(status.wall_time_s - recent.age_s[at]),
+      `${this.name} ${power(values[at])} ${this.unit}`,
+    ]);
+  }
+}

@@ -1,6 +1,6 @@
 // One device in a dialog. The address names it, as #device=NAME, so that it can be bookmarked or sent on.
 
-import { InverterChart, VoltageChart } from "./charts.js";
+import { FlowChart, InverterChart, VoltageChart } from "./charts.js";
 import { lostToday, remarkOn, stateOf } from "./devices.js";
 import { $, duration, fill, html, loss, number, perUnit, power, range, show } from "./dom.js";
 import { showLog } from "./overview.js";
@@ -42,11 +42,13 @@ function showFacts(device, status) {
 }
 
 function showPhases(device, status) {
+  const volts = (pu) => number(pu && pu * device.v_nominal_v, 1);
   const columns = [
     ["Phase", (phase) => phase.toUpperCase()],
     ["p.u.", (phase) => perUnit(device.phase_v_pu[phase], status)],
-    ["V", (phase) => number(device.phase_v_pu[phase] && device.phase_v_pu[phase] * device.v_nominal_v, 1)],
-    device.phase_current_a && ["A", (phase) => power(device.phase_current_a[phase])],
+    ["V", (phase) => volts(device.phase_v_pu[phase])],
+    device.phase_v_mean_pu && ["Mean, V", (phase) => volts(device.phase_v_mean_pu[phase])],
+    device.phase_current_a && ["Current, A", (phase) => power(device.phase_current_a[phase])],
     device.phase_export_kw && ["Export, kW", (phase) => power(device.phase_export_kw[phase])],
   ].filter(Boolean);
   const row = (tag) => (texts) => html("tr", {}, ...texts.map((text, at) => html(tag, at ? { class: "number" } : {}, text)));
@@ -60,6 +62,8 @@ export class DeviceView {
   dialog = $("#device");
   voltageChart = new VoltageChart($("#device-voltage-chart"));
   powerChart = new InverterChart($("#device-power-chart"));
+  exportChart = new FlowChart($("#export-chart"), "Export", "kW");
+  currentChart = new FlowChart($("#current-chart"), "Current", "A");
 
   constructor(wake) {
     addEventListener("hashchange", wake);
@@ -96,6 +100,14 @@ export class DeviceView {
     this.voltageChart.update(status, recent);
     $("#device-power").hidden = !device.mode;
     if (device.mode) this.powerChart.update(status, recent);
+    $("#device-flows").hidden = !(device.phase_current_a && recent.export_kw);
+    if (!$("#device-flows").hidden) this.showFlows(device, status, recent);
     showLog($("#device-events"), events.filter((event) => event.device === device.name).slice(0, MOST_EVENTS));
+  }
+
+  showFlows(meter, status, recent) {
+    const limit = (key) => status.limits.find((each) => each.meter === meter.name && each.key === key)?.limit;
+    this.exportChart.update(status, recent, recent.export_kw, [limit("export_max_kw"), -limit("import_max_kw")]);
+    this.currentChart.update(status, recent, recent.current_a, [limit("current_max_a")]);
   }
 }

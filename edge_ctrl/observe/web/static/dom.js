@@ -47,7 +47,7 @@ export function perUnit(value, status) {
   return number(value < shown && shown === status.v_min_pu ? shown - 0.0001 : shown, 4);
 }
 
-export const range = (low, high, status) => (high == null ? "–" : `${perUnit(low, status)} – ${perUnit(high, status)}`);
+export const range = (low, high, status) => [...new Set([low, high].map((each) => perUnit(each, status)))].join(" – ");
 
 // A loss of which a part is unknown is never shown as if that part were zero.
 export function loss(known, isPartlyUnknown, unit = "") {

@@ -89,9 +89,9 @@ function showFigures(status) {
   showFigure("#production", "Production", isHeard ? `${power(summary.p_kw)} kW` : "–", isHeard ? reactive : "");
   showLosses(status, isHeard);
 
-  const share = `${percent(today.outside_s, today.good_s)} of ${duration(today.good_s)} measured`;
-  const remark = status.average_s ? `${share}, by single readings` : share;
-  showFigure("#outside-today", "Outside the band today", today.good_s ? duration(today.outside_s) : "–", remark);
+  const share = `${percent(today.beyond_limit_s, today.good_s)} of ${duration(today.good_s)} measured`;
+  const remark = status.average_s ? `${share}, by mean and peak` : share;
+  showFigure("#outside-today", "Outside the band today", today.good_s ? duration(today.beyond_limit_s) : "–", remark);
 
   const online = `${number(summary.online)} of ${number(summary.devices)}`;
   const good = `${number(Math.min(summary.good_voltages, summary.online))} with good readings`;
