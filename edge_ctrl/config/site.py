@@ -9,6 +9,7 @@ from pydantic import Field
 
 from edge_ctrl.config.connections.mqtt import StatusConfig
 from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.control_room import ControlRoomConfig
 from edge_ctrl.config.devices import (
     DeviceConfig,
     InverterConfig,
@@ -100,6 +101,7 @@ class Site(Installation):
     http: HttpConfig = Field(default_factory=HttpConfig)
     history: HistoryConfig = Field(default_factory=HistoryConfig)
     mqtt: StatusConfig | None = None
+    control_room: ControlRoomConfig = Field(default_factory=ControlRoomConfig)
 
     @property
     def timeouts(self) -> Timeouts:
@@ -129,6 +131,19 @@ class Site(Installation):
             )
             yield Conflict("watchdog", cause, mend)
         yield from self._timing_conflicts()
+        yield from self._control_room_conflicts()
+
+    def _control_room_conflicts(self) -> Iterator[Conflict]:
+        if self.control_room.mqtt and not self.mqtt:
+            mend = "Add an [mqtt] table, with the broker's url and a topic."
+            yield Conflict("control_room", "[control_room.mqtt] has no broker to take orders from", mend)
+        for name, source in self.control_room.sources.items():
+            if self.control.objective != "band":
+                cause = f'objective = "reference" holds no orders from [control_room.{name}]'
+                yield Conflict("control_room", cause, 'Set objective = "band", or remove the table.')
+            if source.default_export_max_kw is not None and self.export_meter is None:
+                cause = f"[control_room.{name}] has default_export_max_kw, but the site has no export meter"
+                yield Conflict("control_room", cause, "Mark a [[meter]] with connection_point = true.")
 
     def _timing_conflicts(self) -> Iterator[Conflict]:
         period_s, timeouts = self.control.period_s, self.timeouts

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from edge_ctrl.observe.severity import Severity, severity_of
@@ -14,6 +14,8 @@ log = logging.getLogger("edge_ctrl")
 # An alarm that keeps coming and going gets this many log lines in each window. Further changes are counted.
 _LINES_PER_WINDOW = 6
 _WINDOW_S = 600.0
+# Orders are a record of what the site was told, so many more of them are kept one by one.
+_ORDERS_PER_WINDOW = 120
 _MOST_UNCOLLECTED_EVENTS = 10_000
 
 Change = Literal["raised", "cleared", "noted"]
@@ -29,6 +31,8 @@ class Event:
     device: str | None
     text: str
     """A sentence for people. It may quote a device or a file, so never treat it as markup."""
+    is_flapping: bool = False
+    """Whether it changes so often that some changes, before or after this one, are only counted."""
 
     @property
     def severity(self) -> Severity:
@@ -38,6 +42,7 @@ class Event:
 @dataclass(slots=True)
 class _Window:
     ends_at_s: float
+    most_lines: int
     changes: int = 0
 
 
@@ -86,21 +91,23 @@ class AlarmBoard:
         self._unmute(now_s)
         window = self._windows.get((kind, device))
         if window is None or now_s >= window.ends_at_s:
-            window = self._windows[kind, device] = _Window(now_s + _WINDOW_S)
+            most_lines = _ORDERS_PER_WINDOW if kind == "order" else _LINES_PER_WINDOW
+            window = self._windows[kind, device] = _Window(now_s + _WINDOW_S, most_lines)
         window.changes += 1
-        if window.changes > _LINES_PER_WINDOW:
+        if window.changes > window.most_lines:
             self._muted[kind, device] = event
         else:
-            last = window.changes == _LINES_PER_WINDOW
+            last = window.changes == window.most_lines
             self._publish(event, " (keeps changing, so further changes are summed up)" if last else "")
         return event
 
     def _unmute(self, now_s: float) -> None:
         for key in [key for key in self._muted if now_s >= self._windows[key].ends_at_s]:
-            unlogged = self._windows.pop(key).changes - _LINES_PER_WINDOW
+            window = self._windows.pop(key)
+            unlogged = window.changes - window.most_lines
             self._publish(self._muted.pop(key), f" (the last of {unlogged} more changes)")
 
     def _publish(self, event: Event, remark: str) -> None:
-        self._events.append(event)
+        self._events.append(replace(event, is_flapping=True) if remark else event)
         level = logging.WARNING if event.change == "raised" else logging.INFO
         log.log(level, "%s%s%s", f"{event.device}: " if event.device else "", event.text, remark)

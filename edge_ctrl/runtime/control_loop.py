@@ -17,6 +17,10 @@ from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.runtime.energy_accounts import EnergyAccounts
 from edge_ctrl.runtime.loaded_site import LoadedSite
+from edge_ctrl.runtime.orders.book import OrderBook
+from edge_ctrl.runtime.orders.compliance import ComplianceJudge
+from edge_ctrl.runtime.orders.limits import with_orders, with_shares
+from edge_ctrl.runtime.orders.table import Order
 from edge_ctrl.runtime.state.memory_file import MemoryFile
 from edge_ctrl.runtime.state.state_dir import StateDir
 
@@ -35,7 +39,9 @@ class ControlLoop:
     ) -> None:
         self.loaded = loaded
         self.pool = DevicePool(loaded.site, alarms, leaves_fallback=True, smooths=True, folders=folders)
+        self.orders = OrderBook(self.pool.site_lock, alarms)
         self._alarms = alarms
+        self._compliance = ComplianceJudge(alarms)
         self._controller = _controller_for(loaded)
         self._state = self._controller.initial_state()
         self._alarm_rules = AlarmRules(loaded.site, alarms)
@@ -50,6 +56,7 @@ class ControlLoop:
         self.pool.site_lock.report_orphans(self.loaded.site)
         for memory in self._memories:
             await memory.load()
+        await self.orders.open()
         await self.pool.wait_for_devices(_FIRST_CONTACT_S)
         while True:
             await self._timer.wait(self.loaded.site.control.period_s)
@@ -57,7 +64,7 @@ class ControlLoop:
 
     async def save_memories(self) -> None:
         """Call this after the inverters have been handed back, so that the disk cannot delay that."""
-        await asyncio.gather(*(memory.close() for memory in self._memories))
+        await asyncio.gather(self.orders.close(), *(memory.close() for memory in self._memories))
 
     def report_stop(self, observers: Sequence[Observer], *, is_handover: bool) -> None:
         """Let the observers see what has happened since the last cycle."""
@@ -75,18 +82,21 @@ class ControlLoop:
     async def _cycle(self, observers: Sequence[Observer]) -> None:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.pool.read()
+        orders = self.orders.in_force(self.loaded.site, snapshot.now_s)
+        snapshot = with_orders(snapshot, orders, self.loaded.site)
         if snapshot.measurements is not self._controller.measurements:
             self._controller = _controller_for(self.loaded, snapshot.measurements)
             self._state = self._controller.adopt(self._state)
         snapshot = self._energy.with_costs(snapshot)
         self._state, decision = self._controller.step(self._state, snapshot)
+        decision = with_shares(decision, orders, snapshot.fleet)
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & (decision.quality[: len(pausing)] != Quality.GOOD)
         self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
         self.pool.report_unresponsive(decision.unresponsive)
         self._alarm_rules.report(decision, self.pool.statuses, snapshot.now_s)
-        record = self._last_record = self._record(snapshot, decision, started_s)
+        record = self._last_record = self._record(snapshot, decision, orders, started_s)
         for memory in self._memories:
             memory.keep(snapshot.now_s)
         # The watchdogs are fed as observers, and so only by a cycle that has finished.
@@ -106,10 +116,12 @@ class ControlLoop:
             self._timer.start_again()
         self.loaded, self._controller, self._alarm_rules = loaded, controller, alarm_rules
 
-    def _record(self, snapshot: Snapshot, decision: Decision, started_s: float) -> CycleRecord:
+    def _record(
+        self, snapshot: Snapshot, decision: Decision, orders: list[Order], started_s: float
+    ) -> CycleRecord:
         self._cycles += 1
         losses = self._energy.add(snapshot, decision, self.pool.foreign_limits_kw())
-        return CycleRecord(
+        record = CycleRecord(
             site=self.loaded.site,
             cycle=self._cycles,
             missed_cycles=self._timer.missed,
@@ -120,8 +132,13 @@ class ControlLoop:
             decision=replace(decision, reason=losses.reason),
             losses=losses,
             devices=self.pool.statuses,
-            events=self._alarms.collect_events(),
-            alarms=self._alarms.standing,
+            events=(),
+            alarms=(),
+        )
+        # Judging the orders may raise an alarm, which belongs in this record.
+        statuses = self._compliance.judge(orders, record)
+        return replace(
+            record, orders=statuses, events=self._alarms.collect_events(), alarms=self._alarms.standing
         )
 
 

@@ -64,12 +64,13 @@ def _usable_credential(name: str) -> str:
 
 
 Topic = Annotated[str, AfterValidator(_usable_topic)]
+Credential = Annotated[str, AfterValidator(_usable_credential)]
 
 
 class BrokerKeys(Section):
     username: Annotated[str, AfterValidator(_usable_text)] | None = None
     password_file: FilePath | None = None
-    password_credential: Annotated[str, AfterValidator(_usable_credential)] | None = None
+    password_credential: Credential | None = None
     ca_file: FilePath | None = None
     cert_file: FilePath | None = None
     key_file: FilePath | None = None

@@ -145,7 +145,7 @@ def _shown(key: str, value: object) -> str:
         return "a table"
     if isinstance(value, list | tuple):
         return "a list"
-    if re.search("password|secret|token", key) or (isinstance(value, str) and "@" in value):
+    if re.search("password|secret|token", key) or (isinstance(value, str) and re.search("@|https?:", value)):
         return "given"
     text = json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
     return text if len(text) <= 60 else f"{text[:57]}..."

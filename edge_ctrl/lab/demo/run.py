@@ -56,6 +56,7 @@ async def run_demo(duration_s: float, method: str, show: Callable[[Demo], None])
                     cycling = tasks.create_task(service.run([*observing.observers, follow]))
                     await bench.wait(duration_s - demo.controlled.time_s)
                     cycling.cancel()
+                await service.save_memories()
     return demo
 
 

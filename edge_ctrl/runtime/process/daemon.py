@@ -221,7 +221,7 @@ class Daemon(ABC):
     async def _serve_requests(self, watcher: LoopWatchdog) -> Handover | None:
         """Return when the process is to end, with the handover that it is to end with, if any."""
         site_lock, repairs = self.pool.site_lock, 0
-        site_lock.on_look = self._woken.set
+        site_lock.on_look.append(self._woken.set)
         while True:
             self._woken.clear()
             # Until the first cycle, an announcement is the one that this process was started under.

@@ -43,8 +43,8 @@ class SiteLock:
         self.folders = list(folders)
         self.repairs = 0
         """How often a lost folder has been made again."""
-        self.on_look: Callable[[], None] = lambda: None
-        """Called after each look at the folders, for a caller that follows other files in them."""
+        self.on_look: list[Callable[[], None]] = []
+        """Called after each look at the folders, for those that follow other files in them."""
         self._site = site
         self._alarms = alarms
         self._on_latch, self._is_writing = on_latch, is_writing
@@ -155,7 +155,8 @@ class SiteLock:
                 await self.sweep()
             if self._is_release_awaited and self._is_writing():
                 await loop.run_in_executor(None, self._show_progress)
-            self.on_look()
+            for follow in self.on_look:
+                follow()
 
     @property
     def _is_release_awaited(self) -> bool:

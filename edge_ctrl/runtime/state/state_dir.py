@@ -4,6 +4,7 @@ import asyncio
 import fcntl
 import hashlib
 import os
+import secrets
 import stat
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -40,6 +41,12 @@ class StateDir:
 
     def exists(self) -> bool:
         return modified_at_ns(self.path) != 0
+
+    def make(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self.unusable(error) from None
 
     def is_released(self) -> bool:
         return os.path.lexists(self.path / SITE_LATCH)
@@ -121,6 +128,20 @@ def open_as_owner(path: Path, flags: int, *, is_private: bool = False) -> int:
             if mode != stat.S_IMODE(file.st_mode):
                 os.fchmod(descriptor, mode)
     return descriptor
+
+
+def replace_as_owner(path: Path, content: bytes) -> None:
+    """Replace a file whole and durably, with one that the service can read whoever wrote it."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with os.fdopen(open_as_owner(draft, os.O_WRONLY | os.O_EXCL), "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    sync_folder(path.parent)
 
 
 def make_folder_as_owner(path: Path, mode: int) -> None:

@@ -1,0 +1,53 @@
+"""Turns the orders into limits: for the controller, and for the inverters that it is not steering."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Floats, clamp
+from edge_ctrl.control.fleet import Fleet
+from edge_ctrl.control.signals import Decision, Reason, Snapshot
+from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
+
+_IS_NOT_STEERED = np.isin(list(Reason), (Reason.HOLDING, Reason.LOST_FALLBACK, Reason.SITE_FALLBACK))
+
+
+def with_orders(snapshot: Snapshot, orders: Sequence[Order], site: Site) -> Snapshot:
+    if not orders:
+        return snapshot
+    held = [order for order in orders if refusal(site, order.kind) is None]
+    production_kw, export_kw = (
+        _tightest_kw([order for order in held if order.kind == kind], snapshot.fleet) for kind in KINDS
+    )
+    return replace(snapshot, production_max_kw=production_kw, export_max_kw=export_kw)
+
+
+def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:
+    """A limit for each inverter under which the orders hold without feedback. NaN where none is needed.
+
+    It assumes the worst: no load, and full output from each inverter whose power cannot be commanded.
+    The others share what is left above their minimums, in proportion to their ranges.
+    """
+    limit_kw, controls_p = _tightest_kw(orders, fleet), fleet.controls_p
+    least_kw = np.where(controls_p, fleet.p_min_kw, fleet.rated_kw)
+    range_kw = np.where(controls_p, fleet.p_max_kw - fleet.p_min_kw, 0.0)
+    if limit_kw >= fleet.rated_kw.sum() or not range_kw.any():
+        return np.full(len(controls_p), np.nan)
+    shares = least_kw + range_kw * (limit_kw - least_kw.sum()) / range_kw.sum()
+    return np.where(controls_p, clamp(shares, fleet.p_min_kw, fleet.p_max_kw), np.nan)
+
+
+def with_shares(decision: Decision, orders: Sequence[Order], fleet: Fleet) -> Decision:
+    """Keep the inverters that hold a setpoint or have the fallback within their shares of the orders."""
+    if not orders or not (is_not_steered := _IS_NOT_STEERED[decision.reason]).any():
+        return decision
+    shares = np.where(is_not_steered, shares_kw(orders, fleet), np.nan)
+    return replace(decision, p_limit_kw=np.fmin(decision.p_limit_kw, shares))
+
+
+def _tightest_kw(orders: Sequence[Order], fleet: Fleet) -> float:
+    rated_kw = float(fleet.rated_kw.sum())
+    return min((order.in_kw(rated_kw) for order in orders), default=math.inf)

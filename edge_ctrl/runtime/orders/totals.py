@@ -1,0 +1,73 @@
+"""The site's powers as a whole, which is how orders and a control room see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.signals import Quality
+from edge_ctrl.observe.record import CycleRecord
+from edge_ctrl.runtime.devices.snapshot import export_sign
+
+
+@dataclass(frozen=True, slots=True)
+class Totals:
+    """The sums are over the good readings, and None stands for a figure that nothing measures."""
+
+    rated_kw: float
+    production_kw: float | None
+    reactive_power_kvar: float | None
+    available_kw: float | None
+    unmeasured_kw: float
+    """What the inverters without a good reading are likely to add to the production."""
+    export_kw: float | None
+    v_high_pu: float | None
+    v_low_pu: float | None
+
+
+def totals_of(record: CycleRecord) -> Totals:
+    snapshot, decision, rated_kw = record.snapshot, record.decision, record.snapshot.fleet.rated_kw
+    count, is_good = len(rated_kw), decision.quality == Quality.GOOD
+    is_asleep = decision.quality[:count] == Quality.ASLEEP
+
+    def known(values: Floats) -> Floats:
+        return np.where(is_asleep, 0.0, np.where(is_good[:count], values, np.nan))
+
+    p_kw, available_kw = known(snapshot.p_kw), known(decision.p_available_kw)
+    unmeasured_kw = 0.0
+    if (is_unmeasured := np.isnan(p_kw)).any():
+        # They are taken to have as much sun as the others, and to obey a limit that they have acknowledged.
+        sunshine = np.nansum(available_kw) / (rated_kw[~np.isnan(available_kw)].sum() or np.inf)
+        limits_kw = np.array([each.commanded.p_limit_kw for each in record.devices[:count]], dtype=float)
+        unmeasured_kw = float(np.fmin(sunshine * _likely_ratings_kw(record), limits_kw)[is_unmeasured].sum())
+    return Totals(
+        rated_kw=float(rated_kw.sum()),
+        production_kw=_sum(p_kw),
+        reactive_power_kvar=_sum(known(snapshot.q_kvar)),
+        available_kw=_sum(available_kw),
+        unmeasured_kw=unmeasured_kw,
+        export_kw=_export_kw(record),
+        v_high_pu=float(snapshot.v_high_pu[is_good].max()) if is_good.any() else None,
+        v_low_pu=float(snapshot.v_low_pu[is_good].min()) if is_good.any() else None,
+    )
+
+
+def _likely_ratings_kw(record: CycleRecord) -> Floats:
+    """An inverter that has never answered has the site file's rating, or else the mean of the others'."""
+    rated_kw = record.snapshot.fleet.rated_kw
+    mean_kw = rated_kw.sum() / max(np.count_nonzero(rated_kw), 1)
+    return np.where(rated_kw > 0, rated_kw, [each.rated_kw or mean_kw for each in record.site.inverters])
+
+
+def _sum(values: Floats) -> float | None:
+    return None if np.isnan(values).all() else float(np.nansum(values))
+
+
+def _export_kw(record: CycleRecord) -> float | None:
+    if (meter := record.site.export_meter) is None:
+        return None
+    index = len(record.site.inverters) + record.site.meters.index(meter)
+    status = record.devices[index]
+    if record.decision.quality[index] != Quality.GOOD or not status.reading or status.reading.p_kw is None:
+        return None
+    return status.reading.p_kw * export_sign(meter, status.description)
