@@ -4,13 +4,14 @@ set -euo pipefail
 
 usage() {
     cat <<'TEXT'
-Usage: deploy/bundle.sh [--arch ARCH] [--python-version X.Y] [--lab] [--out DIR]
+Usage: deploy/bundle.sh [--arch ARCH] [--python-version X.Y] [--lab] [--iec104] [--out DIR]
 
 Builds edge-ctrl, downloads the wheels that it needs, and prints the archive's path.
 
   --arch ARCH            The gateway's `uname -m`: aarch64 or x86_64. Default: this machine's.
   --python-version X.Y   The gateway's Python. Default: 3.11, as on Debian 12.
   --lab                  Include the lab extra (scipy and matplotlib).
+  --iec104               Include the iec104 extra, for the IEC 60870-5-104 server.
   --out DIR              Where the archive goes. Default: dist.
 
 PYTHON names the Python whose pip does the work. Default: python3.
@@ -22,7 +23,7 @@ refuse() {
     exit 2
 }
 
-arch=$(uname -m) python_version=3.11 extra="" out=dist
+arch=$(uname -m) python_version=3.11 extras="" out=dist
 while (($#)); do
     case $1 in
     --arch | --python-version | --out) [[ -n ${2-} ]] || refuse "$1 needs a value. See --help." ;;
@@ -31,7 +32,7 @@ while (($#)); do
     --arch) arch=$2 && shift ;;
     --python-version) python_version=$2 && shift ;;
     --out) out=$2 && shift ;;
-    --lab) extra="[lab]" ;;
+    --lab | --iec104) extras+=,${1#--} ;;
     -h | --help) usage && exit ;;
     *) refuse "$1 is not an option. See --help." ;;
     esac
@@ -64,7 +65,7 @@ for glibc in {17..28}; do
 done
 # pip itself comes along, since a gateway may have neither pip nor ensurepip.
 pip download --dest "$bundle/wheels" --only-binary :all: --implementation cp \
-    --python-version "$python_version" "${platforms[@]}" "$wheel$extra" pip
+    --python-version "$python_version" "${platforms[@]}" "$wheel${extras:+[${extras#,}]}" pip
 mv "$bundle"/wheels/pip-*.whl "$bundle/pip.whl"
 
 cp -R "$deploy"/{install.sh,*.service,edge-ctrl.sysusers,examples} "$deploy/../docs" "$bundle"

@@ -24,7 +24,17 @@ def load_site_files(path: Path) -> LoadedSite:
         site = load_site(path)
     except InputError as error:
         raise InputError(*dict.fromkeys([*error.problems, *_hidden_problems(SiteDraft(path))])) from None
-    return load_named_files(path, site)
+    problems = Problems()
+    with problems.gathering():
+        loaded = load_named_files(path, site)
+    # Recorded settings skip this, since a webhook's lost token must not keep control from coming back.
+    if site.control_room.is_used:
+        from edge_ctrl.runtime.control_room.interfaces import check_interfaces
+
+        with problems.gathering():
+            check_interfaces(path, site)
+    problems.raise_any()
+    return loaded
 
 
 def load_named_files(path: Path, site: Site) -> LoadedSite:

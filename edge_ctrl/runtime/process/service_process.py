@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from typing import TYPE_CHECKING
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.observers import open_observers
@@ -15,6 +16,9 @@ from edge_ctrl.runtime.loaded_site import load_named_files, load_site_files
 from edge_ctrl.runtime.process.daemon import Daemon
 from edge_ctrl.runtime.process.systemd import notify
 
+if TYPE_CHECKING:
+    from edge_ctrl.runtime.control_room.interfaces import Interfaces
+
 
 class ServiceProcess(Daemon):
     def load(self, recorded: Site | None) -> None:
@@ -23,12 +27,17 @@ class ServiceProcess(Daemon):
         self.pool, self.sensitivity = self._service.pool, loaded.sensitivity
         self._observers: list[Observer] = []
         self._observing = AsyncExitStack()
+        self._interfaces: Interfaces | None = None
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
         async with self._observing:
             await self.reopen_files()
-            yield
+            try:
+                yield
+            finally:
+                if self._interfaces:
+                    await self._interfaces.close()
 
     async def reopen_files(self) -> None:
         """The history and the socket that `edge-ctrl status` asks are both in the state folder."""
@@ -40,18 +49,30 @@ class ServiceProcess(Daemon):
         )
         observers = list(observing.observers)
         if site.mqtt:
+            from edge_ctrl.runtime.control_room.alarm_topic import AlarmTopic
             from edge_ctrl.runtime.relay.status_topic import StatusTopic
 
             topic = await self._observing.enter_async_context(StatusTopic(site.mqtt, self.alarms))
-            observers.append(topic.observe)
+            alarm_topic = await self._observing.enter_async_context(AlarmTopic(topic.link, site.mqtt.topic))
+            observers += [topic.observe, alarm_topic.observe]
         self._observers = observers
 
     async def cycle(self, on_cycle: Callable[[], None]) -> None:
-        await self._service.run([self._observe, lambda _: on_cycle()])
+        try:
+            await self._service.run([self._observe, lambda _: on_cycle()])
+        finally:
+            if self._interfaces:
+                self._interfaces.stop_taking_orders()
 
     def _observe(self, record: CycleRecord) -> None:
         for observe in self._observers:
             observe(record)
+        if self._interfaces is None and record.site.control_room.is_used:
+            from edge_ctrl.runtime.control_room.interfaces import Interfaces
+
+            self._interfaces = Interfaces(self.site_path, self._service.orders, self.alarms)
+        if self._interfaces:
+            self._interfaces.observe(record)
 
     async def stop(self) -> None:
         await self._service.save_memories()

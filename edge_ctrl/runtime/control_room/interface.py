@@ -1,0 +1,24 @@
+"""What each interface to a control room is given, and what it has to do."""
+
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.record import CycleRecord
+from edge_ctrl.runtime.orders.book import OrderBook
+
+
+class Service(NamedTuple):
+    site_path: Path
+    book: OrderBook
+    alarms: AlarmBoard
+
+
+class Interface(Protocol):
+    def __init__(self, record: CycleRecord, service: Service) -> None: ...
+
+    def observe(self, record: CycleRecord) -> None:
+        """Called inside each cycle, so it must return at once."""
+
+    async def run(self) -> None:
+        """Work until cancelled."""

@@ -1,0 +1,1 @@
+"""A SunSpec Modbus server that shows the whole site as one inverter."""
