@@ -1,0 +1,91 @@
+"""Commissioning the makes that have registers of their own."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+
+from edge_ctrl.config.site import load_site
+from simulators.vendors.catalogue import COMMANDED, METERS, READ_ONLY
+from tests.commission.lab import field_plant, watch
+
+
+def serve(lab, duration_s):
+    lab.loop.call_later(duration_s, os.kill, os.getpid(), signal.SIGTERM)
+    result = lab.run("run", lab.site)
+    assert result.exit_code == 0, result.output
+
+
+def test_one_of_every_make_goes_from_bare_addresses_to_holding_the_band(lab):
+    # The far end has the highest voltage, and its inverters are only read.
+    kinds = [*COMMANDED, "kostal", *READ_ONLY]
+    plant = field_plant(len(kinds), meters=len(METERS), level="lv", v_peak_pu=1.06)
+    bench = lab.start(plant, inverter_kinds=kinds, meter_kinds=list(METERS))
+    tables = [each.firmware.table for each in bench.inverters[: len(COMMANDED)]]
+    found = [dict(table.settings) for table in tables]
+    lab.site.unlink()
+    lab.json("setup", lab.site, *(bench.entry(name)["url"] for name in bench.devices))
+    maps = [each.register_map.stem if each.register_map else "kostal" for each in load_site(lab.site).devices]
+    assert (maps, lab.writes) == ([*kinds, *METERS], 0)
+
+    text = lab.site.read_text().replace('\nmode = "shadow"', '\nmode = "active"', 1)
+    lab.site.write_text(text.replace("# allow_no_revert", "allow_no_revert") + '[http]\nlisten = "off"\n')
+    verified = lab.json("verify", lab.site, "--yes")["inverters"]
+    assert [each["verdict"] for each in verified] == ["passed"] * (len(COMMANDED) + 1)
+    assert [bool(each["reverted_after_s"]) for each in verified[:3]] == [True, True, False]
+
+    highest_pu = watch(lab, lambda: plant.true.v_pu.max())
+    serve(lab, 300)
+    assert max(highest_pu[150:300]) < 1.05 < highest_pu[0]
+    assert min(highest_pu[150:300]) > 1.04
+    assert lab.is_released
+    assert [table.settings for table in tables] == found
+    assert not any(each.counts.writes for each in [*bench.inverters[-len(READ_ONLY) :], *bench.meters])
+
+
+def start_with_q(lab, kind, count):
+    plant = field_plant(count, level="lv", v_peak_pu=1.07, voltage_noise_pu=0.0001)
+    by_name = {each.name: {"q_max_kvar": each.q_max_kvar} for each in plant.setup.inverters}
+    return lab.start(plant, {"by_name": by_name, "control": {"sensitivity": None}}, inverter_kinds=kind)
+
+
+@pytest.mark.parametrize("kind", ["huawei", "sungrow-sg"])
+def test_q_is_commanded_only_with_the_signs_that_verify_measured(lab, kind):
+    bench = start_with_q(lab, kind, 4)
+    found = [dict(each.firmware.table.settings) for each in bench.inverters]
+    q_kvar = watch(lab, lambda: [each.in_force.q_kvar for each in bench.inverters])
+    serve(lab, 30)
+    assert not np.any(q_kvar)
+
+    verified = lab.json("verify", lab.site, "--yes")["inverters"]
+    signs = [(each["q_setpoint_sign"], each["q_reading_sign"]) for each in verified]
+    assert signs == [(-1, 1), (1, 1), (-1, -1), (1, -1)]
+
+    # Another inverter now stands at the first address.
+    record = lab.folder / "state/verify.json"
+    record.write_text(record.read_text().replace(verified[0]["serial"], "ANOTHER"))
+    q_kvar.clear()
+    serve(lab, 60)
+    assert q_kvar[55][0] is None
+    assert max(q_kvar[55][1:]) < 0
+    assert [each.firmware.table.settings for each in bench.inverters] == found
+
+
+def test_an_installers_q_mode_on_a_sungrow_is_left_alone(lab):
+    table = start_with_q(lab, "sungrow-sg", 1).inverters[0].firmware.table
+    lab.json("verify", lab.site, "--yes")
+    table.settings[5035] = 164
+    modes = watch(lab, lambda: (table.settings[5035], table.settings[5036]))
+    serve(lab, 60)
+    assert set(modes) == {(164, 0)}
+
+
+def test_a_huawei_whose_timer_does_not_end_q_never_gets_one_from_the_service(lab):
+    (inverter,) = start_with_q(lab, "huawei", 1).inverters
+    inverter.firmware.timer_covers_q = False
+    assert lab.run("verify", lab.site, "--yes").exit_code == 1
+    in_force = watch(lab, lambda: inverter.in_force)
+    serve(lab, 30)
+    assert {each.q_kvar for each in in_force} == {None}
+    assert in_force[25].p_limit_kw < inverter.rated_kw
