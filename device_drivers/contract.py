@@ -109,6 +109,8 @@ class Control:
     longest_lease_s: float | None = None
     shares_timer: bool = False
     """Q has no timer of its own, so commanding it sets and restarts that of the power limit."""
+    timer_ends_any_limit: bool = False
+    """The revert time is a setting of the device, so ours also ends a limit that another client writes."""
     changes_per_hour: float | None = None
     """The setpoint may live in flash, so the caller should change it no more often than this on average."""
     needs_sign: bool = False
@@ -250,6 +252,11 @@ class SettingsRecord(Protocol):
     @property
     def is_incomplete(self) -> bool:
         """An earlier run left this quantity commanded, and recorded no originals."""
+        ...
+
+    @property
+    def is_displaced(self) -> bool:
+        """Someone else's limit has taken the place of ours, and our revert time would end it."""
         ...
 
     async def save(self, originals: Originals) -> None:

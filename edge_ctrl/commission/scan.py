@@ -260,7 +260,7 @@ def _nothing_found(endpoint: Endpoint, inventory: Inventory) -> str:
     elif isinstance(telling[0], WrongDeviceError):
         mend = "Leave out --register-map to have it recognised."
     else:
-        mend = "Try a range such as --unit 1-247, a longer --timeout, or --connect-delay."
+        mend = "Try a range such as --unit 1-247, a longer --timeout, --connect-delay, or --register-map."
     return f"No device found at {endpoint.place}: {causes}. {mend}"
 
 

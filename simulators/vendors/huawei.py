@@ -20,7 +20,8 @@ class Huawei:
         self._inverter = inverter
         self._q_sign, reading_sign = t.q_signs(build.variant)
         self._max_w = round(inverter.rated_kw * 1e3 * _OVERLOAD)
-        self.timer_covers_q = True
+        self.timer_covers_q = self.any_write_restarts_timer = True
+        """No source settles these two."""
         self.table = table = VendorTable(inverter, "huawei")
         table.max_read_registers = 64
         table.show_text(HOLDING, 30000, 15, "SUN2000-SIM")
@@ -67,7 +68,9 @@ class Huawei:
             inverter.p.request(self._limit_kw())
         if _Q_RATIO in addresses:
             inverter.q.request(self._q_sign * settings[_Q_RATIO] / 1000 * inverter.rated_kva or None)
-        inverter.p.start_lease(settings[_VALID_S] * (settings[_VALID_S] >= _SHORTEST_TIMER_S), self._lapse)
+        if self.any_write_restarts_timer or _VALID_S in addresses:
+            valid_s = settings[_VALID_S]
+            inverter.p.start_lease(valid_s if valid_s >= _SHORTEST_TIMER_S else 0, self._lapse)
 
     def _lapse(self) -> None:
         self.table.settings[_LIMIT_W] = self._max_w

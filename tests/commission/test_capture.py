@@ -4,10 +4,14 @@ import json
 
 import pytest
 
+from device_drivers.modbus.transport.endpoint import parse_endpoint
+from device_drivers.modbus.transport.unit import UnitSettings
 from edge_ctrl.commission.capture.file import read_capture
+from edge_ctrl.commission.capture.record import parse_range, record
 from edge_ctrl.problems import InputError
 from simulators.vendors.table import HOLDING, U16, VendorTable
 from tests.commission.lab import field_plant
+from tests.modbus.peer import SILENCE, serving
 from tests.support.bench import make_bench
 from tests.support.programs import free_port
 
@@ -31,7 +35,17 @@ def bytes_in(path):
 
 @pytest.mark.parametrize(
     "kind",
-    ["sunspec_1xx", "sunspec_7xx", "sma", "huawei", "solaredge", "sungrow-sg", "growatt-min", "goodwe", "solis"],
+    [
+        "sunspec_1xx",
+        "sunspec_7xx",
+        "sma",
+        "huawei",
+        "solaredge",
+        "sungrow-sg",
+        "growatt-min",
+        "goodwe",
+        "solis",
+    ],
 )
 def test_the_bench_serves_a_capture_as_the_same_device_without_its_serial_number(lab, kind):
     url = one_device(lab, inverter_kinds=kind)
@@ -42,7 +56,16 @@ def test_the_bench_serves_a_capture_as_the_same_device_without_its_serial_number
 
     url = one_device(lab, device=[{"name": "pv01", "capture": path}])
     (served,) = lab.json("scan", url)
-    same = ("unit", "manufacturer", "model", "register_map", "rated_kw", "p_control", "sunspec_models", "state")
+    same = (
+        "unit",
+        "manufacturer",
+        "model",
+        "register_map",
+        "rated_kw",
+        "p_control",
+        "sunspec_models",
+        "state",
+    )
     assert {key: served[key] for key in same} == {key: real[key] for key in same}
     assert served["v_v"] == pytest.approx(real["v_v"], abs=1)
     assert set(served["serial"] or "X") == {"X"}
@@ -64,9 +87,19 @@ def test_an_unknown_device_keeps_its_numbers_and_its_trace_but_not_its_text(lab)
     assert (rest, file["masked"]) == ([2301, *[0x5858] * 5], ["holding:702-706"])
     assert [step["holding"]["700"][0] - first for step in file["trace"]] == [1, 2, 3, 4]
 
-    (lab.folder / "acme.toml").write_text("version = 1\n[read]\nvoltages_v = [{ address = 701, gain = 10 }]\n")
+    (lab.folder / "acme.toml").write_text(
+        "version = 1\n[read]\nvoltages_v = [{ address = 701, gain = 10 }]\n"
+    )
     url = one_device(lab, device=[{"name": "pv01", "capture": path}])
     assert lab.json("scan", url, "--register-map", lab.folder / "acme.toml")[0]["v_v"] == 230.1
+
+
+async def test_a_device_that_ignores_reads_of_other_addresses_gives_those_that_are_named():
+    async with serving({1: {700: 5, 701: 2301}}) as peer:
+        peer.script = lambda asked: None if asked.address == 700 else SILENCE
+        extra = parse_range("holding:700-701")
+        capture = await record(parse_endpoint(peer.url), 1, UnitSettings(0.1), None, extra, 0)
+    assert (capture.holding, peer.writes) == ({700: [5, 2301]}, [])
 
 
 def test_a_reading_that_failed_is_kept_in_the_trace(lab):

@@ -9,6 +9,7 @@ import pytest
 from edge_ctrl.config.site import load_site
 from simulators.vendors.catalogue import COMMANDED, METERS, READ_ONLY
 from tests.commission.lab import field_plant, watch
+from tests.support.bench import street_plant
 
 
 def serve(lab, duration_s):
@@ -81,6 +82,18 @@ def test_an_installers_q_mode_on_a_sungrow_is_left_alone(lab):
     assert set(modes) == {(164, 0)}
 
 
+def test_a_limit_that_replaces_ours_gets_back_the_timer_that_q_shares(lab):
+    (inverter,) = start_with_q(lab, "huawei", 1).inverters
+    table = inverter.firmware.table
+    found = dict(table.settings)
+    lab.json("verify", lab.site, "--yes")
+    in_force = watch(lab, lambda: inverter.in_force)
+    lab.loop.call_later(40, table.write, 40126, (1000).to_bytes(4), 16)
+    serve(lab, 130)
+    assert in_force[39].q_kvar < 0
+    assert table.settings == found | {40126: 1000}
+
+
 def test_a_huawei_whose_timer_does_not_end_q_never_gets_one_from_the_service(lab):
     (inverter,) = start_with_q(lab, "huawei", 1).inverters
     inverter.firmware.timer_covers_q = False
@@ -89,3 +102,23 @@ def test_a_huawei_whose_timer_does_not_end_q_never_gets_one_from_the_service(lab
     serve(lab, 30)
     assert {each.q_kvar for each in in_force} == {None}
     assert in_force[25].p_limit_kw < inverter.rated_kw
+
+
+@pytest.mark.parametrize(
+    ("kind", "bench_keys", "site_keys", "warning"),
+    [
+        ("huawei", {}, {"watchdog": {"revert_after_s": 20}}, "pv02 lasts 60 s, not 20 s"),
+        ("growatt", {"units_per_link": 2}, {}, "may take 10.2 s, but readings are stale after 10 s"),
+    ],
+)
+def test_check_warns_of_what_a_make_cannot_do(lab, kind, bench_keys, site_keys, warning):
+    site = {"control": {"sensitivity": None}, **site_keys}
+    lab.start(field_plant(2), site, inverter_kinds=kind, **bench_keys)
+    assert warning in lab.run("check", lab.site).output
+
+
+@pytest.mark.parametrize(("kind", "is_kept"), [("solaredge", True), ("sungrow-sg", False), ("solis", False)])
+def test_check_counts_a_make_that_gets_no_fallback_at_full_power(lab, kind, is_kept):
+    site = {"control": {"sensitivity": None}, "each_inverter": {"mode": None, "allow_no_revert": None}}
+    lab.start(street_plant(limits={"export_max_kw": 10}), site, inverter_kinds=kind)
+    assert ("does not keep export_max_kw" not in " ".join(lab.json("check", lab.site)["warnings"])) == is_kept

@@ -198,6 +198,16 @@ async def test_someone_elses_limit_on_any_make_is_never_loosened(tmp_path, kind,
 
 
 @in_virtual_time
+async def test_our_timer_on_a_huawei_does_not_end_a_limit_that_replaces_ours(tmp_path):
+    async with one_of("huawei") as (bench, inverter), serving(bench, tmp_path):
+        await asyncio.sleep(50)
+        table = table_of(bench, inverter)
+        table.write(40126, (1000).to_bytes(4), 16)
+        await asyncio.sleep(100)
+        assert (inverter.in_force.p_limit_kw, table.settings[42019]) == (1, 0)
+
+
+@in_virtual_time
 async def test_an_armed_fallback_on_a_solaredge_is_someone_elses(tmp_path):
     async with one_of("solaredge") as (bench, inverter):
         table_of(bench, inverter).settings.update({62208: 1, 62226: 40})
@@ -228,6 +238,17 @@ async def test_a_huaweis_changes_are_rationed_but_the_band_comes_first(tmp_path)
         assert plant.score.outside_pct < 10
     assert inverter.counts.writes_by_point["huawei.40126"] < 900 / 15
     assert inverter.counts.flash_writes == 2
+
+
+@in_virtual_time
+async def test_a_huawei_whose_timer_restarts_only_when_it_is_written_lapses_only_once(tmp_path):
+    async with one_of("huawei") as (bench, inverter), serving(bench, tmp_path):
+        inverter.firmware.any_write_restarts_timer = False
+        await asyncio.sleep(120)
+        for _ in range(130):
+            await asyncio.sleep(1)
+            assert is_curtailed(inverter)
+            assert inverter.p.lease_left_s
 
 
 @pytest.mark.parametrize("kind", ["sungrow-sg", "growatt", "kostal"])

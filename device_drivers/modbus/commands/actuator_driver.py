@@ -104,7 +104,7 @@ class ActuatorDriver:
             held = None
         if held is not None:
             if not taking:
-                self._look_for_lapse(held, now_s, duration_s)
+                self._look_for_lapse(held, now_s, duration_s, before)
             await self._set_up(duration_s, afterwards, held, in_force=not taking)
             self._check_at_s = now_s + duration_s
         await self._restart_timer(now_s, duration_s, taking=taking)
@@ -118,21 +118,30 @@ class ActuatorDriver:
 
     def _could_show_lapse(self, now_s: float, duration_s: float) -> bool:
         control_point = self.control_point
-        is_open = (
-            control_point.timer
-            and control_point.enable
-            and control_point.timer not in self._writer.cycled_timers
-        )
+        timer, can_be_seen = control_point.timer, control_point.enable or not control_point.is_write_only
+        is_open = timer and can_be_seen and timer not in self._writer.cycled_timers
         return bool(is_open) and self._watch.would_show(now_s, duration_s)
 
-    def _look_for_lapse(self, held: Held, now_s: float, duration_s: float) -> None:
-        timer, enable = self.control_point.timer, self.control_point.enable
-        if timer is None or enable is None:
+    def _look_for_lapse(self, held: Held, now_s: float, duration_s: float, before: float | None) -> None:
+        control_point = self.control_point
+        timer, enable = control_point.timer, control_point.enable
+        if timer is None:
             return
-        is_off = held.get(enable.register) == enable.off
+        if enable:
+            is_off = held.get(enable.register) == enable.off
+        else:
+            # Without an enable, a lapse shows as a neutral value in place of ours.
+            shown = held.get(control_point.value)
+            is_off = shown is not None and control_point.is_neutral(shown) and self._restricts(before)
         share_shown = (held.get(timer) or 0) / self.control_point.raw_time(timer, duration_s)
         if self._watch.finds_lapse(now_s, duration_s, share_shown, is_off=is_off):
             self._writer.cycled_timers.add(timer)
+
+    def _restricts(self, value: float | None) -> bool:
+        control_point = self.control_point
+        if value is None or not math.isfinite(value):
+            return False
+        return not control_point.is_neutral(control_point.raw(value, self.allowed, control_point.value))
 
     async def _restart_timer(self, now_s: float, duration_s: float, *, taking: bool) -> None:
         timer, watch = self.control_point.timer, self._watch

@@ -11,7 +11,7 @@ from device_drivers.profiles import Profile
 class MemoryRecord:
     """Fulfils `contract.SettingsRecord` for a caller that keeps no journal."""
 
-    is_incomplete = False
+    is_incomplete = is_displaced = False
 
     def __init__(self) -> None:
         self.originals: Originals = {}
@@ -188,7 +188,7 @@ class StoredSettings:
         ]
         registers += self._disarmed
         values = [control_point.value for control_point in self._control_points if control_point.enable]
-        if not is_in_use:
+        if not is_in_use or self.record.is_displaced:
             registers += filter(None, [first.timer, *values])
         wanted: Settings = {}
         for register in (each for each in registers if self._others_entry(each) is None):

@@ -171,6 +171,7 @@ class MappedDevice:
             control,
             can_only_release=control.can_only_release or bool(hindrance),
             hindrance=hindrance,
+            timer_ends_any_limit=command.timer_ends_any_limit,
             changes_per_hour=command.changes_per_hour,
             needs_sign=command.needs_sign,
         )

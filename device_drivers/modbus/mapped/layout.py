@@ -62,6 +62,7 @@ class CommandRegisters:
     enable_is_mode: bool = False
     """Any value of the enable but on and off is someone else's mode."""
     lease_range_s: tuple[float, float] = (0.0, math.inf)
+    timer_ends_any_limit: bool = False
     other_limits: tuple[LimitElsewhere, ...] = ()
     preconditions: tuple[Check, ...] = ()
     changes_per_hour: float | None = None

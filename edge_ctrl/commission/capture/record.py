@@ -83,15 +83,25 @@ async def record(
     unit = Unit(link, unit_id, paced_for(fitting[0] if fitting else layout, settings))
     try:
         await unit.open()
-        if not fitting or fitting[0].measurements is None:
-            await _add_sunspec(unit, plan)
-        reader = Reader(unit, [*plan.registers, *extra], splits_at_holes=True)
-        first = _words_in(await reader.explore())
+        try:
+            if not fitting or fitting[0].measurements is None:
+                await _add_sunspec(unit, plan)
+            reader = Reader(unit, [*plan.registers, *extra], splits_at_holes=True)
+            first = _words_in(await reader.explore())
+        except DeviceError:
+            if found or not extra:
+                raise
+            # Some devices ignore a read of an address that they lack, or hang up.
+            await unit.close()
+            unit = Unit(link, unit_id, paced_for(layout, settings))
+            await unit.open()
+            reader = Reader(unit, extra, splits_at_holes=True)
+            first = _words_in(await reader.explore())
         if not first:
             raise RunError(f"Unit {unit.id} rejects every read. Name its registers with --registers.")
         steps = await _trace(unit, reader, first, duration_s)
     except DeviceError as error:
-        mend = "Check --unit, or try a longer --timeout or --request-gap."
+        mend = "Check --unit, name its --registers, or try a longer --timeout or --request-gap."
         raise RunError(f"Nothing was captured: {error}. {mend}") from None
     finally:
         await link.close()

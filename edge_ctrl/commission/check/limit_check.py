@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from edge_ctrl.commission.check.map_check import takes_no_limit
 from edge_ctrl.config.devices import InverterConfig, MeterConfig
 from edge_ctrl.config.limits import LIMIT_RESPONSE_S
 from edge_ctrl.config.site import Site
@@ -52,7 +53,7 @@ def _left_by_fallback(site: Site, inverter: InverterConfig, known: Ratings) -> t
     found_kw, found_kvar = known.get(inverter.name, (math.nan, 0.0))
     rated_kw, watchdog = inverter.rated_kw or inverter.rated_kva or found_kw, site.watchdog
     has_no_timer = inverter.preset in ("opendtu", "ahoydtu") and not inverter.allow_no_revert
-    if inverter.mode == "shadow" or has_no_timer:
+    if inverter.mode == "shadow" or has_no_timer or takes_no_limit(inverter):
         return rated_kw, 0.0
     p_kw, q_kvar = inverter.fallback_p_kw, inverter.fallback_q_kvar
     if p_kw is None and watchdog.fallback_p_pct is None:

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from edge_ctrl.commission.check.gain_check import covered_by, gain_warnings
 from edge_ctrl.commission.check.limit_check import limit_warnings
+from edge_ctrl.commission.check.map_check import map_warnings
 from edge_ctrl.commission.check.sensitivity_check import sensitivity_warnings
 from edge_ctrl.commission.verify.result import known_ratings, load_record
-from edge_ctrl.config.connections.serial_lines import serial_line_warnings
+from edge_ctrl.config.connections.serial_lines import pause_warnings, serial_line_warnings
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import first_few
 from edge_ctrl.runtime.loaded_site import LoadedSite
@@ -38,3 +39,5 @@ def warnings_about_devices(site: Site) -> Iterator[str]:
     if site.timeouts.revert_after_s < 3 * site.control.period_s:
         yield "revert_after_s is under three periods, so one missed cycle may let a lease end."
     yield from serial_line_warnings(site.devices, site.control.period_s)
+    yield from pause_warnings(site.devices, site.timeouts.stale_after_s)
+    yield from map_warnings(site)

@@ -67,6 +67,7 @@ class TimerRegister(Gained):
     """Register counts per second. It is at least 1, since a coarser timer could not end a lease on time."""
     min_s: float = Field(0.0, ge=0, le=65534)
     max_s: float | None = Field(None, ge=1)
+    ends_any_limit: bool = False
 
     def conflicts(self) -> Iterator[Conflict]:
         if self.max_s and self.min_s > self.max_s:
@@ -139,6 +140,7 @@ class _CommandTable(Gained):
             enables_first=bool(enable and enable.first),
             enable_is_mode=bool(enable and enable.is_mode),
             lease_range_s=self.timer.range_s() if self.timer else (0.0, math.inf),
+            timer_ends_any_limit=bool(self.timer and self.timer.ends_any_limit),
             preconditions=tuple(each.check(order) for each in self.requires),
             changes_per_hour=self.changes_per_hour,
         )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -18,6 +19,7 @@ from edge_ctrl.config.connections.map_points import CheckPoint, Measured, StateP
 from edge_ctrl.config.connections.modbus import LinkKeys, Quirks
 from edge_ctrl.config.section import Conflict, Section
 from edge_ctrl.config.toml.reader import read_toml
+from edge_ctrl.problems import InputError
 
 _RATINGS = {
     "rated_w": "rated_kw",
@@ -162,6 +164,13 @@ def read_register_map(path: Path) -> RegisterMap:
     for name in shipped_maps():
         layout = layout.informed_by(shipped_map(name))
     return layout
+
+
+def map_of(path: Path | None) -> RegisterMap | None:
+    """For estimates. A bad map gives None, since it is reported where the driver is built."""
+    with suppress(InputError):
+        return read_register_map(path) if path else None
+    return None
 
 
 @cache

@@ -1,12 +1,12 @@
-"""Estimates from the site file whether each serial line is fast enough to serve its devices in a period."""
+"""Estimates from the site file whether each serial line or paced link is fast enough for its devices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from device_drivers.modbus.registers import plan_spans
 from device_drivers.modbus.transport.endpoint import SerialEndpoint, parse_endpoint
+from edge_ctrl.config.connections.register_map import map_of
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
-from edge_ctrl.problems import InputError
 
 # How many registers one poll reads, with SunSpec models 101 to 103 and with model 701.
 _SHORT_POLL, _LONG_POLL = 39, 120
@@ -26,6 +26,28 @@ def serial_line_warnings(devices: Sequence[DeviceConfig], period_s: float) -> li
     return [text for line, members in lines.items() if (text := _warning(line, members, period_s))]
 
 
+def pause_warnings(devices: Sequence[DeviceConfig], stale_after_s: float) -> Iterator[str]:
+    """A link keeps the longest pause that any of its devices needs, so one slow make slows them all."""
+    links: dict[str, list[DeviceConfig]] = {}
+    for device in devices:
+        with suppress(ValueError):
+            links.setdefault(parse_endpoint(device.url).place, []).append(device)
+    for place, members in links.items():
+        gap_s = max(each.request_gap_s for each in members)
+        reads = sum(len(_read_sizes(each, _SHORT_POLL)) for each in members) if gap_s else 0
+        needed_s = gap_s * (reads + _WRITES_PER_COMMAND * _commanded(members))
+        if needed_s > stale_after_s:
+            yield (
+                f"With {gap_s:g} s between requests, reading and commanding the devices at {place} may take "
+                f"{needed_s:.1f} s, but readings are stale after {stale_after_s:g} s. "
+                "Raise stale_after_s, or split the link."
+            )
+
+
+def _commanded(devices: Sequence[DeviceConfig]) -> int:
+    return sum(isinstance(device, InverterConfig) and device.mode != "shadow" for device in devices)
+
+
 def _warning(line: SerialEndpoint, devices: list[DeviceConfig], period_s: float) -> str | None:
     pause_s = (
         _TURNAROUND_S + line.frame_gap_s + max(line.frame_gap_s, *(each.request_gap_s for each in devices))
@@ -35,8 +57,7 @@ def _warning(line: SerialEndpoint, devices: list[DeviceConfig], period_s: float)
         sizes = [size for device in devices for size in _read_sizes(device, sunspec_registers)]
         return sum((_READ_OVERHEAD_BYTES + 2 * size) * line.character_s + pause_s for size in sizes)
 
-    commanded = sum(isinstance(device, InverterConfig) and device.mode != "shadow" for device in devices)
-    writes_s = commanded * _WRITES_PER_COMMAND * (_WRITE_BYTES * line.character_s + pause_s)
+    writes_s = _commanded(devices) * _WRITES_PER_COMMAND * (_WRITE_BYTES * line.character_s + pause_s)
     count = f"{len(devices)} device{'s' * (len(devices) > 1)}"
     cases = (
         (polls_s(_SHORT_POLL), "cannot", f"reading its {count}"),
@@ -54,11 +75,6 @@ def _warning(line: SerialEndpoint, devices: list[DeviceConfig], period_s: float)
 
 
 def _read_sizes(device: DeviceConfig, sunspec_registers: int) -> list[int]:
-    if device.register_map:
-        from edge_ctrl.config.connections.register_map import read_register_map
-
-        # A bad map is reported where the driver is built.
-        with suppress(InputError):
-            if points := read_register_map(device.register_map).measurements:
-                return [span.size for span in plan_spans(points.polled(), device.max_read_registers)]
+    if (layout := map_of(device.register_map)) and layout.measurements:
+        return [span.size for span in plan_spans(layout.measurements.polled(), device.max_read_registers)]
     return [sunspec_registers if isinstance(device, InverterConfig) else _SHORT_POLL]

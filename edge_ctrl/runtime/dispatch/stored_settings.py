@@ -20,6 +20,7 @@ class JournalledSettings:
         self.is_incomplete = lease.is_claimed and not self.originals
         self.is_urgent = False
         """An operator or a stop is waiting for the settings to go back."""
+        self.is_displaced = False
 
     @property
     def originals(self) -> Originals:
@@ -51,7 +52,9 @@ class JournalledSettings:
         lease = self._lease
         if lease.is_in_use or lease.is_claimed or not self.originals:
             return False
-        return self.is_urgent or (not lease.is_foreign and now_s >= self._back_off.allowed_at_s)
+        if self.is_urgent or self.is_displaced:
+            return True
+        return not lease.is_foreign and now_s >= self._back_off.allowed_at_s
 
     async def restore(self, device: Device, now_s: float) -> None:
         if isinstance(device, StoresSettings):

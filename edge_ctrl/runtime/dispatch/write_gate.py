@@ -338,6 +338,10 @@ class WriteGate:
         # Our revert time for Q would end someone else's limit too, or our renewals would keep it alive.
         q.is_foreign = bool(found.foreign_q or (p.is_foreign and q.control and q.control.shares_timer))
         self.may_hide_setpoint = found.may_hide_setpoint
+        # With `foreign_p` the other limit is in another register, so ours still stands and needs its timer.
+        is_displaced = p.is_foreign and not found.foreign_p
+        for settings in self._settings:
+            settings.is_displaced = bool(is_displaced and p.control and p.control.timer_ends_any_limit)
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
         if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()
