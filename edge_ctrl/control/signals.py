@@ -44,6 +44,11 @@ class Snapshot:
     """The tightest order in force on the inverters' summed power."""
     export_max_kw: float = math.inf
     """The tightest order in force on the power at the export meter."""
+    p_ceiling_kw: Floats | None = None
+    """Under an order: the most that each can produce, which stands in for a reading that is not good.
+
+    It is zero if the inverter says that it is not running, or else the limit whose lease still runs, or NaN.
+    """
     cost_factor: Floats | None = None
     """Under fair sharing, what multiplies each inverter's cost of curtailment."""
 

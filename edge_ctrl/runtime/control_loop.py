@@ -83,7 +83,7 @@ class ControlLoop:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.pool.read()
         orders = self.orders.in_force(self.loaded.site, snapshot.now_s)
-        snapshot = with_orders(snapshot, orders, self.loaded.site)
+        snapshot = with_orders(snapshot, orders, self.loaded.site, self.pool.statuses)
         if snapshot.measurements is not self._controller.measurements:
             self._controller = _controller_for(self.loaded, snapshot.measurements)
             self._state = self._controller.adopt(self._state)

@@ -3,15 +3,20 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 
 from edge_ctrl.runtime.dispatch.release import release
 from edge_ctrl.runtime.orders.operator import OperatorOrders
 from edge_ctrl.runtime.orders.table import Order
+from simulators.plant.setup import Meter
+from simulators.plant.simulation import Plant
 from tests.control_room.rig import with_control_room
 from tests.runtime.rig import all_free, slow_bench, throughout, within, write_site
+from tests.support.bench import make_bench, make_plant
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time, virtual_wall_clock
 
@@ -57,6 +62,25 @@ async def test_an_order_is_met_within_15_s_and_4_percent_and_lapses(tmp_path):
         assert running.record.orders == ()
     assert [text.endswith("has lapsed") for text in notes(running)] == [False, True]
     assert not [event for event in running.events if event.change == "raised"]
+
+
+@in_virtual_time
+async def test_an_export_order_is_met_at_the_meter_and_still_holds_without_it(tmp_path):
+    def export_kw():
+        return np.nansum(bench.plant.true.flow_kw)
+
+    setup = make_plant(4, v_peak_pu=1.03, response_time_constant_s=2.0).setup
+    bench = make_bench(plant=Plant(replace(setup, meters=(Meter("head", 2, branch=(1, 2)),))))
+    bench.step_s = 0.5
+    async with bench, RunningService(write_site(bench, tmp_path)) as running:
+        await asyncio.sleep(10.5)
+        place(running, limit_kw := 0.7 * export_kw(), kind="export")
+        await asyncio.sleep(15)
+        assert await throughout(10, lambda: 0.96 * limit_kw <= export_kw() <= limit_kw)
+        assert running.record.orders[0].actual_kw == pytest.approx(export_kw(), rel=0.01)
+        bench.start_fault("head", "hang")
+        assert await throughout(40, lambda: export_kw() <= limit_kw)
+        assert "export meter gives no good reading" in running.record.orders[0].why
 
 
 @in_virtual_time
@@ -141,15 +165,20 @@ async def test_an_order_that_cannot_be_met_says_why(tmp_path, hindrance, why):
             assert await within(32, lambda: not running.standing("order_unmet"))
 
 
+@pytest.mark.parametrize("fault", ["shadow", "night", "trip", "hang", "misread_voltage"])
 @in_virtual_time
-async def test_the_others_make_up_for_an_inverter_that_is_not_steered(tmp_path):
-    keys = {"by_name": {"pv01": {"mode": "shadow"}}}
+async def test_the_others_make_up_for_an_inverter_that_is_not_steered(tmp_path, fault):
+    keys = {"by_name": {"pv01": {"mode": "shadow"}}} if fault == "shadow" else {}
     async with sunny_site(tmp_path, **keys) as bench, RunningService(bench.site) as running:
         await asyncio.sleep(5)
-        place(running, limit_kw := 0.6 * bench.rated_kw)
+        place(running, limit_kw := 0.5 * bench.rated_kw)
         await asyncio.sleep(20)
+        if fault != "shadow":
+            bench.start_fault("pv01", fault)
+        # By then a lost inverter's lease has ended, and it has gone back to full power.
+        await asyncio.sleep(90)
         assert is_met(bench, limit_kw)
-        assert bench["pv01"].counts.writes == 0
+    assert "order_unmet" not in [event.kind for event in running.events]
 
 
 @in_virtual_time

@@ -49,6 +49,10 @@ def follow(
     now: Cycle, old: SetpointResponse, readings: Readings, commands: Commands, slowdown: float
 ) -> SetpointResponse:
     actuators, target, lag_s = now.actuators, commands.target, now.lag_s * slowdown
+    if (ceiling_kw := now.snapshot.p_ceiling_kw) is not None and not all_of(readings.good):
+        # What we ask of an inverter that we cannot see may never arrive, so only what is known counts.
+        target = target.copy()
+        target[actuators.p] = np.where(readings.good[actuators.inverters], target[actuators.p], ceiling_kw)
     is_measured, has_no_target = ~np.isnan(readings.output), np.isnan(target)
     output, change = readings.output, readings.output - old.output
     if not (all_of(is_measured) and all_of(old.is_measured)):

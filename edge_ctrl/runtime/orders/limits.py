@@ -10,19 +10,24 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, clamp
 from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.signals import Decision, Reason, Snapshot
+from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
+from edge_ctrl.runtime.orders.totals import ceilings_kw
 
 _IS_NOT_STEERED = np.isin(list(Reason), (Reason.HOLDING, Reason.LOST_FALLBACK, Reason.SITE_FALLBACK))
 
 
-def with_orders(snapshot: Snapshot, orders: Sequence[Order], site: Site) -> Snapshot:
+def with_orders(
+    snapshot: Snapshot, orders: Sequence[Order], site: Site, devices: Sequence[DeviceStatus]
+) -> Snapshot:
     if not orders:
         return snapshot
     held = [order for order in orders if refusal(site, order.kind) is None]
     production_kw, export_kw = (
         _tightest_kw([order for order in held if order.kind == kind], snapshot.fleet) for kind in KINDS
     )
-    return replace(snapshot, production_max_kw=production_kw, export_max_kw=export_kw)
+    ceilings = ceilings_kw(devices[: len(site.inverters)])
+    return replace(snapshot, production_max_kw=production_kw, export_max_kw=export_kw, p_ceiling_kw=ceilings)
 
 
 def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:

@@ -1,12 +1,14 @@
 """The site's powers as a whole, which is how orders and a control room see it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from device_drivers.contract import OperatingState
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality
-from edge_ctrl.observe.record import CycleRecord
+from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 from edge_ctrl.runtime.devices.snapshot import export_sign
 
 
@@ -36,9 +38,9 @@ def totals_of(record: CycleRecord) -> Totals:
     p_kw, available_kw = known(snapshot.p_kw), known(decision.p_available_kw)
     unmeasured_kw = 0.0
     if (is_unmeasured := np.isnan(p_kw)).any():
-        # They are taken to have as much sun as the others, and to obey a limit that they have acknowledged.
+        # They are taken to have as much sun as the others.
         sunshine = np.nansum(available_kw) / (rated_kw[~np.isnan(available_kw)].sum() or np.inf)
-        limits_kw = np.array([each.commanded.p_limit_kw for each in record.devices[:count]], dtype=float)
+        limits_kw = ceilings_kw(record.devices[:count])
         unmeasured_kw = float(np.fmin(sunshine * _likely_ratings_kw(record), limits_kw)[is_unmeasured].sum())
     return Totals(
         rated_kw=float(rated_kw.sum()),
@@ -50,6 +52,17 @@ def totals_of(record: CycleRecord) -> Totals:
         v_high_pu=float(snapshot.v_high_pu[is_good].max()) if is_good.any() else None,
         v_low_pu=float(snapshot.v_low_pu[is_good].min()) if is_good.any() else None,
     )
+
+
+def ceilings_kw(inverters: Sequence[DeviceStatus]) -> Floats:
+    """As `Snapshot.p_ceiling_kw`."""
+
+    def ceiling_kw(inverter: DeviceStatus) -> float | None:
+        reading = inverter.reading if inverter.online else None
+        is_idle = reading and reading.state is not OperatingState.RUNNING and (reading.p_kw or 0) <= 0
+        return 0.0 if is_idle else inverter.commanded.p_limit_kw
+
+    return np.array(list(map(ceiling_kw, inverters)), dtype=float)
 
 
 def _likely_ratings_kw(record: CycleRecord) -> Floats:
