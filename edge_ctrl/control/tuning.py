@@ -32,6 +32,13 @@ BRIDGED_LAGS = 2.0  # For how long the model stands in for a missing reading.
 NOISE_IN_MARGINS = 4.0  # Noise is taken to reach this many steady margins.
 MOST_BEYOND_READING_PU = 0.01  # How much worse than its reading, noise aside, an estimate may be.
 
+# Steps of load
+STEP_IN_NOISES = 3.5  # A reading that rises by this many of its usual moves has stepped.
+STEP_LAGS = 2.0  # For this long afterwards, a voltage in its margin is put down to the step.
+STEPS_OUTSIDE_SHARE = (
+    0.01  # The margin grows if steps keep the filtered voltage outside for longer than this.
+)
+
 # The margin. Its "use" is the share of the steady part into which a voltage has advanced.
 FIRST_MARGIN_PU = 0.001  # The steady part at a start.
 SMALLEST_MARGIN_PU = 0.0001  # The least that it shrinks to.
@@ -75,7 +82,7 @@ MENDING_SHARE = 0.3  # Time inside the bound counts back at this rate.
 
 # The first guess of the model
 FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
-LARGEST_RISE_PU = 0.5  # A model that says more is not believed until a move confirms it.
+BELIEVED_RISE_PU = (0.05, 0.5)  # A model that says less or more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
 
 # Learning the size of the model's answer
@@ -88,6 +95,7 @@ GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
 SWING_PU = 0.001  # The smallest move that counts as a swing.
 RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
 KEPT_SWINGS_PER_LOOK = 0.98  # How that count fades.
+KEPT_SWINGS_IN_DOUBT = 0.7  # How it fades while something else than the controller moves the voltage.
 BINDS_FOR_LOOKS = 20  # A voltage counts as fed back for this long after it was at its bound.
 LATE_ANSWER_LAGS = 20.0  # For this long after a limit was needed, a rise is not put down to the sun.
 SLOWING = 3.0  # Each time the loop rings, it is slowed by this factor.

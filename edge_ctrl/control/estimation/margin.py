@@ -53,7 +53,12 @@ def initial_margin(bounds: int, actuators: int) -> Margin:
 
 
 def learn_margin(
-    now: Cycle, old: Margin, excess_pu: Floats, response: SetpointResponse, effort: Effort
+    now: Cycle,
+    old: Margin,
+    excess_pu: Floats,
+    response: SetpointResponse,
+    effort: Effort,
+    stepped_at_s: float,
 ) -> Margin:
     lags, bounds, control, peak_use = now.lags, now.bounds, now.control, old.peak_use
     if control.margin_pu is not None:
@@ -70,7 +75,11 @@ def learn_margin(
         use = 1 + free_share + worst_pu / steady_pu
         peak_use = max(min(use, 1.0), (1 - tuning.USE_FADING_PER_LAG * lags) * peak_use)
         boost_pu = max(boost_pu, min((use - tuning.BOOSTS_FROM_USE) * steady_pu, largest_pu / 2))
-        if use > tuning.GROWS_FROM_USE:
+        if now.clock_s - stepped_at_s < tuning.STEP_LAGS * now.lag_s:
+            # No affordable margin covers every step of load, so it grows only if too many get through.
+            growth = tuning.SHRINKAGE_PER_LAG * lags * ((worst_pu > 0) / tuning.STEPS_OUTSIDE_SHARE - 1)
+            steady_pu, credit = steady_pu * (1 + min(growth, credit)), max(credit - max(growth, 0.0), 0.0)
+        elif use > tuning.GROWS_FROM_USE:
             growth = min(tuning.GROWTH_PER_LAG * lags * min(2 * (use - tuning.GROWS_FROM_USE), 1.0), credit)
             steady_pu, credit = steady_pu * (1 + growth), credit - growth
         elif use > -1:  # If the voltage is even further inside, the cloud part is doing the work.

@@ -1,7 +1,7 @@
 """Predicts how far each bound will be exceeded once the setpoints on their way have taken effect.
 
-Measured changes of P and Q enter the estimate at once, through the model. Everything else, such as load
-and noise, enters through a filter, whose speed is the gain of the control loop.
+Measured changes of P and Q enter the estimate at once, through the model. So does a clear step of load.
+Everything else, such as noise, enters through a filter, whose speed is the gain of the control loop.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, any_of
 from edge_ctrl.control.constraints import Bounds
 from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.estimation.load_steps import LoadSteps, find_steps, no_steps
 from edge_ctrl.control.estimation.margin import Effort, Margin, initial_margin, learn_margin
 from edge_ctrl.control.estimation.setpoint_response import SetpointResponse
 from edge_ctrl.control.estimation.sliding_mean import SlidingMean, slide
@@ -33,6 +34,7 @@ class Prediction(NamedTuple):
     """The same from the readings alone, without the model."""
     seen_at_s: Floats | float
     margin: Margin
+    steps: LoadSteps
     window: SlidingMean | None = None
 
     def judged_pu(self, bounds: Bounds) -> Floats:
@@ -44,7 +46,9 @@ class Prediction(NamedTuple):
 
 def initial_prediction(bounds: int, actuators: int, window: SlidingMean | None) -> Prediction:
     unknown = np.full(bounds, np.nan)
-    return Prediction(unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators), window)
+    return Prediction(
+        unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators), no_steps(bounds), window
+    )
 
 
 def predict(
@@ -56,7 +60,11 @@ def predict(
     effort: Effort,
 ) -> Prediction:
     measured = now.bounds.excess_pu(readings.values, now.snapshot.resolution, response.output)
-    modelled = old.excess_pu + now.jacobian.effect(response.change)
+    effect_pu = now.jacobian.effect(response.change)
+    modelled = old.excess_pu + effect_pu
+    steps = find_steps(now, old.steps, measured, effect_pu, old.margin.total_pu)
+    if steps.step_pu is not None and slowdown == 1:
+        modelled += steps.step_pu
     share: Floats | float = correction(now.control)
     if now.bounds.has_limits:
         urgent = np.maximum(np.minimum(tuning.LIMIT_URGENCY * share, tuning.LARGEST_CORRECTION), share)
@@ -71,7 +79,7 @@ def predict(
         excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
         smoothed = np.where(np.isnan(smoothed), measured, smoothed)
 
-    margin = learn_margin(now, old.margin, smoothed, response, effort)
+    margin = learn_margin(now, old.margin, smoothed, response, effort, steps.latest_at_s)
     window = old.window
     if window is not None:
         window = slide(now, window, readings.values)
@@ -82,4 +90,4 @@ def predict(
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     outlook = np.fmax(excess + margin.total_pu + now.jacobian.effect(response.in_flight), UNKNOWN_PU)
-    return Prediction(outlook, excess, smoothed, seen_at_s, margin, window)
+    return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window)

@@ -37,14 +37,15 @@ def fleet_rise_pu(model: Model, actuators: Actuators) -> float:
 
 
 def with_cautious_gain(model: Model, actuators: Actuators) -> Model:
-    """Until a move has confirmed a model, its size is taken to be that of a usual feeder.
+    """Until a move has confirmed a model, an unlikely size is taken to be that of a usual feeder.
 
     With a model that is far too small, the first correction would otherwise cut far too much.
     """
     if model.is_confirmed.any() or not (rise_pu := fleet_rise_pu(model, actuators)):
         return model
     rise_pu *= actuators.fleet_kw / float(actuators.rating[actuators.p].sum())
-    gain = min(max(rise_pu, tuning.FLEET_RISE_PU), tuning.LARGEST_RISE_PU) / rise_pu
+    least_pu, most_pu = tuning.BELIEVED_RISE_PU
+    gain = (tuning.FLEET_RISE_PU if rise_pu < least_pu else min(rise_pu, most_pu)) / rise_pu
     return model._replace(gain=np.where(model.measurements.is_voltage, gain, 1.0), first_gain=gain)
 
 

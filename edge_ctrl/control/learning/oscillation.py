@@ -29,7 +29,11 @@ def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats, binds
     fit = old.fit.extended(move_pu, own_move_pu)
     is_large = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain) > tuning.SWING_PU
     turns = is_large & binds & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
-    swings = tuning.KEPT_SWINGS_PER_LOOK * old.swings + (turns & fit.is_close())
+    swings = np.where(
+        fit.is_close(),
+        tuning.KEPT_SWINGS_PER_LOOK * old.swings + turns,
+        tuning.KEPT_SWINGS_IN_DOUBT * old.swings,
+    )
     direction = np.where(is_large, own_move_pu, old.direction)
     if any_of(swings > tuning.RINGING_SWINGS):
         slowdown = min(tuning.SLOWING * old.slowdown, tuning.SLOWEST)
