@@ -31,6 +31,7 @@ class Actuators:
         self.none = np.zeros_like(self.is_p)
         self.inverter = per_actuator(np.arange(count), np.arange(count))
         self.controllable = per_actuator(fleet.controls_p, fleet.controls_q)
+        self.may_probe = fleet.may_probe[self.inverter]
         self.lower = per_actuator(fleet.p_min_kw, fleet.q_min_kvar)
         self.upper = per_actuator(fleet.p_max_kw, fleet.q_max_kvar)
         self.fallback = per_actuator(fleet.fallback_p_kw, fleet.fallback_q_kvar)

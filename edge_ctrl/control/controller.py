@@ -18,12 +18,13 @@ from edge_ctrl.control.estimation.shadow import as_if_applied
 from edge_ctrl.control.estimation.sliding_mean import empty_window
 from edge_ctrl.control.learning.first_guess import with_guesses
 from edge_ctrl.control.learning.gain import with_cautious_gain
+from edge_ctrl.control.learning.knowledge import Knowledge, knowledge_of, resumed
 from edge_ctrl.control.learning.looks import learn, nothing_learned
 from edge_ctrl.control.limits import Demands, constraints_for
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.optimisation.band import hold_constraints
-from edge_ctrl.control.optimisation.gains import choose_gains, lag_s
+from edge_ctrl.control.optimisation.gains import choose_gains, lag_s, radii_of
 from edge_ctrl.control.optimisation.objective import initial_solution, situation_of
 from edge_ctrl.control.optimisation.reference import follow_reference
 from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_over
@@ -34,6 +35,8 @@ from edge_ctrl.control.state import ControllerState, carried_over
 from edge_ctrl.control.validation.bad_data import Screen
 from edge_ctrl.control.validation.fallback import assign_roles, initial_watch
 from edge_ctrl.control.validation.lost_meters import Meters, MeterWatch
+from edge_ctrl.control.validation.suspects import believed
+from edge_ctrl.control.validation.unmoved_values import with_reach
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 
@@ -67,7 +70,8 @@ class Controller:
         now = self._cycle(state, snapshot)
 
         # 1. Validate the readings.
-        screening, readings = self._screen.step(now, state.screening, state.estimates.response.obeyed_at_s)
+        screening, measured = self._screen.step(now, state.screening, state.estimates.response.obeyed_at_s)
+        readings = believed(now, measured, state.learned.findings.doubts)
         meters, readings = self._meter_watch.step(now, state.meters, readings, state.learned.findings.votes)
         watch, roles = assign_roles(now, state.watch, readings, meters)
 
@@ -87,7 +91,7 @@ class Controller:
         commands = shape(now, situation, solution)
 
         # 5. Learn from the feeder's answer, for the steps to come.
-        learned = learn(now, state.learned, situation, solution)
+        learned = learn(now, state.learned, measured, situation, solution)
         decision = explain(now, situation, solution, commands, learned.findings, meters)
         state = ControllerState(now, screening, meters, watch, estimates, solution, commands, learned)
         return state, decision
@@ -110,7 +114,21 @@ class Controller:
 
     def adopt(self, old: ControllerState) -> ControllerState:
         """A state that carries on from another controller's, matching the devices by name."""
-        return carried_over(self.initial_state(old.last.clock_s if old.last else 0.0), old)
+        state = carried_over(self.initial_state(old.last.clock_s if old.last else 0.0), old)
+        knowledge = self.knowledge(old)
+        return self.resume(state, knowledge) if knowledge else state
+
+    def knowledge(self, state: ControllerState) -> Knowledge | None:
+        """What a model that learns has learned so far."""
+        return knowledge_of(state.learned.findings.model, state.learned.findings.identification)
+
+    def resume(self, state: ControllerState, knowledge: Knowledge) -> ControllerState:
+        """The state, with a model that carries on from that knowledge if this controller learns."""
+        if not self._control.learn:
+            return state
+        model, identification = resumed(self._control, self._model, knowledge)
+        findings = state.learned.findings._replace(model=model, identification=identification)
+        return state._replace(learned=state.learned._replace(findings=findings), is_prepared=False)
 
     def _cycle(self, state: ControllerState, snapshot: Snapshot) -> Cycle:
         control, last, learned = self._control, state.last, state.learned.findings
@@ -122,9 +140,11 @@ class Controller:
         is_ours = state.is_prepared
         if last and is_ours and last.snapshot.fleet is snapshot.fleet:
             actuators, gains = last.actuators, last.gains
+            if model.uncertainty is not last.model.uncertainty:
+                gains = gains._replace(radii=radii_of(control, model))
         elif snapshot.measurements.rows == self.measurements.rows:
             actuators, is_ours = Actuators(snapshot.fleet, holds_leases=self._holds_leases), False
-            model = with_cautious_gain(with_guesses(model, actuators), actuators)
+            model = with_reach(with_cautious_gain(with_guesses(model, actuators), actuators), actuators)
             gains = choose_gains(control, model, actuators)
         else:
             raise ValueError("the snapshot's measurements are not those of the model")
@@ -145,6 +165,8 @@ class Controller:
             jacobian=jacobian,
             ringing_slowdown=learned.damping.slowdown,
             probe=learned.probing.probe,
+            limit_share=learned.shares.in_use,
+            is_held=learned.shares.is_held,
             actuators=actuators,
             gains=gains,
             demands=demands,

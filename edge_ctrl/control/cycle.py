@@ -5,6 +5,7 @@ from typing import NamedTuple
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 from edge_ctrl.control.actuators import Actuators, Range
+from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.limits import Demands
 from edge_ctrl.control.model import Model
@@ -24,6 +25,10 @@ class Cycle(NamedTuple):
     """By what factor the loop has been slowed because it rang."""
     probe: Range | None
     """The range that a probe asks each actuator to keep."""
+    limit_share: Floats | None
+    """Per actuator: the share of its setpoint that it gives. None if all give the whole."""
+    is_held: Mask | None
+    """The limits that stay where they are, until their share has been measured."""
     actuators: Actuators
     gains: Gains
     demands: Demands
@@ -37,6 +42,13 @@ class Cycle(NamedTuple):
     def lags(self) -> float:
         """The length of one step, in lags."""
         return self.control.period_s / self.lag_s
+
+    def delivered(self, setpoint: Floats) -> Floats:
+        """The outputs that these setpoints allow."""
+        return setpoint if self.limit_share is None else setpoint * self.limit_share
+
+    def setpoint_for(self, output: Floats) -> Floats:
+        return output if self.limit_share is None else output / self.limit_share
 
     def has_passed(self, duration_s: float, since_s: float) -> bool:
         """A step that comes a hair early still counts, so that a lag does not grow by a period."""

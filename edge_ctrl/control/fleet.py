@@ -22,6 +22,8 @@ class Ability:
     p_floor_kw: float | None = None
     controls_p: bool = True
     controls_q: bool = True
+    may_probe: bool = True
+    """False if its writes wear its flash, or are rationed."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,6 +45,7 @@ class Fleet:
     """Multiplies the cost of using this inverter."""
     controls_p: Mask
     controls_q: Mask
+    may_probe: Mask
     fallback_p_kw: Floats
     fallback_q_kvar: Floats
 
@@ -93,6 +96,7 @@ def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogCo
         "weight": config.weight,
         "controls_p": controls_p,
         "controls_q": controls_q,
+        "may_probe": ability.may_probe,
         "fallback_p_kw": fallback_p_kw,
         "fallback_q_kvar": fallback_q_kvar,
     }

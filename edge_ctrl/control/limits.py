@@ -79,5 +79,6 @@ def _current_limits(
 
 
 def _limit(on: Constraint, most: float, scale: float, reason: Reason) -> Constraint:
-    margin = tuning.LIMIT_MARGIN_SHARE * most + tuning.LIMIT_MARGIN_PU * scale if most < math.inf else 0.0
+    margin = tuning.LIMIT_MARGIN_SHARE * most if most < math.inf else 0.0
+    margin += min(tuning.LIMIT_MARGIN_PU * scale, margin or math.inf)
     return on._replace(upper=most, margin=margin, scale=scale, priority=1, reason=reason)

@@ -34,6 +34,8 @@ class Model(NamedTuple):
     """The entries that nobody has given. They are zero until the ratings allow a guess, and this is None."""
     first_gain: float = 1.0
     """The voltages' gain before any was confirmed."""
+    is_out_of_reach: Mask | None = None
+    """Per measurement: it is a voltage that the whole fleet hardly moves. None if there is no such."""
 
     def effect(self, change: Floats) -> Floats:
         """How far a change of the outputs moves each measurement, before the learned gain is applied."""
@@ -46,6 +48,12 @@ class Model(NamedTuple):
         is_known = ~np.isnan(errors_pu)
         sums_pu = np.bincount(self.row, np.where(is_known, errors_pu, 0.0), rows)
         return sums_pu / np.maximum(np.bincount(self.row, is_known, rows), 1)
+
+    def with_gain_applied(self) -> "Model":
+        """A model that learns each entry needs no gain beside them."""
+        gain, ones = np.ones(len(self.matrix)), np.ones(len(self.row))
+        gain[self.row] = self.gain
+        return self._replace(matrix=gain[:, None] * self.matrix, gain=ones, is_confirmed=ones > 0)
 
     def as_sensitivity(self) -> Sensitivity:
         """The matrix in the units of a file, with NaN for an entry that is still blank."""
@@ -74,18 +82,25 @@ def initial_model(
         matrix[is_blank] = 0.0
         matrix /= _per_file_unit(labels)
     if control.objective == "band":
-        # Over all phases together, power raises a voltage. A negative entry in such a row is therefore an
-        # error of the file, and acting on it would push the wrong way.
-        is_plain = [at >= 0 and given.rows[at] == Measurement(given.rows[at].device) for at in sources]
-        np.maximum(matrix, 0.0, out=matrix, where=np.array(is_plain)[:, None])
-    # Q changes the summed power only through the losses, which are no means to hold a limit.
-    is_total = [label[1:] == (Quantity.POWER_KW, Phase.ALL) for label in labels]
-    matrix[is_total, len(inverter_names) :] = 0.0
+        is_given_whole = [at >= 0 and given.rows[at] == Measurement(given.rows[at].device) for at in sources]
+        keep_physical(matrix, labels, is_given_whole)
     radii = given.uncertainty
     if radii is not None:
         radii = np.where(columns < 0, radii.max(initial=0.0), radii[columns])
     gain, blank = np.ones(len(row)), is_blank if is_blank.any() else None
     return Model(measurements, tuple(inverter_names), labels, matrix, row, gain, gain == 0, radii, blank)
+
+
+def keep_physical(matrix: Floats, labels: Sequence[Measurement], is_whole: Sequence[bool] = ()) -> None:
+    """Remove from the matrix what no feeder does. `is_whole` marks more rows that cover all phases."""
+    covers_all = np.array([label.phase is Phase.ALL for label in labels])
+    # Over all phases together, power raises a voltage and the export. A negative entry in such a row is
+    # therefore an error, and acting on it would push the wrong way.
+    covers_all[: len(is_whole)] |= np.array(is_whole, dtype=bool)
+    np.maximum(matrix, 0.0, out=matrix, where=covers_all[:, None])
+    # Q changes the summed power only through the losses, which are no means to hold a limit.
+    is_total = [label[1:] == (Quantity.POWER_KW, Phase.ALL) for label in labels]
+    matrix[is_total, matrix.shape[1] // 2 :] = 0.0
 
 
 def actuator_places(inverter_names: Sequence[str], old_names: Sequence[str]) -> Indices:

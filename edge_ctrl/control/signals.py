@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from enum import Flag, IntEnum, auto
+from enum import Enum, Flag, IntEnum, auto
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from edge_ctrl.control.arrays import Codes, Floats, Mask
 from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.tables.measurement import Measurement
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,8 @@ class Snapshot:
     """
     cost_factor: Floats | None = None
     """Under fair sharing, what multiplies each inverter's cost of curtailment."""
+    ignored: Mask | None = None
+    """Per measurement: the operator has excluded it."""
 
     @cached_property
     def v_high_pu(self) -> Floats:
@@ -111,6 +115,25 @@ class Alarm(Flag):
     """A meter with a limit gives no good flows, so the site is in its fallback."""
     METER_REVERSED = auto()
     """A meter's power moves against the inverters'."""
+    MODEL_CHANGED = auto()
+    """The feeder no longer answers as it was learned to, so it is learned again."""
+
+
+class Doubt(Enum):
+    STUCK = auto()
+    """It does not change while the others do. It is left out."""
+    IMMOVABLE = auto()
+    """It is at or beyond its bound, and the inverters do not move it. It is left out."""
+    BIASED = auto()
+    """It stands too far above its neighbours. It is still held in the band."""
+
+
+class Suspect(NamedTuple):
+    measurement: Measurement
+    doubt: Doubt
+    gap_pu: float = 0.0
+    cost_kw: float = 0.0
+    """For a biased voltage: how far it stands above its neighbours, and about how much that curtails."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -133,3 +156,6 @@ class Decision:
     """Per measurement: the sliding mean that the band bounds, or NaN. None without `average_s`."""
     model_known: Floats | None = None
     """Per inverter: how well its effect on the feeder is known, from 0 to 1. None unless the model learns."""
+    suspects: tuple[Suspect, ...] = ()
+    limit_share: Floats | None = None
+    """Per inverter: the share of a limit that it has been seen to give. None if all give the whole."""

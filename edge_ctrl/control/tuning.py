@@ -33,7 +33,7 @@ NOISE_IN_MARGINS = 4.0  # Noise is taken to reach this many steady margins.
 MOST_BEYOND_READING_PU = 0.01  # How much worse than its reading, noise aside, an estimate may be.
 
 # Steps of load
-STEP_IN_NOISES = 3.5  # A reading that rises by this many of its usual moves has stepped.
+STEP_IN_NOISES = 4.5  # A reading that rises by this many of its usual moves has stepped.
 STEP_LAGS = 2.0  # For this long afterwards, a voltage in its margin is put down to the step.
 STEPS_OUTSIDE_SHARE = (
     0.01  # The margin grows if steps keep the filtered voltage outside for longer than this.
@@ -59,11 +59,12 @@ SUN_FADING_PER_LAG = 0.012  # How fast a cloud's edge is forgotten.
 CLEAR_SKY_FADING_PER_LAG = 0.003  # How fast the power of the clear sky is forgotten.
 
 # Limits at a meter, and orders
-LIMIT_MARGIN_SHARE = 0.01  # How far inside a limit to aim, as a share of the limit.
-LIMIT_MARGIN_PU = 0.0001  # A thousandth of the fleet is added to that, which serves a limit of zero.
+LIMIT_MARGIN_SHARE = 0.003  # How far inside a limit to aim, as a share of the limit.
+LIMIT_MARGIN_PU = (
+    0.0001  # A thousandth of the fleet is added, up to as much again. It serves a limit of zero.
+)
 LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a voltage's.
 POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, whose corners stand out by 0.2 %.
-METER_PROBE_SHARE = 0.05  # By this much the inverters are lowered to see which way a meter counts.
 COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.
 FOLLOWS_RATIO = 0.5  # Its move votes if it has at least this share of the predicted size.
 DECIDING_VOTES = 3.0  # A lead of this many decides.
@@ -91,6 +92,56 @@ EXPLAINED_SHARE = 0.8  # A fit must explain this much, because a loop that only 
 TELLING_PU = 0.003  # Smaller moves say too little about the model.
 GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
 
+# Learning each entry of the model. A "surprise" is a squared error divided by the one that was expected.
+SHAPE_WEIGHT = 1.0  # How much the pattern of each move of the voltages widens the uncertainty.
+SHAPE_FADES_AFTER, SHAPE_FADING = (
+    5,
+    1.3,
+)  # It is divided by (this + the updates) to this power, so it adds up.
+RADIUS_IN_DEVIATIONS = 0.0  # Theorem 1 is given this many standard deviations of the model as its radius.
+SMOOTHING_LAGS = 0.33  # The time constant of the filter on readings and outputs.
+PRIOR_SPREAD = 1.5  # At first, an entry may be off by this many times the mean entry.
+P_Q_CORRELATION = 0.5  # How far an inverter's errors in P and in Q go together.
+FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
+FIRST_NOISE_PU = 0.0005  # The noise of a move, at a start.
+NOISE_PER_LOOK = 0.05  # How fast that figure follows the errors.
+ERROR_SHARE = 0.05  # This share of a predicted move counts as noise too.
+INFORMATIVE_NOISES = 1.5  # A move that is smaller than this many noises teaches nothing.
+USUAL_SURPRISE = 2.0  # Beyond this, a look counts for less.
+FORGETTING_PER_LOOK = 1e-5  # How fast the first uncertainty returns, in looks that teach something.
+WRONG_SURPRISE, WRONG_SHARE = (
+    6.0,
+    0.25,
+)  # A look is wrong if it passes this surprise, and this share of its move.
+RIGHT_COUNTS = 0.5  # A look that is right cancels this many that were wrong.
+CHANGED_SUSPICION = 8.0  # With a lead of this many wrong looks, the feeder has changed.
+CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
+
+# Probes
+PROBE_SHARE = (0.04, 0.5)  # The largest move, as a share of the rating.
+PROBE_WITHIN_PU = 0.04  # They are made only while some bound is this near.
+PROBE_RISK_SHARE = 0.5  # Their uncertain effect may take this share of the room to it.
+PROBE_COST_SHARE = 0.002  # They may cost this share of the production, on average.
+PROBE_ABOVE_DOUBT = 0.1  # An actuator is left alone once only this share of its uncertainty is left.
+PROBE_LOOKS = 300  # The most looks that are spent on them, after a start from nothing or a change.
+
+# An inverter that gives only a share of its limit
+LEAST_LIMIT_SHARE = 0.4  # A smaller share is not believed.
+TELLING_LIMIT_SHARE = 0.1  # A limit below this share of the rating does not tell it.
+PROVING_SHARE = 0.05  # A share is confirmed when it holds at two outputs that are this far apart.
+HELD_LOOKS = 3  # The longest that a limit is held to measure it.
+
+# Doubtful voltages
+IMMOVABLE_SHARE = 0.005  # A voltage is out of reach if the fleet moves it by less than this share of another.
+UNMOVED_PU = 0.005  # One that should have moved this far, and has not, is doubted.
+UNMOVED_IN_MARGIN_PU = 0.02  # The same for one that is alive and inside the band.
+UNMOVED_RATIO = 0.1  # It has not moved if it has made less than this share of the way.
+UNMOVED_LAGS = 1.0  # It is left out if a sample taken this much later says the same.
+BIAS_PU = 0.015  # A voltage is suspect if it stands this far above its neighbours, beyond what flows explain.
+BIAS_LOOKS = 10  # It must do so for this many looks.
+NEAR_RATIO = 2.0  # Its neighbours are at most this many times as far away as the nearest.
+LOAD_SHARE = 0.5  # The load beside an inverter is taken to reach this share of its rating.
+
 # Oscillation
 SWING_PU = 0.001  # The smallest move that counts as a swing.
 RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
@@ -110,7 +161,7 @@ REGULARIZER_COST = (0.2, 0.02)  # What ridge or lasso adds, unless the site file
 RETURN_PER_LAG = (0.15, 0.3)  # The share of the rating that is given back when the constraints allow.
 HEADROOM_SHARE = 0.1  # How far above the output a limit may stand.
 SMOOTHING_PER_LAG = 0.2  # How fast the usual pull and multipliers follow the present ones.
-CURTAILING_PULL = 0.5  # With a pull above this on any P, holding the band is about to cost energy.
+CURTAILING_PULL = 0.5  # With a pull above this share of its cost on any P, the band is about to cost energy.
 SOFTNESS_PU = 1e-5  # The excess that is left when a bound's best actuator is just worth a curtailed kW.
 FIRMER_PER_PRIORITY = 1000.0  # Each step of priority divides that excess by this.
 WEAKEST_ROW_SHARE = 1e-3  # No bound is firmer than if its best actuator had this share of the strongest.

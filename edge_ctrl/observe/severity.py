@@ -11,16 +11,18 @@ _KINDS: dict[Severity, str] = {
     "critical": """
         too_few_voltages band_unreachable unreturned orphans journal
         band_broken band_yields limit_broken meter_lost meter_reversed order_unmet
+        stuck_voltage immovable_voltage
     """,
     # Control goes on, with less than it should have.
     "warning": """
+        biased_voltage partial_limit
         oscillation unreachable bad_reading deaf misread_q not_controllable command_failed curve_stuck
         foreign_limit foreign_q unknown_limit unread_p_setting unread_q_setting reload run_record history
         journal_damaged state_dir http broker subscription released memory memory_damaged
         orders_damaged orders_unsaved sunspec_link iec104_link mqtt_link sunspec_port iec104_port webhook
     """,
     # Nothing needs doing soon.
-    "info": "not_polled history_damaged no_stored_fallback",
+    "info": "model_changed not_polled history_damaged no_stored_fallback",
 }
 SEVERITY_OF = {kind: severity for severity, kinds in _KINDS.items() for kind in kinds.split()}
 

@@ -9,6 +9,7 @@ from edge_ctrl.control.arrays import Mask
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
+from edge_ctrl.runtime.doubt_alarms import DoubtAlarms
 
 # Each alarm has a text for when it is raised, and one for when it is cleared.
 _SITE_ALARMS = {
@@ -35,6 +36,10 @@ _SITE_ALARMS = {
         "a meter's power moves against the inverters', so it is not believed. "
         "Check its current transformers, or set `positive`, and reload",
         "the meters' power moves with the inverters'",
+    ),
+    Alarm.MODEL_CHANGED: (
+        "the feeder no longer answers as it did, as after a switching event, so the model is learned again",
+        "the model has had time to learn the changed feeder",
     ),
 }
 _INVERTER_ALARMS = {
@@ -66,8 +71,10 @@ class AlarmRules:
         self._was_bad = np.ones(len(self._devices), dtype=np.bool_)
         self._raised = dict.fromkeys(_INVERTER_ALARMS, np.ones(len(site.inverters), dtype=np.bool_))
         self._asleep: set[int] = set()
+        self._doubts = DoubtAlarms(site, alarms)
 
     def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
+        self._doubts.report(decision)
         alarms = decision.alarms
         if _IS_NOT_STEERED[decision.reason].all():
             self._unsteered_at_s = now_s

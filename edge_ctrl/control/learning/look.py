@@ -6,14 +6,18 @@ from edge_ctrl.control.arrays import Floats
 
 
 class Look(NamedTuple):
-    """Per measurement, in p.u. A power counts by its share of the fleet, and a current is left out."""
+    """Per measurement. In p.u., a power counts by its share of the fleet, and a current is left out."""
 
-    values_pu: Floats
-    """NaN is unknown. The three moves are then zero."""
+    values: Floats
+    """NaN is unknown. If it is so now or was at the last look, the next three are zero."""
     move_pu: Floats
     modelled_pu: Floats
     """The move that the model predicts from the outputs' change, before its gain."""
     own_pu: Floats
     """The part of that which the controller caused, and not the sun."""
+    expected_pu: Floats
+    """The predicted move with the gain."""
+    per_unit: Floats
     change: Floats
     """Per actuator: how far its output has moved."""
+    lag_s: float

@@ -5,17 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, any_of
+from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.gain import Correlation, rescaled
+from edge_ctrl.control.learning.identification import Identification, Smoothed, identify, nothing_smoothed
+from edge_ctrl.control.learning.limit_share import LimitShares, learn_shares, whole_shares
 from edge_ctrl.control.learning.look import Look
 from edge_ctrl.control.learning.oscillation import Damping, damp
-from edge_ctrl.control.learning.probing import Probing, try_meters
+from edge_ctrl.control.learning.probing import Probing, next_probe
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.optimisation.objective import Situation, Solution
+from edge_ctrl.control.validation.bad_data import Readings
 from edge_ctrl.control.validation.broken_limits import Breaches, count_breaches
 from edge_ctrl.control.validation.meter_direction import count_votes
+from edge_ctrl.control.validation.suspects import Doubts, no_doubts, reconsider
+from edge_ctrl.control.validation.unmoved_values import with_reach
 
 
 class Findings(NamedTuple):
@@ -28,59 +33,100 @@ class Findings(NamedTuple):
     breaches: Breaches
     votes: Floats
     """Per measurement: the evidence that a meter's power counts the right way."""
+    doubts: Doubts
+    shares: LimitShares
+    identification: Identification = Identification()
     probing: Probing = Probing()
 
 
 class Learned(NamedTuple):
     findings: Findings
     looked_at_s: float
-    values_pu: Floats
+    values: Floats
     """Per measurement, at the last look."""
+    output: Floats
+    """Per actuator, as last measured."""
     change: Floats
-    """Per actuator: how far its output has moved since that look."""
+    """How far its output has moved since the last look."""
     own_change: Floats
     """The part of that change which the controller caused."""
+    smoothed: Smoothed
 
 
 def nothing_learned(model: Model, bounds: Bounds, clock_s: float) -> Learned:
     still, zeros = np.zeros(model.matrix.shape[1]), np.zeros(len(model.row))
     fit, breaches = Correlation(zeros, zeros, zeros), Breaches(np.zeros(len(bounds.subject)))
-    findings = Findings(model, bounds.linearise(model), fit, Damping(fit, zeros, zeros), breaches, zeros)
-    return Learned(findings, clock_s, zeros + np.nan, still, still)
+    damping, doubts, shares = Damping(fit, zeros, zeros), no_doubts(len(zeros)), whole_shares(len(still))
+    findings = Findings(model, bounds.linearise(model), fit, damping, breaches, zeros, doubts, shares)
+    smoothed = nothing_smoothed(len(zeros), len(still))
+    return Learned(findings, clock_s, zeros + np.nan, still + np.nan, still, still, smoothed)
 
 
-def learn(now: Cycle, old: Learned, given: Situation, solution: Solution) -> Learned:
-    findings = old.findings
+def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, solution: Solution) -> Learned:
+    """`measured` has the doubted values too, and nothing that shadow mode has imagined."""
+    findings, values, smoothed = old.findings, measured.values, old.smoothed
     if now.jacobian is not findings.jacobian:
         findings = findings._replace(model=now.model, jacobian=now.jacobian)
-    change, own = old.change + given.estimates.response.change, old.own_change + _own_change(now, given)
-    if not now.has_passed(now.lag_s * given.estimates.slowdown, old.looked_at_s):
-        return Learned(findings, old.looked_at_s, old.values_pu, change, own)
+    if now.snapshot.ignored is not None:
+        values = np.where(now.snapshot.ignored, np.nan, values)
+    if (unmoved := findings.doubts.unmoved.bridged(values)) is not findings.doubts.unmoved:
+        findings = findings._replace(doubts=findings.doubts._replace(unmoved=unmoved))
+    if now.snapshot.in_shadow:
+        step, own = np.nan_to_num(measured.output - old.output), old.own_change
+    else:
+        step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
+    change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
+    if now.control.learn:
+        smoothed = smoothed.extended(values, step, now.lags)
+    if not now.has_passed(lag_s, old.looked_at_s):
+        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, smoothed)
+
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
-    values_pu = per_unit * given.readings.values
-    modelled_pu, own_pu = per_unit * now.model.effect(change), per_unit * now.model.effect(own)
-    moves_pu = np.array((values_pu - old.values_pu, modelled_pu, own_pu))
+    moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
-    look = Look(values_pu, move_pu, modelled_pu, own_pu, change)
+    look = Look(values, move_pu, modelled_pu, own_pu, now.model.gain * moves_pu[1], per_unit, change, lag_s)
     findings = _judge(now, findings, look, given, solution)
-    return Learned(findings, now.clock_s, values_pu, 0.0 * change, 0.0 * change)
+    findings = _improve(now, findings, look, smoothed)
+    if not now.snapshot.in_shadow and now.control.objective == "band":
+        shares = learn_shares(now, findings.shares, given, old.looked_at_s)
+        probing = next_probe(now, findings.probing, given, solution, findings.votes, findings.identification)
+        findings = findings._replace(shares=shares, probing=probing)
+    still = 0.0 * change
+    return Learned(findings, now.clock_s, values, measured.output, still, still, smoothed.restarted())
 
 
 def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: Solution) -> Findings:
-    bounds, estimates = now.bounds, given.estimates
-    fit = old.fit.extended(look.move_pu, look.modelled_pu)
-    model = rescaled(old.model, fit)
-    jacobian = old.jacobian if model is old.model else bounds.linearise(model)
-    since_s = now.clock_s - tuning.BINDS_FOR_LOOKS * now.lag_s * estimates.slowdown
-    binds = bounds.by_measurement(solution.bound_at_s > since_s)
-    damping = damp(old.damping, look.move_pu, look.own_pu, model.gain, binds)
+    """Whether the loop rings, the bounds are held, and the measurements can be believed."""
+    bounds, estimates, votes = now.bounds, given.estimates, old.votes
+    binds = bounds.by_measurement(solution.bound_at_s > now.clock_s - tuning.BINDS_FOR_LOOKS * look.lag_s)
+    # A probe goes back and forth on purpose.
+    damping = damp(old.damping, look.move_pu, look.own_pu, old.model.gain, binds & (now.probe is None))
     breaches = count_breaches(now, old.breaches, estimates.prediction.judged_pu(bounds), estimates.slowdown)
-    votes, probing = old.votes, old.probing
-    if not now.snapshot.in_shadow and any_of(model.measurements.is_power):
+    if any_of(old.model.measurements.is_power):
         votes = count_votes(now, votes, look)
-        is_held_back = any_of(bounds.is_limit & (solution.multipliers > 0))
-        probing = try_meters(now, probing, given, votes, is_held_back=is_held_back)
-    return Findings(model, jacobian, fit, damping, breaches, votes, probing)
+    doubts = reconsider(now, old.doubts, look, given, solution)
+    return old._replace(damping=damping, breaches=breaches, votes=votes, doubts=doubts)
+
+
+def _improve(now: Cycle, old: Findings, look: Look, smoothed: Smoothed) -> Findings:
+    """Correct each entry of a model that learns, and else the size of each row."""
+    fit, identification = old.fit, old.identification
+    if now.control.learn:
+        identification, model = identify(now, identification, old.model, smoothed, _unfit_to_learn(old))
+        model = model if model is old.model else with_reach(model, now.actuators)
+    else:
+        fit = fit.extended(look.move_pu, look.modelled_pu)
+        model = rescaled(old.model, fit)
+    jacobian = old.jacobian if model is old.model else now.bounds.linearise(model)
+    return old._replace(model=model, jacobian=jacobian, fit=fit, identification=identification)
+
+
+def _unfit_to_learn(findings: Findings) -> Mask:
+    """A meter teaches nothing until it has shown which way it counts, or a reversed one would look right."""
+    measurements = findings.model.measurements
+    is_decided = np.maximum.reduceat(findings.votes, measurements.first) >= tuning.DECIDING_VOTES
+    is_unfit: Mask = ~(measurements.is_voltage | is_decided[measurements.device])
+    return is_unfit | findings.doubts.unmoved.is_stuck
 
 
 def _own_change(now: Cycle, given: Situation) -> Floats:

@@ -4,15 +4,18 @@ A probe only narrows the range of some actuators for a lag. The QP solves within
 probe if it would break a constraint.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Range
-from edge_ctrl.control.arrays import Floats, any_of
+from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
-from edge_ctrl.control.optimisation.objective import Situation
+from edge_ctrl.control.learning.belief import Belief
+from edge_ctrl.control.learning.identification import Identification
+from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
 class Probing(NamedTuple):
@@ -23,17 +26,62 @@ class Probing(NamedTuple):
     pause_looks: int = 1
 
 
-def try_meters(now: Cycle, old: Probing, given: Situation, votes: Floats, *, is_held_back: bool) -> Probing:
-    """Lower every inverter a little, ever more rarely, until each meter has shown which way it counts.
+def next_probe(
+    now: Cycle, old: Probing, given: Situation, solution: Solution, votes: Floats, learning: Identification
+) -> Probing:
+    may_move = given.roles.steered & now.actuators.may_probe & ~given.estimates.response.unresponsive
+    if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
+        return Probing(probe, old.pause_looks, 2 * old.pause_looks)
+    probe = None
+    if learning.belief and learning.probe_looks:
+        # One that was just probed rests for a look, so that it returns and does not wander off.
+        may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
+        probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
+    return Probing(probe, max(old.wait_looks - 1, 0), old.pause_looks)
+
+
+def _for_meters(
+    now: Cycle, given: Situation, solution: Solution, votes: Floats, may_move: Mask
+) -> Range | None:
+    """Lower every inverter a little, until each meter has shown which way it counts.
 
     While a limit holds the inverters back, that would only take them further from it.
     """
+    actuators, bounds, output = now.actuators, now.bounds, given.estimates.response.output
+    if not bounds.has_limits or any_of(bounds.is_limit & (solution.multipliers > 0)):
+        return None
+    is_limited = bounds.by_measurement(bounds.is_limit) & now.model.measurements.is_power
+    if not any_of(is_limited) or votes[is_limited].max() >= tuning.DECIDING_VOTES:
+        return None
+    step = tuning.PROBE_SHARE[0] * actuators.rating
+    moves = may_move & actuators.is_p & (output - step > actuators.lower)
+    return (np.full(len(moves), -np.inf), np.where(moves, output - step, np.inf)) if any_of(moves) else None
+
+
+def _for_the_model(
+    now: Cycle, given: Situation, pull: Floats, belief: Belief, may_move: Mask
+) -> Range | None:
+    """Move a random half of the least known actuators, while the sun shines and a bound is near."""
     actuators, output = now.actuators, given.estimates.response.output
-    is_total = now.bounds.by_measurement(now.bounds.is_limit) & now.model.measurements.is_power
-    is_undecided = any_of(is_total) and votes[is_total].max() < tuning.DECIDING_VOTES
-    step = tuning.METER_PROBE_SHARE * actuators.rating
-    moves = given.roles.steered & actuators.is_p & (output - step > actuators.lower)
-    if old.wait_looks or is_held_back or not is_undecided or not any_of(moves):
-        return old._replace(probe=None, wait_looks=max(old.wait_looks - 1, 0))
-    probe = np.full(len(moves), -np.inf), np.where(moves, output - step, np.inf)
-    return Probing(probe, old.pause_looks, 2 * old.pause_looks)
+    room_pu = -float(np.fmax.reduce(given.estimates.prediction.smoothed_pu, initial=-1.0))
+    if not 0 < room_pu < tuning.PROBE_WITHIN_PU:
+        return None
+    step = np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
+    produces = (output - step > actuators.lower)[actuators.p][actuators.inverter]
+    signs, lots = np.random.default_rng(round(now.clock_s / now.control.period_s)).random((2, len(output)))
+    rises = (
+        ~actuators.is_p
+        & ((signs < 0.5) | (output - step < actuators.lower))
+        & (output + step < actuators.upper)
+    )
+    step *= np.where(rises, 1.0, -1.0) * (may_move & produces & (belief.doubt() > tuning.PROBE_ABOVE_DOUBT))
+    # Lowering a P costs its energy, and so does taking away a Q that holds the band.
+    cost_kw = np.maximum(step * (pull - actuators.is_p), 0.0)
+    affordable = tuning.PROBE_COST_SHARE * output[actuators.p].sum() / max(cost_kw.sum(), 1e-9)
+    step *= lots < np.where(cost_kw > 0, min(affordable, 0.5), 0.5)
+    if not any_of(moves := step != 0):
+        return None
+    # The QP allows for the effect that the model expects. What it may get wrong must fit into the room.
+    risk_pu = math.sqrt(max(step.dot(belief.covariance.dot(step)), 1e-18))
+    pinned = given.start + step * min(tuning.PROBE_RISK_SHARE * room_pu / risk_pu, 1.0)
+    return np.where(moves & ~actuators.is_p, pinned, -np.inf), np.where(moves, pinned, np.inf)

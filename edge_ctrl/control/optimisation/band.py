@@ -44,7 +44,7 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     if now.snapshot.cost_factor is not None:
         # A dearer P has a steeper slope and a smaller step, so it returns as fast but yields less to a pull.
         mobility[actuators.p] /= now.snapshot.cost_factor
-    ceiling_kw = np.fmin(actuators.upper[actuators.p], given.readings.p_available_kw)
+    ceiling_kw = np.fmin(now.delivered(actuators.upper)[actuators.p], given.readings.p_available_kw)
     lower, upper = _allowed_moves(now, old, given, injects, ceiling_kw)
 
     problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
@@ -61,10 +61,12 @@ def _probing(now: Cycle, problem: Projection, given: Situation) -> Projection:
     """The problem with the moves that the probe leaves."""
     if now.probe is None:
         return problem
-    least, most = (clamp(side, *given.reach) - given.start for side in now.probe)
+    actuators, (least, most) = now.actuators, now.probe
+    # A P that has risen since the probe was chosen is not cut any deeper for it.
+    lowest = given.estimates.response.output - tuning.PROBE_SHARE[0] * actuators.rating
+    most = np.where(actuators.is_p, np.maximum(most, lowest), most)
     least, most = (
-        np.where(now.probe[0] > -np.inf, least, -np.inf),
-        np.where(now.probe[1] < np.inf, most, np.inf),
+        np.where(np.isinf(side), side, clamp(side, *given.reach) - given.start) for side in (least, most)
     )
     return problem._replace(lower=clamp(problem.lower, least, most), upper=clamp(problem.upper, least, most))
 
@@ -161,7 +163,7 @@ def _verdict(
         any_of((multipliers > 0) & now.bounds.learns_margin)
         and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu
     ):
-        curtails = any_of(pull[now.actuators.p] > tuning.CURTAILING_PULL)
+        curtails = any_of((pull > tuning.CURTAILING_PULL * now.gains.linear_cost)[now.actuators.p])
         effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
     if left_pu <= max(prediction.margin.steady_pu, tuning.SMALLEST_MARGIN_PU):
         return effort, now.clock_s, old.alarm_until_s

@@ -58,7 +58,7 @@ def _band_gains(control: ControlConfig, model: Model, actuators: Actuators, rati
     regularizer = _regularizer(control, weight * usual / (2 * rating_mw), weight * usual)
     dearest = weight * linear + 2 * rating_mw * input_cost + regularizer * (2 * rating_mw if is_ridge else 1)
     step_size = return_per_lag * control.period_s / lag_s(control) * rating_mw / dearest
-    voltage_weight, radii = control.voltage_weight or 0.0, _radii(control, model)
+    voltage_weight, radii = control.voltage_weight or 0.0, radii_of(control, model)
     return Gains(step_size, input_cost, weight * linear, voltage_weight, regularizer, is_ridge, radii)
 
 
@@ -70,7 +70,7 @@ def _reference_gains(control: ControlConfig, model: Model, actuators: Actuators,
     fleet_mw = np.where(actuators.is_p, in_use_mw[actuators.p].sum(), in_use_mw[actuators.q].sum())
     worth_pu = np.where(actuators.is_p, *tuning.REFERENCE_WORTH_PU)
     usual = (weight or 1.0) * len(matrix) * worth_pu**2 / (rating_mw * np.maximum(fleet_mw, rating_mw))
-    input_cost, radii = actuators.weight * _given_costs(control, actuators, usual), _radii(control, model)
+    input_cost, radii = actuators.weight * _given_costs(control, actuators, usual), radii_of(control, model)
     ridge, lasso = tuning.REFERENCE_RIDGE * usual, tuning.REFERENCE_LASSO * usual * rating_mw
     regularizer = _regularizer(control, ridge, lasso) if radii is None else np.zeros_like(usual)
     coupling = weight * _squared_norm(matrix * np.sqrt(in_use_mw)) / rating_mw
@@ -92,9 +92,22 @@ def _regularizer(control: ControlConfig, ridge: Floats, lasso: Floats) -> Floats
     return ridge if control.method == "ridge" else lasso
 
 
-def _radii(control: ControlConfig, model: Model) -> Floats | None:
+def learned_radii(control: ControlConfig, model: Model) -> Floats | None:
+    """The inputs point in one direction, so ridge needs the columns' typical error, and not their sum."""
+    if model.uncertainty is None or not tuning.RADIUS_IN_DEVIATIONS:
+        return None
+    return (
+        tuning.RADIUS_IN_DEVIATIONS
+        * model.uncertainty
+        / (len(model.uncertainty) ** 0.5 if control.method == "ridge" else 1)
+    )
+
+
+def radii_of(control: ControlConfig, model: Model) -> Floats | None:
     if control.method == "standard":
         return None
+    if control.learn and control.regularizer is None and control.uncertainty_radius is None:
+        return learned_radii(control, model)
     if control.uncertainty_radius is None:
         return model.uncertainty if control.uncertainty_from_sensitivity else None
     columns = model.matrix.shape[1]

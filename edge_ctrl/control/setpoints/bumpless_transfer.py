@@ -54,7 +54,7 @@ def take_over(now: Cycle, old: Commands, good: Mask, fallen_back: Mask) -> Comma
     return Commands(
         old.asked,
         np.where(differs, found, old.setpoint),
-        np.where(differs, found, old.target),
+        np.where(differs, now.delivered(found), old.target),
         np.where(differs & ~np.isnan(found), now.clock_s, old.needed_at_s),
         differs & ~np.isnan(old.setpoint),
     )

@@ -26,6 +26,9 @@ def explain(
         alarms=_alarms(now, given, solution, findings, meters.alarms),
         q_on_break=actuators.none[actuators.q] if given.roles.q_on_break is None else given.roles.q_on_break,
         mean_values=None if window is None else window.mean,
+        model_known=findings.identification.known,
+        suspects=findings.doubts.suspects,
+        limit_share=None if now.limit_share is None else findings.shares.confirmed[actuators.p],
     )
 
 
@@ -33,6 +36,8 @@ def _alarms(
     now: Cycle, given: Situation, solution: Solution, findings: Findings, meter_alarms: Alarm
 ) -> Alarm:
     alarms = findings.breaches.alarms | given.roles.alarms | meter_alarms
+    if findings.identification.alarm_looks:
+        alarms |= Alarm.MODEL_CHANGED
     if given.roles.is_site_fallback:
         return alarms
     if now.clock_s < solution.alarm_until_s and any_of(given.roles.steered):
@@ -53,7 +58,7 @@ def _reasons(now: Cycle, given: Situation, solution: Solution, commands: Command
     if is_band and any_of(is_commanded):
         _name_the_bounds(now, solution, ~np.isnan(commands.target), reason)
         if now.probe is not None:
-            is_probed = (commands.target <= now.probe[0] + 1e-9) | (commands.target >= now.probe[1] - 1e-9)
+            is_probed = commands.target > now.probe[1] - 1e-9
             # A probe of Q loses no energy, so it does not hide why the same inverter's P is limited.
             is_probed[actuators.q] &= np.isnan(commands.target[actuators.p])
             reason[actuators.either(is_probed)] = int(Reason.PROBING)

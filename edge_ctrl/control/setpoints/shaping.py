@@ -17,13 +17,17 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     if all_of(at_rest & given.released) and actuators.is_capped is None:
         return Commands(old.setpoint, old.setpoint, old.setpoint, old.needed_at_s)
     needed_at_s, is_done = _finished(now, given, at_rest)
-    wanted = np.where(at_rest & is_done, np.nan, solution.target)
+    wanted = np.where(at_rest & is_done, np.nan, now.setpoint_for(solution.target))
     is_waiting = at_rest & actuators.is_p & ~is_done
     if any_of(is_waiting):
         # Until its release, a limit that is no longer needed waits just above the output.
         pace = tuning.RETURN_PER_LAG[0] * now.lags * actuators.rating
-        waiting = clamp(output + actuators.headroom, old.setpoint - pace, old.setpoint + pace)
+        waiting = clamp(
+            now.setpoint_for(output + actuators.headroom), old.setpoint - pace, old.setpoint + pace
+        )
         wanted = np.where(is_waiting, waiting, wanted)
+    if now.is_held is not None:
+        wanted = np.where(now.is_held & at_rest, old.setpoint, wanted)
 
     lower, upper, p_kw = actuators.lower, actuators.upper, output[actuators.p]
     if actuators.ramp_per_s is not None:
@@ -39,11 +43,12 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
 
     # A waiting limit is not meant to bind. One at the cap stays a target while the output is rising to it,
     # or else that rise would pass for returning sun.
-    is_idle = is_waiting & (setpoint >= output) & (given.is_free | (solution.target < actuators.upper))
+    target, is_below_cap = now.delivered(setpoint), solution.target < now.delivered(actuators.upper)
+    is_idle = is_waiting & (target >= output) & (given.is_free | is_below_cap)
     if not roles.steers_all:
         is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
     asked = _capped(actuators, setpoint, roles.fallen_back)
-    return Commands(asked, setpoint, np.where(is_idle, np.nan, setpoint), needed_at_s)
+    return Commands(asked, setpoint, np.where(is_idle, np.nan, target), needed_at_s)
 
 
 def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask]:
@@ -55,7 +60,7 @@ def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask
     if any_of(is_lifted := is_done & actuators.is_p & ~given.released):
         # An output that is near its waiting limit, or is rising behind it, would jump if it were released.
         response, near = given.estimates.response, tuning.BINDS_WITHIN_SHARE * actuators.rating
-        binds = response.output > np.minimum(old.setpoint - near, response.earlier_low + near)
+        binds = response.output > np.minimum(now.delivered(old.setpoint) - near, response.earlier_low + near)
         highest = np.minimum(old.setpoint + actuators.headroom, actuators.reach(old.setpoint, now.ramp_s)[1])
         is_caught = is_lifted & binds & (highest < actuators.upper)
         return np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught

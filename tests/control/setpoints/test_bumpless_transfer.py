@@ -72,7 +72,8 @@ def test_a_known_limit_is_lifted_gradually():
 def test_a_local_curve_is_left_alone_and_then_taken_over_where_it_stands():
     desk = Desk()
     assert np.isnan(desk.run(5, 1.04, q_kvar=-12)[-1].q_kvar).all()
-    first = next(each for each in desk.run(9, 1.052, q_kvar=-12) if each.q_kvar[3] < 0)
+    rising = (desk.step(v_pu, q_kvar=-12) for v_pu in np.linspace(1.04, 1.052, 25))
+    first = next(each for each in rising if each.q_kvar[3] < 0)
     assert -18 < first.q_kvar[3] < -12
 
 

@@ -1,0 +1,73 @@
+"""Keeps the model learning: smooths the readings, notices a changed feeder, and starts again after one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.learning.belief import Belief, first_belief, updated
+from edge_ctrl.control.model import Model
+
+
+class Smoothed(NamedTuple):
+    """Readings and outputs pass through the same filter, which lowers the noise and keeps their relation."""
+
+    values: Floats
+    """Per measurement."""
+    values_at_look: Floats
+    change: Floats
+    """Per actuator: how far its filtered output has moved since the last look."""
+    pending: Floats
+    """How far the filtered output trails the output."""
+
+    def extended(self, values: Floats, change: Floats, lags: float) -> "Smoothed":
+        share = min(lags / tuning.SMOOTHING_LAGS, 1.0)
+        filtered = self.values + share * (values - self.values)
+        pending = self.pending + change
+        passed = share * pending
+        filtered = np.where(np.isnan(self.values), values, filtered)
+        return Smoothed(filtered, self.values_at_look, self.change + passed, pending - passed)
+
+    def restarted(self) -> "Smoothed":
+        return Smoothed(self.values, self.values, 0.0 * self.change, self.pending)
+
+
+class Identification(NamedTuple):
+    belief: Belief | None = None
+    """None until the first look with a whole model."""
+    probe_looks: int = tuning.PROBE_LOOKS
+    """How many more looks may be spent on probes."""
+    alarm_looks: int = 0
+    """For how many more looks the alarm says that the feeder has changed."""
+    known: Floats | None = None
+    """Per inverter: the share of the first uncertainty that has gone."""
+
+
+def nothing_smoothed(measurements: int, actuators: int) -> Smoothed:
+    unknown, still = np.full(measurements, np.nan), np.zeros(actuators)
+    return Smoothed(unknown, unknown, still, still)
+
+
+def identify(
+    now: Cycle, old: Identification, model: Model, smoothed: Smoothed, frozen: Mask
+) -> tuple[Identification, Model]:
+    if model.is_blank is not None:
+        return old, model
+    if old.belief is None:
+        model = model.with_gain_applied()
+    move = np.where(frozen | model.measurements.is_current, np.nan, smoothed.values - smoothed.values_at_look)
+    belief, model = updated(old.belief or first_belief(model), model, move, smoothed.change)
+    probe_looks, alarm_looks = max(old.probe_looks - (now.probe is not None), 0), max(old.alarm_looks - 1, 0)
+    if belief.suspicion >= tuning.CHANGED_SUSPICION:
+        belief = first_belief(model)._replace(noise_pu=belief.noise_pu)
+        model = model._replace(uncertainty=belief.radii())
+        probe_looks, alarm_looks = tuning.PROBE_LOOKS, tuning.CHANGED_ALARM_LOOKS
+    actuators = now.actuators
+    # An actuator that cannot be commanded need not be known.
+    counts = (
+        actuators.controllable | actuators.is_p & ~actuators.controllable[actuators.q][actuators.inverter]
+    )
+    known = 1 - (belief.doubt() * counts).reshape(2, -1).max(axis=0)
+    return Identification(belief, probe_looks, alarm_looks, known), model

@@ -1,0 +1,44 @@
+"""What has been learned of the feeder, in a form that outlives a controller."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.learning.belief import Belief
+from edge_ctrl.control.learning.identification import Identification
+from edge_ctrl.control.model import Model, actuator_places, initial_model
+from edge_ctrl.tables.sensitivity import Sensitivity
+
+
+class Knowledge(NamedTuple):
+    sensitivity: Sensitivity
+    covariance: Floats
+    """Of a voltage's row, between the sensitivity's columns, in (p.u. per kW)²."""
+    prior_variance: float
+    probe_looks: int
+    """How many more looks may be spent on probes."""
+    updates: int
+
+
+def knowledge_of(model: Model, identification: Identification) -> Knowledge | None:
+    if (belief := identification.belief) is None:
+        return None
+    sensitivity = model.as_sensitivity()
+    return Knowledge(
+        sensitivity, belief.covariance, belief.prior_variance, identification.probe_looks, belief.updates
+    )
+
+
+def resumed(control: ControlConfig, first: Model, knowledge: Knowledge) -> tuple[Model, Identification]:
+    """The model for the devices of `first`. If any is new, the rest is kept as a guess and learned again."""
+    names, sensitivity = first.inverter_names, knowledge.sensitivity
+    model = initial_model(control, first.measurements, names, sensitivity).with_gain_applied()
+    if model.is_blank is not None:
+        return model, Identification()
+    columns = actuator_places(names, sensitivity.inverter_names)
+    belief = Belief(
+        knowledge.covariance[np.ix_(columns, columns)], knowledge.prior_variance, knowledge.updates
+    )
+    return model._replace(uncertainty=belief.radii()), Identification(belief, knowledge.probe_looks)

@@ -1,0 +1,60 @@
+"""Finds a voltage that stands further above its neighbours than the feeder can explain.
+
+It may be real, behind another tap or a bad joint, so it is only named, and is still held in the band.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.optimisation.objective import Situation, Solution
+
+
+class Bias(NamedTuple):
+    looks: float = 0.0
+    """Counts up in each look that finds the gap, and down in each that does not."""
+    gap_pu: float = 0.0
+    cost_kw: float = 0.0
+
+
+def find_biases(
+    now: Cycle, old: dict[int, Bias], values: Floats, given: Situation, solution: Solution, left_out: Mask
+) -> dict[int, Bias]:
+    """By measurement. Only the voltages that hold the inverters back most, or have done so, are examined."""
+    bounds, measurements = now.bounds, now.model.measurements
+    is_high = bounds.is_upper & ~bounds.is_limit & (bounds.measurement >= 0)
+    if not old and not solution.multipliers.any():
+        return old
+    multipliers = np.bincount(bounds.measurement[is_high], solution.multipliers[is_high], len(values))
+    v_pu = np.where(left_out, np.nan, measurements.voltages(values))
+    response, p, found = given.estimates.response, now.actuators.p, {}
+    curtailed_kw = float(np.maximum(response.rest - response.output, 0.0)[p].sum())
+    hardest = int(multipliers.argmax())
+    for at in {*old, *([hardest] if multipliers[hardest] else [])}:
+        others_pu = np.where(measurements.device == measurements.device[at], np.nan, v_pu)
+        gap_pu, unexplained_pu = _gaps_pu(now, at, v_pu[at] - others_pu, response.output)
+        looks = old.get(at, Bias()).looks + (1 if unexplained_pu > tuning.BIAS_PU else -1)
+        if looks > 0:
+            room_pu = max(now.control.v_max_pu - float(np.fmax.reduce(others_pu)), 0.0)
+            cost_kw = min(multipliers[at] * min(gap_pu, room_pu), curtailed_kw)
+            found[at] = Bias(min(looks, 2 * tuning.BIAS_LOOKS), gap_pu, cost_kw)
+    return found
+
+
+def _gaps_pu(now: Cycle, at: int, above_pu: Floats, output: Floats) -> tuple[float, float]:
+    """How far one voltage is above its nearest neighbours, and how much of that no flow can explain."""
+    model, actuators = now.model, now.actuators
+    if not np.fmax.reduce(above_pu) > tuning.BIAS_PU:
+        return 0.0, 0.0
+    others = np.flatnonzero(~np.isnan(above_pu))
+    apart = model.gain[at] * (model.matrix[model.row[at]] - model.matrix[model.row[others]])
+    distance_pu = np.abs(apart).dot(actuators.rating)
+    is_near = distance_pu <= tuning.NEAR_RATIO * distance_pu.min()
+    # Our own side's production raises this voltage, and load on the other's side lowers that one.
+    explained_pu = np.maximum(apart[is_near], 0.0).dot(np.maximum(output, 0.0))
+    explained_pu -= np.minimum(apart[is_near], 0.0).dot(tuning.LOAD_SHARE * actuators.rating)
+    near_pu = above_pu[others[is_near]]
+    return float(near_pu.min()), float((near_pu - explained_pu).min())

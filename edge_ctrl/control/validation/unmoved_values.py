@@ -1,0 +1,93 @@
+"""Finds a measurement that does not answer the inverters. Pushing on at it would cut the whole site.
+
+If the verdict is wrong, the power that then returns moves the measurement, and it is believed again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.actuators import Actuators
+from edge_ctrl.control.arrays import Floats, Mask, any_of
+from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.learning.look import Look
+from edge_ctrl.control.model import Model
+
+
+class Unmoved(NamedTuple):
+    """Per measurement."""
+
+    start: Floats
+    """Its value when it was last seen to move."""
+    expected_pu: Floats
+    """How far the model says that it should have moved since."""
+    witnessed_pu: Floats
+    """The same, scaled by how far the other devices' voltages have really followed the model."""
+    doubted_at_s: Floats
+    is_stuck: Mask
+    """It does not change at all."""
+    is_immovable: Mask
+    """It changes and presses on its bound, but does not follow the inverters."""
+
+    def bridged(self, values: Floats) -> "Unmoved":
+        """After a gap or a spike, a measurement starts afresh at once, so that the answer to it counts."""
+        if not any_of(is_unknown := np.isnan(self.start + values)):
+            return self
+        start = np.where(is_unknown, values, self.start)
+        return Unmoved(start, self.expected_pu * ~is_unknown, self.witnessed_pu * ~is_unknown, *self[3:])
+
+
+def all_moving(values: Floats) -> Unmoved:
+    zeros = np.zeros(len(values))
+    return Unmoved(values, zeros, zeros, zeros + np.inf, zeros > 0, zeros > 0)
+
+
+def with_reach(model: Model, actuators: Actuators) -> Model:
+    """Mark the voltages that, by the model, the whole fleet hardly moves."""
+    is_voltage = model.measurements.is_voltage
+    reach_pu = np.abs(model.matrix).dot(actuators.rating)[model.row] * is_voltage
+    is_weak = is_voltage & (reach_pu < tuning.IMMOVABLE_SHARE * reach_pu.max())
+    return model._replace(is_out_of_reach=is_weak if any_of(is_weak) else None)
+
+
+def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pressed: Mask) -> Unmoved:
+    """A measurement `is_pressed` while it is well into its margin, or beyond."""
+    snapshot, measurements = now.snapshot, now.model.measurements
+    is_voltage, move_pu = measurements.is_voltage, look.per_unit * (look.values - old.start)
+    is_exact, is_pressed = move_pu == 0, is_pressed & is_voltage
+    if not any_of(is_exact | is_pressed | old.is_stuck):
+        return all_moving(look.values)
+    expected_pu = old.expected_pu + look.expected_pu
+    # A power follows the inverters' by the laws of physics, and needs no witness.
+    witnessed_pu = old.witnessed_pu + look.expected_pu * np.where(is_voltage, _others_follow(now, look), 1.0)
+    size_pu, along_pu = np.abs(expected_pu), move_pu * np.sign(expected_pu)
+    stands = np.abs(move_pu) <= tuning.UNMOVED_RATIO * size_pu + tuning.SWING_PU
+    follows = (along_pu > tuning.FOLLOWS_RATIO * size_pu) & (size_pu > tuning.TELLING_PU)
+    is_still = is_exact | is_pressed & np.where(old.is_immovable, ~follows, stands)
+
+    # Inside the margin, standing still while the inverters move is also what good control looks like.
+    least_pu = np.where(is_exact | is_outside, tuning.UNMOVED_PU, tuning.UNMOVED_IN_MARGIN_PU)
+    if snapshot.resolution is not None:
+        least_pu = least_pu + 2 * snapshot.resolution
+    is_doubted = is_still & (np.minimum(size_pu, witnessed_pu * np.sign(expected_pu)) > least_pu)
+    doubted_at_s = np.where(is_doubted, np.minimum(old.doubted_at_s, snapshot.now_s), np.inf)
+    # Only a later sample can confirm the doubt. One that holds nobody back may take its time.
+    wait_s = np.where(is_pressed, tuning.UNMOVED_LAGS * look.lag_s, now.timeouts.frozen_after_s)
+    is_new = (snapshot.sampled_at_s[measurements.device] >= doubted_at_s + 0.99 * wait_s) & ~old.is_immovable
+    is_stuck = old.is_stuck & (is_exact | np.isnan(move_pu)) | is_new & is_exact
+    is_immovable = old.is_immovable & is_still | is_new & ~is_exact
+    goes_on = is_still & ~(is_new | is_immovable & (size_pu > tuning.UNMOVED_IN_MARGIN_PU))
+    start = np.where(goes_on, old.start, look.values)
+    sums_pu = np.where(goes_on, (expected_pu, witnessed_pu), 0.0)
+    return Unmoved(start, sums_pu[0], sums_pu[1], doubted_at_s, is_stuck, is_immovable)
+
+
+def _others_follow(now: Cycle, look: Look) -> Floats:
+    """Per measurement: the other devices' voltage moves in this look, as a multiple of the expected ones."""
+    measurements = now.model.measurements
+    expected_pu = np.where(measurements.is_voltage & (look.move_pu != 0), look.expected_pu, 0.0)
+    own = np.add.reduceat((expected_pu * look.move_pu, expected_pu**2), measurements.first, axis=1)
+    both, expected = (own.sum(axis=1, keepdims=True) - own)[:, measurements.device]
+    ratio: Floats = both / np.maximum(expected, 1e-18)
+    return ratio
