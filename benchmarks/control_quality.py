@@ -179,7 +179,7 @@ def _cells(run: StudyRun, best_pct: float) -> list[str]:
         f"{max(peak.longest_over_s for peak in peaks):.0f} s" if peaks else "-",
         f"{score.curtailed_pct:.2f} %",
         f"{score.curtailed_pct / best_pct:.2f}" if best_pct else "-",
-        f"{np.max(100 * score.curtailed_kwh / score.available_kwh):.1f} %",
+        f"{score.curtailed_shares_pct.max():.1f} %",
         f"{run.moved_inverters:.1f}",
         ", ".join(f"{alarm} {seconds:.0f} s" for alarm, seconds in run.alarms_s.items()) or "none",
     ]

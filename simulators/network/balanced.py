@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simulators.network.feeder import BASE_KVA, Feeder, Phasors
-from simulators.network.metering import MeteredEnd, Solution
+from simulators.network.metering import MeteredEnd, Solution, source_ends
 from simulators.network.powerflow import Floats, PowerFlow
 from simulators.plant.setup import PlantSetup
 
@@ -36,6 +36,9 @@ class BalancedNetwork:
             for at, is_to_end, sign in ends:
                 self._meter_bus[meter] = self._ends[at, int(is_to_end)]
                 self._meter_admittance[meter, self._ends[at]] += sign * sections[at][int(is_to_end)]
+        self._source, self._source_admittance = index[feeder.source_bus], np.zeros(len(index), dtype=complex)
+        for at, is_to_end, sign in source_ends(feeder):
+            self._source_admittance[self._ends[at]] += sign * sections[at][int(is_to_end)]
         self._v_pu: Phasors = np.zeros(len(index), dtype=complex)
 
     def solve(self, load_kva: Phasors, inverter_kva: Phasors) -> Solution:
@@ -52,6 +55,12 @@ class BalancedNetwork:
         """For each branch, its highest current in the last `solve` against its rating, or 0 without one."""
         loading: Floats = np.abs((self._loading_pct * self._v_pu[self._ends][:, np.newaxis]).sum(2)).max(1)
         return loading
+
+    def into_source_kw(self) -> float:
+        """What the branches delivered to the source's bus in the last `solve`."""
+        return float(
+            (self._v_pu[self._source] * self._source_admittance.dot(self._v_pu).conj()).real * BASE_KVA
+        )
 
     def _net_kva(self, load_kva: Phasors, inverter_kva: Phasors) -> Phasors:
         net_kva = np.zeros(len(self._v_pu), dtype=complex)

@@ -39,6 +39,12 @@ class Grid:
         base_a = [BASE_KVA / math.sqrt(3) / base_kv[meter.bus] for meter in setup.meters]
         self._amperes_per_pu = self._flow_factor * np.reshape(base_a, (-1, 1, 1))
 
+        source = setup.feeder.source_bus
+        self._feeds_source = np.array([each.bus == source for each in setup.inverters], dtype=float)
+        self._draws_at_source = np.array(
+            [each.bus == source for each in setup.feeder.all_loads()], dtype=float
+        )
+
         self._coming = deque(sorted(setup.events, key=lambda event: event.at_s))
         self.time_s = 0.0
         self._connect(setup.feeder)
@@ -73,6 +79,11 @@ class Grid:
     def loading_pct(self) -> Floats:
         """For each branch, its highest current in the last `read` against its rating, or 0 without one."""
         return self._network.loading_pct()
+
+    def export_kw(self, p_kw: Floats) -> float:
+        """What the whole feeder gave to its source in the last `read`, which had these powers."""
+        own_kw = self._feeds_source.dot(p_kw) - self._draws_at_source.dot(self._load_kva.real)
+        return self._network.into_source_kw() + float(own_kw)
 
     def linearise(self, p_kw: Floats, q_kvar: Floats) -> Readings:
         """How far each reading moves per kW and kvar. A last axis has each inverter's P, and then each Q."""

@@ -55,6 +55,15 @@ def metered_ends(feeder: Feeder, meter: Meter) -> list[MeteredEnd]:
     return ends
 
 
+def source_ends(feeder: Feeder) -> list[MeteredEnd]:
+    """The branch ends through which the whole feeder exports."""
+    return [
+        MeteredEnd(at, branch.to_bus == feeder.source_bus, -1.0)
+        for at, branch in enumerate(feeder.branches)
+        if feeder.source_bus in (branch.from_bus, branch.to_bus)
+    ]
+
+
 def nudged(inverter_kva: Phasors, nudge_kw: float) -> Phasors:
     """A column with each inverter's P raised, then one with each Q raised, and last one with no change."""
     count = len(inverter_kva)

@@ -11,7 +11,7 @@ import numpy as np
 
 from simulators.network.feeder import BASE_KVA, Bus, Feeder, Phasors
 from simulators.network.loads import PHASES, LoadModel, VoltageResponse
-from simulators.network.metering import MeteredEnd, Solution, nudged
+from simulators.network.metering import MeteredEnd, Solution, nudged, source_ends
 from simulators.network.nodal import Circuit, Node, WeightedSums, element_of
 from simulators.network.powerflow import Floats, PowerFlowError
 from simulators.plant.setup import PlantSetup
@@ -24,6 +24,8 @@ _NUDGED_TOLERANCE_PU = 1e-12
 _MOST_ROUNDS = 500
 # With more ports, solving the sparse circuit in every round is quicker than their impedance matrix.
 _MOST_DENSE_PORTS = 500
+# The same for reading the results, which have a row for every conductor.
+_MOST_PORTS_READ_DIRECTLY = 200
 _DEAD_PU = 1e-3
 
 
@@ -40,10 +42,11 @@ class UnbalancedNetwork:
         ] + [_star(buses[each.bus], each.phases) for each in setup.inverters]
         self._connect(ports, [load.model for load in loads] + [None] * len(setup.inverters))
 
-        watched = [port for each in setup.devices for port in _star(buses[each.bus], PHASES)]
-        self._voltages = self._across(watched)
+        # The source is read like one more meter.
+        watched = [*(each.bus for each in setup.devices), feeder.source_bus]
+        voltages = self._across([port for bus in watched for port in _star(buses[bus], PHASES)])
+        flows = [terms for ends in (*metered, source_ends(feeder)) for terms in self._metered(feeder, ends)]
         self._meters = slice(len(setup.inverters), None)
-        self._currents = WeightedSums([terms for ends in metered for terms in self._metered(feeder, ends)])
 
         rated = [
             (at, circuit.current_into(element, conductor, 100 / rated_pu))
@@ -55,27 +58,36 @@ class UnbalancedNetwork:
         ]
         self._branch_count = len(feeder.branches)
         self._rated, self._first_conductor = np.unique([at for at, _ in rated], return_index=True)
-        self._loadings = WeightedSums([terms for _, terms in rated])
-        self._v_pu = circuit.idle_pu
+        self._sums = (voltages, WeightedSums(flows), WeightedSums([terms for _, terms in rated]))
+
+        self._last = self._idle = [each.of(circuit.idle_pu) for each in self._sums]
+        self._per_port: list[Phasors] | None = None
+        if len(self._owner) <= _MOST_PORTS_READ_DIRECTLY:
+            drop_pu = self._node_drop_pu(np.eye(len(self._owner), dtype=complex))
+            self._per_port = [each.of(drop_pu) for each in self._sums]
 
     def solve(self, load_kva: Phasors, inverter_kva: Phasors) -> Solution:
         drawn_kva = np.concatenate([load_kva, -inverter_kva])[:, np.newaxis]
-        self._port_pu, self._v_pu = self._settled(drawn_kva, _TOLERANCE_PU)
-        return self._solution(self._v_pu)
+        self._port_pu, current_pu = self._settled(drawn_kva, _TOLERANCE_PU)
+        self._last = self._read(current_pu)
+        return self._solution(self._last)
 
     def solve_nudged(self, load_kva: Phasors, inverter_kva: Phasors, nudge_kw: float) -> Solution:
         """The cases of `metering.nudged`."""
         cases = nudged(inverter_kva, nudge_kw)
         drawn_kva = np.vstack([np.repeat(load_kva[:, np.newaxis], cases.shape[1], axis=1), -cases])
-        return self._solution(self._settled(drawn_kva, _NUDGED_TOLERANCE_PU)[1])
+        return self._solution(self._read(self._settled(drawn_kva, _NUDGED_TOLERANCE_PU)[1], kinds=2))
 
     def loading_pct(self) -> Floats:
         """For each branch, its highest current in the last `solve` against its rating, or 0 without one."""
         loading = np.zeros(self._branch_count)
         if len(self._rated):
-            conductors = np.abs(self._loadings.of(self._v_pu)[:, 0])
-            loading[self._rated] = np.maximum.reduceat(conductors, self._first_conductor)
+            loading[self._rated] = np.maximum.reduceat(np.abs(self._last[2][:, 0]), self._first_conductor)
         return loading
+
+    def into_source_kw(self) -> float:
+        """What the branches delivered to the source's bus in the last `solve`."""
+        return float(np.vdot(self._last[1][-3:], self._last[0][-3:]).real * _PHASE_KVA)
 
     def _connect(self, ports: Sequence[list[_Port]], models: Sequence[LoadModel | None]) -> None:
         """Keep the ports that have a voltage. Both lists have an entry for each load and inverter."""
@@ -99,7 +111,7 @@ class UnbalancedNetwork:
             self._impedance_pu = self._port_drop_pu(np.eye(len(live), dtype=complex))
 
     def _settled(self, drawn_kva: Phasors, tolerance_pu: float) -> tuple[Phasors, Phasors]:
-        """The voltages of the ports and of the nodes, with a column for each column of `drawn_kva`."""
+        """The voltages and the currents of the ports, with a column for each column of `drawn_kva`."""
         nominal_pu, v_pu = drawn_kva[self._owner] * self._pu_per_kva, self._port_pu
         with np.errstate(all="ignore"):
             for _ in range(_MOST_ROUNDS):
@@ -107,7 +119,7 @@ class UnbalancedNetwork:
                 current_pu = (drawn_pu / v_pu).conj()
                 before_pu, v_pu = v_pu, self._idle_pu - self._port_drop_pu(current_pu)
                 if np.abs(v_pu - before_pu).max(initial=0.0) < tolerance_pu:
-                    return v_pu, self._circuit.idle_pu - self._node_drop_pu(current_pu)
+                    return v_pu, current_pu
         raise PowerFlowError("the power flow does not converge")
 
     def _port_drop_pu(self, current_pu: Phasors) -> Phasors:
@@ -136,10 +148,15 @@ class UnbalancedNetwork:
                     phases[node - 1] += self._circuit.current_into(element, conductor, sign)
         return phases
 
-    def _solution(self, v_pu: Phasors) -> Solution:
-        by_phase = (-1, 3, v_pu.shape[1])
-        device_pu = self._voltages.of(v_pu).reshape(by_phase)
-        current_pu = self._currents.of(v_pu).reshape(by_phase)
+    def _read(self, current_pu: Phasors, kinds: int = 3) -> list[Phasors]:
+        """The first `kinds` of these: the watched voltages, the metered currents, and the loadings."""
+        if self._per_port is None:
+            v_pu = self._circuit.idle_pu - self._node_drop_pu(current_pu)
+            return [each.of(v_pu) for each in self._sums[:kinds]]
+        return [self._idle[kind] - self._per_port[kind] @ current_pu for kind in range(kinds)]
+
+    def _solution(self, read: Sequence[Phasors]) -> Solution:
+        device_pu, current_pu = (each.reshape(-1, 3, each.shape[1])[:-1] for each in read[:2])
         flow_kva = device_pu[self._meters] * current_pu.conj() * _PHASE_KVA
         return Solution(np.abs(device_pu), flow_kva, np.abs(current_pu))
 

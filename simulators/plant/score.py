@@ -1,7 +1,7 @@
 """How well a run held the band and the limits, and what that cost."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from simulators.network.grid import Grid
 from simulators.network.powerflow import Floats
 from simulators.plant.sample import Sample
 from simulators.plant.setup import PlantSetup
-from simulators.plant.ten_minutes import TenMinuteMeans
+from simulators.plant.ten_minutes import SlidingMean, TenMinuteMeans
 
 _SECONDS_PER_HOUR = 3600.0
 
@@ -25,9 +25,11 @@ class Peak:
     """The longest unbroken stretch."""
     place: str = ""
     """Where the highest value was, for a quantity that is taken over many branches."""
+    ten_minutes: SlidingMean = field(default_factory=SlidingMean)
     _stretch_s: float = 0.0
 
     def add(self, dt_s: float, value: float) -> None:
+        self.ten_minutes.add(dt_s, value)
         if value > self.highest:
             self.highest = value
         if self.limit is not None and value > self.limit:
@@ -43,13 +45,19 @@ class Score:
 
     def __init__(self, setup: PlantSetup) -> None:
         self._band_pu = (setup.v_min_pu, setup.v_max_pu)
+        self._peak_room_pu = setup.peak_room_pu
         self.duration_s = 0.0
         self.outside_s = 0.0
+        self.below_peak_band_s = self.above_peak_band_s = 0.0
+        """How long any reading was beyond the band by more than the setup's `peak_room_pu`."""
         self.v_min_pu = math.inf
         self.v_max_pu = -math.inf
         self.ten_minutes = TenMinuteMeans(len(setup.devices), *self._band_pu)
         self._available_kws, self._curtailed_kws, self._reactive_kvars = np.zeros((3, len(setup.inverters)))
 
+        self.export_kw = Peak()
+        """Of the whole feeder, at its source."""
+        self._exported_kws = 0.0
         self._metered = [(at, meter) for at, meter in enumerate(setup.meters) if meter.branch is not None]
         self.meters = {
             meter.name: {
@@ -61,10 +69,11 @@ class Score:
         }
         """For each meter with a branch. Powers are summed over the phases, and the current is the highest."""
 
-        self._rated: dict[str, list[int]] = {}
+        rated: dict[str, list[int]] = {}
         for at, branch in enumerate(setup.feeder.branches):
             if branch.rated_kva or (branch.element and any(branch.element.rated_pu)):
-                self._rated.setdefault("transformer" if branch.is_transformer else "line", []).append(at)
+                rated.setdefault("transformer" if branch.is_transformer else "line", []).append(at)
+        self._rated = {kind: np.array(branches) for kind, branches in rated.items()}
         self.loading_pct = {kind: Peak(100.0) for kind in self._rated}
         """The most loaded "transformer" and "line", if the feeder gives a rating for any."""
 
@@ -76,7 +85,11 @@ class Score:
         self.duration_s += dt_s
         if lowest < self._band_pu[0] or highest > self._band_pu[1]:
             self.outside_s += dt_s
+            self.below_peak_band_s += dt_s * (lowest < self._band_pu[0] - self._peak_room_pu)
+            self.above_peak_band_s += dt_s * (highest > self._band_pu[1] + self._peak_room_pu)
         self.ten_minutes.add(dt_s, v_pu)
+        self.export_kw.add(dt_s, export_kw := grid.export_kw(sample.p_kw))
+        self._exported_kws += max(export_kw, 0.0) * dt_s
         self._available_kws += sample.p_available_kw * dt_s
         self._curtailed_kws += (sample.p_available_kw - sample.p_kw) * dt_s
         self._reactive_kvars += np.abs(sample.q_kvar) * dt_s
@@ -92,7 +105,7 @@ class Score:
     def _add_loading(self, dt_s: float, grid: Grid) -> None:
         loading_pct = grid.loading_pct()
         for kind, branches in self._rated.items():
-            peak, worst = self.loading_pct[kind], branches[int(loading_pct[branches].argmax())]
+            peak, worst = self.loading_pct[kind], int(branches[loading_pct[branches].argmax()])
             if loading_pct[worst] > peak.highest:
                 peak.place = grid.feeder.branch_label(worst)
             peak.add(dt_s, float(loading_pct[worst]))
@@ -121,6 +134,16 @@ class Score:
     @property
     def curtailed_kwh(self) -> Floats:
         return self._curtailed_kws / _SECONDS_PER_HOUR
+
+    @property
+    def curtailed_shares_pct(self) -> Floats:
+        """The share of its own available energy that each inverter did not produce."""
+        return 100 * self._curtailed_kws / np.where(self._available_kws > 0, self._available_kws, math.inf)
+
+    @property
+    def exported_kwh(self) -> float:
+        """What the feeder gave to its source. Imports at other times are not subtracted."""
+        return self._exported_kws / _SECONDS_PER_HOUR
 
     @property
     def reactive_kvarh(self) -> Floats:

@@ -84,6 +84,8 @@ class PlantSetup:
     v_min_pu: float = 0.95
     """The lower edge of the voltage band. The plant uses the band only for its score."""
     v_max_pu: float = 1.05
+    peak_room_pu: float = 0.0
+    """Where the band is meant for means: how far beyond it a single reading may lie."""
     load_kw: Series = CONSTANT
     """Meter data, in columns named by load. They replace that load's own power and its shape."""
     load_kvar: Series = CONSTANT

@@ -1,8 +1,10 @@
 """Ten-minute means, by which EN 50160 and the inverters' own trips judge a voltage."""
 
+import math
 from collections import deque
 
 import numpy as np
+from numpy.typing import NDArray
 
 from simulators.network.powerflow import Floats
 from simulators.network.series import TIME_TOLERANCE_S
@@ -10,6 +12,28 @@ from simulators.network.series import TIME_TOLERANCE_S
 WINDOW_S = 600.0
 # The sliding mean is taken at most this often, which bounds its memory whatever the steps' length.
 _SLIDE_S = 1.0
+
+
+class SlidingMean:
+    """Of one quantity. `highest` is NaN for the first ten minutes."""
+
+    def __init__(self) -> None:
+        self.highest = math.nan
+        self._steps: deque[tuple[float, float]] = deque()
+        self._span_s = self._integral = 0.0
+
+    def add(self, dt_s: float, value: float) -> None:
+        steps = self._steps
+        steps.append((dt_s, value))
+        self._span_s += dt_s
+        self._integral += value * dt_s
+        while self._span_s - steps[0][0] >= WINDOW_S:
+            old_s, old = steps.popleft()
+            self._span_s -= old_s
+            self._integral -= old * old_s
+        if self._span_s + TIME_TOLERANCE_S >= WINDOW_S:
+            mean = (self._integral - steps[0][1] * (self._span_s - WINDOW_S)) / WINDOW_S
+            self.highest = mean if math.isnan(self.highest) else max(self.highest, mean)
 
 
 class TenMinuteMeans:
@@ -40,6 +64,11 @@ class TenMinuteMeans:
     def highest_sliding_pu(self) -> Floats:
         highest: Floats = np.fmax.reduce(self._sliding_pu[1], axis=1)
         return highest
+
+    @property
+    def is_outside(self) -> NDArray[np.bool_]:
+        """Whether any sliding mean has left the band. The blocks are among those means."""
+        return (self.lowest_sliding_pu < self._band_pu[0]) | (self.highest_sliding_pu > self._band_pu[1])
 
     def add(self, dt_s: float, phase_v_pu: Floats) -> None:
         self._time_s += dt_s

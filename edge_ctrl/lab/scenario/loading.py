@@ -29,6 +29,10 @@ from simulators.plant.setup import PlantSetup
 from simulators.plant.simulation import Plant
 
 
+class CollapseError(RunError):
+    """The power flow of a scenario has no solution."""
+
+
 @dataclass(frozen=True, slots=True)
 class Scenario:
     path: Path
@@ -62,9 +66,9 @@ class Scenario:
         """The model that a controller is given: that in `file`, or else the linearised one."""
         return read_sensitivity(file, *self._names()) if file else self.linearised()
 
-    def collapse(self, error: PowerFlowError, place: str = "") -> RunError:
+    def collapse(self, error: PowerFlowError, place: str = "") -> CollapseError:
         mend = "Check the loads, the ratings and the units of the feeder's impedances."
-        return RunError(str(Problem(self.path, place, str(error), mend)))
+        return CollapseError(str(Problem(self.path, place, str(error), mend)))
 
     def _names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         return tuple(each.name for each in self.setup.inverters), tuple(
@@ -162,8 +166,8 @@ def _clipping_notes(setup: PlantSetup) -> Iterator[str]:
     for (from_s, scale), (until_s, _) in pairwise([*scalings, (math.inf, 1.0)]):
         if scale > 1 and (share := scale * setup.pv.highest(from_s, until_s)[followed].max()) > 1:
             yield (
-                f"pv_scale = {scale:g} at {from_s:g} s gives up to {share:.0%} of an inverter's rating, "
-                "and is clipped at the rating. For larger inverters, raise rated_kw or use --hosting-capacity."
+                f"pv_scale = {scale:g} at {from_s:g} s gives up to {share:.0%} of an inverter's rating, and "
+                "is clipped at the rating. For larger inverters, raise rated_kw or use --hosting-capacity."
             )
 
 

@@ -10,7 +10,7 @@ from edge_ctrl.control.controller import controller_for
 from edge_ctrl.control.energy.losses import account, new_ledger, with_costs
 from edge_ctrl.control.fleet import Ability, Fleet, build_fleet
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.control.signals import Decision, Snapshot
+from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.scenario.plant_rows import PlantRows, limited_meters
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -22,6 +22,7 @@ class Feedback:
 
     def __init__(self, scenario: Scenario, control: ControlConfig, given: Sensitivity | None) -> None:
         setup = scenario.setup
+        self.method: str = control.method
         self._rows = PlantRows(setup, own_letters=given is None)
         self._measurements = Measurements(self._rows.rows)
         names, meters = [each.name for each in setup.inverters], limited_meters(setup)
@@ -34,8 +35,7 @@ class Feedback:
         hidden_kw = np.full(len(scenario.setup.inverters), np.nan)
         self._hidden_kw = None if scenario.reports_available_power else hidden_kw
 
-    def step(self, now_s: float, plant: Plant) -> Decision:
-        """Read the plant, and give it the next setpoints."""
+    def step(self, now_s: float, plant: Plant) -> list[str]:
         measured = plant.measured
         is_supplied = measured.v_pu > 0
         snapshot = Snapshot(
@@ -59,7 +59,7 @@ class Feedback:
         if self._control.sharing == "fair":
             self._ledger, _ = account(self._ledger, self._control, snapshot, decision)
         plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
-        return decision
+        return [str(alarm.name).lower() for alarm in decision.alarms]
 
 
 def _fleet(scenario: Scenario) -> Fleet:

@@ -5,23 +5,30 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 
-import numpy as np
-
 from edge_ctrl.lab.scenario.loading import Scenario
+from edge_ctrl.lab.study import tables
+from edge_ctrl.lab.study.conclusion import finding, kind_of, labelled, verdict, who_is_who
+from edge_ctrl.lab.study.hosting import Capacity, Hosting
+from edge_ctrl.lab.study.limits import RULE
 from edge_ctrl.lab.study.panels import MOST_LINES, Panels, hue
 from edge_ctrl.lab.study.run import StudyRun
-from edge_ctrl.lab.study.terminal import HEADINGS, figures, remarks
+from edge_ctrl.lab.study.summary import TenMinuteVerdict, ten_minute_means
 from edge_ctrl.problems import printable
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _METHODS = {
     "none": "No control",
     "ieee1547": "The inverters' own Volt-VAR and Volt-Watt curves",
-    "optimum": "The least curtailment, with perfect knowledge",
-    "standard": "Feedback, standard update",
-    "ridge": "Feedback, ridge update",
-    "lasso": "Feedback, lasso update",
+    "optimum": "A bound: the least curtailment, with perfect knowledge",
+    "standard": "edge-ctrl, standard update",
+    "ridge": "edge-ctrl, ridge update",
+    "lasso": "edge-ctrl, lasso update",
+    "custom": "Your own law",
 }
+# With more runs side by side, a table would be wider than a sheet of A4.
+_MOST_RUNS_ACROSS = 5
+_LONGEST_UNBROKEN_WORD = 16
+_TABLE_END = "</tbody></table></div>\n"
 _LEGEND = {
     "inverter": "One inverter",
     "spread": "Lowest to highest voltage, over every step",
@@ -33,7 +40,7 @@ _LEGEND = {
 }
 
 
-def report_html(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
+def report_html(scenario: Scenario, runs: Sequence[StudyRun], hosting: Hosting | None) -> Iterator[str]:
     title = escape(printable(f"Study of {Path(*scenario.path.resolve().parts[-2:])}"))
     style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
     yield (
@@ -41,10 +48,16 @@ def report_html(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         f"<title>{title}</title>\n<style>\n{style}</style></head>\n<body><main>\n"
-        f'<h1>{title}</h1>\n<p class="quiet">{_overview(scenario, runs[0].duration_s)}</p>\n'
+        f"<h1>{title}</h1>\n"
     )
+    yield from _conclusion(runs)
+    if hosting is not None:
+        yield "<h2>Hosting capacity</h2>\n"
+        yield from _by_run(hosting.capacities, tables.capacities(hosting.capacities), style="prose")
+        yield _remark(tables.capacity_method(hosting.most_curtailed_pct))
     yield from _results(scenario, runs)
     yield from _charts(scenario, runs)
+    yield from _ten_minute_means(scenario, runs)
     yield from _curtailment(scenario, runs)
     yield "</main></body></html>\n"
 
@@ -62,26 +75,46 @@ def _overview(scenario: Scenario, duration_s: float) -> str:
     )
 
 
+def _conclusion(runs: Sequence[StudyRun]) -> Iterator[str]:
+    yield f'<h2>Conclusion</h2>\n<p class="verdict">{escape(verdict(runs))}</p>\n<ul class="findings">\n'
+    for run in runs:
+        yield f"<li><b>{escape(labelled(run))}</b> {escape(printable(finding(run)))}</li>\n"
+    yield "</ul>\n" + _remark(" ".join([*who_is_who(runs), RULE]))
+
+
 def _results(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
-    yield f"<h2>Results</h2>\n{_table_start(['Controller', *HEADINGS])}"
+    overview = tables.overview(runs)
+    yield f"<h2>Results</h2>\n{_remark(_overview(scenario, runs[0].duration_s))}"
+    yield _table_start(["Controller", *overview.headings])
     most_outside = max(run.score.outside_pct for run in runs)
     most_curtailed = max(run.score.curtailed_pct for run in runs)
-    for number, run in enumerate(runs):
-        outside, curtailed, *others = figures(run)
-        yield (
-            f'<tr><th scope="row"><a href="#run{number}">{escape(run.name)}</a></th>'
-            + _bar_cell(outside, run.score.outside_pct, most_outside, "outside")
-            + _bar_cell(curtailed, run.score.curtailed_pct, most_curtailed, "curtailed")
-            + "".join(f"<td>{figure}</td>" for figure in others)
-            + "</tr>\n"
+    for number, (run, (outside, curtailed, *others)) in enumerate(zip(runs, overview.rows, strict=True)):
+        yield _row(
+            f'<a href="#run{number}">{_text(run.name)}</a> <small>{kind_of(run.method)}</small>',
+            _bar_cell(outside, run.score.outside_pct, most_outside, "outside"),
+            _bar_cell(curtailed, run.score.curtailed_pct, most_curtailed, "curtailed"),
+            *map(_cell, others),
         )
-    yield "</tbody></table></div>\n"
+    yield _TABLE_END
+    yield from _by_run(runs, tables.voltages_and_loading(runs))
+    yield from _by_run(runs, tables.energy(runs))
+    for meter in runs[0].score.meters:
+        yield from _by_run(runs, tables.meter(runs, meter), f"At {meter}")
     definitions = (
         "Outside is the share of the time in which any true voltage is out of the band. "
-        "Curtailed is the share of the available energy that is not produced."
+        "Curtailed is the share of the available energy that is not produced. "
+        "Loading is the highest current against the rating. The export is that at the feeder's source."
     )
-    for line in (definitions, *remarks(runs), *scenario.notes):
-        yield f'<p class="quiet">{escape(printable(line))}</p>\n'
+    yield from map(_remark, (definitions, *tables.remarks(runs), *scenario.notes))
+
+
+def _by_run(
+    runs: Sequence[StudyRun | Capacity], table: tables.Results, corner: str = "Controller", style: str = ""
+) -> Iterator[str]:
+    yield _table_start([corner, *table.headings], style)
+    for run, cells in zip(runs, table.rows, strict=True):
+        yield _row(f"{_text(run.name)} <small>{kind_of(run.method)}</small>", *map(_cell, cells))
+    yield _TABLE_END
 
 
 def _charts(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
@@ -93,36 +126,78 @@ def _charts(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
     yield f'</ul>\n<p class="quiet">All rows share their scales. Point at a line for its name.{thinned}</p>\n'
     panels = Panels(scenario.setup, runs)
     for number, run in enumerate(runs):
-        method = _METHODS[run.comparison.method]
+        method = _METHODS[run.method]
         yield f'<section id="run{number}"><h3>{escape(run.name)} <span class="quiet">{method}</span></h3>\n'
         for caption, svg in panels.of(run):
             yield f"<figure><figcaption>{caption}</figcaption>{svg}</figure>\n"
         yield "</section>\n"
 
 
-def _curtailment(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
-    inverters = scenario.setup.inverters
-    shares_pct = np.column_stack(
-        [100 * run.score.curtailed_kwh / np.maximum(run.score.available_kwh, 1e-12) for run in runs]
+def _ten_minute_means(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
+    yield "<h2>Ten-minute means per device</h2>\n"
+    yield _remark(
+        "The lowest and the highest sliding mean on any of the device's phases, and whether they are in the "
+        "band. Blocks are the fixed ten minutes of a power-quality recorder."
     )
-    yield '<h2>Curtailment per inverter</h2>\n<p class="quiet">As a share of its own available energy.</p>\n'
-    yield _table_start(["Inverter", "Bus", "Rating", "Available", *(run.name for run in runs)])
-    most_pct, available_kwh = float(shares_pct.max()), runs[0].score.available_kwh
-    for at, inverter in enumerate(inverters):
-        yield (
-            f'<tr><th scope="row"><i class="inverter" style="--hue:{hue(at, len(inverters)):.0f}"></i>'
-            f"{escape(inverter.name)}</th><td>{escape(scenario.setup.feeder.bus_label(inverter.bus))}</td>"
-            f"<td>{inverter.rated_kw:,g} kW</td>"
-            f"<td>{available_kwh[at]:,.1f} kWh</td>"
-            + "".join(_bar_cell(f"{pct:.2f} %", pct, most_pct, "curtailed") for pct in shares_pct[at])
-            + "</tr>\n"
-        )
-    yield "</tbody></table></div>\n"
+    for group in _side_by_side(runs):
+        yield _table_start(["Device", "1 p.u.", *(run.name for run in group)])
+        columns = [ten_minute_means(run) for run in group]
+        for device in scenario.setup.devices:
+            cells = (_verdict_cell(column[device.name]) for column in columns)
+            yield _row(_text(device.name), _cell(f"{device.v_nominal_v:g} V"), *cells)
+        yield _TABLE_END
 
 
-def _table_start(headings: Sequence[str]) -> str:
-    cells = "".join(f'<th scope="col">{escape(heading)}</th>' for heading in headings)
-    return f'<div class="wide"><table><thead><tr>{cells}</tr></thead><tbody>\n'
+def _verdict_cell(means: TenMinuteVerdict) -> str:
+    if means.verdict == "unknown":
+        return _cell(tables.UNKNOWN)
+    volts = f"{means.lowest_v:.1f} to {means.highest_v:.1f}&nbsp;V"
+    blocks = f", {means.blocks_outside} of {means.blocks} blocks" if means.verdict == "outside" else ""
+    return f'<td class="{means.verdict}">{volts} <small>{means.verdict}{blocks}</small></td>'
+
+
+def _curtailment(scenario: Scenario, runs: Sequence[StudyRun]) -> Iterator[str]:
+    inverters, available_kwh = scenario.setup.inverters, runs[0].score.available_kwh
+    most_pct = max(float(run.score.curtailed_shares_pct.max()) for run in runs)
+    yield f"<h2>Curtailment per inverter</h2>\n{_remark('As a share of its own available energy.')}"
+    for group in _side_by_side(runs):
+        yield _table_start(["Inverter", "Bus", "Phases", "Rating", "Available", *(run.name for run in group)])
+        shares_pct = zip(*(run.score.curtailed_shares_pct for run in group), strict=True)
+        for at, (inverter, own_pct) in enumerate(zip(inverters, shares_pct, strict=True)):
+            place = scenario.setup.feeder.bus_label(inverter.bus), inverter.phases
+            yield _row(
+                f'<i class="inverter" style="--hue:{hue(at, len(inverters)):.0f}"></i>{_text(inverter.name)}',
+                *map(_cell, (*place, f"{inverter.rated_kw:,g} kW", f"{available_kwh[at]:,.1f} kWh")),
+                *(_bar_cell(tables.percent(pct), pct, most_pct, "curtailed") for pct in own_pct),
+            )
+        yield _TABLE_END
+
+
+def _side_by_side(runs: Sequence[StudyRun]) -> list[Sequence[StudyRun]]:
+    return [runs[at : at + _MOST_RUNS_ACROSS] for at in range(0, len(runs), _MOST_RUNS_ACROSS)]
+
+
+def _remark(text: str) -> str:
+    return f'<p class="quiet">{escape(printable(text))}</p>\n'
+
+
+def _table_start(headings: Sequence[str], style: str = "") -> str:
+    cells = "".join(f'<th scope="col">{_text(heading)}</th>' for heading in headings)
+    return f'<div class="wide {style}"><table><thead><tr>{cells}</tr></thead><tbody>\n'
+
+
+def _row(heading: str, *cells: str) -> str:
+    return f'<tr><th scope="row">{heading}</th>{"".join(cells)}</tr>\n'
+
+
+def _cell(text: str) -> str:
+    return f"<td>{_text(text)}</td>"
+
+
+def _text(text: str) -> str:
+    """On paper, a word is broken only if it is so long that it could push a column off the sheet."""
+    is_long = any(len(word) > _LONGEST_UNBROKEN_WORD for word in text.split())
+    return f'<span class="long">{escape(printable(text))}</span>' if is_long else escape(printable(text))
 
 
 def _bar_cell(text: str, value: float, most: float, colour: str) -> str:

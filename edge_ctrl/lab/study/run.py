@@ -2,13 +2,13 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from edge_ctrl.lab.scenario.loading import Scenario
-from edge_ctrl.lab.study.feedback import Feedback
 from edge_ctrl.lab.study.trace import Trace
 from simulators.network.powerflow import PowerFlowError
 from simulators.network.series import TIME_TOLERANCE_S
@@ -23,36 +23,48 @@ _MOVED_SHARE_OF_RATING = 0.001
 _STEPS_BETWEEN_REPORTS = 20
 
 
-class StudyRun:
-    """`feedback` is None for a baseline. The results fill in while it is `advancing`."""
+class Steering(Protocol):
+    """Whatever commands the inverters in a run."""
 
-    def __init__(self, scenario: Scenario, name: str, feedback: Feedback | None, duration_s: float) -> None:
+    method: str
+
+    def step(self, now_s: float, plant: Plant) -> Iterable[str]:
+        """Read the plant, give it the next setpoints, and name the alarms that stand."""
+
+
+class StudyRun:
+    """`steering` is None for a baseline. The results fill in while it is `advancing`."""
+
+    def __init__(self, scenario: Scenario, name: str, steering: Steering | None, duration_s: float) -> None:
         self.name = name
         self.comparison = comparison = scenario.comparisons[name]
+        self.method = steering.method if steering else comparison.method
         self.duration_s = duration_s
+        self.scored_from_s = 0.0
         self.alarms_s: dict[str, float] = defaultdict(float)
         self.trace: Trace | None = None
-        self._scenario, self.feedback = scenario, feedback
-        self._setup = replace(
+        self._scenario, self._steering = scenario, steering
+        self.setup = replace(
             scenario.setup,
             curves=comparison.curves(),
             v_min_pu=comparison.v_min_pu,
             v_max_pu=comparison.v_max_pu,
+            peak_room_pu=comparison.peak_band_pu[1] - comparison.v_max_pu,
         )
-        self.score = Score(self._setup)
+        self.score = Score(self.setup)
         self._moved_inverter_s = 0.0
 
     @property
     def step_s(self) -> float:
         period_s = self.comparison.period_s
-        if self.comparison.method != "optimum":
+        if self.method != "optimum":
             return period_s
         return max(period_s, min(self.duration_s / _FEWEST_OPTIMA, _LONGEST_OPTIMUM_STEP_S))
 
     def advancing(self) -> Iterator[float]:
         """Does the work, and now and then yields the simulated time reached."""
-        threshold_kw = _MOVED_SHARE_OF_RATING * np.array([each.rated_kw for each in self._setup.inverters])
-        steps = self._optima() if self.comparison.method == "optimum" else self._simulation()
+        threshold_kw = _MOVED_SHARE_OF_RATING * np.array([each.rated_kw for each in self.setup.inverters])
+        steps = self._optima() if self.method == "optimum" else self._simulation()
         try:
             for count, (dt_s, sample) in enumerate(steps):
                 effort_kw = np.maximum(sample.p_available_kw - sample.p_kw, np.abs(sample.q_kvar))
@@ -70,37 +82,27 @@ class StudyRun:
         """How many are curtailed or give reactive power, on average over the time."""
         return self._moved_inverter_s / self.score.duration_s
 
-    def summary(self) -> dict[str, object]:
-        return {
-            "method": self.comparison.method,
-            "outside_pct": self.score.outside_pct,
-            "curtailed_pct": self.score.curtailed_pct,
-            "reactive_mvarh": self.score.reactive_mvarh,
-            "v_min_pu": self.score.v_min_pu,
-            "v_max_pu": self.score.v_max_pu,
-            "moved_inverters": self.moved_inverters,
-            "alarms_s": dict(self.alarms_s),
-        }
-
     def _simulation(self) -> Iterator[tuple[float, Sample]]:
-        plant = Plant(self._setup)
-        self.score = plant.score
-        plant.local_curve_on[:] = plant.volt_watt_on[:] = self.comparison.method == "ieee1547"
+        plant = Plant(self.setup)
+        plant.local_curve_on[:] = plant.volt_watt_on[:] = self.method == "ieee1547"
         for start_s, dt_s in self._intervals():
-            if self.feedback is not None:
-                for alarm in self.feedback.step(start_s, plant).alarms:
-                    self.alarms_s[str(alarm.name).lower()] += dt_s
+            if self._steering is not None:
+                for alarm in self._steering.step(start_s, plant):
+                    self.alarms_s[alarm] += dt_s
+            if start_s + dt_s > self.scored_from_s:
+                plant.score = self.score
             plant.advance(start_s + dt_s - plant.time_s)
             yield dt_s, plant.true
 
     def _optima(self) -> Iterator[tuple[float, Sample]]:
         from edge_ctrl.lab.study.optimum import Optimum
 
-        optimum = Optimum(self._setup)
+        optimum = Optimum(self.setup)
         for start_s, dt_s in self._intervals():
             # Amid the control steps that this instant stands for; those are scored at their ends.
             sample = optimum.at(start_s + (dt_s + min(self.comparison.period_s, dt_s)) / 2)
-            self.score.add(dt_s, sample, optimum.grid)
+            if start_s + dt_s > self.scored_from_s:
+                self.score.add(dt_s, sample, optimum.grid)
             yield dt_s, sample
 
     def _intervals(self) -> Iterator[tuple[float, float]]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edge_ctrl.lab.scenario.loading import Scenario
+from edge_ctrl.lab.study.hosting import Hosting
 from edge_ctrl.lab.study.report import report_html
 from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.saving import check_output, write_output
@@ -28,12 +29,12 @@ class OutputFolder:
         for path in (self.report, self._energy, *self._traces):
             check_output(path, scenario.files)
 
-    def save(self) -> None:
+    def save(self, hosting: Hosting | None = None) -> None:
         for run, path in zip(self._runs, self._traces, strict=True):
             assert run.trace is not None
             write_output(path, self._trace_lines(run.trace.samples))
         write_output(self._energy, self._energy_lines())
-        write_output(self.report, report_html(self._scenario, self._runs))
+        write_output(self.report, report_html(self._scenario, self._runs, hosting))
 
     def _trace_lines(self, samples: Sequence[Sample]) -> Iterator[str]:
         inverters, meters = self._scenario.setup.inverters, self._scenario.setup.meters

@@ -1,70 +1,78 @@
-"""A study as the terminal shows it: progress while it runs, and then a table."""
+"""A study as the terminal shows it: progress while it runs, and then tables."""
 
-import math
 from collections.abc import Sequence
 
 from rich.cells import cell_len
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from edge_ctrl.lab.scenario.loading import Scenario
+from edge_ctrl.lab.study import tables
+from edge_ctrl.lab.study.conclusion import verdict, who_is_who
+from edge_ctrl.lab.study.hosting import Hosting, hosting_capacity
 from edge_ctrl.lab.study.run import StudyRun
-
-HEADINGS = ("Outside the band", "Curtailed", "Reactive energy", "Lowest", "Highest", "Inverters moved")
+from edge_ctrl.problems import printable
 
 
 def complete_with_progress(runs: Sequence[StudyRun]) -> None:
-    console = Console(stderr=True)
-    label = TextColumn("{task.description}", markup=False)
-    columns = (label, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(elapsed_when_finished=True))
-    with Progress(*columns, console=console, refresh_per_second=4, disable=not console.is_terminal) as bars:
+    with _progress() as bars:
         tasks = [bars.add_task(run.name, total=run.duration_s, start=False) for run in runs]
         for number, (run, task) in enumerate(zip(runs, tasks, strict=True), start=1):
-            if not console.is_terminal:
-                console.out(f"Simulating {run.name} ({number} of {len(runs)})", highlight=False)
-            bars.start_task(task)
-            for time_s in run.advancing():
-                bars.update(task, completed=time_s)
+            _complete(bars, task, run, f"{run.name} ({number} of {len(runs)})")
 
 
-def figures(run: StudyRun) -> tuple[str, ...]:
-    """One for each of `HEADINGS`."""
-    score = run.score
-    return (
-        _percent(score.outside_pct),
-        _percent(score.curtailed_pct),
-        f"{score.reactive_mvarh:.2f} Mvarh"
-        if score.reactive_mvarh >= 1
-        else f"{score.reactive_mvarh * 1e3:.1f} kvarh",
-        *(f"{v_pu:.4f} p.u." if math.isfinite(v_pu) else "-" for v_pu in (score.v_min_pu, score.v_max_pu)),
-        f"{run.moved_inverters:.1f}",
-    )
+def search_with_progress(scenario: Scenario, runs: Sequence[StudyRun], most_curtailed_pct: float) -> Hosting:
+    with _progress() as bars:
+        tasks = {run.name: bars.add_task(run.name, total=run.duration_s, start=False) for run in runs}
 
+        def complete(run: StudyRun, scale: float) -> None:
+            label = f"{run.name} with {scale:.3g} times the PV"
+            bars.reset(tasks[run.name], description=label)
+            _complete(bars, tasks[run.name], run, label)
 
-def remarks(runs: Sequence[StudyRun]) -> list[str]:
-    """What the figures alone would hide."""
-    bands = {run.name: f"{run.comparison.v_min_pu:g} to {run.comparison.v_max_pu:g} p.u." for run in runs}
-    if len(set(bands.values())) == 1:
-        lines = [f"The band is {bands[runs[0].name]}"]
-    else:
-        lines = [f"The band of {name} is {band}" for name, band in bands.items()]
-    for run in runs:
-        for alarm, seconds in run.alarms_s.items():
-            lines.append(f"{run.name} raised the alarm {alarm} for {seconds:,.0f} s.")
-    return lines
+        found = [hosting_capacity(scenario, run, most_curtailed_pct, complete) for run in runs]
+    return Hosting(most_curtailed_pct, found)
 
 
 def table_lines(runs: Sequence[StudyRun]) -> list[str]:
-    """Plain text, so that a narrow terminal or a pipe cuts no figure short."""
-    names = ["Controller", *(run.name for run in runs)]
-    rows = [HEADINGS, *map(figures, runs)]
-    name_width = max(map(cell_len, names))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([name + " " * (name_width - cell_len(name)), *map(str.rjust, row, widths)])
-        for name, row in zip(names, rows, strict=True)
-    ]
-    return [*lines, "", *remarks(runs)]
+    names = [run.name for run in runs]
+    lines = []
+    for table in (tables.overview, tables.voltages_and_loading, tables.energy):
+        lines += _aligned("Controller", names, table(runs))
+    for meter in runs[0].score.meters:
+        lines += _aligned(f"At {meter}", names, tables.meter(runs, meter))
+    return [*lines, *tables.remarks(runs), *who_is_who(runs), verdict(runs)]
 
 
-def _percent(value: float) -> str:
-    return "<0.01 %" if 1e-9 < value < 0.005 else f"{value:.2f} %"
+def capacity_lines(hosting: Hosting) -> list[str]:
+    most_curtailed_pct, found = hosting
+    table = _aligned("Controller", [each.name for each in found], tables.capacities(found), ends_in_text=True)
+    return [*table, tables.capacity_method(most_curtailed_pct), *who_is_who(found)]
+
+
+def _progress() -> Progress:
+    console = Console(stderr=True)
+    label = TextColumn("{task.description}", markup=False)
+    columns = (label, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(elapsed_when_finished=True))
+    return Progress(*columns, console=console, refresh_per_second=4, disable=not console.is_terminal)
+
+
+def _complete(bars: Progress, task: TaskID, run: StudyRun, label: str) -> None:
+    if not bars.console.is_terminal:
+        bars.console.out(f"Simulating {label}", highlight=False)
+    bars.start_task(task)
+    for time_s in run.advancing():
+        bars.update(task, completed=time_s)
+
+
+def _aligned(
+    corner: str, names: Sequence[str], table: tables.Results, *, ends_in_text: bool = False
+) -> list[str]:
+    """Plain text, so that a narrow terminal or a pipe cuts no figure short. An empty line follows."""
+    rows = [[name, *row] for name, row in zip([corner, *names], [table.headings, *table.rows], strict=True)]
+    columns = []
+    for at, cells in enumerate(zip(*rows, strict=True)):
+        is_text, width = at == 0 or (ends_in_text and at == len(table.headings)), max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        columns.append([cell + gap if is_text else gap + cell for cell, gap in zip(cells, gaps, strict=True)])
+    return [*(printable("  ".join(row).rstrip()) for row in zip(*columns, strict=True)), ""]
