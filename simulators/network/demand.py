@@ -20,13 +20,16 @@ class Demand:
         self._shapes = [(at, load.shape) for at, load in enumerate(loads) if load.shape is not None]
 
         varying = {int(name): name for name in setup.load.names}
-        self._multipliers = setup.load.positions([varying.get(load.bus) for load in loads])
+        self._multipliers = setup.load.positions(
+            [None if load.is_generator else varying.get(load.bus) for load in loads]
+        )
+        self._is_generator = np.array([load.is_generator for load in loads], dtype=bool)
         self._kvar_per_kw = np.array([load.kvar / load.kw if load.kw else 0.0 for load in loads])
         position = {load.name: at for at, load in enumerate(loads)}
         self._with_kw = [position[name] for name in setup.load_kw.names]
         self._with_kvar = [position[name] for name in setup.load_kvar.names]
 
-    def kva_at(self, time_s: float) -> Phasors:
+    def kva_at(self, time_s: float, scale: float = 1.0) -> Phasors:
         """Times must not fall from one call to the next."""
         setup = self._setup
         if time_s + TIME_TOLERANCE_S >= self._shaped_until_s:
@@ -37,7 +40,7 @@ class Demand:
             kva[self._with_kw] = setup.load_kw.at(time_s)[:-1] * (1 + 1j * self._kvar_per_kw[self._with_kw])
             kva.imag[self._with_kvar] = setup.load_kvar.at(time_s)[:-1]
         scaled: Phasors = kva * setup.load.at(time_s)[self._multipliers]
-        return scaled
+        return scaled if scale == 1 else np.where(self._is_generator, scaled, scaled * scale)
 
     def _follow_shapes(self, time_s: float) -> None:
         kva, holds_s = self._nominal_kva.copy(), math.inf

@@ -57,7 +57,7 @@ class Grid:
             self.apply(self._coming.popleft())
         sun = self._setup.pv.at(time_s)[self._pv_columns] * self._pv_scale
         self.p_available_kw: Floats = np.minimum(np.maximum(sun, 0.0), 1.0) * self._connected_kw
-        self._load_kva = self._demand.kva_at(time_s) * self._load_scale
+        self._load_kva = self._demand.kva_at(time_s, self._load_scale)
 
     def apply(self, event: GridEvent) -> None:
         """Make `event` happen now, whatever its time. Sun and load follow at the next `move_to`."""

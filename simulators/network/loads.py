@@ -58,6 +58,8 @@ class Load:
     model: LoadModel | None = None
     """None for constant power."""
     shape: LoadShape | None = None
+    is_generator: bool = False
+    """Whether it stands for a generator or a battery, which multipliers on the loads leave alone."""
 
 
 class VoltageResponse:

@@ -25,6 +25,8 @@ _PHASE_VA = BASE_KVA * 1e3 / 3
 _NEUTRAL_NODE = 4
 _DEFAULT_RATING_A = 400.0
 _AGREEMENT_PU = 0.0005
+# Rounding keeps a large circuit from settling to the first of these. The last is OpenDSS's default.
+_TOLERANCES_PU = (1e-8, 1e-6, 1e-5, 1e-4)
 
 
 def read_opendss(path: Path, notes: list[str]) -> Feeder:
@@ -105,14 +107,16 @@ class _Reader:
         if not all(bus.kVBase for bus in circuit.Buses):
             self._set_voltage_bases()
         controls = circuit.Solution.ControlMode
-        text.Command = "set mode=snapshot maxiterations=500 tolerance=1e-8"
+        text.Command = "set mode=snapshot maxiterations=500"
         if needs_controls:
             circuit.Solution.ControlMode = controls
             text.Command = "solve"
-        text.Command = "set controlmode=off"
-        text.Command = "solve"
-        if not circuit.Solution.Converged:
-            raise self._refusal("OpenDSS finds no solution", "Check its loads and its impedances.")
+        for tolerance_pu in _TOLERANCES_PU:
+            text.Command = f"set controlmode=off tolerance={tolerance_pu}"
+            text.Command = "solve"
+            if circuit.Solution.Converged:
+                return
+        raise self._refusal("OpenDSS finds no solution", "Check its loads and its impedances.")
 
     def _set_voltage_bases(self) -> None:
         """Offer OpenDSS the rated voltages of the source and of every winding, unless the script gave any."""

@@ -49,7 +49,7 @@ def held_as_solved(circuit: ICircuit, buses: Mapping[str, Bus]) -> Load:
     bus = buses[bus_name(element.BusNames[0])]
     legs = _legs(circuit, is_delta=element.Properties["conn"].Val.lower().startswith("d"))
     kw, kvar = np.reshape(element.Powers, (-1, 2)).sum(axis=0).tolist()
-    return Load(element.Name, bus.number, kw, kvar, legs=legs)
+    return Load(element.Name, bus.number, kw, kvar, legs=legs, is_generator=True)
 
 
 def _legs(circuit: ICircuit, *, is_delta: bool) -> tuple[tuple[int, int], ...]:

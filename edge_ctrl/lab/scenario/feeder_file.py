@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from edge_ctrl.lab.matpower.case import read_matpower
+from edge_ctrl.lab.pandapower.network import read_pandapower
 from edge_ctrl.problems import InputError, Problem
 from simulators.network.feeder import Feeder
 
 MATPOWER_SUFFIXES = (".m", ".mat")
-FEEDER_SUFFIXES = (*MATPOWER_SUFFIXES, ".dss")
+FEEDER_SUFFIXES = (*MATPOWER_SUFFIXES, ".dss", ".json")
 
 
 def read_feeder(path: Path, notes: list[str]) -> Feeder:
@@ -15,6 +16,8 @@ def read_feeder(path: Path, notes: list[str]) -> Feeder:
     suffix = path.suffix.lower()
     if suffix in MATPOWER_SUFFIXES:
         return read_matpower(path, notes)
+    if suffix == ".json":
+        return read_pandapower(path, notes)
     if suffix == ".dss":
         from edge_ctrl.lab.opendss.circuit import read_opendss
 

@@ -54,7 +54,9 @@ def read_meter_data(path: Path, feeder: Feeder, notes: list[str]) -> tuple[Serie
     if missing := sum(int(np.isnan(column.values).sum()) for column in columns):
         table.header.note(f"readings with no value are interpolated ({missing:,} of them)")
     metered = {column.name for column in columns}
-    if others := [load.name for load in feeder.all_loads() if load.name not in metered]:
+    if others := [
+        load.name for load in feeder.all_loads() if not (load.name in metered or load.is_generator)
+    ]:
         table.header.note(f"these loads have no data, and stay as the feeder gives them: {first_few(others)}")
     notes += table.header.notes
     kw, kvar = (

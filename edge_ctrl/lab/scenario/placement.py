@@ -6,7 +6,7 @@ from pathlib import Path
 
 from edge_ctrl.lab.scenario.keys import BranchName, EventConfig, MeterTable, ScenarioFile
 from edge_ctrl.lab.scenario.tables import InverterRow
-from edge_ctrl.problems import Problem, suggest
+from edge_ctrl.problems import Problem, first_few, suggest
 from edge_ctrl.tables.names import NameIndex
 from simulators.network.feeder import BranchKey, Bus, Feeder, SwitchingError
 from simulators.network.loads import PHASES
@@ -132,11 +132,9 @@ class Placement:
 
     def _bus(self, name: int | str) -> Bus:
         if len(found := self._index.find(str(name))) != 1:
-            mend = (
-                self._look_it_up
-                if str(name).isdigit()
-                else suggest(str(name), self._labels, self._look_it_up)
-            )
+            named = f"Its buses go by their names, such as {first_few(self._labels, 3)}."
+            usual = named if self._feeder.buses[0].name else self._look_it_up
+            mend = usual if str(name).isdigit() else suggest(str(name), self._labels, usual)
             raise _Misfit("bus", f"the feeder has no bus {name}", mend)
         return self._feeder.buses[found[0]]
 
