@@ -10,6 +10,7 @@ from edge_ctrl.commission.estimate import OPERATING_POINT_SHARE
 from edge_ctrl.commission.model import Identified, names_of, uncertainty_share
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, places
+from edge_ctrl.lab.scenario.feeder_file import FEEDER_SUFFIXES
 from edge_ctrl.lab.scenario.loading import Scenario, load_scenario
 from edge_ctrl.lab.scenario.plant_rows import PlantRows
 from edge_ctrl.problems import InputError, Problem, suggest
@@ -66,7 +67,7 @@ def centre_and_radius(states: Floats) -> tuple[Floats, Floats]:
 
 def _states(site: Site, path: Path) -> list[Sensitivity]:
     """Each with the loads and the sun of time 0, so that they differ by the switching alone."""
-    if path.suffix.casefold() in (".m", ".mat"):
+    if path.suffix.casefold() in FEEDER_SUFFIXES:
         mend = "Name a scenario file, which gives the feeder and a table of the inverters' buses."
         raise InputError(Problem(path, "", "a feeder file does not say where the inverters are", mend))
     scenario = load_scenario(path)

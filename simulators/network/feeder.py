@@ -80,6 +80,8 @@ class Branch:
     earthed: Literal["both", "from", "to"] = "both"
     """The ends at which zero-sequence current can flow: "to" for a Dyn transformer."""
     element: Element | None = None
+    when_open: Element | None = None
+    """What is left of it while it is open, such as the charging of a cable that is open at one end."""
 
     def pi_section(self) -> Phasors:
         """The matrix that gives the currents into its two ends from their voltages, when balanced."""

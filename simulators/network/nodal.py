@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from simulators.network.feeder import BASE_KVA, Branch, Element, Feeder, Phasors
+from simulators.network.feeder import BASE_KVA, Branch, Bus, Element, Feeder, Phasors
+from simulators.network.loads import PHASES
 from simulators.network.powerflow import PowerFlowError
 
 Node = tuple[int, int]
@@ -21,6 +22,8 @@ _IDEAL_SOURCE_PU = 1e9
 _LEAKAGE_PU = 1e-12
 # With more nodes, a sparse factorisation is quicker than the inverse, but it needs scipy.
 _MOST_DENSE_NODES = 600
+# On an earthed network, the path back through the neutral has a few times the impedance of a phase.
+_UNEARTHED_IMPEDANCE_RATIO = 100
 
 
 class WeightedSums:
@@ -46,6 +49,7 @@ class Circuit:
     def __init__(self, feeder: Feeder) -> None:
         live = feeder.energised_buses()
         branches = [element_of(each) for each in feeder.branches if each.closed and each.from_bus in live]
+        branches += [each.when_open for each in feeder.branches if each.when_open and not each.closed]
         shunts = [each for each in _shunts(feeder) if each.nodes[0][0] in live]
         elements = branches + shunts
         nodes = dict.fromkeys(node for each in elements for node in each.nodes if node[1])
@@ -67,6 +71,19 @@ class Circuit:
         v_pu = np.zeros_like(injected_pu)
         v_pu[1:] = self._solve(injected_pu[1:])
         return v_pu
+
+    def is_unearthed(self, bus: Bus) -> bool:
+        """Whether current can hardly return from its phases to its neutral, as behind a delta winding."""
+        *phases, neutral = self.indices(
+            [(bus.number, PHASES.index(phase) + 1) for phase in bus.phases] + [(bus.number, bus.neutral)]
+        )
+        if len(phases) < 2:
+            return False
+        injected = np.zeros((self.size, 2), dtype=complex)
+        injected[phases, 0], injected[neutral, 0] = 1 / len(phases), -1
+        injected[phases[:2], 1] = 1, -1
+        common_pu, between_pu = np.abs((injected * self.response(injected)).sum(axis=0))
+        return bool(common_pu > _UNEARTHED_IMPEDANCE_RATIO * between_pu / 2)
 
     def current_into(self, element: Element, conductor: int, factor: float) -> list[tuple[int, complex]]:
         """A multiple of one conductor's current, as terms for `WeightedSums`."""

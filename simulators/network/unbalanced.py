@@ -6,15 +6,16 @@ it settles, starting from the last solution.
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from simulators.network.feeder import BASE_KVA, Bus, Feeder, Phasors
-from simulators.network.loads import PHASES, LoadModel, VoltageResponse
+from simulators.network.loads import PHASES, Load, LoadModel, VoltageResponse
 from simulators.network.metering import MeteredEnd, Solution, nudged, source_ends
 from simulators.network.nodal import Circuit, Node, WeightedSums, element_of
 from simulators.network.powerflow import Floats, PowerFlowError
-from simulators.plant.setup import PlantSetup
+from simulators.plant.setup import Inverter, PlantSetup
 
 _Port = tuple[Node, Node]
 _PHASE_KVA = BASE_KVA / 3
@@ -40,6 +41,12 @@ class UnbalancedNetwork:
             or _star(buses[load.bus], load.phases)
             for load in loads
         ] + [_star(buses[each.bus], each.phases) for each in setup.inverters]
+        owners: list[Load | Inverter] = [*loads, *setup.inverters]
+        for at, each in enumerate(owners):
+            generates = not isinstance(each, Load) or each.is_generator
+            is_star = all(other[1] not in (1, 2, 3) for _, other in ports[at])
+            if generates and is_star and circuit.is_unearthed(buses[each.bus]):
+                ports[at] = _between_phases(each.name, buses[each.bus], ports[at])
         self._connect(ports, [load.model for load in loads] + [None] * len(setup.inverters))
 
         # The source is read like one more meter.
@@ -163,3 +170,11 @@ class UnbalancedNetwork:
 
 def _star(bus: Bus, phases: str) -> list[_Port]:
     return [((bus.number, PHASES.index(phase) + 1), (bus.number, bus.neutral)) for phase in phases]
+
+
+def _between_phases(name: str, bus: Bus, star: Sequence[_Port]) -> list[_Port]:
+    """How a generator is connected where there is no neutral to take its current back."""
+    if len(star) == 1:
+        raise PowerFlowError(f'bus {bus.label} has no earthed neutral, so "{name}" needs two or three phases')
+    nodes = [node for node, _ in star]
+    return list(pairwise(nodes if len(nodes) == 2 else [*nodes, nodes[0]]))

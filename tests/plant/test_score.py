@@ -5,7 +5,7 @@ import pytest
 
 from simulators.network.synthetic_feeders import unbalanced_feeder
 from simulators.plant.simulation import Plant
-from simulators.plant.ten_minutes import TenMinuteMeans
+from simulators.plant.ten_minutes import SlidingMean, TenMinuteMeans
 
 
 @pytest.mark.parametrize("step_s", [0.5, 1, 7.5, 150])
@@ -16,6 +16,15 @@ def test_a_swell_across_two_blocks_shows_whole_only_in_the_sliding_mean(step_s):
     assert (means.lowest_sliding_pu[0], means.highest_sliding_pu[0]) == pytest.approx((0.99, 1.08))
     assert (means.lowest_block_pu[0], means.highest_block_pu[0]) == pytest.approx((0.99, 1.06))
     assert (means.blocks[0], means.blocks_outside[0]) == (3, 1)
+
+
+@pytest.mark.parametrize("step_s", [0.1, 1, 7.5, 150])
+def test_the_sliding_mean_of_one_quantity(step_s):
+    mean = SlidingMean()
+    for step in range(round(1500 / step_s)):
+        mean.add(step_s, 300 if 450 <= step * step_s < 750 else 100)
+        assert np.isnan(mean.highest) == (step + 1 < round(600 / step_s))
+    assert mean.highest == pytest.approx(200)
 
 
 def test_a_mean_needs_ten_minutes_of_supply():

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from dss import DSSException
+from dss import DSSException, YMatrixModes
 from numpy.typing import ArrayLike
 
 from edge_ctrl.lab.opendss.loads import bus_name, held_as_solved, read_loads
@@ -191,6 +191,7 @@ class _Reader:
 
     def _parts(self, name: str) -> Iterator[Branch | Element]:
         """The active element. If it joins three buses, a second branch without admittance shows that."""
+        as_found = self._element() if self._circuit.ActiveCktElement.Enabled else None
         was_closed = self._close()
         element = self._element()
         first, *others = dict.fromkeys(bus for bus, _ in element.nodes)
@@ -208,6 +209,7 @@ class _Reader:
                 name=name,
                 is_transformer=is_transformer,
                 element=element,
+                when_open=None if was_closed else as_found,
             )
             element = Element(((first, 0),), np.zeros((1, 1), dtype=complex))
 
@@ -221,7 +223,7 @@ class _Reader:
         name, element.Enabled = element.Name, True
         for terminal in opened:
             element.Close(terminal, 0)
-        self._text.Command = "buildy"
+        self._circuit.Solution.BuildYMatrix(YMatrixModes.WholeMatrix, False)
         self._circuit.SetActiveElement(name)
         return False
 
