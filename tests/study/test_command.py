@@ -153,10 +153,10 @@ def test_a_collapsing_feeder_fails_the_run(street):
     assert 'with "none": the power flow has no solution at 7 s' in done.stderr
 
 
-@pytest.mark.parametrize("name", ["rural-11kv", "village-400v"])
+@pytest.mark.parametrize("name", ["rural-11kv", "street-400v", "village-400v"])
 def test_the_examples_need_a_few_percent_of_curtailment(name, tmp_path):
     text = (EXAMPLES / name / "scenario.toml").read_text()
-    coarse = re.sub(r'"(\w+\.(?:m|csv))"', lambda file: json.dumps(str(EXAMPLES / name / file[1])), text)
+    coarse = re.sub(r'"(\w+\.(?:m|dss|csv))"', lambda file: json.dumps(str(EXAMPLES / name / file[1])), text)
     (tmp_path / "coarse.toml").write_text(coarse.replace("period_s = 1.0", "period_s = 300"))
     found = results(tmp_path / "coarse.toml", "--only", "none", "--only", "optimum")
     assert found["none"]["outside_pct"] > 50

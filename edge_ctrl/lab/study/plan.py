@@ -27,7 +27,7 @@ def plan_runs(
         if name not in scenario.comparisons:
             mend = suggest(name, scenario.comparisons, f"Choose among {', '.join(scenario.comparisons)}.")
             problems.add("--only", "", f'{scenario.path} has no comparison named "{name}"', mend)
-    duration_s = duration_s or scenario.duration_s or _natural_duration_s(scenario)
+    duration_s = duration_s or natural_duration_s(scenario)
     if duration_s > LONGEST_DURATION_S:
         problems.add(scenario.path, "", "its series or events reach beyond a year", "Give duration_s.")
     chosen = {name: each for name, each in scenario.comparisons.items() if not only or name in only}
@@ -64,8 +64,10 @@ def add_traces(scenario: Scenario, runs: Sequence[StudyRun], every_s: float | No
         raise InputError(Problem("--trace-every", "", cause, "Raise it, or use --only or --duration."))
 
 
-def _natural_duration_s(scenario: Scenario) -> float:
-    """To the end of the series; without any, long enough to settle after the last event."""
+def natural_duration_s(scenario: Scenario) -> float:
+    """As the file says, or to the end of the series, or else long enough to settle after the last event."""
+    if scenario.duration_s:
+        return scenario.duration_s
     setup = scenario.setup
     series_s = max(setup.pv.times_s[-1], setup.load.times_s[-1], setup.load_kw.times_s[-1])
     last_event_s = max((event.at_s for event in setup.events), default=0.0)

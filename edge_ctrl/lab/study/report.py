@@ -54,7 +54,7 @@ def report_html(scenario: Scenario, runs: Sequence[StudyRun], hosting: Hosting |
     if hosting is not None:
         yield "<h2>Hosting capacity</h2>\n"
         yield from _by_run(hosting.capacities, tables.capacities(hosting.capacities), style="prose")
-        yield _remark(tables.capacity_method(hosting.most_curtailed_pct))
+        yield _remark(" ".join(tables.capacity_remarks(hosting)))
     yield from _results(scenario, runs)
     yield from _charts(scenario, runs)
     yield from _ten_minute_means(scenario, runs)

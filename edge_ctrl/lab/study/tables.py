@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_ctrl.lab.study.hosting import PRECISION, Capacity
+from edge_ctrl.lab.study.hosting import PRECISION, Capacity, Hosting
 from edge_ctrl.lab.study.limits import METER_QUANTITIES, RULE
 from edge_ctrl.lab.study.run import StudyRun
 from edge_ctrl.lab.study.summary import worst_hit
@@ -75,11 +75,18 @@ def capacities(found: Sequence[Capacity]) -> Results:
     )
 
 
-def capacity_method(most_curtailed_pct: float) -> str:
-    return (
-        f"All inverters grow together, while at most {most_curtailed_pct:g} % of the energy is curtailed and "
-        f"every limit holds. {RULE} Each size is found to within {100 * PRECISION:g} %."
-    )
+def capacity_remarks(hosting: Hosting) -> list[str]:
+    lines = [
+        f"All inverters grow together, while at most {hosting.most_curtailed_pct:g} % of the energy is "
+        f"curtailed and every limit holds. Each size is found to within {100 * PRECISION:g} %.",
+        RULE,
+    ]
+    obstacles = [each.obstacle for each in hosting.capacities if each.method not in ("none", "ieee1547")]
+    if any(each and each.kind in ("line", "transformer") for each in obstacles):
+        lines.append(
+            "edge-ctrl and the optimum protect a line or a transformer only at a meter with current_max_a."
+        )
+    return lines
 
 
 def remarks(runs: Sequence[StudyRun]) -> list[str]:

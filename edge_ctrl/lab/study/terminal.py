@@ -45,9 +45,9 @@ def table_lines(runs: Sequence[StudyRun]) -> list[str]:
 
 
 def capacity_lines(hosting: Hosting) -> list[str]:
-    most_curtailed_pct, found = hosting
+    found = hosting.capacities
     table = _aligned("Controller", [each.name for each in found], tables.capacities(found), ends_in_text=True)
-    return [*table, tables.capacity_method(most_curtailed_pct), *who_is_who(found)]
+    return [*table, *tables.capacity_remarks(hosting), *who_is_who(found)]
 
 
 def _progress() -> Progress:
