@@ -171,6 +171,18 @@ async def test_a_taken_port_is_tried_again_and_a_reload_keeps_it(tmp_path, port)
     assert [each.change for each in running.events if each.kind == "sunspec_port"] == ["raised", "cleared"]
 
 
+async def test_an_iec104_command_that_is_cut_short_only_closes_its_connection(tmp_path, port, caplog):
+    async with serving(tmp_path, server("iec104", port)) as running:
+        for kind in (*range(45, 52), *range(58, 65)):
+            async with connected(port) as (reader, writer):
+                body = struct.pack("<HHBBBBH", 0, 0, kind, 1, 6, 0, 1) + (5001).to_bytes(3, "little")
+                writer.write(START_DATA + bytes([0x68, len(body)]) + body)
+                with suppress(ConnectionResetError):
+                    await asyncio.wait_for(reader.read(), 10)
+        assert not running.service.orders.table.orders
+    assert [each.getMessage() for each in caplog.records if each.levelno >= logging.ERROR] == []
+
+
 def random_modbus(chance):
     while True:
         function, count = (

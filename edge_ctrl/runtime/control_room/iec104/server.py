@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 
 from hat.drivers import iec104
+from hat.drivers.iec104.encoder import Encoder
 
 from edge_ctrl.config.control_room import LARGEST_LIMIT_KW
 from edge_ctrl.observe.orders import Kind
@@ -196,6 +197,8 @@ class Iec104Server:
 async def _receive(connection: iec104.Connection) -> list[iec104.Msg]:
     try:
         messages: list[iec104.Msg] = await connection.receive()
+        # The decoder lets some messages pass that are cut short. Those could not be mirrored in an answer.
+        list(Encoder().encode(messages))
     except ConnectionError:
         raise
     except Exception as error:
