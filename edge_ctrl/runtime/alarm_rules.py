@@ -70,6 +70,7 @@ class AlarmRules:
         # An alarm from before a reload may still stand, so the first cycle takes all of them to be raised.
         self._was_bad = np.ones(len(self._devices), dtype=np.bool_)
         self._raised = dict.fromkeys(_INVERTER_ALARMS, np.ones(len(site.inverters), dtype=np.bool_))
+        self._site_alarms: Alarm | None = None
         self._asleep: set[int] = set()
         self._doubts = DoubtAlarms(site, alarms)
 
@@ -80,11 +81,8 @@ class AlarmRules:
             self._unsteered_at_s = now_s
         if now_s - self._unsteered_at_s < self._least_steering_s:
             alarms &= ~Alarm.BAND_UNREACHABLE
-        for alarm, (raised, cleared) in _SITE_ALARMS.items():
-            if alarm in alarms:
-                self._board.set(str(alarm.name).lower(), raised)
-            else:
-                self._board.clear(str(alarm.name).lower(), cleared)
+        if alarms != self._site_alarms:
+            self._report_site(alarms)
         self._report_inverters("deaf", decision.unresponsive, statuses)
         self._report_inverters("misread_q", decision.q_on_break, statuses)
 
@@ -94,6 +92,14 @@ class AlarmRules:
         for index in np.flatnonzero(is_bad | self._was_bad).tolist():
             self._report_reading(index, Quality(decision.quality[index]), statuses[index], is_bad[index])
         self._was_bad = is_bad | (self._was_bad & ~is_good)
+
+    def _report_site(self, alarms: Alarm) -> None:
+        self._site_alarms = alarms
+        for alarm, (raised, cleared) in _SITE_ALARMS.items():
+            if alarm in alarms:
+                self._board.set(str(alarm.name).lower(), raised)
+            else:
+                self._board.clear(str(alarm.name).lower(), cleared)
 
     def _report_inverters(self, kind: str, applies: Mask, statuses: tuple[DeviceStatus, ...]) -> None:
         raised, cleared = _INVERTER_ALARMS[kind]

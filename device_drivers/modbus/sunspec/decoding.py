@@ -32,7 +32,8 @@ def _volts(raws: tuple[float, ...], factor: float, no_value: float) -> tuple[flo
 
 def _phases(raws: tuple[float, ...], no_value: float) -> str:
     """The names of the phases whose voltages `_volts` keeps."""
-    return "".join([name for name, raw in zip("abc", raws, strict=True) if 0 < raw < no_value])
+    a, b, c = raws
+    return "a" * (0 < a < no_value) + "b" * (0 < b < no_value) + "c" * (0 < c < no_value)
 
 
 def _kilo(raw: int, exponent: int) -> float | None:

@@ -1,22 +1,17 @@
 """Puts a request in a frame, and finds its reply, and no other, in what comes back.
 
-pymodbus builds the frames. Its client is not used: it takes a late, short or misaddressed reply for
-the answer, and costs several times the CPU.
+pymodbus builds and checks RTU frames. Its client is not used: it takes a late, short or misaddressed reply
+for the answer, and costs several times the CPU.
 """
 
 import struct
 from typing import NamedTuple
-
-from pymodbus.framer import FramerRTU, FramerSocket
-from pymodbus.pdu import DecodePDU
 
 EXCEPTION_BIT = 0x80
 _LONGEST_PDU = 253
 _EXCEPTION_LENGTH = 3
 _LONGEST_RTU_FRAME = 256
 _MBAP = struct.Struct(">HHHB")
-_SOCKET_FRAMER = FramerSocket(DecodePDU(is_server=False))
-_RTU_FRAMER = FramerRTU(_SOCKET_FRAMER.decoder)
 
 
 class Request(NamedTuple):
@@ -47,7 +42,7 @@ class TcpFraming:
         self._foreign_transaction = None
         if len(self._pending) <= self._padding:
             self._pending = b""
-        return _SOCKET_FRAMER.encode(request.pdu, request.unit, self._transaction)
+        return _MBAP.pack(self._transaction, 0, 1 + len(request.pdu), request.unit) + request.pdu
 
     def reply(self, data: bytes, request: Request | None) -> bytes | None:
         """Take in `data`, and return the reply's PDU once it is whole."""
@@ -102,11 +97,16 @@ class RtuFraming:
     """Has no transaction id, so it matches by unit, function, length and checksum."""
 
     def __init__(self) -> None:
+        # Importing pymodbus takes 1.5 MiB, which a site without RTU need not spend.
+        from pymodbus.framer import FramerRTU
+        from pymodbus.pdu import DecodePDU
+
+        self._framer = FramerRTU(DecodePDU(is_server=False))
         self._pending = b""
 
     def frame(self, request: Request) -> bytes:
         self._pending = b""
-        return _RTU_FRAMER.encode(request.pdu, request.unit, 0)
+        return self._framer.encode(request.pdu, request.unit, 0)
 
     def reply(self, data: bytes, request: Request | None) -> bytes | None:
         if request is None:
@@ -115,19 +115,19 @@ class RtuFraming:
         self._pending = data[-_LONGEST_RTU_FRAME:]
         unit = bytes([request.unit])
         exception_start = unit + bytes([request.pdu[0] | EXCEPTION_BIT])
-        return _hunt(data, unit + request.reply_start, request.reply_size) or _hunt(data, exception_start, 2)
+        answer = self._hunt(data, unit + request.reply_start, request.reply_size)
+        return answer or self._hunt(data, exception_start, 2)
 
     def abandon(self, request: Request) -> str:
         if not self._pending:
             return ""
         return "what came was garbled or answered another request; check baud, parity and wiring"
 
-
-def _hunt(data: bytes, start: bytes, pdu_size: int) -> bytes | None:
-    """Skips noise, an adapter's echo and other units' late replies."""
-    at = data.find(start)
-    while at >= 0 and (crc_at := at + 1 + pdu_size) + 2 <= len(data):
-        if FramerRTU.check_CRC(data[at:crc_at], int.from_bytes(data[crc_at : crc_at + 2])):
-            return data[at + 1 : crc_at]
-        at = data.find(start, at + 1)
-    return None
+    def _hunt(self, data: bytes, start: bytes, pdu_size: int) -> bytes | None:
+        """Skips noise, an adapter's echo and other units' late replies."""
+        at = data.find(start)
+        while at >= 0 and (crc_at := at + 1 + pdu_size) + 2 <= len(data):
+            if self._framer.check_CRC(data[at:crc_at], int.from_bytes(data[crc_at : crc_at + 2])):
+                return data[at + 1 : crc_at]
+            at = data.find(start, at + 1)
+        return None

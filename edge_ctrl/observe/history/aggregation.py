@@ -170,7 +170,7 @@ def _losses(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     cause = np.array([record.losses.cause for record in records])
     rest_kw = np.nan_to_num(lost_kw - above_cap_kw)
     table = {"loss_unknown_s": np.isnan(lost_kw) * span_s}
-    for code in {*np.unique(cause).tolist(), Reason.CAPPED}:
+    for code in {*cause.ravel().tolist(), Reason.CAPPED}:
         power_kw = rest_kw * (cause == code) + above_cap_kw * (code == Reason.CAPPED)
         table[LOST_FOR + _WORDS[code]] = power_kw * (span_s / HOUR_S)
     return {name: column for name, column in table.items() if column.any()}
