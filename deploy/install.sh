@@ -227,8 +227,8 @@ install_bundle() {
 
     echo "edge-ctrl $version is installed."
     [[ -e $config/site.toml || -e $config/relay.toml ]] || cat <<TEXT
-Next, write $config/site.toml after $program/current/examples/site.toml, then:
-  edge-ctrl check $config/site.toml
+Next, write a site in shadow mode from your devices' addresses, and start it:
+  edge-ctrl setup $config/site.toml tcp://HOST...
   systemctl enable --now edge-ctrl
 TEXT
 }
