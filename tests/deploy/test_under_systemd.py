@@ -10,11 +10,12 @@ import subprocess
 import pytest
 
 from edge_ctrl.runtime.process.systemd import notify, notify_ready
+from tests.control_room.rig import with_control_room
 from tests.deploy.manager import managed
 from tests.deploy.unit_files import UNITS, settings
 from tests.support.bench import is_unrestricted, make_bench
 from tests.support.broker import Broker
-from tests.support.programs import EDGE_CTRL, HANGS_ON_SIGNAL, edge_ctrl, require_program
+from tests.support.programs import EDGE_CTRL, HANGS_ON_SIGNAL, edge_ctrl, free_port, require_program
 from tests.support.waiting import until
 
 SERVICE, RELAY = UNITS
@@ -92,11 +93,13 @@ async def whole_life(tmp_path):
         async with make_bench(2, device=[{"name": "pv02", "transport": "rtu"}]) as bench:
             mqtt = {"url": broker.url, "topic": "site", "ca_file": broker.certificates.ca_file}
             keys = {"mqtt": mqtt, "http": {"listen": "127.0.0.1:0"}, "watchdog": {"hang_after_s": 60}}
-            site = bench.write_site(tmp_path, **keys)
+            servers = {name: {"listen": f"127.0.0.1:{free_port()}"} for name in ("sunspec", "iec104")}
+            site = with_control_room(bench.write_site(tmp_path, **keys), servers)
             async with managed(SERVICE, site, program=traced) as service:
                 await service.hear("WATCHDOG=1", times=2)
                 await until_commanded(bench)
                 await until(broker.connections, "the broker's client")
+                await until(lambda: trace.read_text().count(" listen(") >= 4, "the page and the two servers")
                 bench.write_site(tmp_path, **keys, control={"period_s": 20})
                 service.process.send_signal(signal.SIGHUP)
                 await service.hear("READY=1", times=2)
