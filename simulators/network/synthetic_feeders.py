@@ -21,7 +21,7 @@ _TRANSFORMER_PU = 0.011 + 0.038j
 _MV_FLEET_KW = 10_000
 _LARGEST_MV_SITE_KW = 1000
 _HOUSES_PER_TRANSFORMER = 30
-_HOUSES_PER_STREET = 12
+HOUSES_PER_STREET = 12
 _Q_SHARE = 0.3
 _LOAD_KVAR_PER_KW = 0.3
 # A four-core cable's neutral is as thick as a phase, and carries the sum of the three.
@@ -60,7 +60,7 @@ def unbalanced_feeder(count: int, *, seed: int = 0, v_peak_pu: float = 1.10) -> 
         bus, name = len(buses) + 1, f"{house + 1:0{digits}}"
         buses.append(Bus(bus, _LV_KV))
         ohm = _CABLE_OHM_PER_KM * float(random.uniform(0.03, 0.09))
-        cables.append((bus - 1 if house % _HOUSES_PER_STREET else 3, bus, ohm / _LV_KV**2))
+        cables.append((bus - 1 if house % HOUSES_PER_STREET else 3, bus, ohm / _LV_KV**2))
         phase = PHASES[random.integers(3)]
         is_large = random.random() < _THREE_PHASE_SHARE
         rated_kw = float(random.choice([10, 12, 15] if is_large else [3.6, 4.6, 5, 6]))
@@ -161,7 +161,7 @@ def _add_villages(draft: _Draft, head: int, count: int) -> None:
         if position == 0:
             trunk = draft.add_line(trunk, _MV_KV, _OVERHEAD_OHM_PER_KM * 0.1)
             busbar = draft.add_transformer(trunk, rated_kva=400)
-        if position % _HOUSES_PER_STREET == 0:
+        if position % HOUSES_PER_STREET == 0:
             street = busbar
         street = draft.add_line(street, _LV_KV, _CABLE_OHM_PER_KM * float(draft.random.uniform(0.03, 0.09)))
         draft.add_site(street, float(draft.random.choice([4, 5, 6, 8, 10, 12, 15, 20])))

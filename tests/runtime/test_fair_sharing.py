@@ -30,14 +30,14 @@ async def test_the_worst_hit_roof_is_relieved_and_the_band_still_held(tmp_path, 
     worst = {}
     for sharing in ("least", "fair"):
         (folder := tmp_path / sharing).mkdir()
-        async with slow_bench(6, v_peak_pu=1.16) as bench:
-            async with RunningService(
-                write_site(bench, folder, control={"method": method, "sharing": sharing})
-            ):
-                await asyncio.sleep(60)
-                outside_s = bench.plant.score.outside_s
-                worst[sharing] = (await lost_shares(bench, 90)).max()
-                assert bench.plant.score.outside_s == outside_s
+        async with (
+            slow_bench(6, v_peak_pu=1.16) as bench,
+            RunningService(write_site(bench, folder, control={"method": method, "sharing": sharing})),
+        ):
+            await asyncio.sleep(60)
+            outside_s = bench.plant.score.outside_s
+            worst[sharing] = (await lost_shares(bench, 90)).max()
+            assert bench.plant.score.outside_s == outside_s
     assert worst["fair"] < 0.8 * worst["least"]
 
 

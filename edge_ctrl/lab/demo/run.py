@@ -1,4 +1,4 @@
-"""Runs the real service on the demo's feeder, and simulates a copy without control for comparison."""
+"""Runs the real service on the demo's street, with no model of it, beside a copy without control."""
 
 import asyncio
 import socket
@@ -43,10 +43,10 @@ async def run_demo(duration_s: float, method: str, show: Callable[[Demo], None])
 
     with TemporaryDirectory(prefix="edge-ctrl-demo-") as folder:
         async with Bench(demo.controlled, step_s=period_s(duration_s) / 2) as bench:
-            control = {"method": method, "period_s": period_s(duration_s)}
+            control = {"method": method, "period_s": period_s(duration_s), "sensitivity": None}
             plan = load_site_files(
                 bench.write_site(
-                    Path(folder), name="Demo feeder", control=control, http={"listen": _page_address()}
+                    Path(folder), name="Demo street", control=control, http={"listen": _page_address()}
                 )
             )
             service = ControlLoop(plan, alarms)

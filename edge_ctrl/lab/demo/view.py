@@ -71,8 +71,9 @@ def _bar(v_pu: float, v_max_pu: float) -> tuple[str, str]:
 def _heading(demo: Demo) -> str:
     setup = demo.controlled.setup
     return (
-        f"{len(setup.inverters)} simulated inverters over Modbus TCP, a day in {demo.duration_s:g} s. "
-        f"The limit is {setup.v_max_pu:g} p.u.\nStatus page: {demo.page_url or 'not available'}"
+        f"{len(setup.inverters)} roofs over Modbus TCP, most on one phase. "
+        f"A simulated day in {demo.duration_s:g} s.\n"
+        f"The limit is {setup.v_max_pu:g} p.u. Status page: {demo.page_url or 'not available'}"
     )
 
 

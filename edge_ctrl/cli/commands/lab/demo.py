@@ -22,10 +22,10 @@ from edge_ctrl.cli.output import json_option, print_json
 )
 @json_option
 def command(duration_s: float, method: str, as_json: bool) -> None:
-    """Watch the controller hold a simulated feeder through a sunny day.
+    """Watch the controller learn and hold an unbalanced street through a sunny day.
 
-    The real service talks to 25 simulated inverters over Modbus TCP on loopback. Half-way
-    through, the feeder is fed from its other end, and the controller is not told.
+    The real service talks to 25 simulated inverters over Modbus TCP on loopback. Most are on one phase,
+    and it starts with no model. Half-way through, one street is fed from its other end, and it is not told.
     """
     import asyncio
 
