@@ -81,6 +81,7 @@ def _least_steps(site: Site) -> int:
 
 async def probe(site: Site, plan: ProbePlan, on_step: Callable[[int], None] = lambda _: None) -> Identified:
     async with borrowed(site) as rig:
+        rig.left_out[:] = [device.ignore_voltage for device in site.devices]
         found = await rig.look(plan.periods_to_settle + plan.periods_to_read)
         run = _ProbeRun(rig, plan, found)
         await run.find_centre()

@@ -41,6 +41,8 @@ class Rig:
         self.q_kvar = np.full(len(self.site.inverters), np.nan)
         self.measured: dict[Measurement, float] = {}
         """The last cycle's fresh voltages and meters' flows, phase by phase."""
+        self.left_out = np.zeros(len(self.site.devices), dtype=bool)
+        """The devices that count as giving no reading."""
         self._timer = CycleTimer()
         self._sent = self._output = np.full(2 * len(self.site.inverters), np.nan)
 
@@ -88,7 +90,7 @@ class Rig:
 
     def _fresh(self, snapshot: Snapshot) -> Floats:
         age_s = snapshot.now_s - snapshot.sampled_at_s
-        fresh = np.where(age_s <= self.site.timeouts.stale_after_s, 1.0, np.nan)
+        fresh = np.where((age_s <= self.site.timeouts.stale_after_s) & ~self.left_out, 1.0, np.nan)
         powers = (snapshot.p_kw, snapshot.q_kvar, snapshot.p_available_kw)
         values = snapshot.values * fresh[snapshot.measurements.device]
         self.measured = dict(zip(snapshot.measurements.rows, values.tolist(), strict=True))

@@ -30,6 +30,10 @@ class DeviceConfig(ConnectionKeys):
 
     name: Name
     v_nominal_v: float = Field(ge=10, le=1e6)
+    v_offset_pu: float = Field(0.0, ge=-0.1, le=0.1)
+    """Added to each of its voltages."""
+    ignore_voltage: bool = False
+    """Its voltages are shown and recorded, but not held in the band."""
 
     def given_ratings(self) -> Ratings:
         return Ratings()

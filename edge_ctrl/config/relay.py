@@ -15,7 +15,10 @@ from edge_ctrl.config.watchdog import Timeouts
 # The default lease is short, because a command stays in force for that long after the relay is killed.
 _SHORTEST_USUAL_REVERT_S = 5.0
 _REVERT_PERIODS = 5
-_CONTROLLERS_KEYS = ("weight", "p_ramp_kw_per_s", "q_ramp_kvar_per_s", *MeterLimits.model_fields)
+_CONTROLLERS_KEYS = (
+    *("weight", "p_ramp_kw_per_s", "q_ramp_kvar_per_s", "v_offset_pu", "ignore_voltage"),
+    *MeterLimits.model_fields,
+)
 
 
 class RelayFile(Site):

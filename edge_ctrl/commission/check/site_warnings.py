@@ -21,6 +21,8 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
             f'After the service exits, the "fixed" fallback lasts one lease ({timeouts.revert_after_s:g} s) '
             "unless the inverter stores a revert value. Then the inverter is on its own settings."
         )
+    if ignored := [device.name for device in site.devices if device.ignore_voltage]:
+        yield f"With ignore_voltage, nothing holds the voltage at {first_few(ignored)} in the band."
     known = known_ratings(load_record(site))
     yield from limit_warnings(site, loaded.sensitivity, known)
     if loaded.sensitivity:

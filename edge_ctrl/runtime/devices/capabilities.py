@@ -11,7 +11,13 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
     """`may_p` and `may_q` say if the site allows it: it does not during a release, for example."""
     controls_p = may_p and _is_usable(description.p_control, config)
     controls_q = may_q and _is_usable(description.q_control, config)
-    return Ability(**asdict(description.ratings), controls_p=controls_p, controls_q=controls_q)
+    # A setpoint that may live in flash is changed only when a limit calls for it.
+    may_probe = not any(
+        each and each.changes_per_hour for each in (description.p_control, description.q_control)
+    )
+    return Ability(
+        **asdict(description.ratings), controls_p=controls_p, controls_q=controls_q, may_probe=may_probe
+    )
 
 
 def obstacle(config: InverterConfig, description: Description) -> str | None:

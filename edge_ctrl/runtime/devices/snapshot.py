@@ -8,7 +8,7 @@ import numpy as np
 from device_drivers.contract import Description, OperatingState, Reading
 from edge_ctrl.config.devices import MeterConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.measurements import Measurements, device_rows
 from edge_ctrl.control.signals import Snapshot
@@ -43,7 +43,7 @@ class SnapshotTaker:
                 values += flows_of(poller.status.reading, poller.phases, sign)
         whole_volts = _array([poller.gives_whole_volts for poller in pollers])[self.measurements.device]
         resolution = whole_volts * self.measurements.is_voltage / self._unit if whole_volts.any() else None
-        measured = self.measurements, _array(values) / self._unit, resolution
+        measured = self.measurements, _array(values) / self._unit + self._offset, resolution, self._ignored
         return _snapshot(pollers, measured, fleet, now_s, in_shadow=in_shadow)
 
     def _lay_out(self) -> None:
@@ -55,6 +55,12 @@ class SnapshotTaker:
         self.measurements = Measurements(rows)
         nominal_v = _array([poller.config.v_nominal_v for poller in self._pollers])
         self._unit = np.where(self.measurements.is_voltage, nominal_v[self.measurements.device], 1.0)
+        configs = [self._pollers[device].config for device in self.measurements.device]
+        self._offset = _array([each.v_offset_pu for each in configs]) * self.measurements.is_voltage
+        ignored = (
+            np.array([each.ignore_voltage for each in configs], dtype=bool) & self.measurements.is_voltage
+        )
+        self._ignored = ignored if ignored.any() else None
 
 
 def export_sign(config: MeterConfig, description: Description | None) -> float:
@@ -65,13 +71,13 @@ def export_sign(config: MeterConfig, description: Description | None) -> float:
 
 def _snapshot(
     pollers: Sequence[Poller],
-    measured: tuple[Measurements, Floats, Floats | None],
+    measured: tuple[Measurements, Floats, Floats | None, Mask | None],
     fleet: Fleet,
     now_s: float,
     *,
     in_shadow: bool,
 ) -> Snapshot:
-    measurements, values, resolution = measured
+    measurements, values, resolution, ignored = measured
     readings = [poller.status.reading or _NOT_READ_YET for poller in pollers]
     gates = [poller.gate for poller in pollers if poller.gate]
     of_inverters = readings[: len(gates)]
@@ -85,6 +91,7 @@ def _snapshot(
         measurements=measurements,
         values=values,
         resolution=resolution,
+        ignored=ignored,
         sampled_at_s=_array([reading.sampled_at_s for reading in readings]),
         interval_s=interval_s if interval_s.any() else None,
         frequency_hz=_array([reading.frequency_hz for reading in readings]),
