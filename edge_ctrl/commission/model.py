@@ -1,4 +1,4 @@
-"""What the three ways of identifying a feeder return, and the checks that measured models share."""
+"""What the ways of identifying a feeder return, and the checks that measured models share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

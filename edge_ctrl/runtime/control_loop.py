@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.control.controller import Controller, controller_for
+from edge_ctrl.control.learning.knowledge import Knowledge
 from edge_ctrl.control.measurements import Measurements, voltages_of
 from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -23,6 +24,7 @@ from edge_ctrl.runtime.orders.limits import with_orders, with_shares
 from edge_ctrl.runtime.orders.table import Order
 from edge_ctrl.runtime.state.memory_file import MemoryFile
 from edge_ctrl.runtime.state.state_dir import StateDir
+from edge_ctrl.runtime.state.stored_model import StoredModel
 
 # Slower devices join a running cycle, so that a dead one cannot hold up the start.
 _FIRST_CONTACT_S = 1.0
@@ -47,7 +49,8 @@ class ControlLoop:
         self._alarm_rules = AlarmRules(loaded.site, alarms)
         self._timer = CycleTimer()
         self._energy = EnergyAccounts(loaded.site, alarms)
-        self._memories: list[MemoryFile] = [self._energy.memory]
+        self._model = StoredModel(loaded, alarms, self._knowledge, self._resume)
+        self._memories: list[MemoryFile] = [self._model.memory, self._energy.memory]
         self._cycles = 0
         self._last_record: CycleRecord | None = None
 
@@ -112,9 +115,16 @@ class ControlLoop:
         self.pool.site_lock.report_orphans(loaded.site)
         self._state = controller.adopt(self._state)
         self._energy.reload(loaded.site)
+        self._model.reload(loaded)
         if loaded.site.control.period_s < self.loaded.site.control.period_s:
             self._timer.start_again()
         self.loaded, self._controller, self._alarm_rules = loaded, controller, alarm_rules
+
+    def _knowledge(self) -> Knowledge | None:
+        return self._controller.knowledge(self._state)
+
+    def _resume(self, knowledge: Knowledge) -> None:
+        self._state = self._controller.resume(self._state, knowledge)
 
     def _record(
         self, snapshot: Snapshot, decision: Decision, orders: list[Order], started_s: float

@@ -25,8 +25,17 @@ _MOST_BYTES_PER_S = 1024
 _CLOSE_WITHIN_S = 3.0
 
 
-class _NewerVersionError(Exception):
+class NewerVersionError(Exception):
     """The file was written by a later edge-ctrl."""
+
+
+def read_arrays(path: Path, version: int) -> Arrays:
+    """It needs no lock, since a file is only ever replaced whole. Damaged bytes can raise nearly anything."""
+    with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
+        arrays: Arrays = dict(file)
+    if arrays["version"] > version:
+        raise NewerVersionError
+    return arrays
 
 
 class MemoryFile:
@@ -46,7 +55,7 @@ class MemoryFile:
         gather: Callable[[], Arrays | None],
         restore: Callable[[Arrays], None],
     ) -> None:
-        """`gather` gives what is to be saved, or None. Its arrays must not be changed afterwards.
+        """`gather` gives what is to be saved, or None if nothing is new. Its arrays must stay as they are.
 
         `restore` gets what an earlier run saved. If it raises, the file counts as damaged.
         """
@@ -57,6 +66,7 @@ class MemoryFile:
         self._is_enabled = state_dir is not None
         self._loaded_at_s = self._due_at_s = math.inf
         self._saving: asyncio.Task[None] | None = None
+        self._unsaved: Arrays | None = None
 
     async def load(self) -> None:
         if not self._is_enabled:
@@ -64,7 +74,7 @@ class MemoryFile:
         try:
             if (arrays := await asyncio.to_thread(self._read)) is not None:
                 self._restore(arrays)
-        except _NewerVersionError:
+        except NewerVersionError:
             self._leave_alone("is from a later edge-ctrl. Upgrade, or move it away and restart")
         except OSError as error:
             self._leave_alone(f"cannot be read ({error.strerror}). Mend that, and restart")
@@ -79,7 +89,7 @@ class MemoryFile:
         """Begin a save if one is due. It returns at once."""
         if now_s < self._due_at_s or (self._saving and not self._saving.done()):
             return
-        arrays = self._gather()
+        arrays = self._gather() or self._unsaved
         pause_s = min(max(now_s - self._loaded_at_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
         if arrays is not None:
             pause_s = max(pause_s, sum(each.nbytes for each in arrays.values()) / _MOST_BYTES_PER_S)
@@ -95,7 +105,7 @@ class MemoryFile:
             async with asyncio.timeout(_CLOSE_WITHIN_S):
                 if self._saving:
                     await self._saving
-                if (arrays := self._gather()) is not None:
+                if (arrays := self._gather() or self._unsaved) is not None:
                     await self._save(arrays)
         except TimeoutError:
             self._report_unsaved("the disk did not answer in time")
@@ -104,14 +114,9 @@ class MemoryFile:
         for draft in self._path.parent.glob(f".{self._path.name}.*.tmp"):
             draft.unlink()
         try:
-            content = self._path.read_bytes()
+            return read_arrays(self._path, self._version)
         except FileNotFoundError:
             return None
-        with np.load(io.BytesIO(content), allow_pickle=False) as file:
-            arrays = dict(file)
-        if arrays["version"] > self._version:
-            raise _NewerVersionError
-        return arrays
 
     def _write(self, arrays: Arrays) -> None:
         content = io.BytesIO()
@@ -123,8 +128,10 @@ class MemoryFile:
         try:
             await asyncio.to_thread(self._write, arrays)
         except OSError as error:
+            self._unsaved = arrays
             self._report_unsaved(str(error.strerror))
         else:
+            self._unsaved = None
             self._alarms.clear("memory", "is being saved again", self._subject)
         await self._report_damaged()
 

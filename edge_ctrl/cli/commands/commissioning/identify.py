@@ -34,6 +34,7 @@ _USUAL_MOVE_PCT = 10.0
     multiple=True,
     help="Linearise a scenario's feeder, in every switching state of its events. May be repeated.",
 )
+@click.option("--learned", is_flag=True, help="Export what the service has learned and stored.")
 @click.option(
     "--duration",
     metavar="S",
@@ -55,6 +56,7 @@ def command(
     log: Path | None,
     columns: tuple[str, ...],
     grid: tuple[Path, ...],
+    learned: bool,
     duration: float | None,
     move: float | None,
     yes: bool,
@@ -62,12 +64,13 @@ def command(
 ) -> None:
     """Find how each voltage moves with each inverter, and write the sensitivity file.
 
-    Give one of --probe, --log and --grid. Only --probe touches a device: it needs mode = "active",
-    some sun, and the service stopped. Exits 1, and writes nothing, if the data cannot support a model.
-    A probe also exits 1, but keeps its result, if an inverter does not confirm being handed back.
+    Give one of --probe, --log, --grid and --learned. Only --probe touches a device: it needs
+    mode = "active", some sun, and the service stopped. Exits 1, and writes nothing, if the data cannot
+    support a model. A probe also exits 1, but keeps its result, if an inverter does not confirm being
+    handed back.
     """
-    if probe + (log is not None) + bool(grid) != 1:
-        raise click.UsageError("Give exactly one of --probe, --log FILE and --grid SCENARIO.")
+    if probe + (log is not None) + bool(grid) + learned != 1:
+        raise click.UsageError("Give exactly one of --probe, --log FILE, --grid SCENARIO and --learned.")
     if not probe and (duration, move) != (None, None):
         raise click.UsageError("--duration and --move go with --probe.")
     if math.isnan((duration or 0) + (move or 0)):
@@ -83,6 +86,10 @@ def command(
     check_output(out, [site_path, *grid, *([log] if log else [])])
     if probe:
         found = _probe(site, site_path, duration, move or _USUAL_MOVE_PCT, yes=yes)
+    elif learned:
+        from edge_ctrl.commission.from_state import identify_from_state
+
+        found = identify_from_state(site, site_path)
     elif log:
         from edge_ctrl.commission.from_log import identify_from_log
 
