@@ -1,5 +1,6 @@
 """A site's inverters on loan for an experiment: hold setpoints, watch the readings, always let go."""
 
+import asyncio
 import math
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager
@@ -43,6 +44,9 @@ class Rig:
         """The last cycle's fresh voltages and meters' flows, phase by phase."""
         self.left_out = np.zeros(len(self.site.devices), dtype=bool)
         """The devices that count as giving no reading."""
+        self.written_at_s = np.full(len(self.site.inverters), -np.inf)
+        """The start of the cycle in which each inverter was last sent a command."""
+        self._writes = np.zeros(len(self.site.inverters))
         self._timer = CycleTimer()
         self._sent = self._output = np.full(2 * len(self.site.inverters), np.nan)
 
@@ -56,11 +60,14 @@ class Rig:
         """Send the setpoints, wait a period and read. Without `renew` the leases run out."""
         if self.pool.is_released:
             raise RunError("An operator has released the site. Run `edge-ctrl resume` first.")
+        started_at_s = asyncio.get_running_loop().time()
         if renew:
             p_limit_kw, q_kvar = np.split(self._ramped(), 2)
             self.pool.command(p_limit_kw, q_kvar)
         await self._timer.wait(self.site.control.period_s)
         snapshot = await self.pool.read()
+        writes = np.array([status.writes for status in self.pool.statuses[: len(self._writes)]])
+        self.written_at_s[writes != self._writes], self._writes = started_at_s, writes
         self._output = np.concatenate([snapshot.p_kw, snapshot.q_kvar])
         return self._fresh(snapshot)
 

@@ -61,7 +61,7 @@ class SeveralMapsError(DeviceError):
 def live_values(reading: Reading) -> str:
     volts = " / ".join(f"{each:.1f}" for each in reading.phase_voltages_v)
     values = ((reading.p_kw, "kW"), (reading.q_kvar, "kvar"), (reading.frequency_hz, "Hz"))
-    others = (f"{value:g} {unit}" for value, unit in values if value is not None)
+    others = (f"{value:zg} {unit}" for value, unit in values if value is not None)
     return ", ".join([reading.state.value, f"{volts} V" if volts else "no voltage", *others])
 
 

@@ -2,12 +2,14 @@
 
 import os
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from edge_ctrl.config.site import load_site
 from simulators.vendors.catalogue import COMMANDED, METERS, READ_ONLY
+from simulators.vendors.table import INPUT, U16
 from tests.commission.lab import field_plant, watch
 from tests.support.bench import street_plant
 
@@ -19,7 +21,6 @@ def serve(lab, duration_s):
 
 
 def test_one_of_every_make_goes_from_bare_addresses_to_holding_the_band(lab):
-    # The far end has the highest voltage, and its inverters are only read.
     kinds = [*COMMANDED, "kostal", *READ_ONLY]
     plant = field_plant(len(kinds), meters=len(METERS), level="lv", v_peak_pu=1.06)
     bench = lab.start(plant, inverter_kinds=kinds, meter_kinds=list(METERS))
@@ -34,7 +35,7 @@ def test_one_of_every_make_goes_from_bare_addresses_to_holding_the_band(lab):
     lab.site.write_text(text.replace("# allow_no_revert", "allow_no_revert") + '[http]\nlisten = "off"\n')
     verified = lab.json("verify", lab.site, "--yes")["inverters"]
     assert [each["verdict"] for each in verified] == ["passed"] * (len(COMMANDED) + 1)
-    assert [bool(each["reverted_after_s"]) for each in verified[:3]] == [True, True, False]
+    assert [each["reverted_after_s"] for each in verified[:2]] == pytest.approx([62, 62], abs=2)
 
     highest_pu = watch(lab, lambda: plant.true.v_pu.max())
     serve(lab, 300)
@@ -122,3 +123,18 @@ def test_check_counts_a_make_that_gets_no_fallback_at_full_power(lab, kind, is_k
     site = {"control": {"sensitivity": None}, "each_inverter": {"mode": None, "allow_no_revert": None}}
     lab.start(street_plant(limits={"export_max_kw": 10}), site, inverter_kinds=kind)
     assert ("does not keep export_max_kw" not in " ".join(lab.json("check", lab.site)["warnings"])) == is_kept
+
+
+def test_setup_asks_at_a_terminal_which_of_two_maps_is_right(lab, monkeypatch):
+    bench = lab.start(field_plant(1, level="lv"), inverter_kinds="growatt")
+    for address in (11, 12, 14, 18, 22):
+        bench["pv01"].firmware.table.show(INPUT, address, U16, 2280 if address > 12 else 0)
+    lab.site.unlink()
+    arguments = "setup", lab.site, bench.entry("pv01")["url"]
+    assert "--register-map" in lab.run(*arguments).stderr
+    assert not lab.site.exists()
+
+    terminal = SimpleNamespace(isatty=lambda: True)
+    monkeypatch.setattr("edge_ctrl.cli.scanning.sys", SimpleNamespace(stdin=terminal, stderr=terminal))
+    assert "growatt-legacy: running, 228.0" in lab.run(*arguments, typed="growatt\n").stderr
+    assert load_site(lab.site).inverters[0].register_map.stem == "growatt"

@@ -20,11 +20,13 @@ from edge_ctrl.config.site import load_site
 from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.lab.bench.config import BenchConfig
 from edge_ctrl.lab.bench.testbed import Bench
-from edge_ctrl.problems import InputError, RunError
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.problems import InputError
+from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.runtime.dispatch.release import apply_fallback
 from simulators.vendors.catalogue import COMMANDED, METERS, VENDOR_KINDS
-from simulators.vendors.table import HOLDING, INPUT, U16
-from tests.commission.lab import FIELD_TIMING, field_plant, under_sun
+from simulators.vendors.table import HOLDING, U16
+from tests.commission.lab import FIELD_TIMING, field_plant
 from tests.support.bench import is_unrestricted
 from tests.support.service import RunningService, slow_latch
 from tests.support.virtual_time import in_virtual_time
@@ -55,8 +57,8 @@ def table_of(bench, device):
     return getattr(unit.registers, "table", unit.registers)
 
 
-async def scanned(bench, device, **keys):
-    (found,) = (await scan(parse_endpoint(bench.entry(device.name)["url"]), [], UnitSettings(), **keys)).found
+async def scanned(bench, device):
+    (found,) = (await scan(parse_endpoint(bench.entry(device.name)["url"]), [], UnitSettings())).found
     return found
 
 
@@ -92,20 +94,6 @@ async def test_a_scan_recognises_the_make_and_reads_it_without_a_write(kind, pha
         assert found.description.ratings.rated_kw in (None, device.rated_kw)
     assert bool(found.description.p_control) == (kind in COMMANDED)
     assert found.description.q_control is None
-
-
-@in_virtual_time
-async def test_a_device_that_fits_two_maps_is_asked_about():
-    async with one_of("growatt") as (bench, inverter):
-        for address in (14, 18, 22):
-            table_of(bench, inverter).show(INPUT, address, U16, 2280)
-        for address in (11, 12):
-            table_of(bench, inverter).show(INPUT, address, U16, 0)
-        with pytest.raises(
-            RunError, match=r"growatt \(running, 248.*growatt-legacy \(running, 228.*--register"
-        ):
-            await scanned(bench, inverter)
-        assert (await scanned(bench, inverter, choose=lambda ask: ask.found[0])).recognised_as == "growatt"
 
 
 @pytest.mark.parametrize("kind", [*ONE_OF_EACH_COMMAND, "sungrow-sh", "solis", "deye", "goodwe-dt", "sdm630"])
@@ -230,13 +218,18 @@ async def test_a_percentage_that_mirrors_our_limit_in_watts_is_not_someone_elses
 
 
 @in_virtual_time
-async def test_a_huaweis_changes_are_rationed_but_the_band_comes_first(tmp_path):
-    plant = field_plant(1, level="lv", v_peak_pu=1.08)
-    plant = under_sun(plant, np.arange(200) * 10, np.random.default_rng(1).uniform(0.6, 1, 200))
-    async with one_of("huawei", plant) as (bench, inverter), serving(bench, tmp_path):
-        await asyncio.sleep(900)
-        assert plant.score.outside_pct < 10
-    assert inverter.counts.writes_by_point["huawei.40126"] < 900 / 15
+async def test_a_huaweis_limit_is_raised_within_its_ration_but_lowered_at_once(tmp_path):
+    async with one_of("huawei") as (bench, inverter):
+        site = load_site(bench.write_site(tmp_path, control=FIELD_TIMING))
+        async with DevicePool(site, AlarmBoard()) as pool:
+            await pool.wait_for_devices(10)
+            for second in range(300):
+                limit_kw = 3.0 if second % 2 else 6.0
+                pool.command(np.array([limit_kw]), np.array([np.nan]))
+                await asyncio.sleep(1)
+                assert inverter.in_force.p_limit_kw <= limit_kw
+    # Ten minutes' ration is 20 changes, and five minutes add 10. Each of 15 renewals may ease and be undone.
+    assert 20 < inverter.counts.writes_by_point["huawei.40126"] <= 20 + 10 + 2 * 15
     assert inverter.counts.flash_writes == 2
 
 

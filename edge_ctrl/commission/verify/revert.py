@@ -44,21 +44,20 @@ async def check_revert_timers(
     needs_silence = _with_control(stepper, lambda control: control.polling_renews_lease)
     for group, watch in ((timed & ~needs_silence, _watch), (timed & needs_silence, _watch_in_silence)):
         if group.any():
-            written_at_s = await _settle(stepper, periods)
+            await stepper.rig.hold(periods)
             seen = await watch(stepper, group, signs * levels[1], step)
-            _judge(stepper, group, written_at_s, seen, results, retry)
+            _judge(stepper, group, seen, results, retry)
 
 
 def _judge(
     stepper: Stepper,
     timed: Mask,
-    written_at_s: Floats,
     seen: tuple[Floats, Mask],
     results: dict[int, Result],
     retry: Callable[[int, str], None],
 ) -> None:
     count, leases_s = len(stepper.rig.site.inverters), _leases_s(stepper)
-    left_at_s, has_stayed = seen
+    (left_at_s, has_stayed), written_at_s = seen, stepper.rig.written_at_s
     for column in np.flatnonzero(timed).tolist():
         at, quantity = column % count, "PQ"[column // count]
         lease_s = leases_s[column]
@@ -89,19 +88,6 @@ def _leases_s(stepper: Stepper) -> Floats:
     site, wanted_s = stepper.rig.site, stepper.rig.site.timeouts.revert_after_s
     found = [status.description for status in stepper.rig.pool.statuses[: len(site.inverters)]]
     return np.array(2 * [each.lease_s(wanted_s) if each else wanted_s for each in found])
-
-
-async def _settle(stepper: Stepper, periods: int) -> Floats:
-    """Hold the setpoints, and return when each inverter's lease was last renewed."""
-    rig, loop = stepper.rig, asyncio.get_running_loop()
-    count = len(rig.site.inverters)
-    # Had no write been due, a lease would be at most a third old.
-    written_at_s: Floats = loop.time() - _leases_s(stepper)[:count] / 3
-    for _ in range(periods):
-        now_s, writes = loop.time(), [status.writes for status in rig.pool.statuses]
-        await rig.cycle()
-        written_at_s[np.not_equal(writes, [status.writes for status in rig.pool.statuses])[:count]] = now_s
-    return written_at_s
 
 
 async def _watch(stepper: Stepper, timed: Mask, level: Floats, step: Floats) -> tuple[Floats, Mask]:
