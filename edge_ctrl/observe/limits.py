@@ -6,7 +6,7 @@ import numpy as np
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.signals import Doubt, Quality
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.tables.measurement import Phase, Quantity
 
@@ -35,15 +35,36 @@ def mean_voltages_pu(record: CycleRecord) -> tuple[Floats, Floats]:
     return np.fmax.reduceat(means, measurements.first), np.fmin.reduceat(means, measurements.first)
 
 
+def voltage_doubts(record: CycleRecord) -> dict[int, str]:
+    """By the device's index: "stuck", "immovable" or "biased" as the controller finds, or "ignored"."""
+    measurements, ignored = record.snapshot.measurements, record.snapshot.ignored
+    doubts = {
+        measurements.device_names.index(each.measurement.device): each.doubt.name.lower()
+        for each in record.decision.suspects
+        if each.measurement.is_voltage
+    }
+    if ignored is not None:
+        doubts |= dict.fromkeys(measurements.device[ignored & measurements.is_voltage].tolist(), "ignored")
+    return doubts
+
+
 def voltage_excess_pu(record: CycleRecord) -> Floats:
-    """Per device: how far a reading or its mean lies beyond its bound. NaN without a good reading."""
-    control, snapshot = record.site.control, record.snapshot
+    """Per device: how far a reading or its mean lies beyond its bound, which is negative inside.
+
+    It is NaN without a good reading. A voltage that is stuck or ignored says nothing about the feeder either.
+    """
+    control, snapshot, decision = record.site.control, record.snapshot, record.decision
+    measurements = snapshot.measurements
     lowest_pu, highest_pu = control.peak_band_pu
-    excess_pu = np.maximum(snapshot.v_high_pu - highest_pu, lowest_pu - snapshot.v_low_pu)
-    if control.average_s:
-        high_pu, low_pu = mean_voltages_pu(record)
-        excess_pu = np.fmax(excess_pu, np.maximum(high_pu - control.v_max_pu, control.v_min_pu - low_pu))
-    return np.where(record.decision.quality == Quality.GOOD, excess_pu, np.nan)
+    excess_pu = np.maximum(snapshot.values - highest_pu, lowest_pu - snapshot.values)
+    if (means := decision.mean_values) is not None:
+        excess_pu = np.fmax(excess_pu, np.maximum(means - control.v_max_pu, control.v_min_pu - means))
+    counts = measurements.is_voltage & (decision.quality == Quality.GOOD)[measurements.device]
+    if snapshot.ignored is not None:
+        counts &= ~snapshot.ignored
+    for each in decision.suspects:
+        counts[measurements.rows.index(each.measurement)] &= each.doubt is not Doubt.STUCK
+    return np.fmax.reduceat(np.where(counts, excess_pu, np.nan), measurements.first)
 
 
 def meter_limits(record: CycleRecord) -> list[MeterLimit]:

@@ -94,7 +94,7 @@ async def whole_life(tmp_path):
             mqtt = {"url": broker.url, "topic": "site", "ca_file": broker.certificates.ca_file}
             keys = {"mqtt": mqtt, "http": {"listen": "127.0.0.1:0"}, "watchdog": {"hang_after_s": 60}}
             servers = {name: {"listen": f"127.0.0.1:{free_port()}"} for name in ("sunspec", "iec104")}
-            site = with_control_room(bench.write_site(tmp_path, **keys), servers)
+            site = with_control_room(bench.write_site(tmp_path, **keys, control={"learn": True}), servers)
             async with managed(SERVICE, site, program=traced) as service:
                 await service.hear("WATCHDOG=1", times=2)
                 await until_commanded(bench)

@@ -103,6 +103,7 @@ class Cycles:
             p_kw=each("p_kw", 8),
             q_kvar=each("q_kvar", 0),
             p_available_kw=each("p_available_kw", 8),
+            ignored=np.isin(self.measurements.device, given["ignored"]) if "ignored" in given else None,
             p_limit_in_force_kw=each("p_limit_kw", np.nan),
             q_in_force_kvar=each("q_set_kvar", np.nan),
         )
@@ -115,6 +116,7 @@ class Cycles:
             p_available_kw=snapshot.p_available_kw,
             alarms=Alarm(0),
             q_on_break=each("q_on_break", False, kind=bool),
+            suspects=given.get("suspects", ()),
             model_known=each("model_known", 0) if "model_known" in given else None,
             mean_values=measured(each("mean_pu", 0, self.devices)) if "mean_pu" in given else None,
         )

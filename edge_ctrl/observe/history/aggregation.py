@@ -123,7 +123,7 @@ def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     values = np.array([snapshot.values for snapshot in snapshots])
     values[~(good[:, measurements.device] & (np.abs(values) < ABSURD))] = np.nan
     beyond = outside
-    if site.control.average_s:
+    if site.control.average_s or any(r.decision.suspects or r.snapshot.ignored is not None for r in records):
         beyond = np.array([voltage_excess_pu(record) for record in records]) > 0
     return phase_columns(site, measurements, values, span_s) | {
         "site_beyond_limit_s": beyond.any(axis=1) * span_s[:, 0],

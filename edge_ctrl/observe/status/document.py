@@ -11,7 +11,7 @@ from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history.aggregation import ABSURD
-from edge_ctrl.observe.limits import mean_voltages_pu, meter_limits, voltage_excess_pu
+from edge_ctrl.observe.limits import mean_voltages_pu, meter_limits, voltage_doubts, voltage_excess_pu
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED, phrase_for, phrase_in_shadow
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 from edge_ctrl.tables.measurement import Phase, Quantity
@@ -86,6 +86,7 @@ def _devices(record: CycleRecord) -> list[Json]:
     snapshot, control, devices = record.snapshot, record.site.control, record.devices
     outside = (snapshot.v_high_pu > control.v_max_pu) | (snapshot.v_low_pu < control.v_min_pu)
     mean_high_pu, mean_low_pu = mean_voltages_pu(record)
+    doubts = voltage_doubts(record)
     return _rows(
         {
             "name": [device.name for device in devices],
@@ -98,6 +99,7 @@ def _devices(record: CycleRecord) -> list[Json]:
             "v_mean_high_pu": numbers(mean_high_pu, 5),
             "v_mean_low_pu": numbers(mean_low_pu, 5),
             "beyond_limit": (voltage_excess_pu(record) > 0).tolist(),
+            "voltage_doubt": [doubts.get(index) for index in range(len(devices))],
             "v_nominal_v": [config.v_nominal_v for config in record.site.devices],
             "manufacturer": [device.description and device.description.manufacturer for device in devices],
             "model": [device.description and device.description.model for device in devices],
@@ -178,6 +180,7 @@ def _powers(record: CycleRecord) -> list[Json]:
 
 def _summary(inverters: list[Json], meters: list[Json]) -> Json:
     good = [device for device in inverters + meters if device["quality"] == "good"]
+    believed = [device for device in good if device["voltage_doubt"] not in ("stuck", "ignored")]
     good_inverters = [inverter for inverter in inverters if inverter["quality"] == "good"]
 
     def known(key: str, devices: list[Json]) -> list[float]:
@@ -197,11 +200,11 @@ def _summary(inverters: list[Json], meters: list[Json]) -> Json:
         "online": sum(device["state"] != "offline" for device in inverters + meters),
         "good_voltages": len(good),
         "outside": sum(device["outside"] for device in good),
-        "v_high_pu": max(known("v_high_pu", good), default=None),
-        "v_low_pu": min(known("v_low_pu", good), default=None),
+        "v_high_pu": max(known("v_high_pu", believed), default=None),
+        "v_low_pu": min(known("v_low_pu", believed), default=None),
         "beyond_limit": sum(device["beyond_limit"] for device in good),
-        "v_mean_high_pu": max(known("v_mean_high_pu", good), default=None),
-        "v_mean_low_pu": min(known("v_mean_low_pu", good), default=None),
+        "v_mean_high_pu": max(known("v_mean_high_pu", believed), default=None),
+        "v_mean_low_pu": min(known("v_mean_low_pu", believed), default=None),
         "p_kw": added("p_kw"),
         "q_kvar": added("q_kvar"),
         "curtailed_kw": lost_kw("active"),

@@ -48,7 +48,7 @@ def _overview(status: Json) -> Iterator[str]:
 
 def _voltages(status: Json) -> Iterator[str]:
     summary = status["summary"]
-    if not (summary["good_voltages"] and summary["online"]):
+    if summary["v_high_pu"] is None or not summary["online"]:
         return
     readings = f"{summary['v_low_pu']:.4f} to {summary['v_high_pu']:.4f} p.u."
     beyond = summary.get("beyond_limit", summary["outside"])
@@ -132,6 +132,7 @@ def _row(device: Json, status: Json) -> tuple[str, ...]:
     remarks = [
         device.get("why", "Meter"),
         *(["outside the band"] if device.get("beyond_limit", device["outside"]) else []),
+        *([f"voltage {doubt}"] if (doubt := device.get("voltage_doubt")) else []),
         *(["does not follow its setpoint"] if device.get("deaf") else []),
         *(["not sent"] if device.get("mode") == "shadow" and status["mode"] == "active" else []),
     ]

@@ -82,9 +82,11 @@ class Trends:
         before = (0, 0), (len(self._device_list.inverters), 0)
         for name in by_device.keys() & _OF_METERS:
             by_device[name] = np.pad(table[name], before, constant_values=_filler(name))
-        for span in SPANS_S:
-            self._of_site[span].add(figures)
-            self._of_devices[span].add(by_device)
+        for span, span_s in SPANS_S.items():
+            # Earlier runs lie before time 0, and most of their day is too old for the short spans.
+            if table["end_s"][-1] > -span_s:
+                self._of_site[span].add(figures)
+                self._of_devices[span].add(by_device)
 
     def follow(self, device_list: DeviceList) -> None:
         """Switch to a new device list. Each device keeps its points by its name."""

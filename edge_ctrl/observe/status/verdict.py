@@ -57,7 +57,7 @@ def _trouble(status: Json, watched: list[Json], excursions: Excursions) -> Verdi
 def _calm(status: Json, watched: list[Json], excursions: Excursions) -> Verdict:
     level, alarms = _alarms(status)
     voltages = "mean voltages" if status["average_s"] else "voltages"
-    is_whole = len(watched) == status["summary"]["devices"]
+    is_whole = sum(device["voltage_doubt"] != "stuck" for device in watched) == status["summary"]["devices"]
     headline = f"{'All' if is_whole else 'Measured'} {voltages} are in the band"
     remarks = [_doing(status)]
     if beyond := [device["name"] for device in watched if device["beyond_limit"]]:

@@ -2,7 +2,7 @@
 
 import re
 
-from edge_ctrl.control.signals import Quality, Reason
+from edge_ctrl.control.signals import Doubt, Quality, Reason, Suspect
 from edge_ctrl.observe.orders import OrderStatus
 from tests.observe.records import HEAD, NOON_S
 
@@ -55,6 +55,21 @@ async def test_devices_that_have_gone_prove_nothing_although_their_readings_are_
         await cycles.show()
         assert await browser.text("#verdict.bad strong") == "No device answers"
         assert (await browser.text("#voltage strong"), await browser.text("#health")) == ("-", "Critical")
+
+
+async def test_a_stuck_or_ignored_voltage_is_named_and_not_judged(page, browser):
+    async with page(["pv1", "pv2", "pv3"]) as cycles:
+        stuck = tuple(Suspect(row, Doubt.STUCK) for row in cycles.measurements.rows if row.device == "pv2")
+        cycles.run(30, v_pu=[1.02, 1.06, 1.08], suspects=stuck, ignored=[2])
+        await cycles.show()
+        assert await browser.text("#verdict strong") == "Measured voltages are in the band"
+        assert await browser.texts("#voltage strong, #outside-today strong") == ["1.0200", "0.0 s"]
+        assert await browser.texts("td.name") == ["pv2", "pv1", "pv3"]
+        remarks = await browser.texts("td.why span + span")
+        assert remarks == ["Its voltage is stuck, and is left out", "", "Its voltage is ignored"]
+        cycles.run(30, v_pu=[1.02, 1.06, 1.02], suspects=(stuck[0]._replace(doubt=Doubt.BIASED),))
+        await cycles.show()
+        assert await browser.text("#verdict.bad strong") == "1 voltage outside the band"
 
 
 async def test_the_header_shows_standing_alarms_by_their_severity(page, browser):

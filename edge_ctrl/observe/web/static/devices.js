@@ -4,9 +4,16 @@ import { $, duration, html, loss, number, onChoice, perUnit, power, show, svg } 
 
 const ROWS_AT_A_TIME = 50;
 const FAULTS = { missing: "No reading", stale: "Stale", implausible: "Implausible", frozen: "Frozen" };
+const DOUBTS = {
+  stuck: ["Its voltage is stuck, and is left out", "bad"],
+  immovable: ["No inverter moves its voltage", "bad"],
+  biased: ["Its voltage may read too high", "warn"],
+  ignored: ["Its voltage is ignored", "muted"],
+};
 
 const hasSetpoint = (device) => device.p_limit_kw != null || device.q_set_kvar != null;
-const isFaulty = (device) => device.deaf || ["bad", "warn"].includes(stateOf(device)[1]);
+const isTrouble = (finding) => ["bad", "warn"].includes(finding?.[1]);
+const isFaulty = (device) => device.deaf || isTrouble(stateOf(device)) || isTrouble(DOUBTS[device.voltage_doubt]);
 // The label, the test, and the label in shadow mode if it differs.
 const FILTERS = {
   all: ["All", () => true],
@@ -107,6 +114,7 @@ export function remarkOn(device, status) {
     return [`Last reading ${duration(device.reading_age_s)} ago`, "muted"];
   }
   if (device.deaf) return ["Does not follow its setpoint", "bad"];
+  if (device.voltage_doubt) return DOUBTS[device.voltage_doubt];
   if (device.mode === "shadow" && status.mode === "active") return ["Shadow mode: not sent", "muted"];
   return ["", ""];
 }

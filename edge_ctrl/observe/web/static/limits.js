@@ -6,9 +6,10 @@ const KEYS = { export_max_kw: ["Export", "kW"], import_max_kw: ["Import", "kW"],
 const SOURCES = { operator: "the operator", sunspec: "SunSpec", iec104: "IEC 104", mqtt: "MQTT" };
 const COMPLIANCE = { met: ["Met", "good"], settling: ["Settling", "info"], unmet: ["Not met", "bad"] };
 
-function ofMeter({ meter, key, limit, actual, exceeded }) {
+function ofMeter({ meter, key, limit, actual, exceeded }, verdict) {
   const [quantity, unit] = KEYS[key];
-  const state = actual == null ? ["Unknown", "warn"] : exceeded ? ["Over", "bad"] : ["Within", "good"];
+  const over = ["Over", verdict.level === "critical" ? "bad" : "warn"];
+  const state = actual == null ? ["Unknown", "warn"] : exceeded ? over : ["Within", "good"];
   const remark = key === "current_max_a" ? "The highest phase" : "";
   // An export below zero is an import, and uses none of this limit.
   return { title: `${quantity} at ${meter}`, remark, limit, actual: actual && Math.max(actual, 0), unit, state };
@@ -55,7 +56,8 @@ function item({ title, remark, limit, actual, unit, state: [word, tone] }) {
 }
 
 export function showLimits(status) {
-  const rows = [...status.orders.map(ofOrder), ...status.limits.map(ofMeter), ...ofCaps(status.inverters)];
+  const atMeters = status.limits.map((limit) => ofMeter(limit, status.verdict));
+  const rows = [...status.orders.map(ofOrder), ...atMeters, ...ofCaps(status.inverters)];
   $("#limits-card").hidden = !rows.length;
   fill($("#limits"), rows, item);
 }
