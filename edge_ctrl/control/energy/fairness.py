@@ -9,11 +9,8 @@ from edge_ctrl.control.arrays import Floats
 
 _HOUR_S = 3600.0
 _MEMORY_S = 3 * 24 * _HOUR_S
-# The cost rises so steeply that it moves loss away from the worst-hit inverters, and leaves the cheapest
-# choice among all the others as it was.
-_EXPONENT = 3
-# A lost share below this is not worth moving.
-_SMALL_SHARE = 0.01
+# A larger gain evens the shares further, and curtails more in all.
+_GAIN = 1.25
 # An inverter that alone can hold a voltage must still do so.
 _LARGEST_FACTOR = 16.0
 
@@ -42,7 +39,8 @@ def cost_factor(shares: Shares) -> Floats | None:
     if not (lost_kwh := shares.lost_kwh.sum()) > 0:
         return None
     share = shares.lost_kwh / np.maximum(shares.available_kwh, 1e-9)
-    # Each inverter counts by what it has lost, so that those that are never needed do not lower this.
-    usual_share = share.dot(shares.lost_kwh) / lost_kwh
-    factor: Floats = np.minimum(1 + (share / (usual_share + _SMALL_SHARE)) ** _EXPONENT, _LARGEST_FACTOR)
+    site_share = lost_kwh / shares.available_kwh.sum()
+    # The cost grows with what an inverter has lost, and with how many times the site's share that is. Among
+    # those that have lost little, the cheapest choice therefore stays as it was.
+    factor: Floats = np.minimum(1 + _GAIN * share * (share / site_share), _LARGEST_FACTOR)
     return factor
