@@ -1,5 +1,6 @@
 """Judges from the measurements whether each order is met, and raises the alarm when one is not."""
 
+import asyncio
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,7 +65,7 @@ class ComplianceJudge:
             source=order.source,
             kind=order.kind,
             limit_kw=round(limit_kw, 3),
-            until_wall_time_s=order.until_wall_time_s(now_s),
+            until_wall_time_s=order.until_wall_time_s(asyncio.get_running_loop().time()),
             is_default=order.is_default,
             is_tightest=is_tightest,
             actual_kw=None if actual_kw is None else round(actual_kw, 3),
