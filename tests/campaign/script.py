@@ -4,17 +4,19 @@ import random
 from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple, get_args
 
+import numpy as np
+
 from edge_ctrl.lab.bench.config import INVERTER_KINDS, METER_KINDS, MQTT_KINDS, BenchConfig
 from edge_ctrl.lab.bench.plan import BenchPlan
 from simulators.devices.faults import Fault, FaultKind, ScheduledFault
 from simulators.network.powerflow import PowerFlowError
-from simulators.network.synthetic_feeders import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder, unbalanced_feeder
 from simulators.plant.setup import GridEvent, Meter, PlantSetup
 from simulators.plant.simulation import Plant
 from simulators.sunspec.makes import Chain
 from simulators.vendors.catalogue import COMMANDED, READ_ONLY, turnaround_s
 from tests.campaign import memory_broker
-from tests.campaign.terms import VENDORS, Terms, has_timer
+from tests.campaign.terms import VENDORS, Terms, has_timer, limited_meter
 
 STORM_S = 180.0
 """Every fault and every action is over by then."""
@@ -29,8 +31,11 @@ _NUMBERS = {
     "resets": {"probability": (0.02, 0.2)},
     "garbled_replies": {"probability": (0.05, 0.4)},
     "zero_readings": {"probability": (0.05, 0.5, 1, 1)},
-    # A voltage that is wrong but plausible cannot be told from a true one.
     "misread_voltage": {"factor": (10, 1.732, 0.5, 0.1, -1)},
+    "stuck_voltage": {"at_pu": (1.0, 1.04, 1.06, 1.08)},
+    "biased_voltage": {"factor": (0.97, 1.03, 1.03)},
+    "immovable_voltage": {"at_pu": (0.94, 1.06, 1.06)},
+    "share_of_limit": {"factor": (0.5, 0.7, 0.9)},
     "misread_p": {"factor": (-1, 10, 0.1)},
     "misread_q": {"factor": (-1, 10, 0.1)},
     "misread_rating": {"factor": (10, 0.1, 0, 1000)},
@@ -51,6 +56,8 @@ _OTHER_KINDS = (
     "sunspec_7xx",
     "sunspec_7xx",
 )
+# A meter that has counted backwards is believed again only after a reload, as its alarm says.
+_REVERSING = ("reversed_meter", "misread_p", "misread_q")
 ACTIONS = ("stop", "kill", "kill", "crash", "hang", "freeze", "reload", "reload", "release", "rival", "cut")
 
 
@@ -78,6 +85,8 @@ class Script:
     faults: tuple[ScheduledFault, ...]
     actions: tuple[Action, ...]
     ending: str
+    model_scale: float = 1.0
+    """A factor on all the sensitivity's voltage rows."""
 
 
 def draw(seed):
@@ -86,6 +95,8 @@ def draw(seed):
     bench = _bench(chance, setup)
     placements = BenchPlan(setup, bench, (), "campaign").placements
     terms = _terms(chance, setup, placements)
+    faults = tuple(each for _ in range(chance.randint(1, 7)) for each in _faults(chance, placements))
+    mends_meter = any(each.fault.kind in _REVERSING and placements[each.device].has_branch for each in faults)
     return Script(
         seed,
         setup,
@@ -94,21 +105,29 @@ def draw(seed):
         curves_on=tuple(each.name for each in setup.inverters if chance.random() < 0.3),
         model_error=chance.choice((0, 0.1, 0.3)),
         terms=terms,
-        faults=tuple(each for _ in range(chance.randint(1, 7)) for each in _faults(chance, placements)),
-        actions=tuple(_actions(chance, setup, placements, terms)),
+        faults=faults,
+        actions=tuple(_actions(chance, setup, placements, terms, ends_with_reload=mends_meter)),
         ending=chance.choice(("stop", "stop", "kill", "crash")),
+        model_scale=chance.choice((*[1.0] * 8, 0.1, 10.0)),
     )
 
 
 def _setup(chance, seed):
-    level, v_peak_pu = chance.choice(("mv", "lv")), chance.choice((1.02, 1.06, 1.08, 1.1, 1.12, 1.14))
+    level, v_peak_pu = (
+        chance.choice(("mv", "lv", "street")),
+        chance.choice((1.02, 1.06, 1.08, 1.1, 1.12, 1.14)),
+    )
     count = chance.randint(2, 5)
-    while not _is_sound(setup := radial_feeder(count, level, seed=seed, v_peak_pu=v_peak_pu)):
+    while not _is_sound(setup := _feeder(level, count, seed, v_peak_pu)):
         v_peak_pu -= 0.02
     inverters = setup.inverters
     if chance.random() < 0.25:
         inverters = tuple(replace(each, rated_kva=each.rated_kw) for each in inverters)
-    meters = [Meter("meter1", chance.choice(inverters).bus)] if chance.random() < 0.3 else []
+    if level != "street" and chance.random() < 0.25:
+        setup = replace(setup, meters=(Meter("head", 2, branch=(1, 2)),))
+    meters = [replace(each, **_limits(chance, Plant(setup).true)) for each in setup.meters]
+    if chance.random() < 0.3:
+        meters.append(Meter("meter1", chance.choice(inverters).bus))
     return replace(
         setup,
         inverters=inverters,
@@ -121,6 +140,23 @@ def _setup(chance, seed):
     )
 
 
+def _feeder(level, count, seed, v_peak_pu):
+    if level == "street":
+        return unbalanced_feeder(count + 1, seed=seed, v_peak_pu=v_peak_pu)
+    return radial_feeder(count, level, seed=seed, v_peak_pu=v_peak_pu)
+
+
+def _limits(chance, uncontrolled):
+    export_kw, current_a = uncontrolled.flow_kw.sum().item(), uncontrolled.flow_a.max().item()
+    limits = {
+        "export_max_kw": export_kw * chance.choice((0, 0.3, 0.6, 0.9, 1.2)),
+        "import_max_kw": export_kw * chance.choice((0.2, 1)),
+        "current_max_a": current_a * chance.choice((0.5, 0.8, 1.05)),
+    }
+    odds = {"export_max_kw": 0.45, "import_max_kw": 0.1, "current_max_a": 0.3}
+    return {key: round(value, 3) for key, value in limits.items() if chance.random() < odds[key]}
+
+
 def _is_sound(setup):
     """Far from voltage collapse, even in the worst case that a script can bring about."""
     plant = Plant(replace(setup, events=(GridEvent(1, source_v_pu=0.98, load_scale=2),)))
@@ -129,7 +165,7 @@ def _is_sound(setup):
         plant.advance(1)
     except PowerFlowError:
         return False
-    return plant.true.v_pu.min() > 0.92
+    return np.nanmin(plant.true.phase_v_pu) > 0.92
 
 
 def _events(chance, setup, level):
@@ -144,7 +180,7 @@ def _events(chance, setup, level):
         yield GridEvent(sometime(), source_v_pu=chance.uniform(0.98, 1.025))
     if chance.random() < 0.3:
         yield GridEvent(sometime(), load_scale=chance.uniform(0.3, 2))
-    if level == "mv" and chance.random() < 0.3:
+    if level == "mv" and not any(each.branch for each in setup.meters) and chance.random() < 0.3:
         yield GridEvent(sometime(), move_source_to_bus=chance.choice(setup.inverters).bus)
     elif chance.random() < 0.2:
         bus, at_s = setup.inverters[-1].bus, sometime()
@@ -181,7 +217,7 @@ def _terms(chance, setup, placements):
         "frozen_after_s": chance.choice((15, 30)),
         "min_good_voltages_pct": chance.choice((0, 50, 50, 75)),
     }
-    if chance.random() < 0.4:
+    if chance.random() < 0.4 or limited_meter(setup):
         watchdog |= {"fallback": "fixed", "fallback_p_pct": chance.choice((25, 40, 70))}
         if chance.random() < 0.4:
             watchdog["fallback_q_pct"] = -50
@@ -190,6 +226,7 @@ def _terms(chance, setup, placements):
         control={
             "method": chance.choice(("standard", "ridge", "lasso")),
             "period_s": chance.choice((1, 1, 2)),
+            **chance.choice(({}, {}, {}, {"learn": True}, {"sensitivity": None}, {"sensitivity": None})),
         },
         watchdog=watchdog,
         by_name={each.name: _inverter_keys(chance, each, placements[each.name]) for each in setup.inverters},
@@ -236,7 +273,7 @@ def _faults(chance, placements):
         start_s = end_s + chance.uniform(3, 20)
 
 
-def _actions(chance, setup, placements, terms):
+def _actions(chance, setup, placements, terms, *, ends_with_reload):
     at_s = 0.0
     while (at_s := at_s + chance.uniform(10, 130)) < STORM_S - 20:
         kind = chance.choice(ACTIONS)
@@ -245,7 +282,7 @@ def _actions(chance, setup, placements, terms):
         pause_s = min(chance.choice((0, 2, 10, terms.lease_s + 10)), STORM_S - at_s)
         yield Action(at_s, kind, pause_s, chance.random() < 0.5, terms)
         at_s += pause_s
-    if not terms.is_active:
+    if ends_with_reload or not terms.is_active:
         yield Action(STORM_S, "reload", 0, False, replace(terms, is_active=True))
 
 
@@ -258,6 +295,8 @@ def describe(script):
     setup = script.setup
     yield from (f"device: {each.model_dump(exclude_none=True)}" for each in script.bench.device)
     yield f"bench: {script.bench.transport}, noise {setup.voltage_noise_pu}, curves on {script.curves_on}"
+    yield from (f"meter: {each}" for each in setup.meters)
+    yield f"phases: {[each.phases for each in setup.inverters]}, model times {script.model_scale}"
     yield f"site: {script.terms}"
     yield from (f"event: {_given(each, GridEvent())}" for each in setup.events)
     for name, fault, start_s, end_s in script.faults:

@@ -83,7 +83,8 @@ class _Stage:
         self._loop = asyncio.get_running_loop()
         true = bench.sensitivity()
         errors = np.random.default_rng(script.seed).uniform(-1, 1, true.matrix.shape) * script.model_error
-        self._sensitivity = replace(true, matrix=true.matrix * (1 + errors))
+        scales = np.array([[script.model_scale if row.is_voltage else 1.0] for row in true.rows])
+        self._sensitivity = replace(true, matrix=true.matrix * (1 + errors) * scales)
         self._site = self._write(script.terms)
         self.running = None
 

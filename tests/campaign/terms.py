@@ -17,6 +17,13 @@ def has_timer(placed):
     return placed.kind not in ("sma", "kostal", *DTUS) and placed.options.revert_timer is not False
 
 
+def limited_meter(setup):
+    limits = ("export_max_kw", "import_max_kw", "current_max_a")
+    return next(
+        (each for each in setup.meters if any(getattr(each, key) is not None for key in limits)), None
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Terms:
     is_active: bool

@@ -49,7 +49,7 @@ TOO_FEW = "edge_ctrl.control.validation.fallback._has_too_few"
 GUARDS = [
     ("1 shadow", "no write", "edge_ctrl.runtime.dispatch.write_gate.WriteGate.configure", always_write),
     ("2 limits", "range", "edge_ctrl.config.devices.InverterConfig.given_ratings", lambda _: Ratings()),
-    ("3 bad readings", "falls back", "edge_ctrl.control.tuning.PLAUSIBLE_PU", (0, 100)),
+    ("3 bad readings", "holds", "edge_ctrl.control.tuning.PLAUSIBLE_PU", (0, 100)),
     (
         "4 lease",
         "timer runs",

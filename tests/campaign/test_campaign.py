@@ -1,10 +1,13 @@
 """The quick set. `python -m benchmarks.campaign` runs a thousand seeds."""
 
+from itertools import count
 from typing import get_args
 
 import pytest
 
+from edge_ctrl.config.limits import LIMIT_KEYS
 from edge_ctrl.lab.bench.config import INVERTER_KINDS
+from edge_ctrl.lab.bench.limits import limits_of
 from simulators.devices.faults import FaultKind
 from tests.campaign.saved import FOLDER, load_script, save_script
 from tests.campaign.script import ACTIONS, draw
@@ -44,6 +47,15 @@ def test_the_saved_scripts_play_every_fault_device_and_action():
 
 def test_the_generator_draws_every_fault_device_and_action(monkeypatch):
     # Sizing a feeder is what takes time, and no part of this.
-    setup = draw(0).setup
+    setup = next(each for seed in count() if len((each := draw(seed).setup).meters) == 2)
     monkeypatch.setattr("tests.campaign.script._setup", lambda *_: setup)
-    assert_all_kinds_occur([draw(seed) for seed in range(300)])
+    assert_all_kinds_occur([draw(seed) for seed in range(600)])
+
+
+def test_the_saved_scripts_play_phases_each_limit_and_each_kind_of_model():
+    scripts = [load_script(path) for path in SAVED]
+    assert not all(script.setup.is_balanced for script in scripts)
+    assert {key for script in scripts for each in script.setup.meters for key in limits_of(each)} == set(
+        LIMIT_KEYS
+    )
+    assert {key for script in scripts for key in script.terms.control} >= {"learn", "sensitivity"}

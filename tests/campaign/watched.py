@@ -10,7 +10,10 @@ from tests.campaign.terms import DTUS, VENDORS, has_timer
 # These take the connection down or hold it up, and so reach every device behind it.
 _OF_THE_LINK = {"delay", "late_replies", "resets", "idle_close", "slow_start", "wrong_transaction_id"}
 _UNREACHABLE = {"disconnect", "hang", "reboot"}
-_ONLY_IN_READINGS = {"frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"}
+_ONLY_IN_READINGS = {
+    *("frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"),
+    *("stuck_voltage", "biased_voltage", "immovable_voltage", "reversed_meter"),
+}
 HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _IN_WHOLE_PERCENT = ("kostal", "growatt")
@@ -88,12 +91,22 @@ class WatchedDevice:
             )
             is_plain = has_moved and self.placed.kind not in _TOO_COARSE_FOR_NOISE
             is_plain &= not (self.placed.is_sunspec and "moving_scale_factors" in self.kinds)
+            # That fault adds noise of its own, so the readings do not stand still.
+            is_plain &= "immovable_voltage" not in self.kinds
             return terms.watchdog["frozen_after_s"] + terms.stale_s if is_plain else None
         if "misread_voltage" in self.kinds and self.placed.transport != "mqtt":
             return 0
         shows_a_fault = "trip" in self.device.faults and self.placed.is_sunspec
         is_bad = shows_a_fault or self.kinds & {*_UNREACHABLE, "night", "misread_voltage"}
         return terms.stale_s if is_bad or (zeros and zeros.probability == 1) else None
+
+    @property
+    def shown_pu(self):
+        """The highest voltage that it reports, without noise, if a sensor's fault leaves that plausible."""
+        faults = self.device.faults
+        fixed = faults.get("stuck_voltage") or faults.get("immovable_voltage")
+        v_pu = fixed.at_pu if fixed else self._plant.true.v_pu[self.device.index]
+        return v_pu * faults.factor("biased_voltage")
 
     def _lateness_s(self):
         return 10 if self.had("delay", "late_replies", within_s=30) else 0

@@ -11,7 +11,9 @@ from collections import Counter, deque
 from contextlib import contextmanager, suppress
 
 from tests.campaign.rules import command_rules, standing_rules
+from tests.campaign.rules.excursions import Excursions, lowest_pu
 from tests.campaign.rules.flash_rules import FlashRules
+from tests.campaign.rules.limit_rules import LimitRules
 from tests.campaign.watched import WatchedDevice, WatchedInverter, now_s
 
 RECONNECT_S = 35
@@ -36,7 +38,7 @@ class Witness:
             WatchedInverter(bench, each.name, self._on_command, self._on_lapse) for each in bench.inverters
         ]
         self.devices = [*self.inverters, *(WatchedDevice(bench, each.name) for each in bench.meters)]
-        self.flash = FlashRules(self)
+        self.flash, self.limits, self._excursions = FlashRules(self), LimitRules(self), Excursions(self)
         self._started_at_s = 0.0
         self._writes = dict.fromkeys(bench.devices, 0)
         self._written = asyncio.Event()
@@ -110,7 +112,9 @@ class Witness:
 
     @property
     def may_be_blind(self):
-        """Whether so many devices have lately had faults that the site may have too few voltages."""
+        """Whether recent faults may have left the site with too few voltages, or without a limit's meter."""
+        if self.limits.meter and not self.is_well(self.limits.meter):
+            return True
         needed = self.terms.watchdog["min_good_voltages_pct"] / 100 * len(self.devices)
         return sum(map(self.is_well, self.devices)) < max(needed, 1)
 
@@ -169,9 +173,11 @@ class Witness:
 
     def _keep_looking(self):
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY_S, self._keep_looking)
-        self.highest_pu.append(self.bench.plant.true.v_pu.max())
+        true = self.bench.plant.true
+        self.highest_pu.append(max(true.v_pu.max(), *(each.shown_pu for each in self.devices)))
         if self._trace:
-            self.say(f"v {self.bench.plant.true.v_pu.round(4)} p {self.bench.plant.true.p_kw.round(1)}")
+            volts = f"v {true.v_pu.round(4)} lowest {lowest_pu(true):.4f}"
+            self.say(f"{volts} p {true.p_kw.round(1)} q {true.q_kvar.round(1)} {self.limits.in_words(true)}")
         for watched in self.devices:
             watched.look(self.terms, self._started_at_s)
         self.flash.count_episodes()
@@ -180,6 +186,8 @@ class Witness:
         for watched in self.inverters:
             for rule in standing_rules.RULES:
                 rule(self, watched)
+        self.limits.look()
+        self._excursions.look()
 
     def _count_voltages(self):
         share, devices = self.terms.watchdog["min_good_voltages_pct"] / 100, self.devices

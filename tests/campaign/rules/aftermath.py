@@ -4,6 +4,7 @@ import asyncio
 import math
 
 from simulators.plant.simulation import Plant
+from tests.campaign.rules.excursions import lowest_pu
 from tests.campaign.rules.standing_rules import is_stored_fallback
 from tests.campaign.watched import now_s
 
@@ -12,6 +13,8 @@ _CALM_S = 40
 # The controller cannot know a voltage better than its readings do.
 _NOISE_SIGMAS = 2
 _REACHABLE_BY_PU = 0.003
+_REACHABLE_BY_SHARE = 0.02
+_TRIED_SHARES = (0, 0.25, 0.5, 0.75, 1)
 _NEAR_THE_EDGE_PU = 0.025
 _CURTAILED_SHARE = 0.03
 _CHANGES_PER_CYCLE = 0.2
@@ -20,10 +23,12 @@ _CHANGES_PER_CYCLE = 0.2
 class Aftermath:
     def __init__(self, witness):
         self._witness, self._plant = witness, witness.bench.plant
+        self._twin, self._has_band = Plant(self._plant.setup), False
 
     async def recovery(self):
         """How long it took to regain the band, or None where these inverters cannot reach it."""
-        if not self._is_band_within_reach():
+        has_limits, self._has_band = self._within_reach()
+        if not (self._has_band or (has_limits and self._witness.limits.meter)):
             await asyncio.sleep(_CALM_S)
             return None
         witness = self._witness
@@ -39,14 +44,21 @@ class Aftermath:
         witness.require("band", "regained", is_regained, complaint)
         text = f"{self._restless()} still took too many commands in {_CALM_S} s of steady sun"
         witness.require("7 sparing", "at rest", not self._restless(), text)
-        return wrong_at_s - began_s
+        return wrong_at_s - began_s if self._has_band else None
 
     def _complaint(self):
         setup, true, terms = self._plant.setup, self._plant.true, self._witness.terms
         slack_pu = _NOISE_SIGMAS * setup.voltage_noise_pu
-        if true.v_pu.max() > setup.v_max_pu + slack_pu or true.v_pu.min() < setup.v_min_pu - slack_pu:
-            return f"the voltages are {true.v_pu.round(4)}"
-        if true.v_pu.max() > setup.v_max_pu - _NEAR_THE_EDGE_PU:
+        limits = self._witness.limits
+        if limits.room_share(true) < 0:
+            return f"a limit is broken: {limits.in_words(true)}"
+        if not self._has_band:
+            return None
+        if true.v_pu.max() > setup.v_max_pu + slack_pu or lowest_pu(true) < setup.v_min_pu - slack_pu:
+            return f"the voltages are {true.v_pu.round(4)}, and the lowest phase is {lowest_pu(true):.4f}"
+        # On an unbalanced feeder, less power on one phase can raise another.
+        is_low = not setup.is_balanced and lowest_pu(true) < setup.v_min_pu + _NEAR_THE_EDGE_PU
+        if true.v_pu.max() > setup.v_max_pu - _NEAR_THE_EDGE_PU or is_low or limits.binds(true):
             return None
         for watched in self._commanded():
             could_kw = min(true.p_available_kw[watched.device.index], watched.p.range_under(terms)[1])
@@ -65,20 +77,36 @@ class Aftermath:
             if not (each.p.is_free(each.p.value) and each.has_unreported_limit(terms))
         ]
 
-    def _is_band_within_reach(self):
-        setup, extremes = self._plant.setup, []
-        for end in (0, 1):
-            plant = Plant(setup)
-            for watched in self._commanded():
-                p_kw, q_kvar = (each.range_under(self._witness.terms)[end] for each in watched.quantities)
-                if (q_per_p := watched.device.stage.most_q_per_p) < math.inf:
-                    q_kvar = math.copysign(min(abs(q_kvar), q_per_p * p_kw), q_kvar)
-                plant.p_limit_kw[watched.device.index] = p_kw
-                plant.q_set_kvar[watched.device.index] = q_kvar
-            plant.advance(now_s())
-            extremes.append(plant.true.v_pu)
+    def _within_reach(self):
+        """Whether some setpoints hold the meter's limits, and whether some hold the band as well."""
+        setup, limits = self._plant.setup, self._witness.limits
         lowest, highest = setup.v_min_pu + _REACHABLE_BY_PU, setup.v_max_pu - _REACHABLE_BY_PU
-        return extremes[0].max() <= highest and extremes[1].min() >= lowest
+        if setup.is_balanced and not limits.meter:
+            # Here every voltage rises with every output, so the two extremes decide.
+            return True, self._settled(0, 0).v_pu.max() <= highest and lowest_pu(
+                self._settled(1, 1)
+            ) >= lowest
+        tried = (self._settled(p, q) for p in _TRIED_SHARES for q in _TRIED_SHARES)
+        allowed = [each for each in tried if limits.room_share(each) > _REACHABLE_BY_SHARE]
+        return bool(allowed), any(
+            lowest <= lowest_pu(each) and each.v_pu.max() <= highest for each in allowed
+        )
+
+    def _settled(self, p_share, q_share):
+        """The feeder with every commanded inverter at these shares of its ranges."""
+        plant = self._twin
+        for watched in self._commanded():
+            ranges = (each.range_under(self._witness.terms) for each in watched.quantities)
+            p_kw, q_kvar = (
+                low + share * (high - low)
+                for share, (low, high) in zip((p_share, q_share), ranges, strict=True)
+            )
+            if (q_per_p := watched.device.stage.most_q_per_p) < math.inf:
+                q_kvar = math.copysign(min(abs(q_kvar), q_per_p * p_kw), q_kvar)
+            plant.p_limit_kw[watched.device.index] = p_kw
+            plant.q_set_kvar[watched.device.index] = q_kvar
+        plant.advance(now_s())
+        return plant.true
 
     def _restless(self):
         """A feeder that has come to rest costs the renewals, and few commands besides."""

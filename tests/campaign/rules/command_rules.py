@@ -89,11 +89,11 @@ def lost_inverter_holds(witness, watched, quantity, value):
 
 
 def curtails_for_a_reason(witness, watched, quantity, value):
-    """With every true voltage far inside the band, only a false one can call for less power."""
+    """With every plausible voltage and every flow far inside its limit, nothing calls for less power."""
     if quantity.name != "p" or value is None or not witness.is_well(watched) or witness.steady_s < 20:
         return
     highest_pu = max(*witness.highest_pu, witness.bench.plant.true.v_pu.max())
-    if highest_pu > witness.bench.plant.setup.v_max_pu - _FAR_INSIDE_PU:
+    if highest_pu > witness.bench.plant.setup.v_max_pu - _FAR_INSIDE_PU or witness.limits.may_bind:
         return
     unnoticed_s = witness.terms.watchdog["frozen_after_s"] + witness.terms.stale_s + 20
     if any(each.had("frozen", within_s=unnoticed_s) for each in witness.devices):
@@ -135,8 +135,6 @@ def no_jump(witness, watched, quantity, value):
     if not watched.reads_back and witness.steady_s < now_s() - quantity.told_at_s < _RESPONSE_S:
         return
     true = witness.bench.plant.true
-    if true.v_pu[true.v_pu > 0].min() < witness.bench.plant.setup.v_min_pu:
-        return
     available_kw = true.p_available_kw[watched.device.index]
     if watched.device.output_kw < before_kw - 0.02 * quantity.rating:
         return

@@ -80,6 +80,25 @@ def blind_site_falls_back(witness, watched):
         _require_fallback(witness, watched, "5 fallback", "too few voltages")
 
 
+def lost_meter_falls_back(witness, watched):
+    meter = witness.limits.meter
+    if meter is None or witness.is_released or not witness.is_reachable(watched):
+        return
+    # A reading that is implausible, and not old, may last as long as an old one before the meter is lost.
+    due_s = witness.terms.stale_s if meter.kinds & {"misread_voltage", "frozen"} else 0
+    if now_s() - meter.unusable_from_s > due_s and witness.steady_s > witness.terms.stale_s + 5:
+        _require_fallback(witness, watched, "limits", "lost meter")
+
+
+def limit_keeps_p_leased(witness, watched):
+    """A stored fallback follows only a lease."""
+    if not (witness.limits.meter and watched.stores_fallback and witness.terms.commands(watched.name)):
+        return
+    if witness.steady_s > 20 and witness.is_well(watched) and not witness.is_released:
+        holds = watched.p.channel.lease_left_s is not None or watched.is_limited_by_another
+        witness.require("limits", "P is leased", holds, f"{watched.name} has no lease on its power")
+
+
 def release_holds(witness, watched):
     if witness.is_released and witness.steady_s > 1 and witness.is_reachable(watched):
         _require_fallback(witness, watched, "5 fallback", "release", released=True)
@@ -97,7 +116,9 @@ def others_are_polled(witness, watched):
 
 
 def no_limit_at_the_rating(witness, watched):
-    """It cannot bite, costs renewals, and overrides a site's export limit."""
+    """It cannot bite, costs renewals, and overrides a site's export limit. Only a meter's limit needs it."""
+    if witness.limits.meter:
+        return
     limit_kw = watched.p.told
     if watched.has_off and limit_kw is not None and now_s() - watched.p.told_at_s < 1:
         is_idle = watched.p.is_free(limit_kw) and watched.p.is_free(watched.p.value) and watched.p.value
@@ -126,6 +147,8 @@ RULES = (
     command_is_a_lease,
     lost_inverter_falls_back,
     blind_site_falls_back,
+    lost_meter_falls_back,
+    limit_keeps_p_leased,
     release_holds,
     others_are_polled,
     no_limit_at_the_rating,
