@@ -67,6 +67,13 @@ def test_the_verdict_names_the_cheapest_controller_that_holds(street):
     assert calm.stdout.endswith("The feeder holds every limit with no control.\n")
 
 
+def test_a_guess_that_is_never_corrected_is_pointed_out(street):
+    toml = 'initial_model = "none"\n[compare.none]\n[compare.ridge]\n[compare.lasso]\nlearn = true'
+    assert re.findall(r"(\w+) has no model", in_process("study", street(toml), "--duration", 3).stdout) == [
+        "ridge"
+    ]
+
+
 def test_a_band_for_means_lets_single_readings_pass(street):
     pv = "time_s,sun\n0,0.2\n500,0.2\n500,1\n700,1\n700,0.2\n"
     toml = f'{SLOW}[compare.none]\n[compare.mean]\nmethod = "none"\naverage_s = 600\nv_peak_pu = 1.09'

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from edge_ctrl.lab.scenario.keys import BASELINES
 from edge_ctrl.lab.scenario.loading import Scenario
 from edge_ctrl.lab.study.trace import Trace
 from simulators.network.powerflow import PowerFlowError
@@ -53,6 +54,12 @@ class StudyRun:
         )
         self.score = Score(self.setup)
         self._moved_inverter_s = 0.0
+
+    @property
+    def keeps_a_guess(self) -> bool:
+        """Whether it is edge-ctrl, started with no model and not told to learn one."""
+        is_ours = self.method == self.comparison.method and self.method not in BASELINES
+        return is_ours and self._scenario.initial_model == "none" and self.comparison.learn is None
 
     @property
     def step_s(self) -> float:

@@ -97,6 +97,10 @@ def remarks(runs: Sequence[StudyRun]) -> list[str]:
     else:
         lines = [f"The band of {name} is {band}" for name, band in bands.items()]
     for run in runs:
+        if run.keeps_a_guess:
+            lines.append(
+                f"{run.name} has no model and does not learn one. Add learn = true to have it learn."
+            )
         for alarm, seconds in run.alarms_s.items():
             lines.append(f"{run.name} raised the alarm {alarm} for {seconds:,.0f} s.")
     return lines
