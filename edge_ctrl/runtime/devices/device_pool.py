@@ -239,6 +239,10 @@ class DevicePool:
 
         for _, gate in self._inverters:
             gate.leave()
+        for poller in active if self._leaves_fixed_fallback else ():
+            # The fallback needs a rating, and one that was in doubt may be believed by now.
+            if poller.status.online and (description := poller.status.description):
+                poller.wants_discovery |= not description.ratings.rated_kw
         self._tasks.start(self._pollers)
         failed = await settle(self._inverters, offer)
         self.unreturned = [

@@ -72,7 +72,7 @@ class Poller:
 
     def retry_now(self) -> None:
         """Cut a back-off short, and look again for any controls that a release needs."""
-        self.wants_discovery = self.gate is not None and self.gate.is_stranded
+        self.wants_discovery |= self.gate is not None and self.gate.is_stranded
         self._attempts_failed = 0
         self._wake_up()
 

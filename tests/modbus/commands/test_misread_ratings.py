@@ -104,3 +104,14 @@ async def test_a_misread_output_does_not_cost_the_fixed_fallback(tmp_path, kind,
         bench.start_fault(inverter.name, "misread_p", factor=10)
         assert await apply_fallback(site) == ([] if is_confirmed else [inverter.name])
         assert await within(61, lambda: inverter.p.value == pytest.approx(0.4 * inverter.rated_kw))
+
+
+@in_virtual_time
+async def test_a_stop_looks_again_for_the_rating_that_a_fixed_fallback_needs(tmp_path):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        bench.start_fault("pv01", "misread_p", factor=10)
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
+        async with RunningService(site) as running:
+            assert await within(5, lambda: running.standing("not_controllable"))
+            bench.end_fault("pv01")
+        assert bench["pv01"].p.value == pytest.approx(0.4 * bench["pv01"].rated_kw)
