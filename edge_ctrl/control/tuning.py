@@ -101,20 +101,21 @@ SHAPE_FADES_AFTER, SHAPE_FADING = (
 RADIUS_IN_DEVIATIONS = 0.0  # Theorem 1 is given this many standard deviations of the model as its radius.
 SMOOTHING_LAGS = 0.33  # The time constant of the filter on readings and outputs.
 PRIOR_SPREAD = 1.5  # At first, an entry may be off by this many times the mean entry.
-P_Q_CORRELATION = 0.5  # How far an inverter's errors in P and in Q go together.
+P_Q_CORRELATION = 0.8  # How far an inverter's errors in P and in Q go together.
 FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
 FIRST_NOISE_PU = 0.0005  # The noise of a move, at a start.
-NOISE_PER_LOOK = 0.05  # How fast that figure follows the errors.
+NOISE_PER_LOOK = 0.03  # How fast that figure follows the errors.
+LARGEST_SURPRISE = 4.0  # No look counts for more than this in it.
+ANSWERED_NOISES = 0.5  # A look is skipped if a voltage that is fed back opposes its prediction by this much.
 ERROR_SHARE = 0.05  # This share of a predicted move counts as noise too.
 INFORMATIVE_NOISES = 1.5  # A move that is smaller than this many noises teaches nothing.
 USUAL_SURPRISE = 2.0  # Beyond this, a look counts for less.
 FORGETTING_PER_LOOK = 1e-5  # How fast the first uncertainty returns, in looks that teach something.
-WRONG_SURPRISE, WRONG_SHARE = (
-    6.0,
-    0.25,
-)  # A look is wrong if it passes this surprise, and this share of its move.
-RIGHT_COUNTS = 0.5  # A look that is right cancels this many that were wrong.
-CHANGED_SUSPICION = 8.0  # With a lead of this many wrong looks, the feeder has changed.
+CHANGED_SHARE = 0.5  # A switching event is taken to change the feeder's answers by about this share.
+EVIDENCE_WEIGHT = 1.0  # The voltages err together, so a look counts like two samples.
+SUSPICION_FADING = 0.05  # This much evidence is forgotten in each look.
+CHECKED_SUSPICION = 2.5  # With this much evidence of a change, probes check the model.
+CHANGED_SUSPICION = 8.0  # With this much, the feeder has changed.
 CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
 
 # Probes

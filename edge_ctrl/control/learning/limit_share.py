@@ -29,7 +29,7 @@ class LimitShares(NamedTuple):
     held_looks: Floats
     """For how many more looks its limit may be held, until the output has settled."""
     trial_kw: Floats
-    """The output at which its trial began, or NaN."""
+    """During a trial: the output from which it has followed its limit without a break. Else NaN."""
     in_use: Floats | None = None
     """The shares, if any is below 1."""
     is_held: Mask | None = None
@@ -40,8 +40,8 @@ def whole_shares(actuators: int) -> LimitShares:
     return LimitShares(ones, ones, unknown, unknown, zeros, zeros, unknown)
 
 
-def learn_shares(now: Cycle, old: LimitShares, given: Situation, since_s: float) -> LimitShares:
-    """`since_s` is the time of the last look."""
+def learn_shares(now: Cycle, old: LimitShares, given: Situation, since_s: float, was_short: Mask) -> LimitShares:
+    """`since_s` is the time of the last look, and `was_short` marks the Ps that have followed the sun since."""
     commands, response, rating = given.commands, given.estimates.response, now.actuators.rating
     output_kw, near_kw = given.readings.output, tuning.SHORT_OF_SUN_SHARE * rating
     limit_kw = np.where(now.actuators.is_p & (commands.setpoint > 0), commands.setpoint, np.nan)
@@ -62,12 +62,11 @@ def learn_shares(now: Cycle, old: LimitShares, given: Situation, since_s: float)
         np.where(is_steady & ~is_short & (old.share < 1), ratio, np.fmax(old.share, least)), 1.0
     )
     has_moved = np.abs(output_kw - old.trial_kw) > tuning.PROVING_SHARE * rating
-    is_proven = is_steady & ~is_short & (has_moved | (old.confirmed < 1))
-    is_proven &= np.abs(ratio - old.share) < tuning.SHORT_OF_SUN_SHARE
+    is_proven = ~was_short & (has_moved & (least <= old.share) | is_steady & (old.confirmed < 1))
     confirmed = np.where(is_proven, share, np.maximum(old.confirmed, share))
     has_failed = is_short & (old.held_looks == 0) & (output_kw < old.trial_kw + near_kw)
     share = np.where(has_failed, confirmed, share)
-    trial_kw = np.where(has_failed | is_proven, np.nan, old.trial_kw)
+    trial_kw = np.where(has_failed | is_proven, np.nan, np.where(was_short, output_kw + 0 * old.trial_kw, old.trial_kw))
 
     is_measured = (old.held_looks > 0) & is_short & is_steady
     begins = is_measured & (ratio > tuning.LEAST_LIMIT_SHARE) & (ratio < share)

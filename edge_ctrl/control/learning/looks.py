@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask, any_of
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.gain import Correlation, rescaled
@@ -50,6 +50,8 @@ class Learned(NamedTuple):
     """How far its output has moved since the last look."""
     own_change: Floats
     """The part of that change which the controller caused."""
+    was_short: Mask
+    """Whether it has followed the sun at any step since then."""
     smoothed: Smoothed
 
 
@@ -59,7 +61,7 @@ def nothing_learned(model: Model, bounds: Bounds, clock_s: float) -> Learned:
     damping, doubts, shares = Damping(fit, zeros, zeros), no_doubts(len(zeros)), whole_shares(len(still))
     findings = Findings(model, bounds.linearise(model), fit, damping, breaches, zeros, doubts, shares)
     smoothed = nothing_smoothed(len(zeros), len(still))
-    return Learned(findings, clock_s, zeros + np.nan, still + np.nan, still, still, smoothed)
+    return Learned(findings, clock_s, zeros + np.nan, still + np.nan, still, still, still > 0, smoothed)
 
 
 def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, solution: Solution) -> Learned:
@@ -71,28 +73,31 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         values = np.where(now.snapshot.ignored, np.nan, values)
     if (unmoved := findings.doubts.unmoved.bridged(values)) is not findings.doubts.unmoved:
         findings = findings._replace(doubts=findings.doubts._replace(unmoved=unmoved))
+        if all_of(np.isnan(old.values)):  # The first readings start the first look.
+            old = old._replace(values=values, change=0.0 * old.change, own_change=0.0 * old.change)
     if now.snapshot.in_shadow:
         step, own = np.nan_to_num(measured.output - old.output), old.own_change
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
+    was_short = old.was_short | given.estimates.response.uncurtailed
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)
     if not now.has_passed(lag_s, old.looked_at_s):
-        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, smoothed)
+        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, was_short, smoothed)
 
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
     moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
     look = Look(values, move_pu, modelled_pu, own_pu, now.model.gain * moves_pu[1], per_unit, change, lag_s)
     findings = _judge(now, findings, look, given, solution)
-    findings = _improve(now, findings, look, smoothed)
+    findings = _improve(now, findings, look, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":
-        shares = learn_shares(now, findings.shares, given, old.looked_at_s)
+        shares = learn_shares(now, findings.shares, given, old.looked_at_s, was_short)
         probing = next_probe(now, findings.probing, given, solution, findings.votes, findings.identification)
         findings = findings._replace(shares=shares, probing=probing)
     still = 0.0 * change
-    return Learned(findings, now.clock_s, values, measured.output, still, still, smoothed.restarted())
+    return Learned(findings, now.clock_s, values, measured.output, still, still, still > 0, smoothed.restarted())
 
 
 def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: Solution) -> Findings:
@@ -108,11 +113,12 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
     return old._replace(damping=damping, breaches=breaches, votes=votes, doubts=doubts)
 
 
-def _improve(now: Cycle, old: Findings, look: Look, smoothed: Smoothed) -> Findings:
+def _improve(now: Cycle, old: Findings, look: Look, smoothed: Smoothed, has_bound: Mask) -> Findings:
     """Correct each entry of a model that learns, and else the size of each row."""
     fit, identification = old.fit, old.identification
     if now.control.learn:
-        identification, model = identify(now, identification, old.model, smoothed, _unfit_to_learn(old))
+        unfit, binds = _unfit_to_learn(old), now.bounds.by_measurement(has_bound & (not now.snapshot.in_shadow))
+        identification, model = identify(now, identification, old.model, smoothed, unfit, binds)
         model = model if model is old.model else with_reach(model, now.actuators)
     else:
         fit = fit.extended(look.move_pu, look.modelled_pu)

@@ -33,7 +33,7 @@ def next_probe(
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe = None
-    if learning.belief and learning.probe_looks:
+    if learning.belief and (learning.probe_looks or learning.belief.is_in_doubt):
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
         probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
@@ -74,7 +74,8 @@ def _for_the_model(
         & ((signs < 0.5) | (output - step < actuators.lower))
         & (output + step < actuators.upper)
     )
-    step *= np.where(rises, 1.0, -1.0) * (may_move & produces & (belief.doubt() > tuning.PROBE_ABOVE_DOUBT))
+    is_unknown = (belief.doubt() > tuning.PROBE_ABOVE_DOUBT) | belief.is_in_doubt
+    step *= np.where(rises, 1.0, -1.0) * (may_move & produces & is_unknown)
     # Lowering a P costs its energy, and so does taking away a Q that holds the band.
     cost_kw = np.maximum(step * (pull - actuators.is_p), 0.0)
     affordable = tuning.PROBE_COST_SHARE * output[actuators.p].sum() / max(cost_kw.sum(), 1e-9)
@@ -82,6 +83,7 @@ def _for_the_model(
     if not any_of(moves := step != 0):
         return None
     # The QP allows for the effect that the model expects. What it may get wrong must fit into the room.
-    risk_pu = math.sqrt(max(step.dot(belief.covariance.dot(step)), 1e-18))
+    spread = belief.prior_variance * step if belief.is_in_doubt else belief.covariance.dot(step)
+    risk_pu = math.sqrt(max(step.dot(spread), 1e-18))
     pinned = given.start + step * min(tuning.PROBE_RISK_SHARE * room_pu / risk_pu, 1.0)
     return np.where(moves & ~actuators.is_p, pinned, -np.inf), np.where(moves, pinned, np.inf)

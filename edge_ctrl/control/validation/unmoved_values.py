@@ -23,7 +23,7 @@ class Unmoved(NamedTuple):
     expected_pu: Floats
     """How far the model says that it should have moved since."""
     witnessed_pu: Floats
-    """The same, scaled by how far the other devices' voltages have really followed the model."""
+    """How far the other devices' voltages have really moved since."""
     doubted_at_s: Floats
     is_stuck: Mask
     """It does not change at all."""
@@ -60,7 +60,7 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
         return all_moving(look.values)
     expected_pu = old.expected_pu + look.expected_pu
     # A power follows the inverters' by the laws of physics, and needs no witness.
-    witnessed_pu = old.witnessed_pu + look.expected_pu * np.where(is_voltage, _others_follow(now, look), 1.0)
+    witnessed_pu = old.witnessed_pu + np.where(is_voltage, _others_move_pu(now, look), look.expected_pu)
     size_pu, along_pu = np.abs(expected_pu), move_pu * np.sign(expected_pu)
     stands = np.abs(move_pu) <= tuning.UNMOVED_RATIO * size_pu + tuning.SWING_PU
     follows = (along_pu > tuning.FOLLOWS_RATIO * size_pu) & (size_pu > tuning.TELLING_PU)
@@ -71,6 +71,7 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     if snapshot.resolution is not None:
         least_pu = least_pu + 2 * snapshot.resolution
     is_doubted = is_still & (np.minimum(size_pu, witnessed_pu * np.sign(expected_pu)) > least_pu)
+    is_doubted |= is_exact & (old.doubted_at_s < np.inf)
     doubted_at_s = np.where(is_doubted, np.minimum(old.doubted_at_s, snapshot.now_s), np.inf)
     # Only a later sample can confirm the doubt. One that holds nobody back may take its time.
     wait_s = np.where(is_pressed, tuning.UNMOVED_LAGS * look.lag_s, now.timeouts.frozen_after_s)
@@ -83,11 +84,11 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     return Unmoved(start, sums_pu[0], sums_pu[1], doubted_at_s, is_stuck, is_immovable)
 
 
-def _others_follow(now: Cycle, look: Look) -> Floats:
-    """Per measurement: the other devices' voltage moves in this look, as a multiple of the expected ones."""
+def _others_move_pu(now: Cycle, look: Look) -> Floats:
+    """Per measurement: the mean move of the other devices' voltages. Those that should move count most."""
     measurements = now.model.measurements
-    expected_pu = np.where(measurements.is_voltage & (look.move_pu != 0), look.expected_pu, 0.0)
-    own = np.add.reduceat((expected_pu * look.move_pu, expected_pu**2), measurements.first, axis=1)
-    both, expected = (own.sum(axis=1, keepdims=True) - own)[:, measurements.device]
-    ratio: Floats = both / np.maximum(expected, 1e-18)
-    return ratio
+    weight = np.where(measurements.is_voltage & (look.move_pu != 0), np.abs(look.expected_pu), 0.0)
+    own = np.add.reduceat((weight * look.move_pu, weight), measurements.first, axis=1)
+    weighted_pu, weights = (own.sum(axis=1, keepdims=True) - own)[:, measurements.device]
+    move_pu: Floats = weighted_pu / np.maximum(weights, 1e-12)
+    return move_pu

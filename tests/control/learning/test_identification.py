@@ -1,0 +1,109 @@
+"""Learning the model from nothing, while the band is held."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from edge_ctrl.control.signals import Alarm, Reason
+from simulators.network.series import Series
+from simulators.network.synthetic_feeders import radial_feeder
+from simulators.plant.setup import GridEvent
+from tests.control.site_loop import SiteLoop, curtailed_kw
+from tests.control.test_limits import street
+
+
+def line(count=6, v_peak_pu=1.10, seed=2):
+    return replace(radial_feeder(count, "mv", seed=seed, v_peak_pu=v_peak_pu), voltage_noise_pu=0.0003)
+
+
+def under_clouds(setup, duration_s):
+    times_s, random = np.arange(0, duration_s + 30, 30), np.random.default_rng(3)
+    sun = {each.name: random.uniform(0.5, 1, len(times_s)) for each in setup.inverters}
+    inverters = tuple(replace(each, pv=each.name) for each in setup.inverters)
+    return replace(setup, inverters=inverters, pv=Series(times_s, sun))
+
+
+def probes(loop, duration_s):
+    return loop.run(duration_s, lambda _: Reason.PROBING in loop.decision.reason)
+
+
+@pytest.mark.parametrize("setup", [street(1.09), line()], ids=["street", "line"])
+def test_the_band_is_held_from_the_first_minute_and_the_probes_die_away(setup):
+    loop, informed = SiteLoop(setup, scale=None), SiteLoop(setup)
+    loop.run(60)
+    assert (loop.run(600) > 1.05).mean() < 0.01
+    nearly_spent = loop.controller.knowledge(loop.state)._replace(probe_looks=5)
+    loop.state = loop.controller.resume(loop.state, nearly_spent)
+    assert probes(loop, 150).any()
+    assert not probes(loop, 150).any()
+    informed.run(100)
+    assert loop.run(100, curtailed_kw).mean() < 1.25 * informed.run(100, curtailed_kw).mean()
+    assert not loop.alarms
+    assert not loop.suspects
+
+
+def test_probes_before_the_band_binds_teach_the_phases_and_cost_little():
+    loop = SiteLoop(street(1.035), scale=None)
+    loop.run(6)
+    guessed = loop.model_error()
+    lost_kw = loop.run(1200, curtailed_kw)
+    assert loop.model_error() < 0.5 * guessed
+    assert (loop.model.matrix < 0).any()
+    assert 0 < lost_kw.mean() < 0.004 * loop.plant.true.p_kw.sum()
+    assert 0.2 < loop.decision.model_known.min() <= 1
+
+
+@pytest.mark.parametrize("why", ["night", "flash", "far from the limit"])
+def test_nothing_is_probed(why):
+    loop = SiteLoop(line(v_peak_pu=1.04), scale=None, may_probe=why != "flash")
+    if why == "far from the limit":
+        loop = SiteLoop(line(v_peak_pu=1.04), scale=None, v_min_pu=0.9, v_max_pu=1.1)
+    loop.plant.apply(GridEvent(pv_scale=0 if why == "night" else 1))
+    loop.run(10)
+    assert np.isnan(loop.run(100, lambda _: np.array(loop.in_force))).all()
+
+
+def test_shadow_mode_learns_from_the_sun_alone():
+    loop = SiteLoop(under_clouds(line(), 900), scale=None)
+    loop.in_shadow = True
+    assert not probes(loop, 900).any()
+    true = loop.rows.values(loop.plant.linearise())[:, :6]
+    assert np.linalg.norm(loop.model.matrix[:, :6] - true) < 0.15 * np.linalg.norm(true)
+
+
+def test_a_switch_is_noticed_and_learned():
+    setup = under_clouds(line(), 2400)
+    loop = SiteLoop(setup, scale=None)
+    loop.run(1200)
+    assert not loop.alarms
+    loop.plant.apply(GridEvent(move_source_to_bus=setup.inverters[-1].bus))
+    before = loop.model_error()
+    loop.run(300)
+    assert Alarm.MODEL_CHANGED in loop.decision.alarms
+    loop.run(900)
+    assert loop.model_error() < 0.3 * before
+    assert not loop.decision.alarms
+
+
+def test_a_new_controller_carries_on_from_the_knowledge():
+    loop = SiteLoop(line(v_peak_pu=1.04), scale=None)
+    loop.run(300)
+    knowledge, model, known = loop.controller.knowledge(loop.state), loop.model, loop.decision.model_known
+    loop.restart()
+    loop.state = loop.controller.resume(loop.state, knowledge)
+    loop.step()
+    assert loop.model.matrix == pytest.approx(model.matrix)
+    loop.run(6)
+    assert loop.decision.model_known == pytest.approx(known, abs=0.05)
+
+
+@pytest.mark.parametrize("scale", [0.001, 0.1, 10, 1000])
+@pytest.mark.parametrize("learn", [False, True])
+def test_a_model_of_the_wrong_size_neither_cuts_deep_nor_fails_in_silence(scale, learn):
+    setup = line()
+    informed, loop = SiteLoop(setup), SiteLoop(setup, scale=scale, learn=learn)
+    needed_kw = informed.run(200, curtailed_kw)[-1]
+    seen = loop.run(300, lambda true: (curtailed_kw(true), true.v_pu.max()))
+    assert seen[:, 0].max() < 2.5 * needed_kw
+    assert 1.044 < seen[-30:, 1].min() <= seen[-30:, 1].max() < 1.0505

@@ -1,0 +1,92 @@
+"""Limits at a meter, orders and sliding means, on an unbalanced street."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from edge_ctrl.control.signals import Alarm, Reason
+from simulators.network.series import Series
+from simulators.network.synthetic_feeders import unbalanced_feeder
+from simulators.plant.setup import GridEvent
+from simulators.plant.simulation import Plant
+from tests.control.site_loop import SiteLoop, curtailed_kw
+
+FLOWS = {"export_max_kw": lambda true: true.flow_kw.sum(), "current_max_a": lambda true: true.flow_a.max()}
+
+
+def street(v_peak_pu=1.08, seed=1, **shares):
+    """Each limit is given as a share of the flow with no control."""
+    setup = replace(unbalanced_feeder(9, seed=seed, v_peak_pu=v_peak_pu), voltage_noise_pu=0.0005)
+    limits = {key: share * FLOWS[key](Plant(setup).true) for key, share in shares.items()}
+    return replace(setup, meters=(replace(setup.meters[0], **limits),))
+
+
+def with_load_steps(setup, duration_s, every_s=60):
+    times_s = np.arange(0, duration_s + every_s, every_s)
+    random = np.random.default_rng(5)
+    edges_s = np.column_stack((times_s, times_s + every_s - 0.01)).ravel()
+    loads = {
+        str(bus.number): np.repeat(np.where(random.random(len(times_s)) < 0.05, 2.5, 1.0), 2)
+        for bus in setup.feeder.buses
+    }
+    return replace(setup, load=Series(edges_s, loads))
+
+
+@pytest.mark.parametrize("scale", [1.0, None], ids=["given", "learned"])
+@pytest.mark.parametrize("key", FLOWS)
+def test_a_limit_is_reached_within_15_s_and_little_is_wasted(key, scale):
+    loop = SiteLoop(street(**{key: 0.5}), scale=scale)
+    most = getattr(loop.plant.setup.meters[0], key)
+    for _ in range(2):
+        loop.run(14)
+        flow = loop.run(120, FLOWS[key])
+        assert flow.max() <= most * 1.005
+        assert (flow > most).mean() < 0.1
+        assert flow[-20:].mean() > 0.96 * most
+        loop.plant.apply(GridEvent(load_scale=0))
+    assert {Reason.EXPORT_LIMIT, Reason.CURRENT_LIMIT} & set(loop.decision.reason)
+    assert not loop.alarms
+
+
+@pytest.mark.parametrize("share", [0.9, 0.5, 0.1, 0.03])
+def test_an_order_is_met_within_15_s_and_4_percent(share):
+    loop = SiteLoop(street(1.03), period_s=1.0, response_time_s=5.0)
+    loop.run(10)
+    most_kw = share * loop.plant.true.p_kw.sum()
+    loop.orders = {"production_max_kw": most_kw}
+    loop.run(14)
+    produced_kw = loop.run(40, lambda true: true.p_kw.sum())
+    assert 0.96 * most_kw <= produced_kw.min() <= produced_kw.max() <= most_kw
+
+
+def test_a_limit_that_cannot_be_held_raises_an_alarm():
+    setup = street()
+    loop = SiteLoop(replace(setup, meters=(replace(setup.meters[0], import_max_kw=0.1),)))
+    loop.plant.apply(GridEvent(pv_scale=0))
+    loop.run(40)
+    assert Alarm.LIMIT_BROKEN in loop.decision.alarms
+
+
+def test_a_step_of_load_is_answered_within_a_lag_and_leaves_the_margin_narrow():
+    loop = SiteLoop(street(1.09))
+    loop.plant.apply(GridEvent(load_scale=3))
+    before_pu = loop.run(200)[-20:].mean()
+    loop.plant.apply(GridEvent(load_scale=0.5))
+    v_pu = loop.run(120)
+    assert v_pu[0] > 1.055
+    assert v_pu[4:].max() <= 1.05
+    assert v_pu[-20:].mean() > before_pu - 0.001
+
+
+def test_holding_the_mean_lets_peaks_pass_and_curtails_less():
+    setup, lost_kw = with_load_steps(street(1.09), 900), {}
+    for average_s in (0, 120):
+        loop = SiteLoop(setup, average_s=average_s)
+        seen = loop.run(900, lambda true: (curtailed_kw(true), *np.nan_to_num(true.phase_v_pu).ravel()))
+        lost_kw[average_s], v_pu = seen[:, 0].mean(), seen[:, 1:]
+    means_pu = np.lib.stride_tricks.sliding_window_view(v_pu[10:], 60, axis=0).mean(axis=2)
+    assert 1.049 < means_pu.max() <= 1.05
+    assert 1.05 < v_pu[10:].max() < 1.075
+    assert lost_kw[120] < lost_kw[0]
+    assert not loop.alarms
