@@ -106,7 +106,7 @@ class Bounds:
         self.is_upper, self.learns_margin, self.is_mean = self._factor > 0, np.isnan(margins_pu), means > 0
         self.in_use = self._factor != 0
         # An unused bound stays 1 p.u. inside its limit.
-        self._offset_pu = np.where(self.in_use, self._factor * limits, 1.0)
+        self.offset_pu = np.where(self.in_use, self._factor * limits, 1.0)
         self.fixed_margin_pu = np.nan_to_num(margins_pu)
         self.is_limit = (priorities > 0) & self.in_use
         """It comes before the band."""
@@ -128,7 +128,7 @@ class Bounds:
             values = np.concatenate((values, self._components.amps(values)))
         if len(self._sums):
             values = np.concatenate((values, self._sums.dot(output)))
-        excess_pu: Floats = self._factor * values[self.subject] - self._offset_pu
+        excess_pu: Floats = self._factor * values[self.subject] - self.offset_pu
         if resolution is not None:
             hidden = np.concatenate((resolution / 2, np.zeros(len(values) - self._measured)))
             excess_pu += np.abs(self._factor) * hidden[self.subject]
@@ -137,7 +137,7 @@ class Bounds:
     def mean_excess_pu(self, blocks: Floats, resolution: Floats | None) -> Floats:
         """The excess in each row of `blocks`. It is zero where unknown, and for a bound on no mean."""
         subject = self.subject * self.is_mean
-        excess_pu = self._factor * blocks[:, subject] - self._offset_pu
+        excess_pu = self._factor * blocks[:, subject] - self.offset_pu
         if resolution is not None:
             excess_pu += np.abs(self._factor) * resolution[subject] / 2
         return np.where(self.is_mean & ~np.isnan(excess_pu), excess_pu, 0.0)

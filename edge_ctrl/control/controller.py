@@ -17,7 +17,7 @@ from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
 from edge_ctrl.control.estimation.shadow import as_if_applied
 from edge_ctrl.control.estimation.sliding_mean import empty_window
 from edge_ctrl.control.learning.first_guess import with_guesses
-from edge_ctrl.control.learning.gain import with_cautious_gain
+from edge_ctrl.control.learning.gain import with_cautious_gain, with_gain_for_the_rise
 from edge_ctrl.control.learning.knowledge import Knowledge, knowledge_of, resumed
 from edge_ctrl.control.learning.looks import learn, nothing_learned
 from edge_ctrl.control.limits import Demands, constraints_for
@@ -76,7 +76,7 @@ class Controller:
         watch, roles = assign_roles(now, state.watch, readings, meters)
 
         # 2. Estimate where the feeder is heading under the setpoints in force.
-        commands, solution = state.commands, state.solution
+        now, commands, solution = with_gain_for_the_rise(now, readings), state.commands, state.solution
         if snapshot.in_shadow:
             readings = as_if_applied(readings, commands.setpoint, now.actuators, now.model)
         else:
@@ -164,6 +164,7 @@ class Controller:
             model=model,
             jacobian=jacobian,
             ringing_slowdown=learned.damping.slowdown,
+            limit_boost_pu=learned.breaches.boost_pu,
             probe=learned.probing.probe,
             limit_share=learned.shares.in_use,
             is_held=learned.shares.is_held,

@@ -23,6 +23,8 @@ class Cycle(NamedTuple):
     jacobian: Jacobian
     ringing_slowdown: float
     """By what factor the loop has been slowed because it rang."""
+    limit_boost_pu: Floats
+    """Per bound: what is added to the margin of a limit that was lately broken."""
     probe: Range | None
     """The range that a probe asks each actuator to keep."""
     limit_share: Floats | None

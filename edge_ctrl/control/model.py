@@ -50,7 +50,7 @@ class Model(NamedTuple):
         return sums_pu / np.maximum(np.bincount(self.row, is_known, rows), 1)
 
     def with_gain_applied(self) -> "Model":
-        """A model that learns each entry needs no gain beside them."""
+        """The same effects, with a gain of 1."""
         gain, ones = np.ones(len(self.matrix)), np.ones(len(self.row))
         gain[self.row] = self.gain
         return self._replace(matrix=gain[:, None] * self.matrix, gain=ones, is_confirmed=ones > 0)

@@ -60,9 +60,9 @@ CLEAR_SKY_FADING_PER_LAG = 0.003  # How fast the power of the clear sky is forgo
 
 # Limits at a meter, and orders
 LIMIT_MARGIN_SHARE = 0.003  # How far inside a limit to aim, as a share of the limit.
-LIMIT_MARGIN_PU = (
-    0.0001  # A thousandth of the fleet is added, up to as much again. It serves a limit of zero.
-)
+LIMIT_MARGIN_PU = 0.0001  # A thousandth of the fleet is added to that, which serves a limit of zero.
+ORDER_MARGIN_SHARE = 0.02  # An order may be met up to 4 % below, so this aims at the middle.
+LIMIT_BOOST_SHARE = 0.015  # After a look has found a limit broken, the margin is this much wider.
 LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a voltage's.
 POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, whose corners stand out by 0.2 %.
 COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.
@@ -90,6 +90,8 @@ OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far
 KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.
 EXPLAINED_SHARE = 0.8  # A fit must explain this much, because a loop that only answers noise reaches 0.7.
 TELLING_PU = 0.003  # Smaller moves say too little about the model.
+FAR_OUTSIDE_PU = 0.01  # A voltage this far outside calls for a step that a wrong row would make dangerous.
+TOO_SMALL_RATIO = 1.5  # Its row is raised if it stands this many times higher than the model explains.
 GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
 
 # Learning each entry of the model. A "surprise" is a squared error divided by the one that was expected.

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.learning.flow_rows import keep_wired
 from edge_ctrl.control.model import KW_PER_MW, Model, keep_physical
 
 
@@ -48,10 +49,12 @@ def first_belief(model: Model) -> Belief:
     return Belief(np.kron(variance * pairing, among_inverters).astype(float, copy=False), variance)
 
 
-def updated(old: Belief, model: Model, move: Floats, change: Floats, binds: Mask) -> tuple[Belief, Model]:
+def updated(
+    old: Belief, model: Model, move: Floats, change: Floats, fed_back: Floats
+) -> tuple[Belief, Model]:
     """`move` is per measurement, and NaN for one that is to learn nothing. `change` is per actuator.
 
-    `binds` marks the measurements that were fed back in this look.
+    `fed_back` turns a measurement into p.u. if a bound on it has held in this look, and is zero otherwise.
     """
     predicted, is_known = model.effect(change), ~np.isnan(move)
     error, judged = np.where(is_known, move - predicted, 0.0), is_known & model.measurements.is_voltage
@@ -63,10 +66,13 @@ def updated(old: Belief, model: Model, move: Floats, change: Floats, binds: Mask
     # A feeder is not quite linear, and its devices are not read at quite the same time.
     expected_sq = doubt_sq + old.noise_pu**2 + tuning.ERROR_SHARE**2 * predicted_sq
     surprise = error_sq / expected_sq
-    pace = tuning.NOISE_PER_LOOK * (min(surprise, tuning.LARGEST_SURPRISE) - 1) * old.noise_pu**2 / expected_sq
+    pace = (
+        tuning.NOISE_PER_LOOK * (min(surprise, tuning.LARGEST_SURPRISE) - 1) * old.noise_pu**2 / expected_sq
+    )
     noise_pu = max(old.noise_pu * (1 + pace), tuning.SMALLEST_MARGIN_PU)
-    binds = binds & is_known & model.measurements.is_voltage
-    if error[binds].dot(predicted[binds]) < -tuning.ANSWERED_NOISES * old.noise_pu**2 * np.count_nonzero(binds):
+    binds = is_known & (fed_back > 0)
+    opposition_sq = -float((error * predicted * fed_back**2)[binds].sum())
+    if opposition_sq > tuning.ANSWERED_NOISES * old.noise_pu**2 * np.count_nonzero(binds):
         # The controller has made up for a change of load. It looks as if the inverters had no effect.
         return old._replace(noise_pu=noise_pu), model
     changed_sq = tuning.CHANGED_SHARE**2 * (predicted_sq + old.prior_variance * float(change.dot(change)))
@@ -81,6 +87,7 @@ def updated(old: Belief, model: Model, move: Floats, change: Floats, binds: Mask
     matrix: Floats = np.bincount(model.row, error, len(model.matrix))[:, None] * step
     matrix += model.matrix
     keep_physical(matrix, model.labels)
+    keep_wired(matrix, model.labels)
 
     pattern = _pattern(old, model, move)
     shared, apart = (math.sqrt((1 + sign * tuning.P_Q_CORRELATION) / 2) * pattern for sign in (1, -1))

@@ -10,7 +10,9 @@ import numpy as np
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
+from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
+from edge_ctrl.control.validation.bad_data import Readings
 
 
 class Correlation(NamedTuple):
@@ -41,12 +43,33 @@ def with_cautious_gain(model: Model, actuators: Actuators) -> Model:
 
     With a model that is far too small, the first correction would otherwise cut far too much.
     """
-    if model.is_confirmed.any() or not (rise_pu := fleet_rise_pu(model, actuators)):
+    rise_pu, rated_kw = fleet_rise_pu(model, actuators), float(actuators.rating[actuators.p].sum())
+    if model.is_confirmed.any() or not (rise_pu and rated_kw):
         return model
-    rise_pu *= actuators.fleet_kw / float(actuators.rating[actuators.p].sum())
+    rise_pu *= actuators.fleet_kw / rated_kw
     least_pu, most_pu = tuning.BELIEVED_RISE_PU
     gain = (tuning.FLEET_RISE_PU if rise_pu < least_pu else min(rise_pu, most_pu)) / rise_pu
     return model._replace(gain=np.where(model.measurements.is_voltage, gain, 1.0), first_gain=gain)
+
+
+def with_gain_for_the_rise(now: Cycle, readings: Readings) -> Cycle:
+    """Raise the gain of a row that is far too small to explain how high its voltage stands.
+
+    After a switching event a row may be many times too small, and one step on it would cut the whole site.
+    """
+    model, actuators = now.model, now.actuators
+    is_far = (readings.values > now.control.v_max_pu + tuning.FAR_OUTSIDE_PU) & model.measurements.is_voltage
+    if not any_of(is_far):
+        return now
+    v_pu = model.measurements.voltages(readings.values)
+    rise_pu = v_pu - max(float(np.fmin.reduce(v_pu)), 1.0)
+    modelled_pu = model.effect(np.fmax(readings.output, actuators.rating / 2) * actuators.is_p)
+    most = tuning.GAIN_RANGE[1] * max(model.first_gain, 1.0)
+    needed = np.minimum(rise_pu / np.maximum(modelled_pu, 1e-12), most)
+    if not any_of(is_small := is_far & (needed > tuning.TOO_SMALL_RATIO * model.gain)):
+        return now
+    model = model._replace(gain=np.where(is_small, needed, model.gain))
+    return now._replace(model=model, jacobian=now.bounds.linearise(model))
 
 
 def rescaled(model: Model, fit: Correlation) -> Model:

@@ -51,14 +51,18 @@ def nothing_smoothed(measurements: int, actuators: int) -> Smoothed:
 
 
 def identify(
-    now: Cycle, old: Identification, model: Model, smoothed: Smoothed, frozen: Mask, binds: Mask
+    now: Cycle, old: Identification, model: Model, smoothed: Smoothed, frozen: Mask, fed_back: Floats
 ) -> tuple[Identification, Model]:
     if model.is_blank is not None:
         return old, model
     if old.belief is None:
         model = model.with_gain_applied()
+    elif (model.gain != 1).any():
+        # The gain acts faster than the entries are learned, and so keeps the loop calm until they are.
+        gain = np.where(model.gain > 1.01, model.gain**tuning.KEPT_PER_LOOK, 1.0)
+        model = model._replace(gain=gain)
     move = np.where(frozen | model.measurements.is_current, np.nan, smoothed.values - smoothed.values_at_look)
-    belief, model = updated(old.belief or first_belief(model), model, move, smoothed.change, binds)
+    belief, model = updated(old.belief or first_belief(model), model, move, smoothed.change, fed_back)
     probe_looks, alarm_looks = max(old.probe_looks - (now.probe is not None), 0), max(old.alarm_looks - 1, 0)
     if belief.suspicion >= tuning.CHANGED_SUSPICION:
         belief = first_belief(model)._replace(noise_pu=belief.noise_pu)

@@ -10,7 +10,13 @@ from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.gain import Correlation, rescaled
 from edge_ctrl.control.learning.identification import Identification, Smoothed, identify, nothing_smoothed
-from edge_ctrl.control.learning.limit_share import LimitShares, learn_shares, whole_shares
+from edge_ctrl.control.learning.limit_share import (
+    Lately,
+    LimitShares,
+    learn_shares,
+    nothing_lately,
+    whole_shares,
+)
 from edge_ctrl.control.learning.look import Look
 from edge_ctrl.control.learning.oscillation import Damping, damp
 from edge_ctrl.control.learning.probing import Probing, next_probe
@@ -50,18 +56,19 @@ class Learned(NamedTuple):
     """How far its output has moved since the last look."""
     own_change: Floats
     """The part of that change which the controller caused."""
-    was_short: Mask
-    """Whether it has followed the sun at any step since then."""
+    lately: Lately
     smoothed: Smoothed
 
 
 def nothing_learned(model: Model, bounds: Bounds, clock_s: float) -> Learned:
     still, zeros = np.zeros(model.matrix.shape[1]), np.zeros(len(model.row))
-    fit, breaches = Correlation(zeros, zeros, zeros), Breaches(np.zeros(len(bounds.subject)))
+    fit, breaches = Correlation(zeros, zeros, zeros), Breaches(*np.zeros((2, len(bounds.subject))))
     damping, doubts, shares = Damping(fit, zeros, zeros), no_doubts(len(zeros)), whole_shares(len(still))
     findings = Findings(model, bounds.linearise(model), fit, damping, breaches, zeros, doubts, shares)
     smoothed = nothing_smoothed(len(zeros), len(still))
-    return Learned(findings, clock_s, zeros + np.nan, still + np.nan, still, still, still > 0, smoothed)
+    return Learned(
+        findings, clock_s, zeros + np.nan, still + np.nan, still, still, nothing_lately(still), smoothed
+    )
 
 
 def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, solution: Solution) -> Learned:
@@ -80,11 +87,11 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
-    was_short = old.was_short | given.estimates.response.uncurtailed
+    lately = old.lately.extended(given.estimates.response)
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)
     if not now.has_passed(lag_s, old.looked_at_s):
-        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, was_short, smoothed)
+        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, lately, smoothed)
 
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
     moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
@@ -93,11 +100,22 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     findings = _judge(now, findings, look, given, solution)
     findings = _improve(now, findings, look, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":
-        shares = learn_shares(now, findings.shares, given, old.looked_at_s, was_short)
-        probing = next_probe(now, findings.probing, given, solution, findings.votes, findings.identification)
+        shares = learn_shares(now, findings.shares, given, old.looked_at_s, lately)
+        probing = next_probe(
+            now, findings.probing, given, solution, findings.votes, findings.identification, ~shares.is_open()
+        )
         findings = findings._replace(shares=shares, probing=probing)
     still = 0.0 * change
-    return Learned(findings, now.clock_s, values, measured.output, still, still, still > 0, smoothed.restarted())
+    return Learned(
+        findings,
+        now.clock_s,
+        values,
+        measured.output,
+        still,
+        still,
+        nothing_lately(given.estimates.response.output),
+        smoothed.restarted(),
+    )
 
 
 def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: Solution) -> Findings:
@@ -114,15 +132,13 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
 
 
 def _improve(now: Cycle, old: Findings, look: Look, smoothed: Smoothed, has_bound: Mask) -> Findings:
-    """Correct each entry of a model that learns, and else the size of each row."""
-    fit, identification = old.fit, old.identification
+    """Correct the size of each row, and each entry of a model that learns."""
+    fit, identification = old.fit.extended(look.move_pu, look.modelled_pu), old.identification
+    model = rescaled(old.model, fit)
     if now.control.learn:
-        unfit, binds = _unfit_to_learn(old), now.bounds.by_measurement(has_bound & (not now.snapshot.in_shadow))
-        identification, model = identify(now, identification, old.model, smoothed, unfit, binds)
-        model = model if model is old.model else with_reach(model, now.actuators)
-    else:
-        fit = fit.extended(look.move_pu, look.modelled_pu)
-        model = rescaled(old.model, fit)
+        fed_back = look.per_unit * now.bounds.by_measurement(has_bound & (not now.snapshot.in_shadow))
+        identification, model = identify(now, identification, model, smoothed, _unfit_to_learn(old), fed_back)
+        model = model if model.matrix is old.model.matrix else with_reach(model, now.actuators)
     jacobian = old.jacobian if model is old.model else now.bounds.linearise(model)
     return old._replace(model=model, jacobian=jacobian, fit=fit, identification=identification)
 

@@ -27,9 +27,17 @@ class Probing(NamedTuple):
 
 
 def next_probe(
-    now: Cycle, old: Probing, given: Situation, solution: Solution, votes: Floats, learning: Identification
+    now: Cycle,
+    old: Probing,
+    given: Situation,
+    solution: Solution,
+    votes: Floats,
+    learning: Identification,
+    is_settled: Mask,
 ) -> Probing:
-    may_move = given.roles.steered & now.actuators.may_probe & ~given.estimates.response.unresponsive
+    may_move = (
+        given.roles.steered & now.actuators.may_probe & is_settled & ~given.estimates.response.unresponsive
+    )
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe = None

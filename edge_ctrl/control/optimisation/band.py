@@ -44,7 +44,10 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     if now.snapshot.cost_factor is not None:
         # A dearer P has a steeper slope and a smaller step, so it returns as fast but yields less to a pull.
         mobility[actuators.p] /= now.snapshot.cost_factor
-    ceiling_kw = np.fmin(now.delivered(actuators.upper)[actuators.p], given.readings.p_available_kw)
+    highest = actuators.upper
+    if now.limit_share is not None:
+        highest = np.where(given.released, highest, now.delivered(highest))
+    ceiling_kw = np.fmin(highest[actuators.p], given.readings.p_available_kw)
     lower, upper = _allowed_moves(now, old, given, injects, ceiling_kw)
 
     problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
@@ -137,6 +140,9 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     upper[q] = to_rest[q]
     # Raising the limit of a P that follows the sun gives no more power.
     np.minimum(upper, 0.0, out=upper, where=response.uncurtailed)
+    if old.effort is not Effort.NONE and any_of(given.estimates.prediction.judged_pu(now.bounds) > 0):
+        # While a bound is broken, power is not traded for a Q that only the model says will do as well.
+        np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull > 0))
     return np.minimum(lower, upper), upper
 
 

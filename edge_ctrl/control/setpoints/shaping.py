@@ -45,6 +45,8 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     # or else that rise would pass for returning sun.
     target, is_below_cap = now.delivered(setpoint), solution.target < now.delivered(actuators.upper)
     is_idle = is_waiting & (target >= output) & (given.is_free | is_below_cap)
+    if now.is_held is not None:
+        is_idle &= ~now.is_held
     if not roles.steers_all:
         is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
     asked = _capped(actuators, setpoint, roles.fallen_back)
@@ -63,8 +65,24 @@ def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask
         binds = response.output > np.minimum(now.delivered(old.setpoint) - near, response.earlier_low + near)
         highest = np.minimum(old.setpoint + actuators.headroom, actuators.reach(old.setpoint, now.ramp_s)[1])
         is_caught = is_lifted & binds & (highest < actuators.upper)
+        if now.limit_share is not None:
+            is_caught |= _would_jump_too_far(
+                now, given, is_lifted & ~is_caught & binds & (now.limit_share < 1)
+            )
         return np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught
     return needed_at_s, is_done
+
+
+def _would_jump_too_far(now: Cycle, given: Situation, is_due: Mask) -> Mask:
+    """An inverter that gives a share of its limit may give all of its rating once it is released."""
+    if not any_of(is_due):
+        return is_due
+    jump_kw = (now.actuators.rating - given.estimates.response.output) * is_due
+    is_first = np.arange(len(is_due)) == is_due.argmax()
+    for goes in (is_due, is_first):
+        if all_of(given.estimates.prediction.outlook_pu + now.jacobian.effect(jump_kw * goes) <= 0):
+            return is_due & ~goes
+    return is_due
 
 
 def _clipped(actuators: Actuators, wanted: Floats, allowed: Range, p_kw: Floats) -> Floats:

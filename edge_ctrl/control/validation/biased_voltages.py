@@ -56,5 +56,5 @@ def _gaps_pu(now: Cycle, at: int, above_pu: Floats, output: Floats) -> tuple[flo
     # Our own side's production raises this voltage, and load on the other's side lowers that one.
     explained_pu = np.maximum(apart[is_near].dot(output), 0.0)
     explained_pu -= np.minimum(apart[is_near], 0.0).dot(tuning.LOAD_SHARE * actuators.rating * actuators.is_p)
-    near_pu = above_pu[others[is_near]]
-    return float(near_pu.min()), float((near_pu - explained_pu).min())
+    gap_pu = float(above_pu[others[is_near]].min())
+    return gap_pu, gap_pu - float(explained_pu.min())

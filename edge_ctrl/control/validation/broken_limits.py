@@ -13,12 +13,20 @@ from edge_ctrl.control.signals import Alarm, Reason
 class Breaches(NamedTuple):
     lags: Floats
     """Per bound: for how long it has been broken. Time inside counts back slowly, so a swing adds up too."""
+    boost_pu: Floats
+    """Per bound: added to the margin of a limit that a look has found broken, so that no excess lingers."""
     alarms: Alarm = Alarm(0)
 
 
 def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) -> Breaches:
     """`lags` is the time since the last count."""
     is_broken, bounds = excess_pu > tuning.SMALLEST_MARGIN_PU, now.bounds
+    if bounds.has_limits:
+        fading_pu = (1 - tuning.BOOST_FADING_PER_LAG) * old.boost_pu
+        full_pu = tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu) + tuning.LIMIT_MARGIN_PU * (
+            bounds.offset_pu == 0
+        )
+        old = old._replace(boost_pu=np.where(bounds.is_limit & (excess_pu > 0), full_pu, fading_pu))
     if not (any_of(is_broken) or old.lags.any()):
         return old
     patience = np.where(bounds.is_limit, tuning.LIMIT_BROKEN_LAGS, tuning.BAND_BROKEN_LAGS)
@@ -32,4 +40,4 @@ def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) ->
     ):
         if any_of(lasts & applies):
             alarms |= alarm
-    return Breaches(counted, alarms)
+    return Breaches(counted, old.boost_pu, alarms)

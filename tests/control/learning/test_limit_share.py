@@ -34,5 +34,7 @@ def test_the_share_is_learned_and_the_band_held_at_little_cost(share, scale):
 
 def test_clouds_do_not_pass_for_a_share():
     loop = SiteLoop(under_clouds(without_q(line()), 2400))
-    shares = loop.run(2400, lambda _: 1 if loop.decision.limit_share is None else loop.decision.limit_share.min())
+    shares = loop.run(
+        2400, lambda _: 1 if loop.decision.limit_share is None else loop.decision.limit_share.min()
+    )
     assert shares.min() > 0.95

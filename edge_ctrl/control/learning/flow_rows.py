@@ -1,0 +1,30 @@
+"""Keeps the learned rows of a meter's flows to what wiring allows."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
+
+
+def keep_wired(matrix: Floats, labels: Sequence[Measurement]) -> None:
+    """An inverter's P and Q pass a meter on the same phases, and its shares of them add up to its whole."""
+    place, count = (
+        {label: at for at, label in enumerate(labels) if not label.is_voltage},
+        matrix.shape[1] // 2,
+    )
+    phases: dict[str, list[Measurement]] = defaultdict(list)
+    for label in place:
+        if label.quantity is Quantity.POWER_KW and label.phase is not Phase.ALL:
+            phases[label.device].append(label)
+    for meter, powers in phases.items():
+        p_rows = [place[each] for each in powers]
+        q_rows = [place[each._replace(quantity=Quantity.REACTIVE_POWER_KVAR)] for each in powers]
+        whole = matrix[place[Measurement(meter, Quantity.POWER_KW)], :count]
+        np.minimum(whole, 1.0, out=whole)
+        shares = np.maximum(matrix[p_rows, :count] + matrix[q_rows, count:], 1e-9)
+        shares *= whole / shares.sum(axis=0)
+        matrix[p_rows + q_rows] = 0.0
+        matrix[p_rows, :count] = matrix[q_rows, count:] = shares
