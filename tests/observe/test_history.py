@@ -41,6 +41,15 @@ async def test_no_interval_hides_an_excursion_a_loss_or_its_reason(tmp_path, int
     assert len(stored_rows(site)["start_s"]) == {1: 201, 7: 29, 900: 1}[interval_s]
 
 
+async def test_an_inverter_that_was_released_alone_is_told_from_one_that_cannot_be_controlled(tmp_path):
+    async with observed(site := write_site(tmp_path)) as cycles:
+        cycles.run(3)
+        cycles.devices[1].is_released = True
+        cycles.run(5, reason=Reason.NOT_CONTROLLED)
+    reasons = [inverter["seconds_by_reason"] for inverter in report_of(site)["inverters"]]
+    assert reasons == [{"not_controlled": 5, "free": 3}, {"released": 5, "free": 3}]
+
+
 async def test_a_batch_holds_all_before_it_and_the_stop_saves_the_rest(tmp_path):
     site = write_site(tmp_path, interval_s=10, batch_s=30)
     async with observed(site) as cycles:

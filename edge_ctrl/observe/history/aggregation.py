@@ -147,6 +147,9 @@ def _decisions(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
     reason = np.array([record.decision.reason for record in records])
     released = np.array([record.released for record in records])
     p_limit_kw[released], q_set_kvar[released], reason[released] = np.nan, np.nan, _RELEASED_CODE
+    # The devices' status is live, so it only tells why an inverter was out of control in these cycles.
+    is_released = [device.is_released for device in records[-1].devices[: reason.shape[1]]]
+    reason[(reason == Reason.NOT_CONTROLLED) & is_released] = _RELEASED_CODE
 
     table = {
         "p_limit_kw": p_limit_kw,
