@@ -86,7 +86,7 @@ class DevicePool:
         """The addresses of inverters that a reload is releasing."""
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
-        self._has_handed_back = False
+        self._has_handed_back = self._is_over_limit = False
         self._exits = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -157,7 +157,9 @@ class DevicePool:
         awaited = sum([poller.ask_to_read(now_s, budget_s, count_answer) for poller in self._pollers])
         if awaited:
             await asyncio.wait([answered], timeout=budget_s)
-        return self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
+        snapshot = self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
+        self._is_over_limit = self._snapshots.exceeds_a_limit(snapshot)
+        return snapshot
 
     def command(
         self, p_limit_kw: Floats, q_kvar: Floats, pausing: Mask | None = None, holding: Mask | None = None
@@ -179,6 +181,7 @@ class DevicePool:
             poller, gate = self._inverters[index]
             if holding is not None and holding[index] and gate.is_inherited:
                 continue
+            gate.p.deadband.is_urgent = self._is_over_limit
             is_just_back = poller.online_since_s > just_back_s
             is_pause = pausing is not None and may_pause[index] and bool(is_just_back or pausing[index])
             if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):

@@ -4,6 +4,8 @@ import math
 
 # A move under this share of the actuator's own rating waits for the next renewal.
 _DEADBAND_SHARE = 0.002
+# While a limit at a meter is exceeded, a fall of this share is worth a write.
+_URGENT_SHARE = 0.0002
 # The next two are shares of the inverter's size, since a kvar moves the voltage about as much as a kW.
 # A move of this share is sent at once.
 _PROMPT_SHARE = 0.03
@@ -43,11 +45,13 @@ class Deadband:
         """With 0, every wider gap is sent at once."""
         self.size = 0.0
         """The inverter's largest rating, in kW or kvar."""
-        self._gap = self._gap_sum = self._last_move = self._followed_at_s = 0.0
+        self.is_urgent = False
+        """A limit is exceeded, so any fall that the device can resolve is sent at once."""
+        self._resolution = self._gap = self._gap_sum = self._last_move = self._followed_at_s = 0.0
         self._widening, self._repeats = 1.0, 0
 
     def fit(self, size: float, rating: float, resolution: float) -> None:
-        self.size = size
+        self.size, self._resolution = size, resolution
         self.width = max(_DEADBAND_SHARE * rating, resolution / 2)
 
     def follow(self, wanted: float | None, in_force: float | None, now_s: float) -> None:
@@ -70,6 +74,8 @@ class Deadband:
     def is_due(self, wanted: float | None, in_force: float | None) -> bool:
         if wanted is None or in_force is None:
             return wanted is not in_force
+        if self.is_urgent and in_force - wanted > max(self._resolution / 2, _URGENT_SHARE * self.size):
+            return True
         gap, size = abs(wanted - in_force), self._widening * self.size
         return gap > self.width and (
             gap > _PROMPT_SHARE * size
