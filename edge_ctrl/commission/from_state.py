@@ -36,6 +36,8 @@ def identify_from_state(site: Site, site_path: Path) -> Identified:
     except Exception:  # Damaged bytes can raise nearly anything in zipfile or in numpy.
         raise RunError(f"{path}: it is damaged. The service replaces it when it next saves.") from None
 
+    if not knowledge.updates:
+        raise RunError(f"{path}: it holds only the first guess so far. Let the service run in the sun.")
     whole = knowledge.sensitivity
     # A file has no row for a current, which follows from P and Q.
     kept = [at for at, row in enumerate(whole.rows) if row.quantity is not Quantity.CURRENT_A]

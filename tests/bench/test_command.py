@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from edge_ctrl.config.site import load_site
-from tests.support.programs import EDGE_CTRL, edge_ctrl, free_port
+from tests.support.programs import EDGE_CTRL, edge_ctrl, free_port, in_process
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "village-400v"
 SCENARIO = """
@@ -60,6 +60,18 @@ def wait_for_cycles(address, count):
                 return
         time.sleep(0.05)
     raise AssertionError(f"waited for {count} cycles")
+
+
+def test_a_limit_gives_a_site_that_fails_safe_and_is_judged_in_the_summary(scenario, tmp_path):
+    meter = '[[meter]]\nname = "head"\nbus = 2\nbranch = [1, 2]\nexport_max_kw = 10\n'
+    scenario.write_text(f'initial_model = "none"\n{SCENARIO.replace("600", "10")}{meter}')
+    result = in_process(
+        "bench", scenario, "--out", tmp_path / "out", "--start", 14400, "--duration", 0.3, "--json"
+    )
+    (limit,) = json.loads(result.stdout)["limits"]
+    assert (limit["quantity"], limit["highest"] > 10, limit["over_s"] > 0) == ("export_kw", True, True)
+    checked = json.loads(in_process("check", tmp_path / "out/site.toml", "--json").stdout)
+    assert (checked["sensitivity_norm"], len(checked["warnings"])) == (None, 1)
 
 
 def test_run_controls_the_bench_from_its_files_and_a_signal_brings_the_summary(scenario, tmp_path):

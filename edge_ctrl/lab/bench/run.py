@@ -23,6 +23,7 @@ log = logging.getLogger("edge_ctrl")
 _SHORTEST_PERIOD_S = 0.05
 _STEP_RANGE_S = (0.02, 0.1)
 _COUNTS = ("reads", "writes", "refused_writes", "flash_writes")
+_OF_A_LIMIT = ("limit", "highest", "over_s", "longest_over_s")
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,6 +159,12 @@ def _summary(bench: Bench, site: Path) -> dict[str, Any]:
         "reactive_mvarh": score.reactive_mvarh,
         "v_min_pu": score.v_min_pu,
         "v_max_pu": score.v_max_pu,
+        "limits": [
+            {"meter": name, "quantity": quantity, **{key: getattr(peak, key) for key in _OF_A_LIMIT}}
+            for name, peaks in score.meters.items()
+            for quantity, peak in peaks.items()
+            if peak.limit is not None
+        ],
         **{key: sum(device[key] for device in devices.values()) for key in _COUNTS},
         "devices": devices,
     }

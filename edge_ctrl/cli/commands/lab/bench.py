@@ -9,6 +9,7 @@ import click
 
 from edge_ctrl.cli.logs import log_to_stderr
 from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
+from edge_ctrl.problems import printable
 
 _YEAR_S = 366 * 86400
 
@@ -112,4 +113,9 @@ def _in_words(summary: dict[str, Any]) -> str:
         "Reads              {reads}",
         "Writes             {writes} ({refused_writes} refused; {flash_writes} values stored in flash)",
     ]
-    return "\n".join(lines).format(**summary)
+    limit = (
+        "Limit              {meter}: {quantity} over {limit:g} for {over_s:.1f} s, "
+        "and at most {longest_over_s:.1f} s on end"
+    )
+    limits = [printable(limit.format(**each)) for each in summary["limits"]]
+    return "\n".join([*(line.format(**summary) for line in lines), *limits])
