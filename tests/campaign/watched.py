@@ -18,8 +18,6 @@ HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_facto
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _IN_WHOLE_PERCENT = ("kostal", "growatt")
 _SAMPLES_TO_KNOW = 30
-# The reading, what is in force, the rating, and the write.
-_REQUESTS_FROM_READ_TO_WRITE = 4
 _FULL_OUTPUT_SHARE = (0.99, 1.1)
 
 
@@ -112,8 +110,7 @@ class WatchedDevice:
 
     def _lateness_s(self):
         """How long a command that rests on the last good reading may still be on its way."""
-        on_the_wire_s = _REQUESTS_FROM_READ_TO_WRITE * turnaround_s(self.placed.kind)
-        return on_the_wire_s + (10 if self.had("delay", "late_replies", within_s=30) else 0)
+        return turnaround_s(self.placed.kind) + (10 if self.had("delay", "late_replies", within_s=30) else 0)
 
     def had(self, *kinds, within_s):
         return any(now_s() - self.seen_at_s.get(kind, -math.inf) <= within_s for kind in kinds)
