@@ -1,28 +1,11 @@
 """The service in its own process, with default gains, against 25 inverters over TCP."""
 
-import numpy as np
 import pytest
 
 from simulators.plant.setup import GridEvent
-from simulators.plant.simulation import Plant
 from tests.process.running import QUICK, polls, run
-from tests.support.bench import make_bench, make_plant
+from tests.support.bench import least_curtailment_kw, make_bench, make_plant
 from tests.support.waiting import until
-
-
-def least_curtailment_kw(setup):
-    """With all Q absorbed, by linear programs on the true feeder until they agree with its power flow."""
-    linprog = pytest.importorskip("scipy.optimize").linprog
-    plant = Plant(setup)
-    count, available_kw = len(setup.inverters), plant.true.p_available_kw
-    plant.q_set_kvar[:] = [-each.q_max_kvar for each in setup.inverters]
-    for _ in range(5):
-        plant.advance(100)
-        pu_per_kw = plant.sensitivity()[:, :count] / 1000
-        room_pu = setup.v_max_pu - plant.true.v_pu + pu_per_kw @ plant.true.p_kw
-        bounds = np.column_stack([np.zeros(count), available_kw])
-        plant.p_limit_kw[:] = linprog(-np.ones(count), pu_per_kw * 1e4, room_pu * 1e4, bounds=bounds).x
-    return (available_kw - plant.p_limit_kw).sum()
 
 
 @pytest.mark.parametrize("method", ["ridge", "lasso"])

@@ -11,6 +11,9 @@ The bench runs on the test's loop, so run other processes with asyncio, or throu
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+import pytest
+
 from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
 from edge_ctrl.lab.bench.testbed import Bench
 from simulators.devices.inverter import Obeyed
@@ -63,3 +66,18 @@ def is_unrestricted(inverter):
     """Also for a make that has no "off". `are_released` is stricter."""
     p_limit_kw, q_kvar, _ = inverter.in_force
     return (p_limit_kw is None or p_limit_kw >= 0.999 * inverter.rated_kw) and not q_kvar
+
+
+def least_curtailment_kw(setup):
+    """With all Q absorbed, by linear programs on the true feeder until they agree with its power flow."""
+    linprog = pytest.importorskip("scipy.optimize").linprog
+    plant = Plant(setup)
+    count, available_kw = len(setup.inverters), plant.true.p_available_kw
+    plant.q_set_kvar[:] = [-each.q_max_kvar for each in setup.inverters]
+    for _ in range(5):
+        plant.advance(100)
+        pu_per_kw = plant.sensitivity()[:, :count] / 1000
+        room_pu = setup.v_max_pu - plant.true.v_pu + pu_per_kw @ plant.true.p_kw
+        bounds = np.column_stack([np.zeros(count), available_kw])
+        plant.p_limit_kw[:] = linprog(-np.ones(count), pu_per_kw * 1e4, room_pu * 1e4, bounds=bounds).x
+    return (available_kw - plant.p_limit_kw).sum()
