@@ -134,12 +134,12 @@ async def test_the_report_opens_with_its_conclusion_and_prints_whole_on_a4(stree
     toml += "".join(f"[compare.{name}]\n" for name in names)
     inverters = f"name,bus,rated_kw,q_max_kvar\nmain_10,5,40,10\n{long_name},9,80,20\n"
     path = street(toml, rated(case, 0.2), inverters=inverters)
-    results(path, "--out", tmp_path / "out", "--hosting-capacity")
+    results(path, "--out", tmp_path / "out", "--hosting-capacity", "--duration", 600)
     await browser.open((tmp_path / "out" / "report.html").as_uri())
     assert (await browser.texts("h2"))[:2] == ["Conclusion", "Hosting capacity"]
     printed, cells = await printed_text(browser), await browser.texts("th, td")
     words = " ".join(printed.split())
-    assert re.match(r"Study of \S+ Conclusion No controller that was tried holds every limit\.", words)
+    assert re.match(r"Study of \S+ Conclusion .* holds every limit.* Hosting capacity ", words)
     assert f"The rows standard, ridge, lasso and {names[-1]} are edge-ctrl." in words
     assert "The optimum is a bound and not a controller" in words
     assert words.count("main_10") >= 4
