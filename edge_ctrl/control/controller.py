@@ -167,7 +167,7 @@ class Controller:
             limit_boost_pu=learned.breaches.boost_pu,
             probe=learned.probing.probe,
             limit_share=learned.shares.in_use,
-            is_held=learned.shares.is_held,
+            held_kw=learned.shares.held_kw,
             actuators=actuators,
             gains=gains,
             demands=demands,

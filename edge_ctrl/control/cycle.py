@@ -5,7 +5,7 @@ from typing import NamedTuple
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 from edge_ctrl.control.actuators import Actuators, Range
-from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.limits import Demands
 from edge_ctrl.control.model import Model
@@ -29,8 +29,8 @@ class Cycle(NamedTuple):
     """The range that a probe asks each actuator to keep."""
     limit_share: Floats | None
     """Per actuator: the share of its setpoint that it gives. None if all give the whole."""
-    is_held: Mask | None
-    """The limits that stay where they are, until their share has been measured."""
+    held_kw: Floats | None
+    """The limits that are held for a trial of their share, and NaN for the others."""
     actuators: Actuators
     gains: Gains
     demands: Demands

@@ -120,11 +120,13 @@ class Alarm(Flag):
 
 
 class Doubt(Enum):
-    STUCK = auto()
+    """Each value is the kind of the alarm."""
+
+    STUCK = "stuck_voltage"
     """It does not change while the others do. It is left out."""
-    IMMOVABLE = auto()
+    IMMOVABLE = "immovable_voltage"
     """It is at or beyond its bound, and the inverters do not move it. It is left out."""
-    BIASED = auto()
+    BIASED = "biased_voltage"
     """It stands too far above its neighbours. It is still held in the band."""
 
 
@@ -158,4 +160,4 @@ class Decision:
     """Per inverter: how well its effect on the feeder is known, from 0 to 1. None unless the model learns."""
     suspects: tuple[Suspect, ...] = ()
     limit_share: Floats | None = None
-    """Per inverter: the share of a limit that it has been seen to give. None if all give the whole."""
+    """Per inverter: the share of a limit that it gives, or 1 if that is near enough. None if all are 1."""

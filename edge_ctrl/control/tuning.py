@@ -95,16 +95,17 @@ TOO_SMALL_RATIO = 1.5  # Its row is raised if it stands this many times higher t
 GAIN_RANGE = (0.1, 10.0)  # How far a row of the model may be rescaled.
 
 # Learning each entry of the model. A "surprise" is a squared error divided by the one that was expected.
-SHAPE_WEIGHT = 1.0  # How much the pattern of each move of the voltages widens the uncertainty.
-SHAPE_FADES_AFTER, SHAPE_FADING = (
-    5,
-    1.3,
-)  # It is divided by (this + the updates) to this power, so it adds up.
-RADIUS_IN_DEVIATIONS = 0.0  # Theorem 1 is given this many standard deviations of the model as its radius.
+PATTERNS = 50  # The first so many patterns of the voltages' moves widen the uncertainty.
+PATTERN_WEIGHT = 2.0  # How much they widen it in all, if the voltages move quite unlike each other.
+PATTERN_IN_NOISES = 2.0  # A smaller move shows no pattern.
+RADIUS_IN_DEVIATIONS = 1.0  # Theorem 1 is given this many standard deviations of the model as its radius.
 SMOOTHING_LAGS = 0.33  # The time constant of the filter on readings and outputs.
-PRIOR_SPREAD = 1.5  # At first, an entry may be off by this many times the mean entry.
+PRIOR_SPREAD = (0.6, 1.5)  # An entry may be off by this many mean entries, at least and at most.
+SMALL_FLEET = 25  # Up to this many three-phase inverters, the least applies.
 P_Q_CORRELATION = 0.8  # How far an inverter's errors in P and in Q go together.
 FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
+RECIPROCITY_PER_LOOK = 0.1  # How far mirrored entries are pulled towards each other in each update.
+KEPT_AFTER_A_CHANGE = 0.5  # After a change, this share of the model is kept, and the rest is guessed afresh.
 FIRST_NOISE_PU = 0.0005  # The noise of a move, at a start.
 NOISE_PER_LOOK = 0.03  # How fast that figure follows the errors.
 LARGEST_SURPRISE = 4.0  # No look counts for more than this in it.
@@ -113,10 +114,13 @@ ERROR_SHARE = 0.05  # This share of a predicted move counts as noise too.
 INFORMATIVE_NOISES = 1.5  # A move that is smaller than this many noises teaches nothing.
 USUAL_SURPRISE = 2.0  # Beyond this, a look counts for less.
 FORGETTING_PER_LOOK = 1e-5  # How fast the first uncertainty returns, in looks that teach something.
-CHANGED_SHARE = 0.5  # A switching event is taken to change the feeder's answers by about this share.
-EVIDENCE_WEIGHT = 1.0  # The voltages err together, so a look counts like two samples.
+CHANGED_SHARE = 0.3  # A switching event is taken to change the feeder's answers by about this share.
+NOISE_KNOWN_AFTER_LOOKS = 40  # No evidence of a change is gathered before.
 SUSPICION_FADING = 0.05  # This much evidence is forgotten in each look.
 CHECKED_SUSPICION = 2.5  # With this much evidence of a change, probes check the model.
+JUMP_RATIO = 3.0  # An error this many times the expected one, and the largest recent one, is a jump.
+JUMP_FADING_PER_LOOK = 0.0005  # How fast that largest error is forgotten.
+JUMP_SUSPICION = 5.0  # The evidence that a jump gives.
 CHANGED_SUSPICION = 8.0  # With this much, the feeder has changed.
 CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
 
@@ -124,6 +128,7 @@ CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
 PROBE_SHARE = (0.04, 0.5)  # The largest move, as a share of the rating.
 PROBE_WITHIN_PU = 0.04  # They are made only while some bound is this near.
 PROBE_RISK_SHARE = 0.5  # Their uncertain effect may take this share of the room to it.
+CHECK_IN_NOISES = 4.0  # A check needs more than the noise, so it may risk this many times that.
 PROBE_COST_SHARE = 0.002  # They may cost this share of the production, on average.
 PROBE_ABOVE_DOUBT = 0.1  # An actuator is left alone once only this share of its uncertainty is left.
 PROBE_LOOKS = 300  # The most looks that are spent on them, after a start from nothing or a change.
@@ -131,8 +136,8 @@ PROBE_LOOKS = 300  # The most looks that are spent on them, after a start from n
 # An inverter that gives only a share of its limit
 LEAST_LIMIT_SHARE = 0.4  # A smaller share is not believed.
 TELLING_LIMIT_SHARE = 0.1  # A limit below this share of the rating does not tell it.
-PROVING_SHARE = 0.05  # A share is confirmed when it holds at two outputs that are this far apart.
-HELD_LOOKS = 3  # The longest that a limit is held to measure it.
+TRIAL_SHARE = 0.05  # By this much a trial moves the output.
+NOTABLE_LIMIT_SHARE = 0.95  # A larger one may be a coarse setpoint or a meter's error, and is not reported.
 
 # Doubtful voltages
 IMMOVABLE_SHARE = 0.005  # A voltage is out of reach if the fleet moves it by less than this share of another.

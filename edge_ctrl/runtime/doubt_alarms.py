@@ -5,15 +5,12 @@ from edge_ctrl.control.signals import Decision, Doubt, Suspect
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.tables.measurement import Phase
 
-_KINDS = {Doubt.STUCK: "stuck_voltage", Doubt.IMMOVABLE: "immovable_voltage", Doubt.BIASED: "biased_voltage"}
 _CLEARED = {
     "stuck_voltage": "its readings move again",
     "immovable_voltage": "its voltage is inside the band, or follows the inverters",
     "biased_voltage": "its voltage fits its neighbours' again",
     "partial_limit": "gives the whole of its limit",
 }
-# A share above this may be no more than a coarse setpoint, or a meter's error.
-_NOTABLE_SHARE = 0.95
 
 
 class DoubtAlarms:
@@ -25,10 +22,10 @@ class DoubtAlarms:
 
     def report(self, decision: Decision) -> None:
         texts = {
-            (_KINDS[each.doubt], each.measurement.device): self._in_words(each) for each in decision.suspects
+            (each.doubt.value, each.measurement.device): self._in_words(each) for each in decision.suspects
         }
         if decision.limit_share is not None:
-            for at in (decision.limit_share < _NOTABLE_SHARE).nonzero()[0]:
+            for at in (decision.limit_share < 1).nonzero()[0]:
                 texts["partial_limit", self._inverters[at]] = (
                     f"gives only about {decision.limit_share[at]:.0%} of any limit, so its limits are "
                     "raised to match. Check its rating, and whether all its DC inputs are in use"

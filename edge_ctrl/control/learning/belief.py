@@ -12,7 +12,11 @@ import numpy as np
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.learning.flow_rows import keep_wired
+from edge_ctrl.control.learning.model_errors import Errors
+from edge_ctrl.control.learning.reciprocity import pull_together, spans_all_phases
 from edge_ctrl.control.model import KW_PER_MW, Model, keep_physical
+
+_PAIRING = np.array([[1.0, tuning.P_Q_CORRELATION], [tuning.P_Q_CORRELATION, 1.0]])
 
 
 class Belief(NamedTuple):
@@ -21,18 +25,13 @@ class Belief(NamedTuple):
     """The variance that each entry would have if nothing had been learned."""
     updates: int = 0
     """How many looks it has learned from."""
-    noise_pu: float = tuning.FIRST_NOISE_PU
-    """The usual size of a move that no model could explain."""
-    suspicion: float = 0.0
-    """The summed evidence that the feeder has changed."""
+    patterns: int = 0
+    """How many patterns of moves have widened it."""
+    errors: Errors = Errors()
 
     def doubt(self) -> Floats:
         """Per actuator: the share of the first uncertainty that is left."""
         return np.sqrt(np.clip(self.covariance.diagonal() / self.prior_variance, 0.0, 1.0))
-
-    @property
-    def is_in_doubt(self) -> bool:
-        return self.suspicion >= tuning.CHECKED_SUSPICION
 
     def radii(self) -> Floats:
         """Per actuator: the standard deviation of its entries, in p.u. per MW or Mvar."""
@@ -43,14 +42,17 @@ def first_belief(model: Model) -> Belief:
     """Any entry may be far off. The fleet may be off as a whole, and an inverter's P and Q together."""
     rows, count = model.row[model.measurements.is_voltage], len(model.inverter_names)
     usual = float(np.abs(model.matrix).mean(axis=1)[rows].mean())
-    variance = (tuning.PRIOR_SPREAD * usual) ** 2 or 1e-30
-    pairing = np.array([[1.0, tuning.P_Q_CORRELATION], [tuning.P_Q_CORRELATION, 1.0]])
+    # Entries differ more among one-phase inverters, and on a large feeder with its many branches.
+    least, most = tuning.PRIOR_SPREAD
+    balanced = min(least * math.sqrt(max(count / tuning.SMALL_FLEET, 1.0)), most)
+    spread = float(np.where(spans_all_phases(model), balanced, most).mean())
+    variance = (spread * usual) ** 2 or 1e-30
     among_inverters = (1 - tuning.FLEET_CORRELATION) * np.eye(count) + tuning.FLEET_CORRELATION
-    return Belief(np.kron(variance * pairing, among_inverters).astype(float, copy=False), variance)
+    return Belief(np.kron(variance * _PAIRING, among_inverters).astype(float, copy=False), variance)
 
 
 def updated(
-    old: Belief, model: Model, move: Floats, change: Floats, fed_back: Floats
+    old: Belief, model: Model, move: Floats, change: Floats, fed_back: Floats, *, has_probed: bool
 ) -> tuple[Belief, Model]:
     """`move` is per measurement, and NaN for one that is to learn nothing. `change` is per actuator.
 
@@ -64,58 +66,59 @@ def updated(
     direction = old.covariance.dot(change)
     doubt_sq = max(float(change.dot(direction)), 0.0)
     # A feeder is not quite linear, and its devices are not read at quite the same time.
-    expected_sq = doubt_sq + old.noise_pu**2 + tuning.ERROR_SHARE**2 * predicted_sq
-    surprise = error_sq / expected_sq
-    pace = (
-        tuning.NOISE_PER_LOOK * (min(surprise, tuning.LARGEST_SURPRISE) - 1) * old.noise_pu**2 / expected_sq
-    )
-    noise_pu = max(old.noise_pu * (1 + pace), tuning.SMALLEST_MARGIN_PU)
-    binds = is_known & (fed_back > 0)
+    noise_sq = old.errors.noise_pu**2
+    expected_sq = doubt_sq + noise_sq + tuning.ERROR_SHARE**2 * predicted_sq
+    errors, binds = old.errors.with_error(error_sq, expected_sq), is_known & (fed_back > 0)
+    # When the controller makes up for a change of load, it looks as if the inverters had no effect.
     opposition_sq = -float((error * predicted * fed_back**2)[binds].sum())
-    if opposition_sq > tuning.ANSWERED_NOISES * old.noise_pu**2 * np.count_nonzero(binds):
-        # The controller has made up for a change of load. It looks as if the inverters had no effect.
-        return old._replace(noise_pu=noise_pu), model
-    changed_sq = tuning.CHANGED_SHARE**2 * (predicted_sq + old.prior_variance * float(change.dot(change)))
-    suspicion = max(old.suspicion + _evidence(surprise, changed_sq / expected_sq), 0.0)
-    # Small moves are mostly the controller's answer to noise, which would bias the model. And a model that is
-    # being checked must stay as it is, or it would hide the change by mending only what was tried.
-    if predicted_sq + doubt_sq < (tuning.INFORMATIVE_NOISES * old.noise_pu) ** 2 or old.is_in_doubt:
-        return old._replace(noise_pu=noise_pu, suspicion=suspicion), model
+    answers_load = opposition_sq > tuning.ANSWERED_NOISES * noise_sq * np.count_nonzero(binds)
+    if errors.calls_for_a_check or not answers_load:
+        changed_sq = tuning.CHANGED_SHARE**2 * (predicted_sq + old.prior_variance * float(change.dot(change)))
+        errors = errors.with_evidence(error_sq, expected_sq, changed_sq)
+    belief = old._replace(errors=errors)
+    if errors.calls_for_a_check:
+        # A model that went on learning would hide the change, by mending only what was tried.
+        return belief, model
+    # Other small moves than probes are mostly the controller's answer to noise, and would bias the model.
+    is_informative = has_probed or predicted_sq + doubt_sq > tuning.INFORMATIVE_NOISES**2 * noise_sq
+    if is_informative and not answers_load:
+        # A load that switches leaves a large error, so a look counts for less the more it surprises.
+        step = direction / max(expected_sq, error_sq / tuning.USUAL_SURPRISE)
+        belief, model = _narrowed(belief, step, direction), _corrected(model, error, step)
+    belief = _widened(belief, np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]]))
+    return belief, model if belief.covariance is old.covariance else model._replace(
+        uncertainty=belief.radii()
+    )
 
-    # A load that switches leaves a large error, so a look counts for less the more it surprises.
-    step = direction / (expected_sq * max(surprise / tuning.USUAL_SURPRISE, 1.0))
+
+def _corrected(model: Model, error: Floats, step: Floats) -> Model:
     matrix: Floats = np.bincount(model.row, error, len(model.matrix))[:, None] * step
     matrix += model.matrix
+    pull_together(matrix, model)
     keep_physical(matrix, model.labels)
     keep_wired(matrix, model.labels)
+    return model._replace(matrix=matrix)
 
-    pattern = _pattern(old, model, move)
-    shared, apart = (math.sqrt((1 + sign * tuning.P_Q_CORRELATION) / 2) * pattern for sign in (1, -1))
-    widened = np.concatenate((shared, shared)), np.concatenate((apart, -apart))
-    covariance = np.column_stack((step, *widened)).dot(np.array((-direction, *widened)))
+
+def _narrowed(old: Belief, step: Floats, direction: Floats) -> Belief:
+    covariance = np.outer(step, -direction)
     covariance += old.covariance
-    prior_variance = old.prior_variance + float(pattern.dot(pattern)) / len(pattern)
-    diagonal = covariance.ravel()[:: len(change) + 1]
-    diagonal += tuning.FORGETTING_PER_LOOK * np.maximum(prior_variance - diagonal, 0.0)
-    belief = Belief(covariance, prior_variance, old.updates + 1, noise_pu, suspicion)
-    return belief, model._replace(matrix=matrix, uncertainty=belief.radii())
+    diagonal = covariance.ravel()[:: len(step) + 1]
+    diagonal += tuning.FORGETTING_PER_LOOK * np.maximum(old.prior_variance - diagonal, 0.0)
+    return old._replace(covariance=covariance, updates=old.updates + 1)
 
 
-def _evidence(surprise: float, more_if_changed: float) -> float:
-    """The log of how much likelier this look is on a changed feeder. One look alone proves little."""
-    ratio = surprise * more_if_changed / (1 + more_if_changed) - math.log1p(more_if_changed)
-    return min(max(tuning.EVIDENCE_WEIGHT * ratio, -1.0), 1.0) - tuning.SUSPICION_FADING
-
-
-def _pattern(old: Belief, model: Model, move: Floats) -> Floats:
-    """Per inverter: a direction in which the rows are likely to be wrong.
+def _widened(old: Belief, own_pu: Floats) -> Belief:
+    """Widen the uncertainty along the pattern in which the inverters' own voltages have just moved.
 
     A feeder is reciprocal, so inverters whose voltages move together also have like effects on any voltage.
-    Widening the uncertainty along the pattern of a move lets neighbours learn from each other's moves.
+    This lets neighbours learn from each other's moves.
     """
-    own_pu = np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]])
-    pattern_pu = own_pu - own_pu.mean()
-    size_sq = pattern_pu.dot(pattern_pu) / len(pattern_pu) + (2 * old.noise_pu) ** 2
-    weight = tuning.SHAPE_WEIGHT / (old.updates + tuning.SHAPE_FADES_AFTER) ** tuning.SHAPE_FADING
-    pattern: Floats = pattern_pu * math.sqrt(weight * old.prior_variance / size_sq)
-    return pattern
+    size_sq = float(own_pu.dot(own_pu)) / len(own_pu)
+    if old.patterns >= tuning.PATTERNS or size_sq < (tuning.PATTERN_IN_NOISES * old.errors.noise_pu) ** 2:
+        return old
+    weight = tuning.PATTERN_WEIGHT / tuning.PATTERNS * old.prior_variance / size_sq
+    pattern = math.sqrt(weight) * (own_pu - own_pu.mean())
+    covariance = np.kron(_PAIRING, np.outer(pattern, pattern)) + old.covariance
+    prior_variance = old.prior_variance + float(pattern.dot(pattern)) / len(pattern)
+    return old._replace(covariance=covariance, prior_variance=prior_variance, patterns=old.patterns + 1)

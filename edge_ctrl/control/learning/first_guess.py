@@ -21,6 +21,14 @@ def with_guesses(model: Model, actuators: Actuators) -> Model:
     return model._replace(matrix=np.where(model.is_blank, guess, model.matrix), is_blank=None)
 
 
+def partly_forgotten(model: Model, actuators: Actuators) -> Model:
+    """After a switching event, near and far may have changed places, so the old model can be worse than none."""
+    is_voltage = np.array([label.is_voltage for label in model.labels])[:, None]
+    guess = _voltage_guess(model._replace(is_blank=np.zeros(model.matrix.shape, dtype=bool)), actuators)
+    matrix = guess + tuning.KEPT_AFTER_A_CHANGE * (model.matrix - guess)
+    return model._replace(matrix=np.where(is_voltage, matrix, model.matrix))
+
+
 def _voltage_guess(model: Model, actuators: Actuators) -> Floats:
     """Every inverter moves every voltage alike, and its own by more. Given entries set the size, if any."""
     is_voltage = np.array([label.is_voltage for label in model.labels])

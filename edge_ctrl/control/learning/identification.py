@@ -8,6 +8,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, Mask
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import Belief, first_belief, updated
+from edge_ctrl.control.learning.first_guess import partly_forgotten
 from edge_ctrl.control.model import Model
 
 
@@ -62,10 +63,18 @@ def identify(
         gain = np.where(model.gain > 1.01, model.gain**tuning.KEPT_PER_LOOK, 1.0)
         model = model._replace(gain=gain)
     move = np.where(frozen | model.measurements.is_current, np.nan, smoothed.values - smoothed.values_at_look)
-    belief, model = updated(old.belief or first_belief(model), model, move, smoothed.change, fed_back)
+    belief, model = updated(
+        old.belief or first_belief(model),
+        model,
+        move,
+        smoothed.change,
+        fed_back,
+        has_probed=now.probe is not None,
+    )
     probe_looks, alarm_looks = max(old.probe_looks - (now.probe is not None), 0), max(old.alarm_looks - 1, 0)
-    if belief.suspicion >= tuning.CHANGED_SUSPICION:
-        belief = first_belief(model)._replace(noise_pu=belief.noise_pu)
+    if belief.errors.suspicion >= tuning.CHANGED_SUSPICION:
+        model = partly_forgotten(model, now.actuators)
+        belief = first_belief(model)._replace(errors=belief.errors._replace(suspicion=0.0))
         model = model._replace(uncertainty=belief.radii())
         probe_looks, alarm_looks = tuning.PROBE_LOOKS, tuning.CHANGED_ALARM_LOOKS
     actuators = now.actuators

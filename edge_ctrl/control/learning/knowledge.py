@@ -38,7 +38,6 @@ def resumed(control: ControlConfig, first: Model, knowledge: Knowledge) -> tuple
     if model.is_blank is not None:
         return model, Identification()
     columns = actuator_places(names, sensitivity.inverter_names)
-    belief = Belief(
-        knowledge.covariance[np.ix_(columns, columns)], knowledge.prior_variance, knowledge.updates
-    )
+    covariance, updates = knowledge.covariance[np.ix_(columns, columns)], knowledge.updates
+    belief = Belief(covariance, knowledge.prior_variance, updates, patterns=updates)
     return model._replace(uncertainty=belief.radii()), Identification(belief, knowledge.probe_looks)

@@ -10,13 +10,7 @@ from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.gain import Correlation, rescaled
 from edge_ctrl.control.learning.identification import Identification, Smoothed, identify, nothing_smoothed
-from edge_ctrl.control.learning.limit_share import (
-    Lately,
-    LimitShares,
-    learn_shares,
-    nothing_lately,
-    whole_shares,
-)
+from edge_ctrl.control.learning.limit_share import LimitShares, learn_shares, whole_shares
 from edge_ctrl.control.learning.look import Look
 from edge_ctrl.control.learning.oscillation import Damping, damp
 from edge_ctrl.control.learning.probing import Probing, next_probe
@@ -56,7 +50,8 @@ class Learned(NamedTuple):
     """How far its output has moved since the last look."""
     own_change: Floats
     """The part of that change which the controller caused."""
-    lately: Lately
+    highest: Floats
+    """Its highest output since the last look."""
     smoothed: Smoothed
 
 
@@ -66,9 +61,7 @@ def nothing_learned(model: Model, bounds: Bounds, clock_s: float) -> Learned:
     damping, doubts, shares = Damping(fit, zeros, zeros), no_doubts(len(zeros)), whole_shares(len(still))
     findings = Findings(model, bounds.linearise(model), fit, damping, breaches, zeros, doubts, shares)
     smoothed = nothing_smoothed(len(zeros), len(still))
-    return Learned(
-        findings, clock_s, zeros + np.nan, still + np.nan, still, still, nothing_lately(still), smoothed
-    )
+    return Learned(findings, clock_s, zeros + np.nan, still + np.nan, still, still, still, smoothed)
 
 
 def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, solution: Solution) -> Learned:
@@ -87,11 +80,11 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
-    lately = old.lately.extended(given.estimates.response)
+    highest = np.maximum(old.highest, given.estimates.response.output)
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)
     if not now.has_passed(lag_s, old.looked_at_s):
-        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, lately, smoothed)
+        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, highest, smoothed)
 
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
     moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
@@ -100,9 +93,9 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     findings = _judge(now, findings, look, given, solution)
     findings = _improve(now, findings, look, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":
-        shares = learn_shares(now, findings.shares, given, old.looked_at_s, lately)
+        shares = learn_shares(now, findings.shares, given, old.looked_at_s, highest)
         probing = next_probe(
-            now, findings.probing, given, solution, findings.votes, findings.identification, ~shares.is_open()
+            now, findings.probing, given, solution, findings.votes, findings.identification, shares.stage == 0
         )
         findings = findings._replace(shares=shares, probing=probing)
     still = 0.0 * change
@@ -113,7 +106,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         measured.output,
         still,
         still,
-        nothing_lately(given.estimates.response.output),
+        given.estimates.response.output,
         smoothed.restarted(),
     )
 

@@ -41,7 +41,7 @@ def next_probe(
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe = None
-    if learning.belief and (learning.probe_looks or learning.belief.is_in_doubt):
+    if learning.belief and (learning.probe_looks or learning.belief.errors.calls_for_a_check):
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
         probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
@@ -82,7 +82,7 @@ def _for_the_model(
         & ((signs < 0.5) | (output - step < actuators.lower))
         & (output + step < actuators.upper)
     )
-    is_unknown = (belief.doubt() > tuning.PROBE_ABOVE_DOUBT) | belief.is_in_doubt
+    is_unknown = (belief.doubt() > tuning.PROBE_ABOVE_DOUBT) | belief.errors.calls_for_a_check
     step *= np.where(rises, 1.0, -1.0) * (may_move & produces & is_unknown)
     # Lowering a P costs its energy, and so does taking away a Q that holds the band.
     cost_kw = np.maximum(step * (pull - actuators.is_p), 0.0)
@@ -91,7 +91,11 @@ def _for_the_model(
     if not any_of(moves := step != 0):
         return None
     # The QP allows for the effect that the model expects. What it may get wrong must fit into the room.
-    spread = belief.prior_variance * step if belief.is_in_doubt else belief.covariance.dot(step)
+    spread = belief.prior_variance * step if belief.errors.calls_for_a_check else belief.covariance.dot(step)
     risk_pu = math.sqrt(max(step.dot(spread), 1e-18))
-    pinned = given.start + step * min(tuning.PROBE_RISK_SHARE * room_pu / risk_pu, 1.0)
+    allowed_pu = max(
+        tuning.PROBE_RISK_SHARE * room_pu,
+        tuning.CHECK_IN_NOISES * belief.errors.noise_pu * belief.errors.calls_for_a_check,
+    )
+    pinned = given.start + step * min(allowed_pu / risk_pu, 1.0)
     return np.where(moves & ~actuators.is_p, pinned, -np.inf), np.where(moves, pinned, np.inf)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Codes, Mask, any_of
+from edge_ctrl.control.arrays import Codes, Floats, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.looks import Findings
 from edge_ctrl.control.optimisation.objective import Situation, Solution
@@ -28,8 +28,13 @@ def explain(
         mean_values=None if window is None else window.mean,
         model_known=findings.identification.known,
         suspects=findings.doubts.suspects,
-        limit_share=None if now.limit_share is None else findings.shares.confirmed[actuators.p],
+        limit_share=None if now.limit_share is None else _notable(now.limit_share[actuators.p]),
     )
+
+
+def _notable(share: Floats) -> Floats | None:
+    is_notable = share < tuning.NOTABLE_LIMIT_SHARE
+    return np.where(is_notable, share, 1.0) if any_of(is_notable) else None
 
 
 def _alarms(

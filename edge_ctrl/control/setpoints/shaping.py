@@ -26,8 +26,8 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
             now.setpoint_for(output + actuators.headroom), old.setpoint - pace, old.setpoint + pace
         )
         wanted = np.where(is_waiting, waiting, wanted)
-    if now.is_held is not None:
-        wanted = np.where(now.is_held & at_rest, old.setpoint, wanted)
+    if now.held_kw is not None:
+        wanted = np.where(at_rest & ~np.isnan(now.held_kw), now.held_kw, wanted)
 
     lower, upper, p_kw = actuators.lower, actuators.upper, output[actuators.p]
     if actuators.ramp_per_s is not None:
@@ -45,8 +45,8 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     # or else that rise would pass for returning sun.
     target, is_below_cap = now.delivered(setpoint), solution.target < now.delivered(actuators.upper)
     is_idle = is_waiting & (target >= output) & (given.is_free | is_below_cap)
-    if now.is_held is not None:
-        is_idle &= ~now.is_held
+    if now.held_kw is not None:
+        is_idle &= np.isnan(now.held_kw)
     if not roles.steers_all:
         is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
     asked = _capped(actuators, setpoint, roles.fallen_back)
@@ -56,7 +56,8 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
 def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask]:
     """When each actuator was last needed, and whether that is long enough ago to release it."""
     actuators, old = now.actuators, given.commands
-    needed_at_s = np.where(at_rest, old.needed_at_s, now.clock_s)
+    is_unneeded = at_rest if now.held_kw is None else at_rest & np.isnan(now.held_kw)
+    needed_at_s = np.where(is_unneeded, old.needed_at_s, now.clock_s)
     wait_s = tuning.RELEASE_AFTER_LAGS * now.lag_s * given.estimates.slowdown
     is_done = given.released | (needed_at_s < now.clock_s - wait_s)
     if any_of(is_lifted := is_done & actuators.is_p & ~given.released):

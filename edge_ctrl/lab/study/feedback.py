@@ -59,7 +59,9 @@ class Feedback:
         if self._control.sharing == "fair":
             self._ledger, _ = account(self._ledger, self._control, snapshot, decision)
         plant.p_limit_kw[:], plant.q_set_kvar[:] = decision.p_limit_kw, decision.q_kvar
-        return [str(alarm.name).lower() for alarm in decision.alarms]
+        alarms = [str(alarm.name).lower() for alarm in decision.alarms]
+        alarms += sorted({each.doubt.value for each in decision.suspects})
+        return alarms if decision.limit_share is None else [*alarms, "partial_limit"]
 
 
 def _fleet(scenario: Scenario) -> Fleet:

@@ -1,0 +1,34 @@
+"""A feeder is nearly reciprocal: one inverter moves another's voltage as far as the other moves its own.
+
+The sun soon shows whose voltage answers most. This turns that into whose power matters most, with no probe.
+"""
+
+import numpy as np
+
+from edge_ctrl.control import tuning
+from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.model import Model
+from edge_ctrl.tables.measurement import Phase
+
+
+def spans_all_phases(model: Model) -> Mask:
+    """Per inverter. Between one-phase inverters, reciprocity fails, since their phases are turned apart."""
+    measurements, count = model.measurements, len(model.inverter_names)
+    has_one_row = np.array([measurements.rows[at].phase is Phase.ALL for at in measurements.first[:count]])
+    spans: Mask = has_one_row | (np.bincount(measurements.device)[:count] == 3)
+    return spans
+
+
+def pull_together(matrix: Floats, model: Model) -> None:
+    """Move each pair of mirrored entries a little towards their mean. An inverter's phases move together."""
+    measurements, count, spans = model.measurements, len(model.inverter_names), spans_all_phases(model)
+    # An inverter measures only voltages, and the inverters come first.
+    device = measurements.device[measurements.device < count]
+    rows = model.row[: len(device)]
+    own = matrix[rows]
+    if len(rows) > count:
+        own = np.add.reduceat(own, measurements.first[:count]) / np.bincount(device)[:, None]
+    own = own.reshape(count, 2, count)
+    shift = own.transpose(2, 1, 0) - own
+    shift *= tuning.RECIPROCITY_PER_LOOK * np.outer(spans, spans)[:, None]
+    matrix[rows] += shift.reshape(count, -1)[device]
