@@ -1,6 +1,6 @@
 """The array types of the controller. An array is never changed after it has been handed to someone else."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,3 +29,9 @@ def places(names: Sequence[Hashable], among: Sequence[Hashable]) -> Indices:
     """Where each name stands among the others, or -1 if it is not there."""
     place = {name: index for index, name in enumerate(among)}
     return np.array([place.get(name, -1) for name in names], dtype=np.intp)
+
+
+def by_blocks(function: Callable[[Floats], Floats], matrix: Floats) -> Floats:
+    """Apply a function of rows to a few at a time, so that a large site's matrix is never copied whole."""
+    starts = range(0, len(matrix), 64)
+    return np.concatenate([function(matrix[start : start + 64]) for start in starts])

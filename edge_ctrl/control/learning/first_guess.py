@@ -22,7 +22,7 @@ def with_guesses(model: Model, actuators: Actuators) -> Model:
 
 
 def partly_forgotten(model: Model, actuators: Actuators) -> Model:
-    """After a switching event, near and far may have changed places, so the old model can be worse than none."""
+    """After a switch, near and far may have changed places, so the old model can be worse than none."""
     is_voltage = np.array([label.is_voltage for label in model.labels])[:, None]
     guess = _voltage_guess(model._replace(is_blank=np.zeros(model.matrix.shape, dtype=bool)), actuators)
     matrix = guess + tuning.KEPT_AFTER_A_CHANGE * (model.matrix - guess)

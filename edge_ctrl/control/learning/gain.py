@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
+from edge_ctrl.control.arrays import Floats, Mask, any_of, by_blocks, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.validation.bad_data import Readings
@@ -34,8 +34,8 @@ class Correlation(NamedTuple):
 def fleet_rise_pu(model: Model, actuators: Actuators) -> float:
     """How far the model says that all the P, or all the Q, can move the most sensitive voltage."""
     ratings = actuators.rating[:, None] * np.column_stack((actuators.is_p, ~actuators.is_p))
-    rises_pu = np.abs(model.matrix).dot(ratings)[model.row[model.measurements.is_voltage]]
-    return float(rises_pu.max())
+    rises_pu = by_blocks(lambda rows: np.abs(rows).dot(ratings), model.matrix)
+    return float(rises_pu[model.row[model.measurements.is_voltage]].max())
 
 
 def with_cautious_gain(model: Model, actuators: Actuators) -> Model:

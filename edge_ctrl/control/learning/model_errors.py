@@ -27,7 +27,7 @@ class Errors(NamedTuple):
         error_pu, surprise, suspicion = math.sqrt(error_sq), error_sq / expected_sq, self.suspicion
         if min(error_pu / self.largest_pu, math.sqrt(surprise)) > tuning.JUMP_RATIO and self._knows_noise:
             suspicion = max(suspicion, tuning.JUMP_SUSPICION)
-        # The noise is learned quickly at first, and not at all during a check, where it would hide the change.
+        # The noise is learned quickly at first, and not during a check, where it would hide the change.
         pace = 0.0 if self.calls_for_a_check else max(tuning.NOISE_PER_LOOK, 1 / (self.looks + 5))
         pace *= (min(surprise, tuning.LARGEST_SURPRISE) - 1) * self.noise_pu**2 / expected_sq
         noise_pu = max(self.noise_pu * (1 + pace), tuning.SMALLEST_MARGIN_PU)
@@ -35,7 +35,7 @@ class Errors(NamedTuple):
         return Errors(self.looks + 1, noise_pu, largest_pu, suspicion)
 
     def with_evidence(self, error_sq: float, expected_sq: float, changed_sq: float) -> "Errors":
-        """Add the log of how much likelier this error is if a change has added `changed_sq` to what is expected."""
+        """Add the log of how much likelier this error is on a changed feeder, which adds `changed_sq`."""
         more = changed_sq / expected_sq
         evidence = error_sq / expected_sq * more / (1 + more) - math.log1p(more)
         # One look alone proves little, since a load may have switched in it.

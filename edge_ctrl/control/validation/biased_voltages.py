@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask, by_blocks
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
@@ -50,11 +50,12 @@ def _gaps_pu(now: Cycle, at: int, above_pu: Floats, output: Floats) -> tuple[flo
     if not np.fmax.reduce(above_pu) > tuning.BIAS_PU:
         return 0.0, 0.0
     others = np.flatnonzero(~np.isnan(above_pu))
-    apart = model.gain[at] * (model.matrix[model.row[at]] - model.matrix[model.row[others]])
-    distance_pu = np.abs(apart).dot(actuators.rating)
+    own, rows = model.matrix[model.row[at]], model.row[others]
+    distance_pu = by_blocks(lambda block: np.abs(own - block).dot(actuators.rating), model.matrix)[rows]
     is_near = distance_pu <= tuning.NEAR_RATIO * distance_pu.min()
+    apart = model.gain[at] * (own - model.matrix[rows[is_near]])
     # Our own side's production raises this voltage, and load on the other's side lowers that one.
-    explained_pu = np.maximum(apart[is_near].dot(output), 0.0)
-    explained_pu -= np.minimum(apart[is_near], 0.0).dot(tuning.LOAD_SHARE * actuators.rating * actuators.is_p)
+    explained_pu = np.maximum(apart.dot(output), 0.0)
+    explained_pu -= np.minimum(apart, 0.0).dot(tuning.LOAD_SHARE * actuators.rating * actuators.is_p)
     gap_pu = float(above_pu[others[is_near]].min())
     return gap_pu, gap_pu - float(explained_pu.min())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of
+from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, by_blocks
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 
@@ -83,8 +83,8 @@ def _finite(numbers: Floats) -> Floats:
 
 def _nearest_inverters(model: Model) -> Indices:
     """For each device, the other inverter that is electrically nearest."""
-    rows = np.abs(model.matrix[model.row[model.measurements.first]])
-    closeness = rows.reshape(len(rows), 2, -1).sum(axis=1)
+    closeness = by_blocks(lambda rows: np.abs(rows).reshape(len(rows), 2, -1).sum(axis=1), model.matrix)
+    closeness = closeness[model.row[model.measurements.first]]
     closeness /= np.sqrt(np.maximum(closeness.diagonal(), 1e-30))
     np.fill_diagonal(closeness, -1.0)
     return np.asarray(closeness.argmax(axis=1))

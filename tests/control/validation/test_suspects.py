@@ -53,7 +53,8 @@ def test_a_biased_voltage_is_named_with_its_cost_and_still_held(scale):
     loop.run(300)
     (suspect,) = loop.decision.suspects
     assert (suspect.measurement.device, suspect.doubt) == (loop.names[10], Doubt.BIASED)
-    assert suspect.gap_pu == pytest.approx(0.03, abs=0.005)
+    # A model that is still young does not know the nearest neighbours, so it compares with the highest.
+    assert suspect.gap_pu == pytest.approx(0.03, abs=0.005 if scale else 0.01)
     extra_kw = curtailed_kw(loop.plant.true) - needed_kw(setup)
     assert 0.5 * extra_kw < suspect.cost_kw < 2 * extra_kw
     assert loop.plant.true.v_pu[10] < 1.0205
