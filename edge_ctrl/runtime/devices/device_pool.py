@@ -179,7 +179,8 @@ class DevicePool:
         asked = []
         for index, (p, q) in enumerate(zip(p_limits.tolist(), q_values.tolist(), strict=True)):
             poller, gate = self._inverters[index]
-            if holding is not None and holding[index] and gate.is_inherited:
+            # An inverter that is away gets no offer, which would only hide an earlier run's setpoint.
+            if holding is not None and gate.is_inherited and (holding[index] or not poller.status.online):
                 continue
             gate.p.deadband.is_urgent = self._is_over_limit
             is_just_back = poller.online_since_s > just_back_s
