@@ -21,6 +21,7 @@ class Measurements:
         self.device = np.array([place[row.device] for row in rows], dtype=np.intp)
         self.is_voltage = np.array([row.is_voltage for row in rows], dtype=bool)
         self.is_power = np.array([row.quantity is Quantity.POWER_KW for row in rows], dtype=bool)
+        self.is_total = self.is_power & np.array([row.phase is Phase.ALL for row in rows], dtype=bool)
         self.is_current = np.array([row.quantity is Quantity.CURRENT_A for row in rows], dtype=bool)
         # Per device: the index of its first measurement.
         self.first = np.flatnonzero(np.diff(self.device, prepend=-1))

@@ -23,10 +23,9 @@ def with_guesses(model: Model, actuators: Actuators) -> Model:
 
 def partly_forgotten(model: Model, actuators: Actuators) -> Model:
     """After a switch, near and far may have changed places, so the old model can be worse than none."""
-    is_voltage = np.array([label.is_voltage for label in model.labels])[:, None]
-    guess = _voltage_guess(model._replace(is_blank=np.zeros(model.matrix.shape, dtype=bool)), actuators)
-    matrix = guess + tuning.KEPT_AFTER_A_CHANGE * (model.matrix - guess)
-    return model._replace(matrix=np.where(is_voltage, matrix, model.matrix))
+    whole = model._replace(is_blank=np.zeros(model.matrix.shape, dtype=bool))
+    guess = _flow_guess(model, actuators) + _voltage_guess(whole, actuators)
+    return model._replace(matrix=guess + tuning.KEPT_AFTER_A_CHANGE * (model.matrix - guess))
 
 
 def _voltage_guess(model: Model, actuators: Actuators) -> Floats:

@@ -10,6 +10,7 @@ from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import Belief, first_belief, updated
 from edge_ctrl.control.learning.first_guess import partly_forgotten
 from edge_ctrl.control.model import Model
+from edge_ctrl.control.optimisation.objective import Situation
 
 
 class Smoothed(NamedTuple):
@@ -44,6 +45,8 @@ class Identification(NamedTuple):
     """For how many more looks the alarm says that the feeder has changed."""
     known: Floats | None = None
     """Per inverter: the share of the first uncertainty that has gone."""
+    was_retried: bool = False
+    """The model has been opened again because of the bound that is broken now."""
 
 
 def nothing_smoothed(measurements: int, actuators: int) -> Smoothed:
@@ -72,15 +75,39 @@ def identify(
         has_probed=now.probe is not None,
     )
     probe_looks, alarm_looks = max(old.probe_looks - (now.probe is not None), 0), max(old.alarm_looks - 1, 0)
-    if belief.errors.suspicion >= tuning.CHANGED_SUSPICION:
-        model = partly_forgotten(model, now.actuators)
-        belief = first_belief(model)._replace(errors=belief.errors._replace(suspicion=0.0))
-        model = model._replace(uncertainty=belief.radii())
-        probe_looks, alarm_looks = tuning.PROBE_LOOKS, tuning.CHANGED_ALARM_LOOKS
     actuators = now.actuators
     # An actuator that cannot be commanded need not be known.
     counts = (
         actuators.controllable | actuators.is_p & ~actuators.controllable[actuators.q][actuators.inverter]
     )
     known = 1 - (belief.doubt() * counts).reshape(2, -1).max(axis=0)
-    return Identification(belief, probe_looks, alarm_looks, known), model
+    new = Identification(belief, probe_looks, alarm_looks, known, old.was_retried)
+    if belief.errors.suspicion < tuning.CHANGED_SUSPICION:
+        return new, model
+    return _reopened(now, new._replace(alarm_looks=tuning.CHANGED_ALARM_LOOKS), belief, model)
+
+
+def retried(
+    now: Cycle, old: Identification, model: Model, given: Situation, *, is_failing: bool
+) -> tuple[Identification, Model]:
+    """If a bound stays broken while an inverter runs free, its entries may be wrong, and are tried again.
+
+    Nothing else would correct them, since an inverter that seems useless is never moved.
+    """
+    if not is_failing or old.belief is None:
+        return old._replace(was_retried=False), model
+    response, actuators = given.estimates.response, now.actuators
+    is_spare = (
+        given.roles.steered & response.uncurtailed & (response.output > actuators.lower + actuators.headroom)
+    )
+    if old.was_retried or not is_spare.any():
+        return old, model
+    return _reopened(now, old._replace(was_retried=True), old.belief, model)
+
+
+def _reopened(now: Cycle, old: Identification, belief: Belief, model: Model) -> tuple[Identification, Model]:
+    model = partly_forgotten(model, now.actuators)
+    belief = first_belief(model)._replace(errors=belief.errors._replace(suspicion=0.0))
+    return old._replace(belief=belief, probe_looks=tuning.PROBE_LOOKS), model._replace(
+        uncertainty=belief.radii()
+    )

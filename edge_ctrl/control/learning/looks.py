@@ -9,7 +9,13 @@ from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.gain import Correlation, rescaled
-from edge_ctrl.control.learning.identification import Identification, Smoothed, identify, nothing_smoothed
+from edge_ctrl.control.learning.identification import (
+    Identification,
+    Smoothed,
+    identify,
+    nothing_smoothed,
+    retried,
+)
 from edge_ctrl.control.learning.limit_share import LimitShares, learn_shares, whole_shares
 from edge_ctrl.control.learning.look import Look
 from edge_ctrl.control.learning.oscillation import Damping, damp
@@ -68,7 +74,9 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     """`measured` has the doubted values too, and nothing that shadow mode has imagined."""
     findings, values, smoothed = old.findings, measured.values, old.smoothed
     if now.jacobian is not findings.jacobian:
-        findings = findings._replace(model=now.model, jacobian=now.jacobian)
+        # Orders that come and go are no oscillation, so a change of the bounds starts that count afresh.
+        damping = findings.damping._replace(swings=0.0 * findings.damping.swings)
+        findings = findings._replace(model=now.model, jacobian=now.jacobian, damping=damping)
     if now.snapshot.ignored is not None:
         values = np.where(now.snapshot.ignored, np.nan, values)
     if (unmoved := findings.doubts.unmoved.bridged(values)) is not findings.doubts.unmoved:
@@ -91,7 +99,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
     look = Look(values, move_pu, modelled_pu, own_pu, now.model.gain * moves_pu[1], per_unit, change, lag_s)
     findings = _judge(now, findings, look, given, solution)
-    findings = _improve(now, findings, look, smoothed, solution.bound_at_s > old.looked_at_s)
+    findings = _improve(now, findings, look, given, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":
         shares = learn_shares(now, findings.shares, given, old.looked_at_s, highest)
         probing = next_probe(
@@ -118,18 +126,24 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
     # A probe goes back and forth on purpose.
     damping = damp(old.damping, look.move_pu, look.own_pu, old.model.gain, binds & (now.probe is None))
     breaches = count_breaches(now, old.breaches, estimates.prediction.judged_pu(bounds), estimates.slowdown)
-    if any_of(old.model.measurements.is_power):
+    # The move of an output that is only guessed is no evidence against a meter.
+    if any_of(old.model.measurements.is_power) and not look.change[~estimates.response.is_measured].any():
         votes = count_votes(now, votes, look)
     doubts = reconsider(now, old.doubts, look, given, solution)
     return old._replace(damping=damping, breaches=breaches, votes=votes, doubts=doubts)
 
 
-def _improve(now: Cycle, old: Findings, look: Look, smoothed: Smoothed, has_bound: Mask) -> Findings:
+def _improve(
+    now: Cycle, old: Findings, look: Look, given: Situation, smoothed: Smoothed, has_bound: Mask
+) -> Findings:
     """Correct the size of each row, and each entry of a model that learns."""
     fit, identification = old.fit.extended(look.move_pu, look.modelled_pu), old.identification
     model = rescaled(old.model, fit)
     if now.control.learn:
         fed_back = look.per_unit * now.bounds.by_measurement(has_bound & (not now.snapshot.in_shadow))
+        identification, model = retried(
+            now, identification, model, given, is_failing=bool(old.breaches.alarms)
+        )
         identification, model = identify(now, identification, model, smoothed, _unfit_to_learn(old), fed_back)
         model = model if model.matrix is old.model.matrix else with_reach(model, now.actuators)
     jacobian = old.jacobian if model is old.model else now.bounds.linearise(model)

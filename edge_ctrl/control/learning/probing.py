@@ -62,7 +62,8 @@ def _for_meters(
     if not any_of(is_limited) or votes[is_limited].max() >= tuning.DECIDING_VOTES:
         return None
     step = tuning.PROBE_SHARE[0] * actuators.rating
-    moves = may_move & actuators.is_p & (output - step > actuators.lower)
+    is_at_ease = np.abs(given.estimates.response.in_flight) < step / 4
+    moves = may_move & actuators.is_p & is_at_ease & (output - step > actuators.lower)
     return (np.full(len(moves), -np.inf), np.where(moves, output - step, np.inf)) if any_of(moves) else None
 
 

@@ -57,7 +57,8 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     """A measurement `is_pressed` while it is well into its margin, or beyond."""
     snapshot, measurements = now.snapshot, now.model.measurements
     is_voltage, move_pu = measurements.is_voltage, look.per_unit * (look.values - old.start)
-    is_exact, is_pressed = move_pu == 0, is_pressed & is_voltage
+    # One phase's flow may well stand still, if nothing is connected to it.
+    is_exact, is_pressed = (move_pu == 0) & (is_voltage | measurements.is_total), is_pressed & is_voltage
     if not any_of(is_exact | is_pressed | old.is_stuck):
         return all_moving(look.values)
     expected_pu = old.expected_pu + look.expected_pu
