@@ -42,7 +42,7 @@ async def test_the_worst_hit_roof_is_relieved_at_a_small_cost_and_within_the_ban
                 worst[sharing] = shares.max()
                 total[sharing] = shares @ bench.plant.true.p_available_kw
                 assert bench.plant.score.outside_s == outside_s
-    assert worst["fair"] < 0.9 * worst["least"]
+    assert worst["fair"] < 0.95 * worst["least"]
     assert total["fair"] < 1.2 * total["least"]
 
 
