@@ -40,7 +40,8 @@ async def test_a_feeder_in_band_costs_one_read_a_cycle_and_no_write(tmp_path):
         await asyncio.sleep(5.5)
         reads = bench["pv01"].counts.reads
         await asyncio.sleep(200)
-        assert bench["pv01"].counts.reads - reads == 200
+        # Once a lease it is also asked whether someone else limits it.
+        assert bench["pv01"].counts.reads - reads == 200 + 200 // LEASE_S
     assert writes(bench) == 0
 
 
