@@ -79,7 +79,7 @@ def _current_limits(
 
 
 def _limit(on: Constraint, most: float, scale: float, reason: Reason) -> Constraint:
-    margin = tuning.LIMIT_MARGIN_SHARE * most + tuning.LIMIT_MARGIN_PU * scale if most < math.inf else 0.0
+    margin = max(tuning.LIMIT_MARGIN_SHARE * most, tuning.LIMIT_MARGIN_PU * scale) if most < math.inf else 0.0
     if reason is Reason.ORDER and 0 < most < math.inf:
         margin = tuning.ORDER_MARGIN_SHARE * most
     return on._replace(upper=most, margin=margin, scale=scale, priority=1, reason=reason)

@@ -9,7 +9,7 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.arrays import Floats, Indices, Mask, places
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
+from edge_ctrl.tables.measurement import Measurement, Phase
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 KW_PER_MW = 1e3
@@ -93,14 +93,11 @@ def initial_model(
 
 def keep_physical(matrix: Floats, labels: Sequence[Measurement], is_whole: Sequence[bool] = ()) -> None:
     """Remove from the matrix what no feeder does. `is_whole` marks more rows that cover all phases."""
-    covers_all = np.array([label.phase is Phase.ALL for label in labels])
-    # Over all phases together, power raises a voltage and the export. A negative entry in such a row is
+    covers_all = np.array([label.is_voltage and label.phase is Phase.ALL for label in labels])
+    # Over all phases together, power raises a voltage. A negative entry in such a row is
     # therefore an error, and acting on it would push the wrong way.
     covers_all[: len(is_whole)] |= np.array(is_whole, dtype=bool)
     np.maximum(matrix, 0.0, out=matrix, where=covers_all[:, None])
-    # Q changes the summed power only through the losses, which are no means to hold a limit.
-    is_total = [label[1:] == (Quantity.POWER_KW, Phase.ALL) for label in labels]
-    matrix[is_total, matrix.shape[1] // 2 :] = 0.0
 
 
 def actuator_places(inverter_names: Sequence[str], old_names: Sequence[str]) -> Indices:

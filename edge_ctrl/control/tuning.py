@@ -59,8 +59,8 @@ SUN_FADING_PER_LAG = 0.012  # How fast a cloud's edge is forgotten.
 CLEAR_SKY_FADING_PER_LAG = 0.003  # How fast the power of the clear sky is forgotten.
 
 # Limits at a meter, and orders
-LIMIT_MARGIN_SHARE = 0.003  # How far inside a limit to aim, as a share of the limit.
-LIMIT_MARGIN_PU = 0.0001  # A thousandth of the fleet is added to that, which serves a limit of zero.
+LIMIT_MARGIN_SHARE = 0.002  # How far inside a limit to aim, as a share of the limit.
+LIMIT_MARGIN_PU = 0.0001  # It is at least a thousandth of the fleet, which serves a limit of zero.
 ORDER_MARGIN_SHARE = 0.02  # An order may be met up to 4 % below, so this aims at the middle.
 LIMIT_BOOST_SHARE = 0.015  # After a look has found a limit broken, the margin is this much wider.
 LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a voltage's.
@@ -106,6 +106,7 @@ P_Q_CORRELATION = 0.8  # How far an inverter's errors in P and in Q go together.
 FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
 RECIPROCITY_PER_LOOK = 0.1  # How far mirrored entries are pulled towards each other in each update.
 KEPT_AFTER_A_CHANGE = 0.5  # After a change, this share of the model is kept, and the rest is guessed afresh.
+LEAST_FLOW_SHARE = 0.3  # At least this much of each inverter's power is taken to pass each meter.
 FIRST_NOISE_PU = 0.0005  # The noise of a move, at a start.
 NOISE_PER_LOOK = 0.03  # How fast that figure follows the errors.
 LARGEST_SURPRISE = 4.0  # No look counts for more than this in it.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 
@@ -17,14 +18,17 @@ def keep_wired(matrix: Floats, labels: Sequence[Measurement]) -> None:
     )
     phases: dict[str, list[Measurement]] = defaultdict(list)
     for label in place:
-        if label.quantity is Quantity.POWER_KW and label.phase is not Phase.ALL:
-            phases[label.device].append(label)
+        if label.quantity is Quantity.POWER_KW:
+            phases[label.device] += [] if label.phase is Phase.ALL else [label]
     for meter, powers in phases.items():
         p_rows = [place[each] for each in powers]
         q_rows = [place[each._replace(quantity=Quantity.REACTIVE_POWER_KVAR)] for each in powers]
-        whole = matrix[place[Measurement(meter, Quantity.POWER_KW)], :count]
-        np.minimum(whole, 1.0, out=whole)
+        total = matrix[place[Measurement(meter, Quantity.POWER_KW)]]
+        # Q changes the summed power only through the losses, which are too small to learn.
+        whole, total[count:] = total[:count], 0.0
+        # An inverter that seemed to have no effect would never be tried again, even with the limit broken.
+        np.clip(whole, tuning.LEAST_FLOW_SHARE, 1.0, out=whole)
         shares = np.maximum(matrix[p_rows, :count] + matrix[q_rows, count:], 1e-9)
-        shares *= whole / shares.sum(axis=0)
+        shares *= whole / np.maximum(shares.sum(axis=0), 1e-9)
         matrix[p_rows + q_rows] = 0.0
         matrix[p_rows, :count] = matrix[q_rows, count:] = shares
