@@ -7,6 +7,8 @@ set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
 suite=${2:-bookworm}
+# The commit of the release that is upgraded from.
+earlier_release=7ff367f
 work=$(realpath -m "${1:?Name a folder to work in.}")/$suite
 mkdir -p "$work"
 cd "$work"
@@ -32,14 +34,20 @@ UNIT
     mv disk.new disk.img
 fi
 
-rm -rf payload payload.img
 python_version=$(readlink root/usr/bin/python3)
-"$here/../../../deploy/bundle.sh" --arch x86_64 --python-version "${python_version#python}" --out payload
+target=(--arch x86_64 --python-version "${python_version#python}")
+rm -rf payload payload.img earlier
+mkdir earlier
+git -C "$here/../../.." archive "$earlier_release" | tar -C earlier -x
+earlier/deploy/bundle.sh "${target[@]}" --out payload/earlier
+"$here/../../../deploy/bundle.sh" "${target[@]}" --iec104 --out payload/bundle
 cp "$here"/*.py payload
 mkfs.ext4 -q -d payload payload.img 256M
 
 # The adapter's driver is held back, so that the guest can plug it in after the service has started.
-qemu-system-x86_64 -cpu Nehalem -m 1536 -display none -nic none -no-reboot -snapshot \
+# With -icount, the guest's clock counts a nanosecond for each instruction. However slow or busy the host is, the
+# guest then sees a gateway's speed, and the units are tried with their own timeouts.
+qemu-system-x86_64 -icount shift=0 -cpu Nehalem -m 1536 -display none -nic none -no-reboot -snapshot \
     -serial stdio -serial null -serial file:journal.log \
     -kernel root/vmlinuz -initrd root/initrd.img \
     -append "root=/dev/vda rw quiet panic=-1 mitigations=off modprobe.blacklist=ftdi_sio systemd.wants=trial.service" \
