@@ -89,6 +89,13 @@ def step_rows(report: Report, share: float, peer_python: Path) -> None:
             if theirs_s:
                 peer = f"{1e3 * theirs_s[0]:.3f} ms", report.judged(ours_s / theirs_s[0], 1, "{:.2f}")
             report.row(weather, f"{1e3 * ours_s:.3f} ms", *peer)
+    report.table("A control step at 250 inverters", "Feeder", "Given", "Learning from nothing", "Ratio")
+    for weather in ("curtailed", "clouds"):
+        case = Case(250, 1.0, weather)
+        rounds = [[step_s(case, steps, learns=learns) for learns in (False, True)] for _ in range(3)]
+        given_s, learning_s = (statistics.median(times_s) for times_s in zip(*rounds, strict=True))
+        ratio = report.judged(learning_s / given_s, 2, "{:.2f}")
+        report.row(weather, f"{1e3 * given_s:.2f} ms", f"{1e3 * learning_s:.2f} ms", ratio)
 
 
 def start_rows(report: Report, share: float) -> None:

@@ -97,7 +97,7 @@ def keep_physical(matrix: Floats, labels: Sequence[Measurement], is_whole: Seque
     # Over all phases together, power raises a voltage. A negative entry in such a row is
     # therefore an error, and acting on it would push the wrong way.
     covers_all[: len(is_whole)] |= np.array(is_whole, dtype=bool)
-    np.maximum(matrix, 0.0, out=matrix, where=covers_all[:, None])
+    np.maximum(matrix, np.where(covers_all, 0.0, -np.inf)[:, None], out=matrix)
 
 
 def actuator_places(inverter_names: Sequence[str], old_names: Sequence[str]) -> Indices:

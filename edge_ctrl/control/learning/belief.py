@@ -17,6 +17,7 @@ from edge_ctrl.control.learning.reciprocity import pull_together, spans_all_phas
 from edge_ctrl.control.model import KW_PER_MW, Model, keep_physical
 
 _PAIRING = np.array([[1.0, tuning.P_Q_CORRELATION], [tuning.P_Q_CORRELATION, 1.0]])
+_PAIRING_ROOT = np.linalg.cholesky(_PAIRING)
 
 
 class Belief(NamedTuple):
@@ -119,6 +120,8 @@ def _widened(old: Belief, own_pu: Floats) -> Belief:
         return old
     weight = tuning.PATTERN_WEIGHT / tuning.PATTERNS * old.prior_variance / size_sq
     pattern = math.sqrt(weight) * (own_pu - own_pu.mean())
-    covariance = np.kron(_PAIRING, np.outer(pattern, pattern)) + old.covariance
+    both = np.kron(_PAIRING_ROOT, pattern[:, None])
+    covariance = both.dot(both.T)
+    covariance += old.covariance
     prior_variance = old.prior_variance + float(pattern.dot(pattern)) / len(pattern)
     return old._replace(covariance=covariance, prior_variance=prior_variance, patterns=old.patterns + 1)

@@ -22,13 +22,16 @@ def spans_all_phases(model: Model) -> Mask:
 def pull_together(matrix: Floats, model: Model) -> None:
     """Move each pair of mirrored entries a little towards their mean. An inverter's phases move together."""
     measurements, count, spans = model.measurements, len(model.inverter_names), spans_all_phases(model)
-    # An inverter measures only voltages, and the inverters come first.
+    if not spans.any():
+        return
+    # In a model that learns, each measurement has its own row. The inverters' come first, and are voltages.
     device = measurements.device[measurements.device < count]
-    rows = model.row[: len(device)]
-    own = matrix[rows]
-    if len(rows) > count:
-        own = np.add.reduceat(own, measurements.first[:count]) / np.bincount(device)[:, None]
-    own = own.reshape(count, 2, count)
-    shift = own.transpose(2, 1, 0) - own
-    shift *= tuning.RECIPROCITY_PER_LOOK * np.outer(spans, spans)[:, None]
-    matrix[rows] += shift.reshape(count, -1)[device]
+    has_phases = len(device) > count
+    for columns in (slice(count), slice(count, None)):
+        block = own = matrix[: len(device), columns]
+        if has_phases:
+            own = np.add.reduceat(block, measurements.first[:count]) / np.bincount(device)[:, None]
+        shift = own.T - own
+        shift *= tuning.RECIPROCITY_PER_LOOK
+        shift[~spans] = shift[:, ~spans] = 0.0
+        block += shift[device] if has_phases else shift
