@@ -44,7 +44,8 @@ def identify_from_state(site: Site, site_path: Path) -> Identified:
     found = replace(whole, matrix=whole.matrix[kept], rows=tuple(whole.rows[at] for at in kept))
     voltages = found.of_voltages().matrix
     size = np.linalg.norm(voltages, axis=0)
-    radius = size if found.uncertainty is None else found.uncertainty
+    # The learner keeps the deviation of one entry, whereas a file gives the distance of a whole column.
+    radius = size if found.uncertainty is None else found.uncertainty * np.sqrt(len(voltages))
     warnings = []
     if (vague := radius > LARGEST_UNCERTAINTY_SHARE * size).any():
         warnings.append(
@@ -54,4 +55,4 @@ def identify_from_state(site: Site, site_path: Path) -> Identified:
         warnings.append(f"The stored model lacks {first_few(absent)}.")
     basis = f"{knowledge.updates:,} updates of the model that was stored at {saved_at:%Y-%m-%d %H:%M} UTC"
     share = uncertainty_share(voltages, radius, np.ones(len(radius), dtype=bool))
-    return Identified(found, basis, share, tuple(warnings))
+    return Identified(replace(found, uncertainty=radius), basis, share, tuple(warnings))

@@ -47,9 +47,10 @@ async def test_a_street_is_learned_exported_and_resumed_after_a_kill(tmp_path):
             await asyncio.sleep(700)
             true = bench.sensitivity().of_voltages()
             await running.kill()
-        assert json.loads(export(site).stdout)["uncertainty_pct"] > 0
+        stated = json.loads(export(site).stdout)["uncertainty_pct"] / 100
         found = read_sensitivity(tmp_path / "learned.csv", true.inverter_names, ["head"]).of_voltages()
-        assert relative_error(found.matrix[[found.rows.index(row) for row in true.rows]], true.matrix) < 0.5
+        error = relative_error(found.matrix[[found.rows.index(row) for row in true.rows]], true.matrix)
+        assert error < min(0.5, 2 * stated)
 
         before = stored(tmp_path)
         assert has_resumed(await run_for(site, 30))
@@ -70,6 +71,19 @@ async def test_a_new_sensitivity_file_replaces_the_stored_model_but_a_new_invert
         running = await run_for(write_site(bench, tmp_path, sensitivity=newer, control=control), 5)
         assert not has_resumed(running)
         assert any("the sensitivity file has changed" in event.text for event in running.events)
+
+
+@in_virtual_time
+async def test_a_model_that_is_exported_early_says_how_little_is_known(tmp_path):
+    async with make_bench(plant=street_plant(v_peak_pu=1.07)) as bench:
+        bench.step_s = 1
+        await run_for(site := write_site(bench, tmp_path, control=NO_FILE), 40)
+        true = bench.sensitivity().of_voltages()
+    assert "little more than a guess" in json.loads(export(site).stdout)["warnings"][0]
+    whole = read_sensitivity(tmp_path / "learned.csv", true.inverter_names, ["head"])
+    found = whole.of_voltages()
+    error = found.matrix[[found.rows.index(row) for row in true.rows]] - true.matrix
+    assert np.linalg.norm(error) < np.linalg.norm(whole.uncertainty)
 
 
 def with_array(name, change):
