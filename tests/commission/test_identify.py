@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -165,6 +166,13 @@ def test_a_site_is_matched_to_its_scenario_by_name(identify, shared_dir):
     _, whole = identify(UNICORN_NAMES, "--grid", scenario)
     _, part = identify(["PV09", "pv02"], "--grid", scenario)
     assert (part.matrix == whole.matrix[np.ix_([8, 1], [8, 1, 33, 26])]).all()
+
+
+def test_a_site_that_learns_is_told_that_naming_the_file_ends_that(identify):
+    scenario = Path(__file__).parents[2] / "examples/village-400v/scenario.toml"
+    result, _ = identify(["main_1", "school"], "--grid", scenario)
+    assert "stops learning, unless you also set learn = true" in result.stdout
+    assert result.stdout.endswith('sensitivity = "found.csv"\n')
 
 
 def test_the_centre_is_that_of_the_smallest_ball_not_the_mean():

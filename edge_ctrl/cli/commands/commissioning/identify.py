@@ -150,6 +150,8 @@ def _report(found: "Identified", site: "Site", site_path: Path, out: Path, *, as
         f"Its norm is {norm:.4g} p.u. per MW and Mvar, and its uncertainty {uncertainty_pct:.0f} %.",
         *(f"Warning: {warning}" for warning in found.warnings),
     ]
+    if site.learns and site.control.learn is None and site.control.objective == "band":
+        lines.append("Once the site names this file it stops learning, unless you also set learn = true.")
     if site.control.sensitivity is None or site.control.sensitivity.resolve() != out.resolve():
         lines += [
             f"Put this under [control] in {site_path}, and run `edge-ctrl tune`:",
