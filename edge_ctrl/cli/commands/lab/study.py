@@ -61,7 +61,7 @@ def command(
 
     Runs each [compare.NAME] table of SCENARIO: the service's own standard, ridge and lasso updates, or
     the baselines none, ieee1547 and optimum. Prints the voltages, the loading and the energy curtailed.
-    It touches no device. The optimum, and feeders other than MATPOWER text, need the lab extra.
+    It touches no device. The optimum, OpenDSS, .mat and large unbalanced feeders need the lab extra.
     """
     from edge_ctrl.lab.scenario.loading import load_scenario
     from edge_ctrl.lab.study import terminal
