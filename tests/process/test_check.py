@@ -10,7 +10,7 @@ import pytest
 from edge_ctrl.commission.check.site_warnings import warnings_about
 from edge_ctrl.problems import InputError
 from edge_ctrl.runtime.loaded_site import load_relay_files, load_site_files
-from tests.support.programs import edge_ctrl
+from tests.support.programs import edge_ctrl, in_process
 
 SENSITIVITY = "voltage,a.p,a.q,b.p,b.q\na,1,2,0,0\nb,0,0,2,4\n"
 SITE = """
@@ -56,6 +56,13 @@ def test_check_gives_the_norm_and_leaves_nothing_behind(site_with, tmp_path):
     result = edge_ctrl("check", site_with(), "--json")
     assert json.loads(result.stdout)["sensitivity_norm"] == pytest.approx(5.0)
     assert not (tmp_path / "state").exists()
+
+
+@pytest.mark.parametrize(("key", "is_named"), [("", True), ("connection_point = false", False)])
+def test_check_names_the_meter_that_would_hold_an_export_order(site_with, key, is_named):
+    meter = f'[[meter]]\nname = "end"\nurl = "tcp://127.0.0.1:1"\nv_nominal_v = 230\n{key}\n[watchdog]'
+    result = in_process("check", site_with(("[watchdog]", meter)))
+    assert (result.exit_code, "are held at end" in result.stdout) == (0, is_named)
 
 
 @pytest.mark.parametrize("command", ["check", "run"])

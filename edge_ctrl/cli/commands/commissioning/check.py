@@ -60,6 +60,8 @@ def _check_site(path: Path) -> _Findings:
         f"{meter.name}: {key} = {value:g}" for meter in site.meters for key, value in meter.limits.items()
     ]:
         details.append(f"Limits       {', '.join(limits)}. This is not a certified export limiter")
+    if meter := site.export_meter:
+        details.append(f"Orders       to limit the export are held at {meter.name}, as the connection point")
     return site, details, {"sensitivity_norm": norm}, list(warnings_about(loaded))
 
 
