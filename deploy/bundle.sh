@@ -10,7 +10,7 @@ Builds edge-ctrl, downloads the wheels that it needs, and prints the archive's p
 
   --arch ARCH            The gateway's `uname -m`: aarch64 or x86_64. Default: this machine's.
   --python-version X.Y   The gateway's Python. Default: 3.11, as on Debian 12.
-  --lab                  Include the lab extra (scipy and matplotlib).
+  --lab                  Include the lab extra (scipy, matplotlib and OpenDSS).
   --iec104               Include the iec104 extra, for the IEC 60870-5-104 server.
   --out DIR              Where the archive goes. Default: dist.
 
