@@ -150,6 +150,13 @@ def test_a_relays_file_is_checked_on_request(site_with):
     assert (found["inverters"], found["revert_after_s"], len(found["warnings"])) == (2, 5, 1)
 
 
+def test_a_relays_file_is_not_taken_for_a_site_in_silence(site_with):
+    assert "check --relay" in in_process("check", site_with(AS_RELAY)).stdout
+    with_band = site_with(AS_RELAY, ("period_s = 1.0", "v_max_pu = 1.05"))
+    result = in_process("check", with_band)
+    assert (result.exit_code, "check --relay" in result.stdout) == (0, False)
+
+
 def test_a_relays_map_and_password_are_reported_together(site_with):
     file = site_with(
         AS_RELAY,

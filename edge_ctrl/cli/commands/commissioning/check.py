@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from edge_ctrl.cli.output import ANY_PATH, json_option, print_json
-from edge_ctrl.problems import printable
+from edge_ctrl.problems import InputError, printable
 
 if TYPE_CHECKING:
     from edge_ctrl.config.site import Site
@@ -62,7 +62,22 @@ def _check_site(path: Path) -> _Findings:
         details.append(f"Limits       {', '.join(limits)}. This is not a certified export limiter")
     if meter := site.export_meter:
         details.append(f"Orders       to limit the export are held at {meter.name}, as the connection point")
-    return site, details, {"sensitivity_norm": norm}, list(warnings_about(loaded))
+    warnings = [*warnings_about(loaded), *(_if_meant_for_a_relay(path) if site.mqtt else [])]
+    return site, details, {"sensitivity_norm": norm}, warnings
+
+
+def _if_meant_for_a_relay(path: Path) -> list[str]:
+    """A site needs no key that a relay lacks, so a relay's file is a valid site too."""
+    from edge_ctrl.config.relay import load_relay
+
+    try:
+        load_relay(path)
+    except InputError:
+        return []
+    return [
+        "This was checked as a controller's file, with the default band. "
+        "If it is a relay's, use `edge-ctrl check --relay`, and start it with `edge-ctrl relay`."
+    ]
 
 
 def _check_relay(path: Path) -> _Findings:
