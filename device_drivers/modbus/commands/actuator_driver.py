@@ -70,6 +70,11 @@ class ActuatorDriver:
             polling_renews_lease=self._profile.polling_renews_lease and control_point.timer is not None,
         )
 
+    def begin_anew(self) -> None:
+        """For a first command, or a run's last. Settings that the device has dropped are tried at once."""
+        self.forget()
+        self._rewrite_at_s = -math.inf
+
     def forget(self) -> None:
         self._terms = None
 

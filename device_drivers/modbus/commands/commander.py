@@ -190,7 +190,7 @@ class Commander:
             await actuator.release()
             return held
         if before is None:
-            actuator.forget()
+            actuator.begin_anew()
         if actuator.needs_look(duration_s, afterwards, asyncio.get_running_loop().time()) and held is None:
             held = await self._look()
         await actuator.apply(value, duration_s, afterwards, held, before)
