@@ -165,6 +165,7 @@ class Controller:
             jacobian=jacobian,
             ringing_slowdown=learned.damping.slowdown,
             limit_boost_pu=learned.breaches.boost_pu,
+            probe_room_pu=learned.probing.room_pu,
             probe=learned.probing.probe,
             limit_share=learned.shares.in_use,
             held_kw=learned.shares.held_kw,

@@ -25,6 +25,8 @@ class Cycle(NamedTuple):
     """By what factor the loop has been slowed because it rang."""
     limit_boost_pu: Floats
     """Per bound: what is added to the margin of a limit that was lately broken."""
+    probe_room_pu: float
+    """What is added to the band's margin, to make room for probes."""
     probe: Range | None
     """The range that a probe asks each actuator to keep."""
     limit_share: Floats | None

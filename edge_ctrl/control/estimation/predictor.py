@@ -86,6 +86,8 @@ def predict(
         margin = margin._replace(total_pu=np.where(now.bounds.is_mean, window.margin_pu, margin.total_pu))
     if now.bounds.has_limits:
         margin = margin._replace(total_pu=margin.total_pu + now.limit_boost_pu * now.bounds.is_limit)
+    if now.probe_room_pu:
+        margin = margin._replace(total_pu=margin.total_pu + now.probe_room_pu * now.bounds.learns_margin)
     noise_pu = tuning.NOISE_IN_MARGINS * margin.steady_pu
     # The filter may be slow to believe an excess, but it must not go on seeing room that has gone.
     excess = np.fmax(excess, np.minimum(measured - noise_pu, -margin.total_pu))

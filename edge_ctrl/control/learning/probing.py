@@ -15,6 +15,7 @@ from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import Belief
 from edge_ctrl.control.learning.identification import Identification
+from edge_ctrl.control.learning.reciprocity import spans_all_phases
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
@@ -24,6 +25,8 @@ class Probing(NamedTuple):
     wait_looks: int = 0
     """How long until the meters' direction may be tried again."""
     pause_looks: int = 1
+    room_pu: float = 0.0
+    """What is added to the band's margin, to make room for probes."""
 
 
 def next_probe(
@@ -45,7 +48,9 @@ def next_probe(
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
         probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
-    return Probing(probe, max(old.wait_looks - 1, 0), old.pause_looks)
+    # The guess is poor for one-phase inverters, so for them it pays to make room for larger probes.
+    room_pu = 0.0 if probe is None else tuning.PROBE_ROOM_PU * float(1 - spans_all_phases(now.model).mean())
+    return Probing(probe, max(old.wait_looks - 1, 0), old.pause_looks, room_pu)
 
 
 def _for_meters(
@@ -87,7 +92,7 @@ def _for_the_model(
     step *= np.where(rises, 1.0, -1.0) * (may_move & produces & is_unknown)
     # Lowering a P costs its energy, and so does taking away a Q that holds the band.
     cost_kw = np.maximum(step * (pull - actuators.is_p), 0.0)
-    affordable = tuning.PROBE_COST_SHARE * output[actuators.p].sum() / max(cost_kw.sum(), 1e-9)
+    affordable = (tuning.PROBE_COST_SHARE * output[actuators.p].sum() + tuning.XC * (given.estimates.response.rest - output)[actuators.p].sum()) / max(cost_kw.sum(), 1e-9)
     step *= lots < np.where(cost_kw > 0, min(affordable, 0.5), 0.5)
     if not any_of(moves := step != 0):
         return None

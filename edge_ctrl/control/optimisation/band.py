@@ -143,7 +143,7 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     is_broken = given.estimates.prediction.judged_pu(now.bounds) > 0
     if any_of(is_broken if old.effort is not Effort.NONE else is_broken & now.bounds.is_limit):
         # While a bound is broken, no power is given back in return for a move that is only promised.
-        np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull > 0))
+        np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))
     return np.minimum(lower, upper), upper
 
 

@@ -36,7 +36,10 @@ def find_biases(
     for at in {*old, *([hardest] if multipliers[hardest] else [])}:
         others_pu = np.where(measurements.device == measurements.device[at], np.nan, v_pu)
         gap_pu, unexplained_pu = _gaps_pu(now, at, v_pu[at] - others_pu, response.output)
-        looks = old.get(at, Bias()).looks + (1 if unexplained_pu > tuning.BIAS_PU else -1)
+        looks = old.get(at, Bias()).looks
+        # A switch can give a device new neighbours, so it must first be seen to stand above all the others.
+        stands_out = looks >= tuning.BIAS_LOOKS or v_pu[at] - np.fmax.reduce(others_pu) > tuning.BIAS_PU / 2
+        looks += 1 if stands_out and unexplained_pu > tuning.BIAS_PU else -1
         if looks > 0:
             room_pu = max(now.control.v_max_pu - float(np.fmax.reduce(others_pu)), 0.0)
             cost_kw = min(multipliers[at] * min(gap_pu, room_pu), curtailed_kw)
