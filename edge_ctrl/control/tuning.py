@@ -111,6 +111,7 @@ FIRST_NOISE_PU = 0.0005  # The noise of a move, at a start.
 NOISE_PER_LOOK = 0.03  # How fast that figure follows the errors.
 LARGEST_SURPRISE = 4.0  # No look counts for more than this in it.
 ANSWERED_NOISES = 0.5  # A look is skipped if a voltage that is fed back opposes its prediction by this much.
+ANSWERED_NOISES_IN_A_PROBE = 4.0  # The same for a look with a probe, whose moves are mostly no answer.
 ERROR_SHARE = 0.05  # This share of a predicted move counts as noise too.
 INFORMATIVE_NOISES = 1.5  # A move that is smaller than this many noises teaches nothing.
 USUAL_SURPRISE = 2.0  # Beyond this, a look counts for less.
@@ -130,9 +131,9 @@ PROBE_SHARE = (0.04, 0.5)  # The largest move, as a share of the rating.
 PROBE_WITHIN_PU = 0.04  # They are made only while some bound is this near.
 PROBE_RISK_SHARE = 0.5  # Their uncertain effect may take this share of the room to it.
 CHECK_IN_NOISES = 4.0  # A check needs more than the noise, so it may risk this many times that.
-XC = 0
 PROBE_ROOM_PU = 0.004  # While a fleet of one-phase inverters is probed, the margin is this much wider.
 PROBE_COST_SHARE = 0.002  # They may cost this share of the production, on average.
+PROBE_CURTAILED_SHARE = 0.4  # On a one-phase fleet, this share of what is curtailed anyway is added.
 PROBE_ABOVE_DOUBT = 0.1  # An actuator is left alone once only this share of its uncertainty is left.
 PROBE_LOOKS = 300  # The most looks that are spent on them, after a start from nothing or a change.
 
@@ -155,6 +156,7 @@ LOAD_SHARE = 0.5  # The load beside an inverter is taken to reach this share of 
 
 # Oscillation
 SWING_PU = 0.001  # The smallest move that counts as a swing.
+SWING_AMID_PROBES_PU = 0.004  # The same while probes, which go back and forth on purpose, may be made.
 RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
 KEPT_SWINGS_PER_LOOK = 0.98  # How that count fades.
 KEPT_SWINGS_IN_DOUBT = 0.7  # How it fades while something else than the controller moves the voltage.

@@ -72,7 +72,8 @@ def updated(
     errors, binds = old.errors.with_error(error_sq, expected_sq), is_known & (fed_back > 0)
     # When the controller makes up for a change of load, it looks as if the inverters had no effect.
     opposition_sq = -float((error * predicted * fed_back**2)[binds].sum())
-    answers_load = opposition_sq > tuning.ANSWERED_NOISES * noise_sq * np.count_nonzero(binds)
+    noises = tuning.ANSWERED_NOISES_IN_A_PROBE if has_probed else tuning.ANSWERED_NOISES
+    answers_load = opposition_sq > noises * noise_sq * np.count_nonzero(binds)
     if errors.calls_for_a_check or not answers_load:
         changed_sq = tuning.CHANGED_SHARE**2 * (predicted_sq + old.prior_variance * float(change.dot(change)))
         errors = errors.with_evidence(error_sq, expected_sq, changed_sq)

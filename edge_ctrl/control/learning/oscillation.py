@@ -24,10 +24,12 @@ class Damping(NamedTuple):
     """For how many more looks the alarm stands."""
 
 
-def damp(old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats, binds: Mask) -> Damping:
+def damp(
+    old: Damping, move_pu: Floats, own_move_pu: Floats, gain: Floats, binds: Mask, least_pu: float
+) -> Damping:
     """Only a voltage that `binds` is fed back. The others follow the controller's moves without ringing."""
     fit = old.fit.extended(move_pu, own_move_pu)
-    is_large = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain) > tuning.SWING_PU
+    is_large = np.minimum(np.abs(move_pu), np.abs(own_move_pu) * gain) > least_pu
     turns = is_large & binds & (own_move_pu * old.direction < 0) & (own_move_pu * move_pu > 0)
     swings = np.where(
         fit.is_close(),

@@ -48,8 +48,7 @@ def next_probe(
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
         probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
-    # The guess is poor for one-phase inverters, so for them it pays to make room for larger probes.
-    room_pu = 0.0 if probe is None else tuning.PROBE_ROOM_PU * float(1 - spans_all_phases(now.model).mean())
+    room_pu = 0.0 if probe is None else tuning.PROBE_ROOM_PU * _one_phase_share(now)
     return Probing(probe, max(old.wait_looks - 1, 0), old.pause_looks, room_pu)
 
 
@@ -92,7 +91,10 @@ def _for_the_model(
     step *= np.where(rises, 1.0, -1.0) * (may_move & produces & is_unknown)
     # Lowering a P costs its energy, and so does taking away a Q that holds the band.
     cost_kw = np.maximum(step * (pull - actuators.is_p), 0.0)
-    affordable = (tuning.PROBE_COST_SHARE * output[actuators.p].sum() + tuning.XC * (given.estimates.response.rest - output)[actuators.p].sum()) / max(cost_kw.sum(), 1e-9)
+    curtailed_kw = (given.estimates.response.rest - output)[actuators.p].sum()
+    allowed_kw = tuning.PROBE_COST_SHARE * output[actuators.p].sum()
+    allowed_kw += tuning.PROBE_CURTAILED_SHARE * curtailed_kw * _one_phase_share(now)
+    affordable = allowed_kw / max(cost_kw.sum(), 1e-9)
     step *= lots < np.where(cost_kw > 0, min(affordable, 0.5), 0.5)
     if not any_of(moves := step != 0):
         return None
@@ -105,3 +107,8 @@ def _for_the_model(
     )
     pinned = given.start + step * min(allowed_pu / risk_pu, 1.0)
     return np.where(moves & ~actuators.is_p, pinned, -np.inf), np.where(moves, pinned, np.inf)
+
+
+def _one_phase_share(now: Cycle) -> float:
+    """The guess is poor for one-phase inverters, so for them it pays to spend more on probes."""
+    return float(1 - spans_all_phases(now.model).mean())

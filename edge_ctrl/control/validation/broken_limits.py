@@ -22,11 +22,7 @@ def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) ->
     """`lags` is the time since the last count."""
     is_broken, bounds = excess_pu > tuning.SMALLEST_MARGIN_PU, now.bounds
     if bounds.has_limits:
-        fading_pu = (1 - tuning.BOOST_FADING_PER_LAG) * old.boost_pu
-        full_pu = tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu) + tuning.LIMIT_MARGIN_PU * (
-            bounds.offset_pu == 0
-        )
-        old = old._replace(boost_pu=np.where(bounds.is_limit & (excess_pu > 0), full_pu, fading_pu))
+        old = old._replace(boost_pu=_boost_pu(now, old.boost_pu, excess_pu))
     if not (any_of(is_broken) or old.lags.any()):
         return old
     patience = np.where(bounds.is_limit, tuning.LIMIT_BROKEN_LAGS, tuning.BAND_BROKEN_LAGS)
@@ -41,3 +37,13 @@ def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) ->
         if any_of(lasts & applies):
             alarms |= alarm
     return Breaches(counted, old.boost_pu, alarms)
+
+
+def _boost_pu(now: Cycle, old_pu: Floats, excess_pu: Floats) -> Floats:
+    """A model that is still being probed keeps the same distance, except from an order, which has its own."""
+    bounds = now.bounds
+    is_due = (excess_pu > 0) | (bounds.reason != Reason.ORDER) & (now.probe is not None)
+    full_pu = np.where(
+        bounds.offset_pu, tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu), tuning.LIMIT_MARGIN_PU
+    )
+    return np.where(bounds.is_limit & is_due, full_pu, (1 - tuning.BOOST_FADING_PER_LAG) * old_pu)
