@@ -1,6 +1,6 @@
 """Runs the shipped street, and makes the README's table and plot. It needs the lab extra.
 
-python benchmarks/headline.py [--out docs/images/street.png]
+python benchmarks/headline.py [--out street.png]
 """
 
 import argparse

@@ -71,11 +71,13 @@ def _current_limits(
     if meter.limits.current_max_a is None:
         return
     amps_per_kva = _W_PER_KW / meter.v_nominal_v
+    # The polygon's corners lie on the circle.
+    most_a = meter.limits.current_max_a * math.cos(math.pi / tuning.POLYGON_SIDES)
     for current in currents:
         scale_a = scale_kw * amps_per_kva / len(currents)
         for side in range(tuning.POLYGON_SIDES):
             component = CurrentComponent(current, math.tau * side / tuning.POLYGON_SIDES, amps_per_kva)
-            yield _limit(Constraint(component), meter.limits.current_max_a, scale_a, Reason.CURRENT_LIMIT)
+            yield _limit(Constraint(component), most_a, scale_a, Reason.CURRENT_LIMIT)
 
 
 def _limit(on: Constraint, most: float, scale: float, reason: Reason) -> Constraint:

@@ -36,7 +36,12 @@ def believed(now: Cycle, readings: Readings, doubts: Doubts) -> Readings:
 def reconsider(now: Cycle, old: Doubts, look: Look, given: Situation, solution: Solution) -> Doubts:
     bounds, estimates = now.bounds, given.estimates
     excess_pu = bounds.excess_pu(look.values, now.snapshot.resolution, estimates.response.output)
-    is_pressed = bounds.by_measurement(excess_pu > -estimates.prediction.margin.total_pu / 2)
+    margin_pu = estimates.prediction.margin.total_pu
+    if now.control.average_s:
+        # Under a mean, a reading may rightly be outside the band. It presses only if it is far from its aim.
+        excess_pu = np.where(bounds.is_mean, excess_pu + margin_pu - tuning.TELLING_PU, excess_pu)
+        margin_pu = margin_pu * ~bounds.is_mean
+    is_pressed = bounds.by_measurement(excess_pu > -margin_pu / 2)
     is_outside = is_pressed & bounds.by_measurement(excess_pu > 0) if any_of(is_pressed) else is_pressed
     unmoved = find_unmoved(now, old.unmoved, look, is_outside, is_pressed)
     left_out, is_immovable = unmoved.is_stuck | unmoved.is_immovable, unmoved.is_immovable

@@ -38,6 +38,13 @@ def test_a_stuck_voltage_is_named_and_left_out_until_it_moves(stuck_pu, after_s,
     assert not doubts(loop)
 
 
+def test_a_stuck_voltage_is_named_under_a_mean_too():
+    loop = SiteLoop(line(), average_s=120)
+    loop.spoil = lambda values: values.put(2, 1.052)
+    loop.run(240)
+    assert doubts(loop) == {(loop.names[2], Doubt.STUCK)}
+
+
 def test_a_voltage_that_sticks_inside_the_band_is_named_too():
     loop = SiteLoop(under_clouds(line(v_peak_pu=1.05), 600))
     loop.spoil = lambda values: values.put(5, 1.02)
