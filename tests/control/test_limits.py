@@ -71,6 +71,7 @@ def test_a_limit_that_cannot_be_held_raises_an_alarm():
 def test_a_step_of_load_is_answered_within_a_lag_and_leaves_the_margin_narrow():
     loop = SiteLoop(street(1.09))
     loop.plant.apply(GridEvent(load_scale=3))
+    loop.plant.advance(2)
     before_pu = loop.run(200)[-20:].mean()
     loop.plant.apply(GridEvent(load_scale=0.5))
     v_pu = loop.run(120)

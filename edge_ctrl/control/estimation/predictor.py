@@ -63,7 +63,10 @@ def predict(
     effect_pu = now.jacobian.effect(response.change)
     modelled = old.excess_pu + effect_pu
     steps = find_steps(now, old.steps, measured, effect_pu, old.margin.total_pu)
-    if steps.step_pu is not None and slowdown == 1:
+    if slowdown > 1:
+        # Every report of a slow device looks like a step, and a loop that has rung must not be hurried.
+        steps = LoadSteps(steps.measured_pu, steps.noise_pu)
+    if steps.step_pu is not None:
         modelled += steps.step_pu
     share: Floats | float = correction(now.control)
     if now.bounds.has_limits:

@@ -141,7 +141,9 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     # Raising the limit of a P that follows the sun gives no more power.
     np.minimum(upper, 0.0, out=upper, where=response.uncurtailed)
     is_broken = given.estimates.prediction.judged_pu(now.bounds) > 0
-    if any_of(is_broken if old.effort is not Effort.NONE else is_broken & now.bounds.is_limit):
+    # The band does not count while it is out of reach, nor while its readings are old or the loop has rung.
+    band_counts = old.effort is not Effort.NONE and given.estimates.slowdown == 1
+    if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
         # While a bound is broken, no power is given back in return for a move that is only promised.
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))
     return np.minimum(lower, upper), upper
