@@ -14,6 +14,7 @@ from contextlib import AsyncExitStack, suppress
 import pytest
 
 from edge_ctrl.config.control_room import Iec104Addresses
+from edge_ctrl.runtime.control_room import tcp_server
 from edge_ctrl.runtime.control_room.tcp_server import MOST_CLIENTS
 from tests.control_room.clients import iec104_client, sunspec_models
 from tests.control_room.rig import HOST, connected, limits_kw, modbus_frame, serving, with_control_room
@@ -144,12 +145,18 @@ async def test_only_allowed_clients_are_served_and_keep_the_link_alive(tmp_path,
             await until(lambda: not limits_kw(running), "the end of the default")
 
 
+@pytest.mark.parametrize("is_busy", [False, True], ids=["calm", "busy"])
 @pytest.mark.parametrize("name", GREETINGS)
-async def test_idle_clients_do_not_push_out_the_control_room(tmp_path, port, name):
+async def test_idle_clients_do_not_push_out_the_control_room(tmp_path, port, monkeypatch, name, is_busy):
+    if is_busy:
+        # On a busy machine the pause is over before a dropped client has finished closing.
+        monkeypatch.setattr(tcp_server, "_BETWEEN_ACCEPTS_S", 0)
     async with serving(tmp_path, server(name, port)), AsyncExitStack() as stack:
         control_room = await stack.enter_async_context(connected(port))
         assert await is_answered(name, *control_room)
-        idle = [await stack.enter_async_context(connected(port)) for _ in range(2 * MOST_CLIENTS)]
+        idle = await asyncio.gather(
+            *(stack.enter_async_context(connected(port)) for _ in range(2 * MOST_CLIENTS))
+        )
         await until(
             lambda: sum(reader.at_eof() for reader, _ in idle) > MOST_CLIENTS, "the idle to be dropped"
         )

@@ -120,9 +120,11 @@ class TcpServer:
             text = f"the {self._name} server refused {host}, which is not in allowed_clients"
             self._alarms.note("client_refused", text)
             return
-        if len(self._clients) >= MOST_CLIENTS:
+        # A dropped client takes a moment to close, and dropping it again would free no place.
+        staying = [task for task in self._clients if not (task.cancelling() or task.done())]
+        if len(staying) >= MOST_CLIENTS:
             # Connections that have sent nothing valid go first, so that the control room keeps its place.
-            min(self._clients, key=lambda task: self._clients[task].rank).cancel()
+            min(staying, key=lambda task: self._clients[task].rank).cancel()
         client = Client(connection, self._turn)
         task = asyncio.create_task(self._serve_safely(client))
         self._clients[task] = client
