@@ -11,6 +11,8 @@ from tests.support.bench import in_band, make_bench, make_plant
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time
 
+CURVE_SWITCH = 40266
+
 
 @in_virtual_time
 async def test_noise_costs_few_commands_beyond_the_renewals(tmp_path):
@@ -102,7 +104,15 @@ async def test_a_q_that_is_misread_does_not_cycle_the_curve(tmp_path):
 
 @in_virtual_time
 async def test_a_curve_whose_writes_are_spent_does_not_cost_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "SETTING_WRITES_PER_DAY", 2)
+    write_setting, usual = writer.RegisterWriter.write_setting, writer.SETTING_WRITES_PER_DAY
+
+    async def with_a_small_ration_for_the_curve(self, register, raw):
+        # Taking control writes the limit's revert time too, so that keeps its usual ration.
+        ration = 2 if register.address == CURVE_SWITCH else usual
+        monkeypatch.setattr(writer, "SETTING_WRITES_PER_DAY", ration)
+        await write_setting(self, register, raw)
+
+    monkeypatch.setattr(writer.RegisterWriter, "write_setting", with_a_small_ration_for_the_curve)
     async with slow_bench(3, v_peak_pu=1.14) as bench:
         bench.step_s, inverter = 1.0, bench["pv03"]
         inverter.local_curve_on = True
