@@ -22,10 +22,15 @@ from tests.support.bench import make_bench
 from tests.support.waiting import until
 
 FAILS_TO_RELOAD = """
-import edge_ctrl.control.controller as module
 from edge_ctrl.cli.main import main
+from edge_ctrl.control.controller import Controller
+from edge_ctrl.runtime.control_loop import ControlLoop
 def fail(*_): raise ZeroDivisionError
-module.Controller.adopt = fail
+async def reload(self, loaded, reload=ControlLoop.reload):
+    # The first cycle adopts a state too, so the fault begins only with the reload.
+    Controller.adopt = fail
+    await reload(self, loaded)
+ControlLoop.reload = reload
 main()
 """
 
