@@ -261,7 +261,7 @@ async def test_only_a_report_after_the_release_confirms_it(broker, peer, build):
             {"preset": "tasmota", "topic": "tele/plug"},
             {"tele/plug/SENSOR": {"ENERGY": {"Voltage": [228, 229, 230], "Power": [1, 2, 3]}}},
             (228, 229, 230),
-            None,
+            -0.006,
         ),
     ],
 )
