@@ -41,6 +41,12 @@ def next_probe(
     may_move = (
         given.roles.steered & now.actuators.may_probe & is_settled & ~given.estimates.response.unresponsive
     )
+    # A P that is on its way would be cut by much more than the probe.
+    step = tuning.PROBE_SHARE[0] * now.actuators.rating
+    on_its_way = (
+        np.maximum(np.abs(given.estimates.response.in_flight), given.estimates.response.change) > step / 4
+    )
+    may_move &= ~(on_its_way & now.actuators.is_p)
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe = None
@@ -66,8 +72,7 @@ def _for_meters(
     if not any_of(is_limited) or votes[is_limited].max() >= tuning.DECIDING_VOTES:
         return None
     step = tuning.PROBE_SHARE[0] * actuators.rating
-    is_at_ease = np.abs(given.estimates.response.in_flight) < step / 4
-    moves = may_move & actuators.is_p & is_at_ease & (output - step > actuators.lower)
+    moves = may_move & actuators.is_p & (output - step > actuators.lower)
     return (np.full(len(moves), -np.inf), np.where(moves, output - step, np.inf)) if any_of(moves) else None
 
 

@@ -27,7 +27,8 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
         )
         wanted = np.where(is_waiting, waiting, wanted)
     if now.held_kw is not None:
-        wanted = np.where(at_rest & ~np.isnan(now.held_kw), now.held_kw, wanted)
+        # An output that has passed its held limit was under a cloud, and is not cut back for the trial.
+        wanted = np.where(at_rest & (output < now.held_kw), now.held_kw, wanted)
 
     lower, upper, p_kw = actuators.lower, actuators.upper, output[actuators.p]
     if actuators.ramp_per_s is not None:
