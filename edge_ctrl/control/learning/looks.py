@@ -79,15 +79,15 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         findings = findings._replace(model=now.model, jacobian=now.jacobian, damping=damping)
     if now.snapshot.ignored is not None:
         values = np.where(now.snapshot.ignored, np.nan, values)
-    if (unmoved := findings.doubts.unmoved.bridged(values)) is not findings.doubts.unmoved:
-        findings = findings._replace(doubts=findings.doubts._replace(unmoved=unmoved))
-        if all_of(np.isnan(old.values)):  # The first readings start the first look.
-            old = old._replace(values=values, change=0.0 * old.change, own_change=0.0 * old.change)
     if now.snapshot.in_shadow:
         step, own = np.nan_to_num(measured.output - old.output), old.own_change
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
+    if all_of(np.isnan(old.values)):  # The first readings start the first look.
+        old, own = old._replace(values=values, change=0.0 * old.change), own - old.own_change
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
+    if (unmoved := findings.doubts.unmoved.bridged(now, values, change)) is not findings.doubts.unmoved:
+        findings = findings._replace(doubts=findings.doubts._replace(unmoved=unmoved))
     highest = np.maximum(old.highest, given.estimates.response.output)
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)

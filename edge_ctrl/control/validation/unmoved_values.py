@@ -30,12 +30,20 @@ class Unmoved(NamedTuple):
     is_immovable: Mask
     """It changes and presses on its bound, but does not follow the inverters."""
 
-    def bridged(self, values: Floats) -> "Unmoved":
-        """After a gap or a spike, a measurement starts afresh at once, so that the answer to it counts."""
+    def bridged(self, now: Cycle, values: Floats, change: Floats) -> "Unmoved":
+        """After a gap or a spike, a measurement starts afresh at once, so that the answer to it counts.
+
+        `change` is how far the outputs have moved in this look. Its new value already shows that much.
+        """
         if not any_of(is_unknown := np.isnan(self.start + values)):
             return self
-        start = np.where(is_unknown, values, self.start)
-        return Unmoved(start, self.expected_pu * ~is_unknown, self.witnessed_pu * ~is_unknown, *self[3:])
+        model, shown_pu = now.model, 0.0 * self.expected_pu
+        if any_of(is_unknown & ~np.isnan(values)):
+            shown_pu = (
+                model.measurements.pu_per_unit(now.actuators.fleet_kw) * model.gain * model.effect(change)
+            )
+        start, expected_pu = np.where(is_unknown, (values, -shown_pu), (self.start, self.expected_pu))
+        return Unmoved(start, expected_pu, self.witnessed_pu * ~is_unknown, *self[3:])
 
 
 def all_moving(values: Floats) -> Unmoved:
