@@ -97,4 +97,8 @@ def predict(
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     outlook = np.fmax(excess + margin.total_pu + now.jacobian.effect(response.in_flight), UNKNOWN_PU)
+    if now.control.learn and now.bounds.has_limits:
+        # A learned model may underrate what returning power does, so a limit is approached over about a lag.
+        is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
+        outlook = np.where(is_near, outlook * min(now.lags, 1.0), outlook)
     return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window)

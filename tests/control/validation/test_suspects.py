@@ -32,7 +32,8 @@ def test_a_stuck_voltage_is_named_and_left_out_until_it_moves(stuck_pu, after_s,
     loop.spoil = lambda values: values.put(2, stuck_pu)
     loop.run(240)
     assert doubts(loop) == {(loop.names[2], Doubt.STUCK)}
-    assert loop.run(30, curtailed_kw).mean() < 1.5 * needed_kw(setup)
+    # A site that learns is still probing, with a model that is only minutes old.
+    assert loop.run(30, curtailed_kw).mean() < (1.5 if scale else 2) * needed_kw(setup)
     loop.spoil = None
     loop.run(20)
     assert not doubts(loop)
