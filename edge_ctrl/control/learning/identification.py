@@ -48,6 +48,10 @@ class Identification(NamedTuple):
     was_retried: bool = False
     """The model has been opened again because of the bound that is broken now."""
 
+    @property
+    def wants_probes(self) -> bool:
+        return self.belief is not None and (self.probe_looks > 0 or self.belief.errors.calls_for_a_check)
+
 
 def nothing_smoothed(measurements: int, actuators: int) -> Smoothed:
     unknown, still = np.full(measurements, np.nan), np.zeros(actuators)

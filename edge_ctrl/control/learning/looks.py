@@ -123,9 +123,9 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
     """Whether the loop rings, the bounds are held, and the measurements can be believed."""
     bounds, estimates, votes = now.bounds, given.estimates, old.votes
     binds = bounds.by_measurement(solution.bound_at_s > now.clock_s - tuning.BINDS_FOR_LOOKS * look.lag_s)
-    learning = old.identification
-    may_probe = learning.belief and (learning.probe_looks or learning.belief.errors.calls_for_a_check)
-    least_pu = tuning.SWING_AMID_PROBES_PU if may_probe or now.probe else tuning.SWING_PU
+    least_pu = (
+        tuning.SWING_AMID_PROBES_PU if old.identification.wants_probes or now.probe else tuning.SWING_PU
+    )
     own_pu = look.own_pu if now.probe is None else 0.0 * look.own_pu
     damping = damp(old.damping, look.move_pu, own_pu, old.model.gain, binds, least_pu)
     breaches = count_breaches(now, old.breaches, estimates.prediction.judged_pu(bounds), estimates.slowdown)

@@ -50,7 +50,7 @@ def next_probe(
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe = None
-    if learning.belief and (learning.probe_looks or learning.belief.errors.calls_for_a_check):
+    if learning.belief and learning.wants_probes:
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
         probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
