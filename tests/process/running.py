@@ -3,6 +3,8 @@
 import asyncio
 import ctypes
 import os
+import signal
+from pathlib import Path
 
 from tests.support.bench import is_unrestricted
 from tests.support.programs import EDGE_CTRL, edge_ctrl, started
@@ -50,6 +52,20 @@ def is_handed_back(bench):
 async def kill(process):
     process.kill()
     await process.wait()
+
+
+async def freeze(process):
+    """A signal only asks. Each thread stops in its own time, and may still rename a file before that."""
+    process.send_signal(signal.SIGSTOP)
+
+    def is_stopped():
+        threads = Path(f"/proc/{process.pid}/task").glob("*/status")
+        try:
+            return all("State:\tT" in each.read_text() for each in threads)
+        except OSError:
+            return False
+
+    await until(is_stopped, "every thread to stop")
 
 
 def replace_in(file, old, new):

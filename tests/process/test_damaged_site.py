@@ -14,6 +14,7 @@ from tests.fleets.fleet import running, write_relay
 from tests.process.running import (
     bound_by_file_modes,
     cycles,
+    freeze,
     is_commanded,
     is_handed_back,
     kill,
@@ -202,7 +203,7 @@ async def test_a_copy_of_the_whole_folder_does_not_reach_the_original_service(tm
 async def test_a_deleted_state_folder_raises_an_alarm_and_lets_no_second_controller_in(tmp_path):
     async with make_bench() as bench, run(site := write_site(bench, tmp_path)) as process:
         await under_control(bench)
-        process.send_signal(signal.SIGSTOP)
+        await freeze(process)
         shutil.rmtree(tmp_path / "state")
         assert "already running" in (await operate("run", site, timeout_s=30)).stderr
         process.send_signal(signal.SIGCONT)
@@ -212,7 +213,7 @@ async def test_a_deleted_state_folder_raises_an_alarm_and_lets_no_second_control
         assert '"curve_off":true' in (tmp_path / "state/journal.json").read_text()
 
         assert (await operate("release", site)).returncode == 0
-        shutil.rmtree(tmp_path / "state")
+        delete_state(site)
         await until((tmp_path / "state/released").exists, "the latch to be set again")
         assert is_handed_back(bench)
 
@@ -220,7 +221,7 @@ async def test_a_deleted_state_folder_raises_an_alarm_and_lets_no_second_control
 async def test_a_frozen_service_is_not_reported_as_released_and_obeys_when_it_wakes(tmp_path):
     async with make_bench() as bench, run(site := write_site(bench, tmp_path)) as process:
         await under_control(bench)
-        process.send_signal(signal.SIGSTOP)
+        await freeze(process)
         replace_state(site)
         done = await operate("release", site)
         assert (done.returncode, done.stdout, "pv03" in done.stderr) == (1, "", True)
