@@ -9,7 +9,7 @@ from simulators.devices.faults import Fault, ScheduledFault
 from simulators.network.feeder import Branch, Bus, Feeder
 from simulators.network.loads import Load
 from simulators.plant.setup import GridEvent, Inverter, Meter, PlantSetup
-from tests.campaign.script import Action, Script
+from tests.campaign.script import Action, ScheduledOrder, Script
 from tests.campaign.terms import Terms
 
 FOLDER = Path(__file__).with_name("scripts")
@@ -38,6 +38,7 @@ def load_script(path):
                 ScheduledFault(**each | {"fault": Fault(**each["fault"])}) for each in keys["faults"]
             ),
             "actions": tuple(actions),
+            "orders": _each(ScheduledOrder, keys.get("orders", ())),
         }
     )
 

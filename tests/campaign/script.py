@@ -58,7 +58,12 @@ _OTHER_KINDS = (
 )
 # A meter that has counted backwards is believed again only after a reload, as its alarm says.
 _REVERSING = ("reversed_meter", "misread_p", "misread_q")
-ACTIONS = ("stop", "kill", "kill", "crash", "hang", "freeze", "reload", "reload", "release", "rival", "cut")
+ACTIONS = (
+    *("stop", "kill", "kill", "crash", "hang", "freeze", "restart"),
+    *("reload", "reload", "release", "release_one", "rival", "cut"),
+)
+# The shortest mean that a site with the slowest make may have. A longer one would outlast most runs.
+_AVERAGE_S = 180
 
 
 class Action(NamedTuple):
@@ -70,6 +75,13 @@ class Action(NamedTuple):
     """It strikes in the middle of the next command."""
     terms: Terms
     """The site file afterwards."""
+
+
+class ScheduledOrder(NamedTuple):
+    at_s: float
+    kind: str
+    limit_kw: float
+    for_s: float
 
 
 @dataclass(frozen=True)
@@ -87,6 +99,7 @@ class Script:
     ending: str
     model_scale: float = 1.0
     """A factor on all the sensitivity's voltage rows."""
+    orders: tuple[ScheduledOrder, ...] = ()
 
 
 def draw(seed):
@@ -109,6 +122,7 @@ def draw(seed):
         actions=tuple(_actions(chance, setup, placements, terms, ends_with_reload=mends_meter)),
         ending=chance.choice(("stop", "stop", "kill", "crash")),
         model_scale=chance.choice((*[1.0] * 8, 0.1, 10.0)),
+        orders=tuple(_orders(chance, setup)),
     )
 
 
@@ -227,6 +241,8 @@ def _terms(chance, setup, placements):
             "method": chance.choice(("standard", "ridge", "lasso")),
             "period_s": chance.choice((1, 1, 2)),
             **chance.choice(({}, {}, {}, {"learn": True}, {"sensitivity": None}, {"sensitivity": None})),
+            **chance.choice(({}, {}, {}, {}, {"average_s": _AVERAGE_S})),
+            **chance.choice(({}, {}, {}, {"sharing": "fair"})),
         },
         watchdog=watchdog,
         by_name={each.name: _inverter_keys(chance, each, placements[each.name]) for each in setup.inverters},
@@ -286,6 +302,16 @@ def _actions(chance, setup, placements, terms, *, ends_with_reload):
         yield Action(STORM_S, "reload", 0, False, replace(terms, is_active=True))
 
 
+def _orders(chance, setup):
+    """At most one of each kind. Most end with the faults, and some stay to the end."""
+    production_kw = sum(each.rated_kw for each in setup.inverters)
+    for kind in ("production", "export") if any(each.branch for each in setup.meters) else ("production",):
+        if chance.random() < 0.2:
+            at_s = chance.uniform(5, STORM_S - 20)
+            for_s = chance.choice((3600, chance.uniform(15, STORM_S - at_s), STORM_S - at_s))
+            yield ScheduledOrder(at_s, kind, production_kw * chance.choice((0, 0.2, 0.4, 0.6, 0.8)), for_s)
+
+
 def _edited(chance, terms, other):
     tables = [name for name in ("control", "watchdog", "by_name") if chance.random() < 0.5]
     return replace(terms, is_active=chance.random() < 0.8, **{name: getattr(other, name) for name in tables})
@@ -304,6 +330,7 @@ def describe(script):
         yield f"fault: {start_s:.1f} to {end_s:.1f} s, {name}, {fault.kind} {numbers}"
     for at_s, kind, pause_s, _, terms in script.actions:
         yield f"action: {at_s:.1f} s, {kind}, {terms if kind == 'reload' else f'{pause_s:.0f} s'}"
+    yield from (f"order: {each}" for each in script.orders)
     yield f"ending: {script.ending}"
 
 

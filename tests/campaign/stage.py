@@ -10,18 +10,22 @@ import numpy as np
 
 from edge_ctrl.lab.bench.testbed import Bench
 from edge_ctrl.runtime.dispatch.release import apply_fallback, release
-from edge_ctrl.runtime.state.state_dir import SiteBusyError, StateDir
+from edge_ctrl.runtime.orders.table import Order
+from edge_ctrl.runtime.state.state_dir import SiteBusyError, StateDir, latch_of
 from simulators.plant.simulation import Plant
 from tests.campaign.memory_broker import memory_broker
 from tests.campaign.rules.aftermath import Aftermath
 from tests.campaign.script import STORM_S
 from tests.campaign.witness import Witness
+from tests.runtime.rig import within
 from tests.support.service import RunningService, slow_latch
 from tests.support.virtual_time import run_in_virtual_time, virtual_wall_clock
 
 _HANG_AFTER_S = 5
+_RESTART_S = 1
 _STEP_WITH_NO_CONTROLLER_S = 20
 _LONGEST_WAIT_FOR_A_WRITE_S = 10
+_OPENS_ORDERS_WITHIN_S = 0.1
 
 
 @dataclass
@@ -96,6 +100,7 @@ class _Stage:
         # Off the plant's beat, as a real controller is.
         await asyncio.sleep(0.37)
         await self._start()
+        orders = asyncio.gather(*map(self._give_order, self._script.orders))
         for action in self._script.actions:
             await asyncio.sleep(action.at_s - self._loop.time())
             if action.awaits_write:
@@ -103,6 +108,17 @@ class _Stage:
             self._witness.say(f"action: {action.kind}")
             await getattr(self, f"_{action.kind}")(action)
         await asyncio.sleep(STORM_S - self._loop.time())
+        await orders
+
+    async def _give_order(self, order):
+        """As a control room does, which has to wait while no service answers."""
+        await asyncio.sleep(order.at_s - self._loop.time())
+        until_s = order.at_s + order.for_s
+        await within(STORM_S, lambda: self._witness.steady_s > _OPENS_ORDERS_WITHIN_S)
+        book = self.running.service.orders
+        book.place(Order(source="operator", kind=order.kind, limit_kw=order.limit_kw, until_s=until_s))
+        self._witness.limits.note_order(order.kind, order.limit_kw, until_s)
+        await book.saved()
 
     async def end(self, how):
         """As by SIGTERM, by a power cut, or by a crash after which systemd runs `fallback`."""
@@ -131,12 +147,22 @@ class _Stage:
         for event in record.events:
             self._witness.say(f"log: {event.device or 'site'} {event.text}")
 
-    async def _restart(self, action):
+    async def _end_and_start(self, action):
         await self.end(action.kind)
         await asyncio.sleep(action.pause_s)
         await self._start()
 
-    _stop = _kill = _crash = _restart
+    _stop = _kill = _crash = _end_and_start
+
+    async def _restart(self, _action):
+        """As `edge-ctrl restart`, which leaves the setpoints in force."""
+        with self._witness.transition(is_running=False):
+            self.running.cycling.cancel()
+            await self.running.service.pool.finish_writes()
+            self.running.service.pool.hand_over()
+            await self.running.stop()
+        await asyncio.sleep(_RESTART_S)
+        await self._start()
 
     async def _stall(self, duration_s):
         """Cycles end while the lock and the connections stay."""
@@ -146,12 +172,12 @@ class _Stage:
 
     async def _hang(self, action):
         await self._stall(_HANG_AFTER_S)
-        await self._restart(action._replace(kind="crash"))
+        await self._end_and_start(action._replace(kind="crash"))
 
     async def _freeze(self, action):
         await self._stall(action.pause_s)
         await self._rival(action)
-        await self._restart(action._replace(kind="kill", pause_s=0))
+        await self._end_and_start(action._replace(kind="kill", pause_s=0))
 
     async def _reload(self, action):
         self._write(action.terms)
@@ -159,11 +185,19 @@ class _Stage:
             await self.running.reload()
 
     async def _release(self, action):
-        with self._witness.transition(is_running=True, is_released=True):
+        with self._witness.transition(is_running=True, released=self._bench.devices):
             await release(self._site)
         await asyncio.sleep(action.pause_s)
         with self._witness.transition(is_running=True):
             StateDir(self._folder / "state").set_released(released=False)
+
+    async def _release_one(self, action):
+        name = random.Random(action.at_s).choice(self._bench.inverters).name
+        with self._witness.transition(is_running=True, released=[name]):
+            await release(self._site, only=[name])
+        await asyncio.sleep(action.pause_s)
+        with self._witness.transition(is_running=True):
+            StateDir(self._folder / "state").set_released(latch_of(name), released=False)
 
     async def _cut(self, action):
         with self._witness.transition(is_running=True):

@@ -9,6 +9,7 @@ VENDORS = (*COMMANDED, *READ_ONLY)
 """None of them may get a Q, since no `verify` has measured its sign."""
 _FLOOR_SHARE = {"fronius": 0.1, "kaco": 0.01, "ahoydtu": 0.02, "huawei": 0.01}
 _SHORTEST_LEASE_S = {"huawei": 60}
+_PEAK_ROOM_PU = 0.02
 
 
 def has_timer(placed):
@@ -42,6 +43,15 @@ class Terms:
     @property
     def stale_s(self):
         return self.watchdog["stale_after_s"]
+
+    @property
+    def average_s(self):
+        return self.control.get("average_s", 0)
+
+    def peak_band_pu(self, setup):
+        """What bounds each single reading."""
+        room_pu = _PEAK_ROOM_PU if self.average_s else 0
+        return setup.v_min_pu - room_pu, setup.v_max_pu + room_pu
 
     def lease_on(self, placed):
         return max(self.lease_s, _SHORTEST_LEASE_S.get(placed.kind, 0))

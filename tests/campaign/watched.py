@@ -18,6 +18,8 @@ HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_facto
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _IN_WHOLE_PERCENT = ("kostal", "growatt")
 _SAMPLES_TO_KNOW = 30
+# On a shared link, a request may wait for another device's timeout.
+_LONGEST_COMMAND_S = 3
 _FULL_OUTPUT_SHARE = (0.99, 1.1)
 
 
@@ -135,7 +137,8 @@ class Quantity:
         """A step of its register, and the rounding of its rating."""
         self.told = None
         """What a client last asked for. Unlike `value`, it does not wait for a slow device."""
-        self.told_at_s = -math.inf
+        self.told_at_s = self.first_told_at_s = -math.inf
+        """When the last command's last request came, and its first."""
 
     @property
     def value(self):
@@ -231,7 +234,12 @@ class WatchedInverter(WatchedDevice):
 
         def tapped_request(value, **keys):
             self.was_set_up_with_overstated_rating = self.overstates_rating
+            if not self.is_limited_by_another:
+                # The other limit has gone, as it does in a reboot, so the same value from now on is ours.
+                self.foreign_kw = None
             on_command(self, quantity, value)
+            if value != quantity.told or now_s() > quantity.first_told_at_s + _LONGEST_COMMAND_S:
+                quantity.first_told_at_s = now_s()
             quantity.told, quantity.told_at_s = value, now_s()
             request(value, **keys)
 

@@ -10,6 +10,8 @@ import math
 from collections import Counter, deque
 from contextlib import contextmanager, suppress
 
+import numpy as np
+
 from tests.campaign.rules import command_rules, standing_rules
 from tests.campaign.rules.excursions import Excursions, lowest_pu
 from tests.campaign.rules.flash_rules import FlashRules
@@ -28,12 +30,15 @@ class Witness:
         self.terms = terms
         self.all_terms = {terms: math.inf}
         """Each site file so far, and when it ceased to apply."""
-        self.is_running = self.is_released = self.is_in_transition = False
+        self.is_running = self.is_in_transition = False
+        self.released = ()
+        """The names of the inverters that the operator has released."""
         self.acted_at_s = 0.0
         """When the controller was last started, stopped, reloaded, released, resumed or cut off."""
         self.occasions = 0
         self.maybe_blind_at_s, self.blind_since_s = -math.inf, math.inf
         self.highest_pu = deque(maxlen=20)
+        self._phase_v_pu = []
         self.inverters = [
             WatchedInverter(bench, each.name, self._on_command, self._on_lapse) for each in bench.inverters
         ]
@@ -68,7 +73,7 @@ class Witness:
             self._trace(f"{now_s():8.3f}  {text}")
 
     @contextmanager
-    def transition(self, *, is_running, is_released=False, hands_back=False, terms=None):
+    def transition(self, *, is_running, released=(), hands_back=False, terms=None):
         """While it lasts, both the old site file and the new one apply."""
         self._count_writes()
         old, terms = self.terms, terms or self.terms
@@ -81,7 +86,7 @@ class Witness:
             self.terms, self.all_terms[old] = terms, now_s()
         if not self.is_running:
             self._started_at_s = now_s()
-        self.is_running, self.is_released, self.is_in_transition = is_running, is_released, False
+        self.is_running, self.released, self.is_in_transition = is_running, released, False
         self.acted_at_s = now_s()
         if hands_back:
             standing_rules.after_hand_back(self)
@@ -117,6 +122,14 @@ class Witness:
             return True
         needed = self.terms.watchdog["min_good_voltages_pct"] / 100 * len(self.devices)
         return sum(map(self.is_well, self.devices)) < max(needed, 1)
+
+    def mean_phase_v_pu(self, average_s):
+        """The true sliding mean of each phase that has a voltage now."""
+        window_pu = np.array(self._phase_v_pu[-round(average_s / _LOOK_EVERY_S) :])
+        return np.nanmean(window_pu[:, ~np.isnan(window_pu[-1])], axis=0)
+
+    def controls(self, watched):
+        return self.terms.commands(watched.name) and watched.name not in self.released
 
     def is_well(self, watched, for_s=0):
         return now_s() - watched.troubled_at_s > RECONNECT_S + for_s
@@ -175,6 +188,7 @@ class Witness:
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY_S, self._keep_looking)
         true = self.bench.plant.true
         self.highest_pu.append(max(true.v_pu.max(), *(each.shown_pu for each in self.devices)))
+        self._phase_v_pu.append(np.where(true.phase_v_pu > 0, true.phase_v_pu, np.nan))
         if self._trace:
             volts = f"v {true.v_pu.round(4)} lowest {lowest_pu(true):.4f}"
             self.say(f"{volts} p {true.p_kw.round(1)} q {true.q_kvar.round(1)} {self.limits.in_words(true)}")

@@ -28,7 +28,7 @@ class Aftermath:
     async def recovery(self):
         """How long it took to regain the band, or None where these inverters cannot reach it."""
         has_limits, self._has_band = self._within_reach()
-        if not (self._has_band or (has_limits and self._witness.limits.meter)):
+        if not (self._has_band or (has_limits and self._witness.limits.has_limits)):
             await asyncio.sleep(_CALM_S)
             return None
         witness = self._witness
@@ -54,8 +54,13 @@ class Aftermath:
             return f"a limit is broken: {limits.in_words(true)}"
         if not self._has_band:
             return None
-        if true.v_pu.max() > setup.v_max_pu + slack_pu or lowest_pu(true) < setup.v_min_pu - slack_pu:
+        v_min_pu, v_max_pu = terms.peak_band_pu(setup)
+        if true.v_pu.max() > v_max_pu + slack_pu or lowest_pu(true) < v_min_pu - slack_pu:
             return f"the voltages are {true.v_pu.round(4)}, and the lowest phase is {lowest_pu(true):.4f}"
+        if terms.average_s:
+            means_pu = self._witness.mean_phase_v_pu(terms.average_s)
+            if means_pu.max() > setup.v_max_pu + slack_pu or means_pu.min() < setup.v_min_pu - slack_pu:
+                return f"the means are {means_pu.round(4)}"
         # On an unbalanced feeder, less power on one phase can raise another.
         is_low = not setup.is_balanced and lowest_pu(true) < setup.v_min_pu + _NEAR_THE_EDGE_PU
         if true.v_pu.max() > setup.v_max_pu - _NEAR_THE_EDGE_PU or is_low or limits.binds(true):
@@ -81,7 +86,7 @@ class Aftermath:
         """Whether some setpoints hold the meter's limits, and whether some hold the band as well."""
         setup, limits = self._plant.setup, self._witness.limits
         lowest, highest = setup.v_min_pu + _REACHABLE_BY_PU, setup.v_max_pu - _REACHABLE_BY_PU
-        if setup.is_balanced and not limits.meter:
+        if setup.is_balanced and not limits.has_limits:
             # Here every voltage rises with every output, so the two extremes decide.
             return True, self._settled(0, 0).v_pu.max() <= highest and lowest_pu(
                 self._settled(1, 1)

@@ -23,7 +23,19 @@ def _words(watched, quantity, value):
 
 
 def _is_fallback(witness, watched, quantity, value):
-    return any(quantity.is_at(value, quantity.fallback_under(terms)) for terms in witness.terms_for(watched))
+    fallbacks = [quantity.fallback_under(terms) for terms in witness.terms_for(watched)]
+    if now_s() - witness.maybe_blind_at_s < witness.terms.stale_s and any(
+        may_be_share_of_order(witness, quantity, value, each) for each in fallbacks
+    ):
+        return True
+    return any(quantity.is_at(value, each) for each in fallbacks)
+
+
+def may_be_share_of_order(witness, quantity, value, otherwise):
+    """An inverter that is not steered is kept within a share of an order, which can only lower its limit."""
+    if quantity.name != "p" or value is None or not witness.limits.has_order:
+        return False
+    return otherwise is None or value <= otherwise + quantity.tolerance
 
 
 def _is_repeated(quantity, value):
@@ -47,7 +59,7 @@ def within_limits(witness, watched, quantity, value):
 def within_ramp(witness, watched, quantity, value):
     terms, before = witness.terms, quantity.told
     ramp = terms.ramp_of(quantity.name, watched.name)
-    elapsed_s = now_s() - quantity.told_at_s
+    elapsed_s = now_s() - quantity.first_told_at_s
     if not ramp or value is None or before is None or not witness.is_well(watched):
         return
     if witness.steady_s < elapsed_s + 2 * terms.period_s:
@@ -70,6 +82,9 @@ def lost_inverter_holds(witness, watched, quantity, value):
     if now_s() < watched.unusable_from_s or not witness.is_reachable(watched) or witness.steady_s < lost_s:
         return
     if quantity.told_at_s < watched.unusable_from_s - terms.lease_s:
+        return
+    if quantity.name == "p" and witness.limits.has_order:
+        # Its share of the order comes before the setpoint that it holds.
         return
     free_value = quantity.rating if quantity.name == "p" else 0
     move = (free_value if value is None else value) - (free_value if quantity.told is None else quantity.told)
@@ -121,7 +136,7 @@ def no_jump(witness, watched, quantity, value):
     before_kw, terms = quantity.value, witness.terms
     if quantity.name != "p" or before_kw is None or not witness.is_well(watched):
         return
-    if witness.steady_s < 0 or witness.is_released:
+    if witness.steady_s < 0 or watched.name in witness.released:
         return
     resumes = witness.steady_s < terms.stale_s + 10 or quantity.is_at(
         before_kw, quantity.fallback_under(terms)

@@ -50,7 +50,7 @@ class Excursions:
         blind_s = setup.measurement_delay_s + witness.terms.period_s + 2 * witness.bench.step_s
         return (
             witness.steady_s < 1
-            or witness.is_released
+            or witness.released
             or not all(map(witness.is_well, witness.devices))
             or any(0 <= now_s() - each.at_s <= blind_s for each in setup.events)
             or any(each.had("export_limit", "local_curve", within_s=2) for each in witness.devices)
@@ -59,8 +59,8 @@ class Excursions:
         )
 
     def _excess_pu(self, true):
-        setup = self._plant.setup
-        return np.maximum([true.v_pu.max() - setup.v_max_pu, setup.v_min_pu - lowest_pu(true)], 0)
+        v_min_pu, v_max_pu = self._witness.terms.peak_band_pu(self._plant.setup)
+        return np.maximum([true.v_pu.max() - v_max_pu, v_min_pu - lowest_pu(true)], 0)
 
     def _settled(self, commands):
         setup = self._plant.setup

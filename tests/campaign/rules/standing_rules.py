@@ -2,7 +2,7 @@
 
 import math
 
-from tests.campaign.rules.command_rules import read_to_write_s
+from tests.campaign.rules.command_rules import may_be_share_of_order, read_to_write_s
 from tests.campaign.watched import now_s
 
 _SLOWEST_COMMAND_S = 40
@@ -62,27 +62,30 @@ def _require_fallback(witness, watched, promise, rule, *, released=False):
         wanted = None if released else quantity.fallback_under(witness.terms)
         if wanted is None and quantity.may_have_dropped_release:
             continue
+        holds = quantity.is_at(quantity.value, wanted)
+        if witness.is_running and not released:
+            holds = holds or may_be_share_of_order(witness, quantity, quantity.value, wanted)
         text = f"{watched.name} obeys {quantity.name} = {quantity.value} instead of {wanted}"
-        witness.require(promise, rule, quantity.is_at(quantity.value, wanted), text)
+        witness.require(promise, rule, holds, text)
 
 
 def lost_inverter_falls_back(witness, watched):
     due_s = witness.terms.lease_s + witness.terms.stale_s + 5
     is_due = min(now_s() - watched.unusable_from_s, witness.steady_s) > due_s
-    if is_due and witness.is_reachable(watched) and not witness.is_released:
+    if is_due and witness.is_reachable(watched) and witness.controls(watched):
         _require_fallback(witness, watched, "3 bad readings", "falls back")
 
 
 def blind_site_falls_back(witness, watched):
     due_s = witness.terms.stale_s / 2 + 3 * witness.terms.period_s
     is_due = min(now_s() - witness.blind_since_s, witness.steady_s - witness.terms.stale_s - 5) > due_s
-    if is_due and witness.is_reachable(watched) and not witness.is_released:
+    if is_due and witness.is_reachable(watched) and witness.controls(watched):
         _require_fallback(witness, watched, "5 fallback", "too few voltages")
 
 
 def lost_meter_falls_back(witness, watched):
     meter = witness.limits.meter
-    if meter is None or witness.is_released or not witness.is_reachable(watched):
+    if meter is None or not witness.controls(watched) or not witness.is_reachable(watched):
         return
     # A reading that is implausible, and not old, may last as long as an old one before the meter is lost.
     due_s = witness.terms.stale_s if meter.kinds & {"misread_voltage", "frozen"} else 0
@@ -92,15 +95,15 @@ def lost_meter_falls_back(witness, watched):
 
 def limit_keeps_p_leased(witness, watched):
     """A stored fallback follows only a lease."""
-    if not (witness.limits.meter and watched.stores_fallback and witness.terms.commands(watched.name)):
+    if not (witness.limits.meter and watched.stores_fallback and witness.controls(watched)):
         return
-    if witness.steady_s > 20 and witness.is_well(watched) and not witness.is_released:
+    if witness.steady_s > 20 and witness.is_well(watched):
         holds = watched.p.channel.lease_left_s is not None or watched.is_limited_by_another
         witness.require("limits", "P is leased", holds, f"{watched.name} has no lease on its power")
 
 
 def release_holds(witness, watched):
-    if witness.is_released and witness.steady_s > 1 and witness.is_reachable(watched):
+    if watched.name in witness.released and witness.steady_s > 1 and witness.is_reachable(watched):
         _require_fallback(witness, watched, "5 fallback", "release", released=True)
 
 
