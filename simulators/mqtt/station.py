@@ -1,11 +1,13 @@
 """One MQTT device's traffic with its faults applied, apart from any connection."""
 
 import asyncio
+import math
 from collections.abc import Callable
 
 from simulators.mqtt.dialect import Dialect, Publication
 
 _MOST_WAITING = 1000
+_QUEUED_S = 0.001
 
 
 class MqttEndpoint:
@@ -16,6 +18,7 @@ class MqttEndpoint:
         self.outbox: asyncio.Queue[Publication] = asyncio.Queue(_MOST_WAITING)
         self._device = dialect.device
         self._delayed: set[asyncio.TimerHandle] = set()
+        self._last_command_at_s = -math.inf
 
     def report(self) -> None:
         def send() -> None:
@@ -29,7 +32,7 @@ class MqttEndpoint:
     def receive(self, command: Publication) -> None:
         self._device.counts.writes += 1
         if "ignored_writes" not in self._device.faults:
-            self._pass(lambda: self._obey(command))
+            self._pass(lambda: self._obey(command), is_command=True)
 
     def drop_pending(self) -> None:
         for handle in self._delayed:
@@ -49,7 +52,7 @@ class MqttEndpoint:
         if not self.outbox.full():
             self.outbox.put_nowait(message)
 
-    def _pass(self, deliver: Callable[[], None]) -> None:
+    def _pass(self, deliver: Callable[[], None], *, is_command: bool = False) -> None:
         def deliver_late() -> None:
             self._delayed.discard(handle)
             deliver()
@@ -58,6 +61,13 @@ class MqttEndpoint:
         if "hang" in faults or not self._device.is_online or faults.strikes("loss"):
             return
         delay_s = faults.delay_s("delay") + faults.delay_s("late_replies")
+        if is_command:
+            # MQTT keeps the order of one client's messages on a topic, so no command overtakes a late one.
+            now_s = asyncio.get_running_loop().time()
+            if now_s + delay_s <= self._last_command_at_s:
+                delay_s = self._last_command_at_s - now_s + _QUEUED_S
+            if delay_s:
+                self._last_command_at_s = now_s + delay_s
         if not delay_s:
             deliver()
         elif len(self._delayed) < _MOST_WAITING:
