@@ -189,8 +189,14 @@ class Bench:
             }
             for each in self.inverters
         ]
+        # Among several meters, the only one that measures a flow is the one for export orders.
+        is_sole = (len(setup.meters) > 1 and sum(bool(each.branch) for each in setup.meters) == 1) or None
         meters = [
-            {**self.entry(each.name), **limits_of(each), "connection_point": None if each.branch else False}
+            {
+                **self.entry(each.name),
+                **limits_of(each),
+                "connection_point": is_sole if each.branch else False,
+            }
             for each in setup.meters
         ]
         for table in (*inverters, *meters):
