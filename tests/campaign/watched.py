@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import deque
 
 from simulators.sunspec.controls_704 import DerControls
 from simulators.vendors.catalogue import COMMANDED, turnaround_s
@@ -179,6 +180,7 @@ class WatchedInverter(WatchedDevice):
         )
         self.foreign_kw, self.foreign_at_s, self.ours_before_foreign_kw = None, -math.inf, None
         self.commanded_at_s = [-math.inf]
+        self.recent_outputs_kw = deque(maxlen=3)
         self.limit_reported_at_s = math.inf
         """When an AhoyDTU first told the present process its limit, or an output that rules a limit out."""
         link = bench.modbus.links.get(name)

@@ -198,6 +198,7 @@ class Witness:
         self._count_voltages()
         self._count_writes()
         for watched in self.inverters:
+            watched.recent_outputs_kw.append(watched.device.output_kw)
             for rule in standing_rules.RULES:
                 rule(self, watched)
         self.limits.look()

@@ -115,8 +115,12 @@ def curtails_for_a_reason(witness, watched, quantity, value):
         return
     if _is_fallback(witness, watched, quantity, value):
         return
+    # The command rests on readings from before the sun came back, if that has only just happened.
     before_kw = min(
-        watched.device.output_kw, quantity.range_under(witness.terms)[1], quantity.told or math.inf
+        *watched.recent_outputs_kw,
+        watched.device.output_kw,
+        quantity.range_under(witness.terms)[1],
+        quantity.told or math.inf,
     )
     holds = value >= before_kw - 0.05 * quantity.rating
     text = f"{_words(watched, quantity, value)}, with no voltage above {highest_pu:.3f}"
