@@ -43,7 +43,9 @@ class Actuators:
         known_kw = fleet.rated_kw[fleet.rated_kw > 0]
         self.fleet_kw = float(known_kw.mean()) * count if len(known_kw) else 0.0
         self.headroom = tuning.HEADROOM_SHARE * self.rating
-        self.plausible = tuning.PLAUSIBLE_RATINGS * self.size
+        # An inverter without a rating still adds to the production, so only the fleet's size bounds it.
+        self.is_rated = (fleet.rated_kw > 0)[self.inverter]
+        self.plausible = tuning.PLAUSIBLE_RATINGS * np.where(self.is_rated, self.size, self.fleet_kw)
         # The next three are None if no inverter has such a limit, which saves time in every step.
         is_capped = self.is_p & self.controllable & ((self.upper < self.rating) | holds_leases)
         self.is_capped = is_capped if is_capped.any() else None

@@ -99,7 +99,7 @@ def _rest(
 ) -> Floats:
     """A limit hides the available power, so we let it move as the uncurtailed inverters' output does."""
     actuators = now.actuators
-    peers = uncurtailed & old.uncurtailed & old.is_measured
+    peers = uncurtailed & old.uncurtailed & old.is_measured & actuators.is_rated
     peers_kw = float(actuators.rating.dot(peers))
     trend = float(change.dot(peers)) / peers_kw if peers_kw else tuning.OPTIMISM_PER_LAG * now.lags
     hidden_kw = np.minimum(old.rest + trend * actuators.rating, actuators.rating) * ~uncurtailed

@@ -93,8 +93,8 @@ class Screen:
         if not any_of(is_absurd):
             return output, is_plausible, None
         output[is_absurd] = np.nan
-        # Without a rating an output cannot be judged, so it is left out without blaming the device.
-        is_absurd &= np.where(actuators.is_p, actuators.rating, actuators.plausible) > 0
+        # Without a power rating no output can be judged, so it is left out without blaming the device.
+        is_absurd &= actuators.is_rated
         misreads_q = is_plausible[actuators.inverters] & is_absurd[actuators.q] & ~is_absurd[actuators.p]
         is_plausible[actuators.inverter[is_absurd]] = False
         return output, is_plausible, misreads_q
