@@ -4,6 +4,8 @@ The cost is curtailed energy, a little for Q, and the ridge or lasso term. By it
 actuator to rest. The projection holds back those that a constraint still needs, and moves more if it must.
 """
 
+import math
+
 import numpy as np
 
 from edge_ctrl.control import tuning
@@ -56,6 +58,9 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     if now.probe and (now.jacobian.softness * multipliers).max() > tuning.SMALLEST_MARGIN_PU:
         move, multipliers, pull = _solve(problem, given, warm_start)
     target = given.start + move
+    if not math.isfinite(target.sum()):
+        # NaN would release every inverter without a word, and live on in the next step's warm start.
+        raise FloatingPointError("the control step has no finite solution")
     is_home = per_actuator(target[actuators.p] >= ceiling_kw, target[actuators.q] == 0)
     return target, is_home | ((move == 0) & given.is_free), multipliers, pull
 

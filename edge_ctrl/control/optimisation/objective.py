@@ -34,7 +34,8 @@ def situation_of(
 ) -> Situation:
     released = np.isnan(commands.setpoint)
     is_free = released | found.response.uncurtailed
-    start = np.where(is_free, found.response.output, commands.target)
+    # A limit that only waits has no target, and yet an unseen inverter may be taken to stand at it.
+    start = np.where(is_free | np.isnan(commands.target), found.response.output, commands.target)
     reach = now.actuators.reach(start, now.ramp_s)
     return Situation(readings, roles, commands, found, released, is_free, start, reach)
 
