@@ -63,6 +63,7 @@ LIMIT_MARGIN_SHARE = 0.002  # How far inside a limit to aim, as a share of the l
 LIMIT_MARGIN_PU = 0.0001  # It is at least a thousandth of the fleet, which serves a limit of zero.
 ORDER_MARGIN_SHARE = 0.02  # An order may be met up to 4 % below, so this aims at the middle.
 LIMIT_BOOST_SHARE = 0.015  # After a look has found a limit broken, the margin is this much wider.
+LIMIT_BOOST_PU = 0.0003  # That is at least 0.3 % of the fleet, except for an order above zero.
 LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a voltage's.
 POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, which gives up 0.2 % at most.
 COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.
@@ -129,6 +130,7 @@ CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
 # Probes
 PROBE_SHARE = (0.04, 0.5)  # The largest move, as a share of the rating.
 PROBE_WITHIN_PU = 0.04  # They are made only while some bound is this near.
+PROBE_P_WITHIN_PU = 0.02  # Those of P cost energy, so they wait until it is this near.
 PROBE_RISK_SHARE = 0.5  # Their uncertain effect may take this share of the room to it.
 CHECK_IN_NOISES = 4.0  # A check needs more than the noise, so it may risk this many times that.
 PROBE_ROOM_PU = 0.004  # While a fleet of one-phase inverters is probed, the margin is this much wider.

@@ -84,6 +84,8 @@ def _for_the_model(
     room_pu = -float(np.fmax.reduce(given.estimates.prediction.smoothed_pu, initial=-1.0))
     if not 0 < room_pu < tuning.PROBE_WITHIN_PU:
         return None
+    if room_pu > tuning.PROBE_P_WITHIN_PU:
+        may_move = may_move & ~actuators.is_p
     step = np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
     produces = (output - step > actuators.lower)[actuators.p][actuators.inverter]
     signs, lots = np.random.default_rng(round(now.clock_s / now.control.period_s)).random((2, len(output)))

@@ -43,7 +43,7 @@ def _boost_pu(now: Cycle, old_pu: Floats, excess_pu: Floats) -> Floats:
     """A model that is still being probed keeps the same distance, except from an order, which has its own."""
     bounds = now.bounds
     is_due = (excess_pu > 0) | (bounds.reason != Reason.ORDER) & (now.probe is not None)
-    full_pu = np.where(
-        bounds.offset_pu, tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu), tuning.LIMIT_MARGIN_PU
-    )
+    # An order has to be met from not far below.
+    least_pu = np.where((bounds.reason == Reason.ORDER) & (bounds.offset_pu != 0), 0.0, tuning.LIMIT_BOOST_PU)
+    full_pu = np.maximum(tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu), least_pu)
     return np.where(bounds.is_limit & is_due, full_pu, (1 - tuning.BOOST_FADING_PER_LAG) * old_pu)
