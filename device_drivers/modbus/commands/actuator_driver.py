@@ -26,6 +26,9 @@ _CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
 # A lease is renewed after this share of its time. A device that cuts the revert time to that share
 # or less would revert between two renewals.
 _RENEWAL_SHARE = 1 / 3
+# Settings that a device drops are written again after this share of a lease, or of the time for which it has
+# done so, and at least once a lease. A short fault then ends soon, and a lasting one costs little flash.
+_REWRITE_AFTER_SHARE = 0.1
 
 
 class Look(Protocol):
@@ -47,7 +50,7 @@ class ActuatorDriver:
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
         self.stored = StoredSettings(control_points, profile)
-        self._drops_settings = False
+        self._drops_settings_since_s: float | None = None
         self._terms: tuple[float, float | None] | None = None
         """The revert time and revert value that the device is set up with, or None if it is not set up."""
         self._watch = LapseWatch()
@@ -211,10 +214,13 @@ class ActuatorDriver:
             if not stored.was_changed_by_another(register, held):
                 await self._writer.write(register, raw)
 
-    async def restore(self) -> None:
+    async def restore(self, *, is_misread: bool) -> None:
         """Put the stored settings back as they were found."""
         self.forget()
         control_point, held = self.control_point, await self._look()
+        if is_misread and (foreign := self.stored.foreign_setting(held)):
+            # If we gave up the record over a misread value, our own settings would later seem foreign.
+            raise DeviceRefusedError(f"its rating is misread and {foreign}, so its settings stay changed")
         wanted = self.stored.to_restore(held)
         if wanted and control_point.is_write_only and not self.stored.foreign_setting(held):
             # The release could not be read back, and once our settings are gone no timer ends the command.
@@ -296,7 +302,7 @@ class ActuatorDriver:
             except DeviceRefusedError as error:
                 if isinstance(error, _ModeRefusedError) and len(self.control_points) > 1:
                     del self.control_points[0]
-                    self._rewrite_at_s, self._drops_settings = -math.inf, False
+                    self._rewrite_at_s, self._drops_settings_since_s = -math.inf, None
                     continue
                 if in_force:
                     # Without its timer, the last command would outlive the controller.
@@ -311,9 +317,11 @@ class ActuatorDriver:
         if missing and now_s >= self._rewrite_at_s:
             await self._write_settings(missing, held)
             missing, held = await self._unconfirmed(missing)
-            self._drops_settings = bool(missing)
+            since_s = now_s if self._drops_settings_since_s is None else self._drops_settings_since_s
+            self._drops_settings_since_s = since_s if missing else None
             if missing:
-                self._rewrite_at_s = now_s + duration_s
+                wait_s = _REWRITE_AFTER_SHARE * max(now_s - since_s, duration_s)
+                self._rewrite_at_s = now_s + min(wait_s, duration_s)
         else:
             missing = self._contradicted(missing, held, _RENEWAL_SHARE)
         if missing:
@@ -357,7 +365,7 @@ class ActuatorDriver:
         if not settings:
             return {}, held
         # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
-        for pause_s in _CONFIRM_PAUSES_S[: 1 if self._drops_settings else None]:
+        for pause_s in _CONFIRM_PAUSES_S[: None if self._drops_settings_since_s is None else 1]:
             await asyncio.sleep(pause_s)
             held = await self._look(only=settings)
             if not (settings := self._contradicted(settings, held, _RENEWAL_SHARE)):

@@ -44,6 +44,8 @@ class ControlPoints(NamedTuple):
     can_only_release: bool = False
     """They rest on a rating that is in doubt."""
     splits_at_holes: bool = False
+    is_misread: bool = False
+    """A rating has read as something impossible, so the other registers may be misread too."""
 
 
 class Commander:
@@ -82,7 +84,7 @@ class Commander:
         self._explored = False
         self._last_look: tuple[float, Held] | None = None
         self._p = self._q = None
-        self._can_only_release = control_points.can_only_release
+        self._can_only_release, self._is_misread = control_points.can_only_release, control_points.is_misread
         if control_points.p:
             self._p = ActuatorDriver(control_points.p, p_range(ratings), profile, writer, self._look)
         if control_points.q and (ratings.q_inject_kvar is not None or ratings.q_absorb_kvar is not None):
@@ -121,7 +123,7 @@ class Commander:
             raise DeviceRefusedError(
                 f"it shows no control of {quantity.upper()}, so its settings stay changed"
             )
-        await actuator.restore()
+        await actuator.restore(is_misread=self._is_misread)
 
     async def read_in_force(self) -> InForce:
         if not (self._p or self._q or self._curve):

@@ -74,6 +74,7 @@ class MappedDevice:
         # These are read again before each command, so that a change is noticed before anything is written.
         constants = _as_numbers({**dict(list(identity.items())[:1]), **nameplate})
         stated, warnings = _ratings_in(nameplate, points)
+        is_misread = bool(warnings)
         own, doubt = self._rating_check.believe(
             stated,
             kilo(points.get("rated_kw"), nameplate),
@@ -94,6 +95,7 @@ class MappedDevice:
             constants=constants,
             can_only_release=is_doubted,
             splits_at_holes=True,
+            is_misread=is_misread,
         )
         if q:
             ratings = q.within_full_scale(ratings, bases)
