@@ -188,6 +188,9 @@ class DevicePool:
             if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):
                 poller.ask_to_write()
                 asked.append(poller)
+            if holding is not None and holding[index]:
+                gate.p.hold()
+                gate.q.hold()
         return asked
 
     def report_unresponsive(self, unresponsive: Mask) -> None:

@@ -85,6 +85,11 @@ class ActuatorLease:
             self.ration.is_spent(now_s) and self._eases() and self.deadband.is_due(self.wanted, self.value)
         )
 
+    def hold(self) -> None:
+        """While its readings are bad, a move that the ration has held back must not go out with a renewal."""
+        if self._eases():
+            self.wanted = self.value
+
     def _eases(self) -> bool:
         """Only a higher limit or a smaller Q may wait. A release never does, nor a move that protects."""
         if self.wanted is None or self.value is None:

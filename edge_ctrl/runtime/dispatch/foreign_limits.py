@@ -35,6 +35,16 @@ class SentLimits:
         """Our limit as the device last showed it."""
         self._sent: deque[_SentLimit] = deque(maxlen=_MOST_REMEMBERED)
         self._afterwards_kw: float | None = None
+        self._rated_kw = 0.0
+
+    def note_rating(self, rated_kw: float) -> None:
+        """A limit that the device keeps as a percentage shows as another power once the rating changes."""
+        if rated_kw and self._rated_kw and rated_kw != self._rated_kw and self._sent:
+            ratio, last = rated_kw / self._rated_kw, self._sent[-1]
+            shown_kw = [] if self.shown_kw is None else [self.shown_kw]
+            for kw in (*shown_kw, *[each.p_limit_kw for each in self._sent]):
+                self._sent.append(_SentLimit(kw * ratio, last.at_s))
+        self._rated_kw = rated_kw or self._rated_kw
 
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
         self._sent.append(_SentLimit(p_limit_kw, now_s))
