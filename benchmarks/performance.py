@@ -1,7 +1,7 @@
 """The service's CPU, memory and timing, as Markdown tables. docs/performance.md explains them.
 
 \b
-python benchmarks/performance.py                     # everything, in about 25 minutes
+python benchmarks/performance.py                     # everything, in about 45 minutes
 python benchmarks/performance.py cpu step --share 0.2
 
 ROWS are any of cpu, step, start and periods. Exits with 1 if a target is missed. Needs Linux.
@@ -14,6 +14,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import asyncio
 import compileall
+import math
 import platform
 import re
 import statistics
@@ -27,8 +28,16 @@ from performance_step import peer_at, step_s
 
 _CPU_CASES = [Case(count, 0.25, weather) for count in (25, 250) for weather in ("in band", "curtailed")]
 _USUAL_CASE = Case(25, 1.0, "curtailed")
-_PERIOD_CASES = [Case(25, 0.05, "clouds"), Case(250, 0.25, "clouds"), Case(1000, 1.0, "clouds")]
-_MOST_MIB = {25: 80, 250: 100}
+_MOST_OF_PYMODBUS = {25: 0.9, 250: 0.55}
+# For each case: the most memory in MiB, and the most CPU in percent of a core.
+_PERIOD_CASES = {
+    Case(25, 0.05, "clouds"): (61, math.inf),
+    Case(250, 0.25, "clouds"): (72, math.inf),
+    Case(1000, 1.0, "clouds"): (136, math.inf),
+    Case(25, 0.05, "clouds", learns=True): (70, math.inf),
+    Case(250, 1.0, "clouds", learns=True): (100, 10),
+    Case(1000, 1.0, "clouds", learns=True): (250, math.inf),
+}
 # Two batches of the history at 0.25 s, and one at 1 s.
 _CPU_RUN_S, _USUAL_RUN_S, _PERIOD_RUN_S = 30, 60, 300
 _STEPS, _ROUNDS, _STARTS = 1000, 7, 5
@@ -66,7 +75,9 @@ def cpu_rows(report: Report, share: float) -> None:
         report.row(
             case,
             *(f"{each:.0f} µs" for each in (run.transaction_us, *run.bare_us.values())),
-            report.judged(run.transaction_us / run.bare_us["pymodbus"], 1.3, "{:.2f}"),
+            report.judged(
+                run.transaction_us / run.bare_us["pymodbus"], _MOST_OF_PYMODBUS[case.inverters], "{:.2f}"
+            ),
             f"{run.cycle_ms:.1f} ms",
             *_requests(case, run),
         )
@@ -91,8 +102,9 @@ def step_rows(report: Report, share: float, peer_python: Path) -> None:
             report.row(weather, f"{1e3 * ours_s:.3f} ms", *peer)
     report.table("A control step at 250 inverters", "Feeder", "Given", "Learning from nothing", "Ratio")
     for weather in ("curtailed", "clouds"):
-        case = Case(250, 1.0, weather)
-        rounds = [[step_s(case, steps, learns=learns) for learns in (False, True)] for _ in range(3)]
+        rounds = [
+            [step_s(Case(250, 1.0, weather, learns), steps) for learns in (False, True)] for _ in range(3)
+        ]
         given_s, learning_s = (statistics.median(times_s) for times_s in zip(*rounds, strict=True))
         ratio = report.judged(learning_s / given_s, 2, "{:.2f}")
         report.row(weather, f"{1e3 * given_s:.2f} ms", f"{1e3 * learning_s:.2f} ms", ratio)
@@ -111,7 +123,7 @@ def period_rows(report: Report, share: float) -> None:
         *("Inverters", "Cycles", "Missed", "Reads per inverter and cycle", "Writes"),
         *("Time outside the band", "Share of a core", "Peak memory", "Start"),
     )
-    for case in _PERIOD_CASES:
+    for case, (most_mib, most_core_pct) in _PERIOD_CASES.items():
         run = asyncio.run(measure_run(case, share * _PERIOD_RUN_S))
         report.row(
             case,
@@ -119,8 +131,8 @@ def period_rows(report: Report, share: float) -> None:
             report.judged(100 * run.missed / (run.cycles + run.missed), 0.1, "{:.2f} %"),
             *_requests(case, run),
             f"{run.outside_pct:.1f} %",
-            f"{100 * run.cpu_s / run.duration_s:.1f} %",
-            report.judged(run.peak_mib, _MOST_MIB.get(case.inverters, float("inf")), "{:.0f} MiB"),
+            report.judged(100 * run.cpu_s / run.duration_s, most_core_pct, "{:.1f} %"),
+            report.judged(run.peak_mib, most_mib, "{:.1f} MiB"),
             f"{run.start_s:.1f} s",
         )
 

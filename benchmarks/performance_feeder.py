@@ -32,13 +32,16 @@ class Case(NamedTuple):
     inverters: int
     period_s: float
     weather: Weather
+    learns: bool = False
+    """The controller is given no sensitivity, and learns one."""
 
     def __str__(self) -> str:
-        return f"{self.inverters:,} at {self.period_s:g} s, {self.weather}"
+        return f"{self.inverters:,} at {self.period_s:g} s, {self.weather}" + ", learning" * self.learns
 
     @property
     def control(self) -> dict[str, float]:
-        return {"period_s": self.period_s, "response_time_s": PERIODS_PER_RESPONSE * self.period_s}
+        response_time_s = PERIODS_PER_RESPONSE * self.period_s
+        return {"period_s": self.period_s, "response_time_s": response_time_s, "learn": self.learns}
 
 
 def make_plant(case: Case) -> Plant:
@@ -66,7 +69,8 @@ def make_bench(case: Case) -> Bench:
 
 def write_site(bench: Bench, case: Case, folder: Path) -> Path:
     """An active site with the history and the status page on."""
-    return bench.write_site(folder, control=case.control, http={"listen": "127.0.0.1:0"})
+    control = case.control | ({"sensitivity": None} if case.learns else {})
+    return bench.write_site(folder, control=control, http={"listen": "127.0.0.1:0"})
 
 
 def count_requests(bench: Bench) -> tuple[int, int]:

@@ -25,13 +25,13 @@ from simulators.plant.simulation import Plant
 _AMPLE_CURRENT_A = 2000.0
 
 
-def step_s(case: Case, steps: int, *, learns: bool = False) -> float:
+def step_s(case: Case, steps: int) -> float:
     """The mean CPU time of `Controller.step` in closed loop, from the first step on."""
     plant, watchdog = make_plant(case), WatchdogConfig()
     given = Bench(plant).sensitivity()
     devices = voltages_of(given.voltage_names), given.inverter_names
-    control = ControlConfig(**case.control, learn=learns)
-    controller = controller_for(control, watchdog, *devices, None if learns else given)
+    control = ControlConfig(**case.control)
+    controller = controller_for(control, watchdog, *devices, None if case.learns else given)
     blank = InverterConfig.model_construct(name="", url="", driver="sunspec", v_nominal_v=0.0)
     abilities = [Ability(each.rated_kw, None, *(each.q_max_kvar,) * 2) for each in plant.setup.inverters]
     fleet = build_fleet([blank] * case.inverters, abilities, watchdog)
