@@ -1,7 +1,6 @@
 """The reads that a discovery had to do without, because of a fault that may pass."""
 
 import asyncio
-from collections import deque
 from collections.abc import Awaitable, Callable
 
 from device_drivers.contract import DeviceError
@@ -17,7 +16,7 @@ class Gaps:
 
     def __init__(self, ask: Callable[[Request], Awaitable[bytes]]) -> None:
         self._ask = ask
-        self._failed: deque[tuple[Request, RejectedError]] = deque()
+        self._failed: list[tuple[Request, RejectedError]] = []
         self._pause_s, self._due_at_s = _FIRST_PAUSE_S, 0.0
 
     def clear(self) -> None:
@@ -51,7 +50,7 @@ class Gaps:
         if not self._failed or (now_s := asyncio.get_running_loop().time()) < self._due_at_s:
             return
         self._due_at_s, self._pause_s = now_s + self._pause_s, min(2 * self._pause_s, _LONGEST_PAUSE_S)
-        self._failed.rotate(-1)
+        self._failed.append(self._failed.pop(0))
         try:
             await self._ask(self._failed[-1][0])
         except RejectedError:

@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 READ_HOLDING, READ_INPUT = 3, 4
@@ -108,6 +109,12 @@ def _table(register: Register) -> tuple[int, int]:
 
 def plan_spans(registers: Iterable[Register], longest: int, refused: Collection[Register] = ()) -> list[Span]:
     """Cover the registers with few reads, none of which touches one that the device has `refused`."""
+    return list(_planned(tuple(registers), longest, tuple(refused)))
+
+
+@lru_cache(maxsize=256)
+def _planned(registers: tuple[Register, ...], longest: int, refused: tuple[Register, ...]) -> list[Span]:
+    """Like devices share their spans."""
     groups: list[list[Register]] = []
     for register in sorted(
         dict.fromkeys([*registers, *refused]), key=lambda each: (_table(each), each.address)

@@ -116,7 +116,7 @@ class ControlPoint:
     enable: Switch | None = None
     settings: tuple[tuple[Number, float], ...] = ()
     """The registers, such as a mode, that must have these values before a setpoint is written."""
-    side_settings: frozenset[Number] = frozenset()
+    side_settings: tuple[Number, ...] = ()
     """Those among `settings` that select no mode, such as a ramp or a delay."""
     on_release: tuple[tuple[Number, float], ...] = ()
     timer: Number | None = None

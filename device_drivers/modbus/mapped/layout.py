@@ -57,7 +57,7 @@ class CommandRegisters:
     replaceable: Mapping[Number, tuple[Replaceable, ...]] = field(default_factory=dict)
     """For the setup registers whose modes the map explains."""
     is_write_only: bool = False
-    side_settings: frozenset[Number] = frozenset()
+    side_settings: tuple[Number, ...] = ()
     enables_first: bool = False
     enable_is_mode: bool = False
     """Any value of the enable but on and off is someone else's mode."""

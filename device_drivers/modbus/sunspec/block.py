@@ -1,6 +1,8 @@
 """One model's points, read together and looked up by name."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 from device_drivers.contract import DeviceError
 from device_drivers.modbus.reader import Contents, Reader
@@ -12,8 +14,9 @@ from device_drivers.modbus.transport.unit import Unit
 MOVED = "the device's models have moved"
 
 
-def registers_of(model: ChainModel) -> dict[str, Number]:
-    """The ID, and the points that fit the length which the model reports."""
+@lru_cache(maxsize=256)
+def registers_of(model: ChainModel) -> Mapping[str, Number]:
+    """The ID, and the points that fit the length which the model reports. Like devices share the result."""
     points = {name: Number(model.address + at, kind) for name, (at, kind) in POINTS[model.id].items()}
     fitting = {name: register for name, register in points.items() if _fits(register, model)}
     return ({"ID": Number(model.address)} if model.has_header else {}) | fitting
@@ -27,7 +30,7 @@ def _fits(register: Number | Text, model: ChainModel) -> bool:
 class Block:
     """Empty for a model that the device lacks."""
 
-    registers: dict[str, Number]
+    registers: Mapping[str, Number]
     contents: Contents
 
     def raw(self, name: str | None) -> float | None:

@@ -174,7 +174,7 @@ def _control_point(
         inverted=inverted,
         enable=Switch(block.registers[way.enable]),
         settings=tuple(settings),
-        side_settings=frozenset([window] if window else []),
+        side_settings=(window,) if window else (),
         timer=block.implemented(way.timer),
         revert_value=block.implemented(way.revert_value),
         revert_enable=Switch(revert_enable) if revert_enable else None,

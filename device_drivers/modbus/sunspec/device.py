@@ -1,6 +1,5 @@
 """The SunSpec driver."""
 
-from collections import deque
 from collections.abc import Callable
 
 from device_drivers.contract import (
@@ -39,7 +38,7 @@ class SunSpecDevice:
         self._own_map = OwnMapFinder(unit, read_map) if read_map else None
         self._records: tuple[SettingsRecord, SettingsRecord] = MemoryRecord(), MemoryRecord()
         self._rating_check = RatingCheck()
-        self._bases = deque(BASES)
+        self._bases = tuple(BASES)
         self._base_is_known = False
         self._known_headers: set[int] = set()
         self._found: Discovery | None = None
@@ -49,15 +48,18 @@ class SunSpecDevice:
     async def _read_chain(self) -> list[Models]:
         await self._unit.open()
         try:
-            base, header = await find_base(self._unit, tuple(self._bases))
+            base, header = await find_base(self._unit, self._bases)
         except DeviceError:
             # The wrong base may get silence or a hang-up. Taking turns costs a dead unit no extra wait.
             if not self._base_is_known:
-                self._bases.rotate(-1)
+                self._rotate_bases(1)
             raise
-        self._bases.rotate(-self._bases.index(base))
+        self._rotate_bases(self._bases.index(base))
         self._base_is_known = True
         return await walk(self._unit, base, header, self._known_headers)
+
+    def _rotate_bases(self, first: int) -> None:
+        self._bases = self._bases[first:] + self._bases[:first]
 
     async def connect(self) -> Description:
         self._found = self._last_good = None

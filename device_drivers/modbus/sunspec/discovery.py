@@ -84,7 +84,8 @@ async def discover(
     """Without a `finder`, no other unit id is asked anything."""
     identity = await read_identity(unit, models.get(COMMON))
     profile = profiles()[options.profile] if options.profile else profile_for(identity.get("Mn"))
-    profile = replace(profile, **options.quirks)
+    if options.quirks:
+        profile = replace(profile, **options.quirks)
     sampler, reading = await _start_sampling(unit, models, options)
     control_id, nameplate, offer = await _best_family(unit, models, options, profile, reading, check)
     ratings, warnings = merge(nameplate.ratings, options.given, profile.p_floor_pct)

@@ -36,7 +36,7 @@ class Sampler:
         self._layout, self._blank = _layout(model.id)
         self._header = model.id.to_bytes(2) if model.has_header else b""
         registers = registers_of(model)
-        self._scale_factors = {register for name, register in registers.items() if name.endswith("_SF")}
+        self._scale_factors = [register for name, register in registers.items() if name.endswith("_SF")]
         self._reader = Reader(unit, registers.values())
         self._whole: Request | None = None
         self._is_restless = False
@@ -69,7 +69,7 @@ class Sampler:
         Factors that never rest may match by chance, so after such a sample every attempt has to match.
         """
         spans = self._reader.spans
-        scaling = [span for span in spans if not self._scale_factors.isdisjoint(span.registers)]
+        scaling = [span for span in spans if any(each in span.registers for each in self._scale_factors)]
         if len(spans) == 1 or not scaling:
             return await self._reader.read()
         for attempt in range(1, _ATTEMPTS_WHEN_SPLIT + 1):

@@ -1,7 +1,7 @@
 """One open connection: requests take turns, are paced, and time out."""
 
 import asyncio
-from collections import deque
+import threading
 from typing import cast
 
 from device_drivers.contract import DeviceError
@@ -17,6 +17,16 @@ _RTU_OVERHEAD_BYTES = 6
 _Turn = tuple[Request, float, asyncio.Future[bytes]]
 
 
+class _Inbox(threading.local):
+    """What is received is copied out at once, so all the connections of an event loop share one buffer."""
+
+    def __init__(self) -> None:
+        self.buffer = memoryview(bytearray(1024))
+
+
+_INBOX = _Inbox()
+
+
 class Connection(asyncio.BufferedProtocol):
     """Callbacks drive it, so a cancelled caller's request still keeps the line until its reply or timeout.
 
@@ -30,9 +40,9 @@ class Connection(asyncio.BufferedProtocol):
         self._character_s = serial.character_s if serial else 0.0
         self._gap_s = max(request_gap_s, serial.frame_gap_s if serial else 0.0)
         self._connect_delay_s = connect_delay_s
-        self._buffer = memoryview(bytearray(1024))
+        self._buffer = _INBOX.buffer
         self._transport: asyncio.Transport | None = None
-        self._waiting: deque[_Turn] = deque()
+        self._waiting: list[_Turn] = []
         self._in_flight: _Turn | None = None
         self._timer: asyncio.TimerHandle | None = None
         """Ends the request in flight, or the pause before the next."""
@@ -62,10 +72,10 @@ class Connection(asyncio.BufferedProtocol):
         if self._timer:
             self._timer.cancel()
         if self._in_flight:
-            self._waiting.appendleft(self._in_flight)
+            self._waiting.insert(0, self._in_flight)
         self._timer = self._in_flight = None
         while self._waiting:
-            future = self._waiting.popleft()[2]
+            future = self._waiting.pop(0)[2]
             if not future.done():
                 future.set_exception(DeviceError(reason))
         if self._transport:
@@ -92,7 +102,7 @@ class Connection(asyncio.BufferedProtocol):
             self._timer = self._loop.call_at(self._free_at_s, self._end_pause)
             return
         while self._waiting and self._transport:
-            request, timeout_s, future = turn = self._waiting.popleft()
+            request, timeout_s, future = turn = self._waiting.pop(0)
             if future.done():
                 continue
             if self._character_s:

@@ -136,7 +136,7 @@ class _CommandTable(Gained):
                 if write.replaces is not None
             },
             self.write_only,
-            side_settings=frozenset(write.number(order) for write in self.setup if not write.is_mode),
+            side_settings=tuple(write.number(order) for write in self.setup if not write.is_mode),
             enables_first=bool(enable and enable.first),
             enable_is_mode=bool(enable and enable.is_mode),
             lease_range_s=self.timer.range_s() if self.timer else (0.0, math.inf),

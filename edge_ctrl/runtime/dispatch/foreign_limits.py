@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,7 +32,7 @@ class SentLimits:
         self.tolerance_kw = 0.0
         self.shown_kw: float | None = None
         """Our limit as the device last showed it."""
-        self._sent: deque[_SentLimit] = deque(maxlen=_MOST_REMEMBERED)
+        self._sent: list[_SentLimit] = []
         self._afterwards_kw: float | None = None
         self._rated_kw = 0.0
 
@@ -43,12 +42,16 @@ class SentLimits:
             ratio, last = rated_kw / self._rated_kw, self._sent[-1]
             shown_kw = [] if self.shown_kw is None else [self.shown_kw]
             for kw in (*shown_kw, *[each.p_limit_kw for each in self._sent]):
-                self._sent.append(_SentLimit(kw * ratio, last.at_s))
+                self._remember(_SentLimit(kw * ratio, last.at_s))
         self._rated_kw = rated_kw or self._rated_kw
 
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
-        self._sent.append(_SentLimit(p_limit_kw, now_s))
+        self._remember(_SentLimit(p_limit_kw, now_s))
         self._afterwards_kw = lease.afterwards.p_limit_kw
+
+    def _remember(self, limit: _SentLimit) -> None:
+        self._sent.append(limit)
+        del self._sent[:-_MOST_REMEMBERED]
 
     async def read_in_force(self, device: Device, claimed_lease_s: float | None) -> InForce:
         """Ask the device. A timer that counts down is left out, since it does not tell who set it."""
@@ -67,7 +70,7 @@ class SentLimits:
         self.shown_kw = None if is_foreign else found.p_limit_kw
         # What was sent long enough ago has either been shown by now, or never arrived.
         while len(self._sent) > 1 and self._sent[1].at_s < now_s - _LONGEST_LAG_S:
-            self._sent.popleft()
+            del self._sent[0]
         if is_foreign:
             self.forget()
         return is_foreign

@@ -2,23 +2,25 @@
 
 from edge_ctrl.runtime.state.journal import Claim, Journal
 
+_NO_CLAIM = Claim.model_construct(name="", lease_s=0.0)
+
 
 class JournalEntry:
     """A site without a state folder has no journal. Its claims stay empty, and nothing may be written."""
 
     def __init__(self, journal: Journal | None, address: str, name: str) -> None:
         self.journal = journal
-        self._address = address
-        self._empty = Claim(name=name, lease_s=0.0)
+        self._address, self._name = address, name
 
     @property
     def claim(self) -> Claim:
-        return self.journal.claims.get(self._address, self._empty) if self.journal else self._empty
+        return self.journal.claims.get(self._address, _NO_CLAIM) if self.journal else _NO_CLAIM
 
     def amend(self, **changes: object) -> None:
         """Change the claim in memory only, which is enough when something is given up."""
         claim = self.claim
         if self.journal and any(getattr(claim, key) != value for key, value in changes.items()):
+            changes["name"] = claim.name or self._name
             self.journal.amend(self._address, claim.model_copy(update=changes))
 
     async def save(self, **changes: object) -> None:
