@@ -61,6 +61,8 @@ def cli() -> None:
 def main() -> None:
     # The matrices are small: more BLAS threads only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Otherwise pydantic reads the metadata of every installed package, in search of plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     _allow_a_socket_per_device()
     cli(prog_name="edge-ctrl")
 

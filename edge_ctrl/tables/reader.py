@@ -26,7 +26,6 @@ from edge_ctrl.textfile import MIB, read_lines
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
 _LINES_IN_A_CELL = 20
-_CELLS_IN_A_BLOCK = 50_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +33,7 @@ class Limits:
     bytes: int = 32 * MIB
     rows: int = 1_000_000
     columns: int = 10_000
+    cells_in_a_block: int = 50_000
 
 
 _HELD_WHOLE = Limits()
@@ -65,7 +65,7 @@ def read_blocks(
         below = enumerate(chain(top[header.row_number :], lines), start=header.row_number + 1)
         rows = without_footer(header, _data_rows(header, below))
         empty = True
-        while block := list(islice(rows, max(_CELLS_IN_A_BLOCK // len(header.names), 2))):
+        while block := list(islice(rows, max(limits.cells_in_a_block // len(header.names), 2))):
             empty = False
             yield _checked(header, block)
         if empty:

@@ -1,5 +1,6 @@
 """The sensitivity file: how each measurement moves with each inverter's P and Q."""
 
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -18,7 +19,8 @@ from edge_ctrl.tables.reader import Limits, read_blocks
 from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
 from edge_ctrl.textfile import MIB
 
-LIMITS = Limits(bytes=256 * MIB, rows=10_000)
+# The service reads this file, and would keep the memory that the text of a large block has taken.
+LIMITS = Limits(bytes=256 * MIB, rows=10_000, cells_in_a_block=5_000)
 UNCERTAINTY_ROW = "(uncertainty)"
 _NAME_COLUMN = "voltage"
 # One watt would move the voltage by a tenth.
@@ -75,9 +77,9 @@ def read_sensitivity(
         columns = column_names(named) if named and absent != "refused" else all_columns
         first.header.positions(columns)
         wanted = (*(row.label for row in possible), UNCERTAINTY_ROW)
-        values, has_others, problems = _read_rows(chain([first], blocks), wanted, columns)
-    uncertainty = values.pop(len(possible), None)
-    found = tuple(possible[target] for target in sorted(values))
+        numbers, row_of, has_others, problems = _read_rows(chain([first], blocks), wanted, columns)
+    uncertainty = numbers[row_of.pop(len(possible))].copy() if len(possible) in row_of else None
+    found = tuple(possible[target] for target in sorted(row_of))
     measured = {row.device for row in found if row.is_voltage}
     may_be_new = absent == "allowed" or (absent == "unless_renamed" and not has_others)
     first.header.positions(column_names([name for name in inverter_names if name in measured]))
@@ -90,7 +92,7 @@ def read_sensitivity(
                 mend = "Correct the name. If the device is new, set learn = true under [control]."
             problems.append(Problem(path, "", cause, mend))
     refuse(problems)
-    matrix = np.array([values[target] for target in sorted(values)]).reshape(len(found), len(columns))
+    matrix = numbers[[row_of[target] for target in sorted(row_of)]]
     if columns and not matrix.any():
         raise InputError(Problem(path, "", "holds only zeros", "Run edge-ctrl identify."))
     voltage_names = tuple(name for name in names if name in measured)
@@ -99,10 +101,12 @@ def read_sensitivity(
 
 def _read_rows(
     blocks: Iterable[Table], wanted: Sequence[str], columns: list[str]
-) -> tuple[dict[int, NDArray[np.float64]], bool, list[Problem]]:
-    """The numbers by their place in `wanted`, whether the file has other rows too, and what is wrong."""
+) -> tuple[NDArray[np.float64], dict[int, int], bool, list[Problem]]:
+    """The numbers, their row for each place in `wanted`, whether there are other rows, and what is wrong."""
     index, has_others = NameIndex(wanted), False
-    values: dict[int, NDArray[np.float64]] = {}
+    # One growing buffer is given back whole, whereas an array for each block would leave holes in the heap.
+    values = array("d")
+    targets_read: list[int] = []
     row_numbers: dict[int, int] = {}
     problems: list[Problem] = []
     for block in blocks:
@@ -118,9 +122,11 @@ def _read_rows(
                 row_numbers[target], rows[target] = block.row_numbers[row], row
         part = block.only(rows.values())
         numbers = part.matrix(columns)
-        values.update(zip(rows, numbers, strict=True))
+        values.frombytes(numbers.tobytes())
+        targets_read += rows
         problems += _out_of_range(part, columns, numbers, [wanted[target] for target in rows])
-    return values, has_others, problems
+    matrix = np.asarray(values).reshape(len(targets_read), len(columns))
+    return matrix, {target: row for row, target in enumerate(targets_read)}, has_others, problems
 
 
 def _possible_rows(inverter_names: Sequence[str], meter_names: Sequence[str]) -> list[Measurement]:

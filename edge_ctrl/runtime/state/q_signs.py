@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from device_drivers.contract import QSigns
 from edge_ctrl.problems import InputError
@@ -14,6 +14,8 @@ MAX_RECORD_BYTES = 16 * MIB
 
 
 class _Tested(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
     address: str
     serial: str | None = None
     q_setpoint_sign: Literal[1, -1] | None = None
@@ -21,6 +23,8 @@ class _Tested(BaseModel):
 
 
 class _Record(BaseModel):
+    model_config = ConfigDict(defer_build=True)
+
     version: Literal[1]
     inverters: list[_Tested]
 
@@ -30,9 +34,8 @@ def measured_q_signs(state_dir: Path | None) -> dict[tuple[str, str | None], QSi
     if state_dir is None:
         return {}
     try:
-        record = _Record.model_validate_json(
-            read_bytes(state_dir / VERIFY_RECORD, max_bytes=MAX_RECORD_BYTES)
-        )
+        content = read_bytes(state_dir / VERIFY_RECORD, max_bytes=MAX_RECORD_BYTES)
+        record = _Record.model_validate_json(content)
     except (InputError, ValidationError):
         return {}
     return {

@@ -20,9 +20,11 @@ def command(site_path: Path) -> None:
     gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
 
     from edge_ctrl.cli.serving import serve
+    from edge_ctrl.runtime.process.allocator import keep_heap_small
     from edge_ctrl.runtime.process.service_process import ServiceProcess
 
     # The modules just imported are never freed. Excluding them from garbage collection keeps it from delaying
     # a cycle.
     gc.freeze()
+    keep_heap_small()
     serve(ServiceProcess, site_path)
