@@ -1,20 +1,28 @@
 """Replaces files whole or not at all."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from edge_ctrl.problems import InputError, Problem
 
 
 def replace_durably(path: Path, content: bytes | Iterable[bytes]) -> None:
-    """Write `path` so that a failure or a power cut leaves the old file or the new one."""
+    with replacing_durably(path) as file:
+        file.writelines([content] if isinstance(content, bytes) else content)
+
+
+@contextmanager
+def replacing_durably(path: Path) -> Iterator[BinaryIO]:
+    """Give a file that will replace `path`. A failure or a power cut leaves the old file or the new one."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:
             if path.exists():
                 os.fchmod(file.fileno(), path.stat().st_mode & 0o777)
-            file.writelines([content] if isinstance(content, bytes) else content)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

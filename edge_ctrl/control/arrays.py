@@ -1,6 +1,6 @@
 """The array types of the controller. An array is never changed after it has been handed to someone else."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Codes = NDArray[np.int8]
 Indices = NDArray[np.intp]
+
+_ROWS_IN_A_BLOCK = 64
 
 
 def clamp(values: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
@@ -31,7 +33,11 @@ def places(names: Sequence[Hashable], among: Sequence[Hashable]) -> Indices:
     return np.array([place.get(name, -1) for name in names], dtype=np.intp)
 
 
+def blocks(rows: int) -> Iterator[slice]:
+    """A few rows at a time, so that work on a large site's matrix needs no copy of the whole."""
+    return (slice(start, start + _ROWS_IN_A_BLOCK) for start in range(0, rows, _ROWS_IN_A_BLOCK))
+
+
 def by_blocks(function: Callable[[Floats], Floats], matrix: Floats) -> Floats:
-    """Apply a function of rows to a few at a time, so that a large site's matrix is never copied whole."""
-    starts = range(0, len(matrix), 64)
-    return np.concatenate([function(matrix[start : start + 64]) for start in starts])
+    """Apply a function of rows to each of the matrix's `blocks`."""
+    return np.concatenate([function(matrix[rows]) for rows in blocks(len(matrix))])

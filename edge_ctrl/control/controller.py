@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.limits import LimitedMeter
@@ -118,9 +119,9 @@ class Controller:
         knowledge = self.knowledge(old)
         return self.resume(state, knowledge) if knowledge else state
 
-    def knowledge(self, state: ControllerState) -> Knowledge | None:
-        """What a model that learns has learned so far."""
-        return knowledge_of(state.learned.findings.model, state.learned.findings.identification)
+    def knowledge(self, state: ControllerState, precision: DTypeLike = np.float64) -> Knowledge | None:
+        """What a model that learns has learned so far. `precision` is that of its sensitivity."""
+        return knowledge_of(state.learned.findings.model, state.learned.findings.identification, precision)
 
     def resume(self, state: ControllerState, knowledge: Knowledge) -> ControllerState:
         """The state, with a model that carries on from that knowledge if this controller learns."""
@@ -191,7 +192,9 @@ def controller_for(
     inverter_names: Sequence[str],
     sensitivity: Sensitivity | None,
     meters: Sequence[LimitedMeter] = (),
+    earlier: Controller | None = None,
 ) -> Controller:
-    """The controller of a site or a study."""
-    model = initial_model(control, measurements, inverter_names, sensitivity)
+    """The controller of a site or a study. It replaces an `earlier` one that had other measurements."""
+    earlier_model = earlier._model if earlier else None
+    model = initial_model(control, measurements, inverter_names, sensitivity, earlier_model)
     return Controller(control, watchdog, model, meters)

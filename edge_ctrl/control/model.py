@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.arrays import Floats, Indices, Mask, places
+from edge_ctrl.control.arrays import Floats, Indices, Mask, all_of, places
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.tables.measurement import Measurement, Phase
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -53,11 +54,13 @@ class Model(NamedTuple):
         """The same effects, with a gain of 1."""
         gain, ones = np.ones(len(self.matrix)), np.ones(len(self.row))
         gain[self.row] = self.gain
-        return self._replace(matrix=gain[:, None] * self.matrix, gain=ones, is_confirmed=ones > 0)
+        matrix = self.matrix if all_of(gain == 1) else gain[:, None] * self.matrix
+        return self._replace(matrix=matrix, gain=ones, is_confirmed=ones > 0)
 
-    def as_sensitivity(self) -> Sensitivity:
+    def as_sensitivity(self, precision: DTypeLike = np.float64) -> Sensitivity:
         """The matrix in the units of a file, with NaN for an entry that is still blank."""
-        matrix = self.matrix * _per_file_unit(self.labels)
+        matrix = np.empty(self.matrix.shape, precision)
+        np.multiply(self.matrix, _per_file_unit(self.labels), out=matrix)
         if self.is_blank is not None:
             matrix[self.is_blank] = np.nan
         devices = self.measurements.device_names
@@ -69,25 +72,35 @@ def initial_model(
     measurements: Measurements,
     inverter_names: Sequence[str],
     given: Sensitivity | None,
+    earlier: Model | None = None,
 ) -> Model:
-    """Lay a sensitivity out for these measurements and inverters. What it lacks is left blank."""
+    """Lay a sensitivity out for these measurements and inverters. What it lacks is left blank.
+
+    An `earlier` result for other measurements shares its matrix, if that has the same rows.
+    """
     given = given or Sensitivity((), (), np.zeros((0, 0)))
     labels, sources, row = _rows(measurements, given.rows, has_own_rows=control.learn is True)
+    gain = np.ones(len(row))
+    if earlier and earlier.labels == labels:
+        return earlier._replace(measurements=measurements, row=row, gain=gain, is_confirmed=gain == 0)
     columns = actuator_places(inverter_names, given.inverter_names)
-    is_blank = np.logical_or.outer(sources < 0, columns < 0)
-    matrix = np.zeros(is_blank.shape)
     if given.matrix.size:
-        matrix = given.matrix[np.ix_(sources, columns)]
-        is_blank |= np.isnan(matrix)
+        matrix = given.matrix[np.ix_(sources, columns)].astype(float, copy=False)
+        is_blank = np.isnan(matrix)
+        is_blank[sources < 0] = is_blank[:, columns < 0] = True
         matrix[is_blank] = 0.0
         matrix /= _per_file_unit(labels)
-    if control.objective == "band":
-        is_given_whole = [at >= 0 and given.rows[at] == Measurement(given.rows[at].device) for at in sources]
-        keep_physical(matrix, labels, is_given_whole)
+        if control.objective == "band":
+            is_whole = [at >= 0 and given.rows[at] == Measurement(given.rows[at].device) for at in sources]
+            keep_physical(matrix, labels, is_whole)
+    else:
+        # Zeros that are never written take no memory.
+        matrix = np.zeros((len(labels), len(columns)))
+        is_blank = np.broadcast_to(True, matrix.shape)
     radii = given.uncertainty
     if radii is not None:
         radii = np.where(columns < 0, radii.max(initial=0.0), radii[columns])
-    gain, blank = np.ones(len(row)), is_blank if is_blank.any() else None
+    blank = is_blank if is_blank.any() else None
     return Model(measurements, tuple(inverter_names), labels, matrix, row, gain, gain == 0, radii, blank)
 
 

@@ -24,7 +24,7 @@ from edge_ctrl.runtime.orders.limits import with_orders, with_shares
 from edge_ctrl.runtime.orders.table import Order
 from edge_ctrl.runtime.state.memory_file import MemoryFile
 from edge_ctrl.runtime.state.state_dir import StateDir
-from edge_ctrl.runtime.state.stored_model import StoredModel
+from edge_ctrl.runtime.state.stored_model import STORED_PRECISION, StoredModel
 
 # Slower devices join a running cycle, so that a dead one cannot hold up the start.
 _FIRST_CONTACT_S = 1.0
@@ -88,7 +88,7 @@ class ControlLoop:
         orders = self.orders.in_force(self.loaded.site, snapshot.now_s)
         snapshot = with_orders(snapshot, orders, self.loaded.site, self.pool.statuses)
         if snapshot.measurements is not self._controller.measurements:
-            self._controller = _controller_for(self.loaded, snapshot.measurements)
+            self._controller = _controller_for(self.loaded, snapshot.measurements, self._controller)
             self._state = self._controller.adopt(self._state)
         snapshot = self._energy.with_costs(snapshot)
         self._state, decision = self._controller.step(self._state, snapshot)
@@ -121,7 +121,7 @@ class ControlLoop:
         self.loaded, self._controller, self._alarm_rules = loaded, controller, alarm_rules
 
     def _knowledge(self) -> Knowledge | None:
-        return self._controller.knowledge(self._state)
+        return self._controller.knowledge(self._state, STORED_PRECISION)
 
     def _resume(self, knowledge: Knowledge) -> None:
         self._state = self._controller.resume(self._state, knowledge)
@@ -152,10 +152,14 @@ class ControlLoop:
         )
 
 
-def _controller_for(loaded: LoadedSite, measurements: Measurements | None = None) -> Controller:
+def _controller_for(
+    loaded: LoadedSite, measurements: Measurements | None = None, earlier: Controller | None = None
+) -> Controller:
     """Until the devices have said which phases they have, each counts as one voltage."""
     site = loaded.site
     measurements = measurements or voltages_of([device.name for device in site.devices])
     names = [inverter.name for inverter in site.inverters]
     control = site.control.model_copy(update={"learn": site.learns})
-    return controller_for(control, site.watchdog, measurements, names, loaded.sensitivity, site.flow_meters)
+    return controller_for(
+        control, site.watchdog, measurements, names, loaded.sensitivity, site.flow_meters, earlier
+    )

@@ -1,8 +1,10 @@
 """Everything that the service needs from disk, read and checked before a device is touched."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from edge_ctrl.config.relay import RelayFile, load_relay
 from edge_ctrl.config.site import Site, load_site
@@ -17,6 +19,12 @@ class LoadedSite:
     site: Site
     sensitivity: Sensitivity | None
     """It may lack some of the site's devices."""
+
+    def compact(self) -> "LoadedSite":
+        """The service keeps the sensitivity beside its model, where seven digits are more than enough."""
+        if (given := self.sensitivity) is None:
+            return self
+        return LoadedSite(self.site, replace(given, matrix=given.matrix.astype(np.float32)))
 
 
 def load_site_files(path: Path) -> LoadedSite:

@@ -94,6 +94,15 @@ def with_array(name, change):
     return spoil
 
 
+@in_virtual_time
+async def test_a_model_that_was_stored_with_all_the_digits_of_its_file_is_resumed(tmp_path):
+    async with slow_bench(2) as bench:
+        await run_for(site := write_site(bench, tmp_path, control={"learn": True}), 60)
+        own_entries = read_sensitivity(tmp_path / "sensitivity.csv", ["pv01", "pv02"]).matrix.diagonal()
+        with_array("first_guess", lambda _: own_entries)(tmp_path / "state/model.npz")
+        assert has_resumed(await run_for(site, 5))
+
+
 @pytest.mark.parametrize(
     "spoil",
     [

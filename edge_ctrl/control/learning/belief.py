@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.arrays import Floats, blocks, by_blocks
 from edge_ctrl.control.learning.flow_rows import keep_wired
 from edge_ctrl.control.learning.model_errors import Errors
 from edge_ctrl.control.learning.reciprocity import pull_together, spans_all_phases
@@ -42,14 +42,17 @@ class Belief(NamedTuple):
 def first_belief(model: Model) -> Belief:
     """Any entry may be far off. The fleet may be off as a whole, and an inverter's P and Q together."""
     rows, count = model.row[model.measurements.is_voltage], len(model.inverter_names)
-    usual = float(np.abs(model.matrix).mean(axis=1)[rows].mean())
+    usual = float(by_blocks(lambda block: np.abs(block).mean(axis=1), model.matrix)[rows].mean())
     # Entries differ more among one-phase inverters, and on a large feeder with its many branches.
     least, most = tuning.PRIOR_SPREAD
     balanced = min(least * math.sqrt(max(count / tuning.SMALL_FLEET, 1.0)), most)
     spread = float(np.where(spans_all_phases(model), balanced, most).mean())
     variance = (spread * usual) ** 2 or 1e-30
-    among_inverters = (1 - tuning.FLEET_CORRELATION) * np.eye(count) + tuning.FLEET_CORRELATION
-    return Belief(np.kron(variance * _PAIRING, among_inverters).astype(float, copy=False), variance)
+    of_one = variance * _PAIRING
+    covariance, inverters = np.empty((2, count, 2, count)), np.arange(count)
+    covariance[:] = tuning.FLEET_CORRELATION * of_one[:, None, :, None]
+    covariance[:, inverters, :, inverters] = of_one
+    return Belief(covariance.reshape(2 * count, -1), variance)
 
 
 def updated(
@@ -86,11 +89,14 @@ def updated(
     if is_informative and not answers_load:
         # A load that switches leaves a large error, so a look counts for less the more it surprises.
         step = direction / max(expected_sq, error_sq / tuning.USUAL_SURPRISE)
-        belief, model = _narrowed(belief, step, direction), _corrected(model, error, step)
-    belief = _widened(belief, np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]]))
-    return belief, model if belief.covariance is old.covariance else model._replace(
-        uncertainty=belief.radii()
-    )
+        # The matrix comes first, so that its working arrays are freed before the covariance is copied.
+        model = _corrected(model, error, step)
+        belief = _narrowed(belief, step, direction)
+    own_pu = np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]])
+    belief = _widened(belief, own_pu, in_place=belief.covariance is not old.covariance)
+    if belief.covariance is old.covariance:
+        return belief, model
+    return belief, model._replace(uncertainty=belief.radii())
 
 
 def _corrected(model: Model, error: Floats, step: Floats) -> Model:
@@ -110,7 +116,7 @@ def _narrowed(old: Belief, step: Floats, direction: Floats) -> Belief:
     return old._replace(covariance=covariance, updates=old.updates + 1)
 
 
-def _widened(old: Belief, own_pu: Floats) -> Belief:
+def _widened(old: Belief, own_pu: Floats, *, in_place: bool) -> Belief:
     """Widen the uncertainty along the pattern in which the inverters' own voltages have just moved.
 
     A feeder is reciprocal, so inverters whose voltages move together also have like effects on any voltage.
@@ -122,7 +128,8 @@ def _widened(old: Belief, own_pu: Floats) -> Belief:
     weight = tuning.PATTERN_WEIGHT / tuning.PATTERNS * old.prior_variance / size_sq
     pattern = math.sqrt(weight) * (own_pu - own_pu.mean())
     both = np.kron(_PAIRING_ROOT, pattern[:, None])
-    covariance = both.dot(both.T)
-    covariance += old.covariance
+    covariance = old.covariance if in_place else old.covariance.copy()
+    for rows in blocks(len(both)):
+        covariance[rows] += both[rows].dot(both.T)
     prior_variance = old.prior_variance + float(pattern.dot(pattern)) / len(pattern)
     return old._replace(covariance=covariance, prior_variance=prior_variance, patterns=old.patterns + 1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.arrays import Floats
@@ -22,10 +23,10 @@ class Knowledge(NamedTuple):
     updates: int
 
 
-def knowledge_of(model: Model, identification: Identification) -> Knowledge | None:
+def knowledge_of(model: Model, identification: Identification, precision: DTypeLike) -> Knowledge | None:
     if (belief := identification.belief) is None:
         return None
-    sensitivity = model.as_sensitivity()
+    sensitivity = model.as_sensitivity(precision)
     return Knowledge(
         sensitivity, belief.covariance, belief.prior_variance, identification.probe_looks, belief.updates
     )

@@ -6,7 +6,7 @@ The sun soon shows whose voltage answers most. This turns that into whose power 
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask
+from edge_ctrl.control.arrays import Floats, Mask, blocks
 from edge_ctrl.control.model import Model
 from edge_ctrl.tables.measurement import Phase
 
@@ -26,12 +26,16 @@ def pull_together(matrix: Floats, model: Model) -> None:
         return
     # In a model that learns, each measurement has its own row. The inverters' come first, and are voltages.
     device = measurements.device[measurements.device < count]
-    has_phases = len(device) > count
+    own = np.empty((count, count))
     for columns in (slice(count), slice(count, None)):
-        block = own = matrix[: len(device), columns]
-        if has_phases:
-            own = np.add.reduceat(block, measurements.first[:count]) / np.bincount(device)[:, None]
-        shift = own.T - own
-        shift *= tuning.RECIPROCITY_PER_LOOK
-        shift[~spans] = shift[:, ~spans] = 0.0
-        block += shift[device] if has_phases else shift
+        entries = matrix[: len(device), columns]
+        if len(device) > count:
+            np.add.reduceat(entries, measurements.first[:count], out=own)
+            own /= np.bincount(device)[:, None]
+        else:
+            own[:] = entries
+        for rows in blocks(len(device)):
+            shift = own.T[device[rows]] - own[device[rows]]
+            shift *= tuning.RECIPROCITY_PER_LOOK
+            shift[~spans[device[rows]]] = shift[:, ~spans] = 0.0
+            entries[rows] += shift

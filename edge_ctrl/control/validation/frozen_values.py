@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, by_blocks
+from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, blocks
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 
@@ -83,8 +83,12 @@ def _finite(numbers: Floats) -> Floats:
 
 def _nearest_inverters(model: Model) -> Indices:
     """For each device, the other inverter that is electrically nearest."""
-    closeness = by_blocks(lambda rows: np.abs(rows).reshape(len(rows), 2, -1).sum(axis=1), model.matrix)
-    closeness = closeness[model.row[model.measurements.first]]
-    closeness /= np.sqrt(np.maximum(closeness.diagonal(), 1e-30))
-    np.fill_diagonal(closeness, -1.0)
-    return np.asarray(closeness.argmax(axis=1))
+    rows, inverters = model.row[model.measurements.first], np.arange(len(model.inverter_names))
+    effects = model.matrix.reshape(len(model.matrix), 2, -1)
+    own = np.abs(effects[rows[inverters], :, inverters]).sum(axis=1)
+    scale, nearest = np.sqrt(np.maximum(own, 1e-30)), np.empty_like(rows)
+    for devices in blocks(len(rows)):
+        closeness = np.abs(effects[rows[devices]]).sum(axis=1) / scale
+        np.fill_diagonal(closeness[:, devices], -1.0)
+        nearest[devices] = closeness.argmax(axis=1)
+    return nearest

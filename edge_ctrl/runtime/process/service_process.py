@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 class ServiceProcess(Daemon):
     def load(self, recorded: Site | None) -> None:
         loaded = load_named_files(self.site_path, recorded) if recorded else load_site_files(self.site_path)
+        loaded = loaded.compact()
         self._service = ControlLoop(loaded, self.alarms, self.folders_for(loaded.site))
         self.pool, self.sensitivity = self._service.pool, loaded.sensitivity
         self._observers: list[Observer] = []
@@ -81,7 +82,7 @@ class ServiceProcess(Daemon):
     async def reload(self) -> None:
         notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
         try:
-            loaded = await asyncio.to_thread(load_site_files, self.site_path)
+            loaded = (await asyncio.to_thread(load_site_files, self.site_path)).compact()
             self._refuse_start_up_changes(loaded.site)
             await self._service.reload(loaded)
         except Exception as error:

@@ -4,15 +4,17 @@ import asyncio
 import io
 import math
 import time
+import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.saving import replace_durably
+from edge_ctrl.saving import replacing_durably
 
 Arrays = Mapping[str, NDArray[Any]]
 """Numbers or strings, by name. The name "version" is the file's own."""
@@ -36,6 +38,16 @@ def read_arrays(path: Path, version: int) -> Arrays:
     if arrays["version"] > version:
         raise NewerVersionError
     return arrays
+
+
+def _write_arrays(file: BinaryIO, arrays: Arrays) -> None:
+    """Like `np.savez`, which would copy 16 MiB of a large array at a time."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            packed = np.asarray(array, order="C")
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                npy.write_array_header_1_0(entry, npy.header_data_from_array_1_0(packed))
+                entry.write(packed.ravel().view(np.uint8).data)
 
 
 class MemoryFile:
@@ -119,10 +131,8 @@ class MemoryFile:
             return None
 
     def _write(self, arrays: Arrays) -> None:
-        content = io.BytesIO()
-        named: dict[str, Any] = {**arrays, "version": np.array(self._version)}
-        np.savez(content, **named)
-        replace_durably(self._path, content.getvalue())
+        with replacing_durably(self._path) as file:
+            _write_arrays(file, {**arrays, "version": np.array(self._version)})
 
     async def _save(self, arrays: Arrays) -> None:
         try:

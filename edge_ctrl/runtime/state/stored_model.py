@@ -14,6 +14,8 @@ from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 NAME, VERSION = "model", 1
+# Seven digits of the matrix are far more than are known, and halve the wear.
+STORED_PRECISION = np.float32
 
 
 class StoredModel:
@@ -49,7 +51,7 @@ class StoredModel:
             return
         knowledge = knowledge_from(arrays)
         given = _own_entries(self._loaded.sensitivity, knowledge.sensitivity.inverter_names)
-        if (~np.isnan(given) & (given != arrays["first_guess"])).any():
+        if (~np.isnan(given) & (given != arrays["first_guess"].astype(STORED_PRECISION))).any():
             self._alarms.note("model", "the sensitivity file has changed, so learning starts from it again")
             return
         self._resume(knowledge)
@@ -83,8 +85,7 @@ def _arrays_of(knowledge: Knowledge) -> Arrays:
     return {
         "inverter_names": np.array(sensitivity.inverter_names),
         "rows": np.array([(row.device, row.quantity.value, row.phase.value) for row in sensitivity.rows]),
-        # Seven digits are far more than are known, and halve the wear.
-        "matrix": sensitivity.matrix.astype(np.float32),
+        "matrix": sensitivity.matrix.astype(STORED_PRECISION, copy=False),
         **({} if sensitivity.uncertainty is None else {"uncertainty": sensitivity.uncertainty}),
         "covariance": knowledge.covariance,
         "prior_variance": np.array(knowledge.prior_variance),
@@ -103,4 +104,4 @@ def _own_entries(given: Sensitivity | None, inverter_names: tuple[str, ...]) -> 
     first_rows = {row.device: at for at, row in reversed(list(enumerate(given.rows)))}
     columns = places(inverter_names, given.inverter_names)
     entries = given.matrix[[first_rows.get(name, 0) for name in inverter_names], columns]
-    return np.where(columns < 0, np.nan, entries)
+    return np.where(columns < 0, np.nan, entries.astype(STORED_PRECISION).astype(float))
