@@ -99,7 +99,10 @@ class Unit:
         """
         connection = self._connected()
         timeout_s = min(self._timeout_s, max(4 * connection.slowest_reply_s, _SHORTEST_TRY_S))
-        reply = await self._exchange(connection, request, timeout_s)
+        try:
+            reply = await connection.ask(request, timeout_s)
+        finally:
+            self._forget_second_id(connection, request)
         if _fits(request, reply):
             return reply[2:]
         if len(reply) == 2 and reply[1] in (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE):
@@ -146,10 +149,13 @@ class Unit:
         while True:
             timeout_s = await self._prepare_probe(connection) if self._misses else self._timeout_s
             try:
-                reply = await self._exchange(connection, request, timeout_s)
+                reply = await connection.ask(request, timeout_s)
             except NoReplyError as error:
                 self._note_miss(connection, str(error), timeout_s)
                 raise
+            finally:
+                if request.unit != self.id:
+                    self._forget_second_id(connection, request)
             if _fits(request, reply):
                 if self._misses:
                     self._note_answer()
@@ -165,13 +171,10 @@ class Unit:
             raise DeviceError("not connected")
         return self._connection
 
-    async def _exchange(self, connection: Connection, request: Request, timeout_s: float) -> bytes:
-        try:
-            return await connection.ask(request, timeout_s)
-        finally:
-            if request.unit not in self._link.unit_ids:
-                # Nobody polls a second unit id, so its last answer would keep a dead connection open.
-                connection.answering.discard(request.unit)
+    def _forget_second_id(self, connection: Connection, request: Request) -> None:
+        """Nobody polls a second unit id, so its last answer would keep a dead connection open."""
+        if request.unit not in self._link.unit_ids:
+            connection.answering.discard(request.unit)
 
     def _raise_unless_busy(
         self, connection: Connection, request: Request, reply: bytes, wait_s: float
