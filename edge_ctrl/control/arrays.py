@@ -10,7 +10,7 @@ Mask = NDArray[np.bool_]
 Codes = NDArray[np.int8]
 Indices = NDArray[np.intp]
 
-_ROWS_IN_A_BLOCK = 64
+_ENTRIES_IN_A_BLOCK = 32_768
 
 
 def clamp(values: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
@@ -33,11 +33,12 @@ def places(names: Sequence[Hashable], among: Sequence[Hashable]) -> Indices:
     return np.array([place.get(name, -1) for name in names], dtype=np.intp)
 
 
-def blocks(rows: int) -> Iterator[slice]:
+def blocks(rows: int, columns: int) -> Iterator[slice]:
     """A few rows at a time, so that work on a large site's matrix needs no copy of the whole."""
-    return (slice(start, start + _ROWS_IN_A_BLOCK) for start in range(0, rows, _ROWS_IN_A_BLOCK))
+    height = max(_ENTRIES_IN_A_BLOCK // columns, 1)
+    return (slice(start, start + height) for start in range(0, rows, height))
 
 
 def by_blocks(function: Callable[[Floats], Floats], matrix: Floats) -> Floats:
     """Apply a function of rows to each of the matrix's `blocks`."""
-    return np.concatenate([function(matrix[rows]) for rows in blocks(len(matrix))])
+    return np.concatenate([function(matrix[rows]) for rows in blocks(*matrix.shape)])

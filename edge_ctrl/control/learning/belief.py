@@ -129,7 +129,7 @@ def _widened(old: Belief, own_pu: Floats, *, in_place: bool) -> Belief:
     pattern = math.sqrt(weight) * (own_pu - own_pu.mean())
     both = np.kron(_PAIRING_ROOT, pattern[:, None])
     covariance = old.covariance if in_place else old.covariance.copy()
-    for rows in blocks(len(both)):
+    for rows in blocks(*covariance.shape):
         covariance[rows] += both[rows].dot(both.T)
     prior_variance = old.prior_variance + float(pattern.dot(pattern)) / len(pattern)
     return old._replace(covariance=covariance, prior_variance=prior_variance, patterns=old.patterns + 1)

@@ -25,7 +25,7 @@ def with_guesses(model: Model, actuators: Actuators) -> Model:
 def partly_forgotten(model: Model, actuators: Actuators) -> Model:
     """After a switch, near and far may have changed places, so the old model can be worse than none."""
     matrix = _guess(model, actuators, np.broadcast_to(False, model.matrix.shape))
-    for rows in blocks(len(matrix)):
+    for rows in blocks(*matrix.shape):
         matrix[rows] += tuning.KEPT_AFTER_A_CHANGE * (model.matrix[rows] - matrix[rows])
     return model._replace(matrix=matrix)
 

@@ -34,7 +34,7 @@ def pull_together(matrix: Floats, model: Model) -> None:
             own /= np.bincount(device)[:, None]
         else:
             own[:] = entries
-        for rows in blocks(len(device)):
+        for rows in blocks(*entries.shape):
             shift = own.T[device[rows]] - own[device[rows]]
             shift *= tuning.RECIPROCITY_PER_LOOK
             shift[~spans[device[rows]]] = shift[:, ~spans] = 0.0

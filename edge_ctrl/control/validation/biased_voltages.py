@@ -35,10 +35,12 @@ def find_biases(
     hardest = int(multipliers.argmax())
     for at in {*old, *([hardest] if multipliers[hardest] else [])}:
         others_pu = np.where(measurements.device == measurements.device[at], np.nan, v_pu)
-        gap_pu, unexplained_pu = _gaps_pu(now, at, v_pu[at] - others_pu, response.output)
         looks = old.get(at, Bias()).looks
         # A switch can give a device new neighbours, so it must first be seen to stand above all the others.
         stands_out = looks >= tuning.BIAS_LOOKS or v_pu[at] - np.fmax.reduce(others_pu) > tuning.BIAS_PU / 2
+        if not stands_out and looks <= 1:
+            continue
+        gap_pu, unexplained_pu = _gaps_pu(now, at, v_pu[at] - others_pu, response.output)
         looks += 1 if stands_out and unexplained_pu > tuning.BIAS_PU else -1
         if looks > 0:
             room_pu = max(now.control.v_max_pu - float(np.fmax.reduce(others_pu)), 0.0)

@@ -87,7 +87,7 @@ def _nearest_inverters(model: Model) -> Indices:
     effects = model.matrix.reshape(len(model.matrix), 2, -1)
     own = np.abs(effects[rows[inverters], :, inverters]).sum(axis=1)
     scale, nearest = np.sqrt(np.maximum(own, 1e-30)), np.empty_like(rows)
-    for devices in blocks(len(rows)):
+    for devices in blocks(len(rows), model.matrix.shape[1]):
         closeness = np.abs(effects[rows[devices]]).sum(axis=1) / scale
         np.fill_diagonal(closeness[:, devices], -1.0)
         nearest[devices] = closeness.argmax(axis=1)
