@@ -37,13 +37,8 @@ class _Trend:
         self._keep([earlier.closed, earlier.open, self.closed])
 
     def _keep(self, tables: list[Intervals]) -> None:
-        # Finished rows are only drawn. They need no weights for merging, and half the precision is enough.
-        rows = select(join(tables), slice(-self._points - 1, None))
-        self.closed = {
-            name: column if column.ndim == 1 else column.astype(np.float32)
-            for name, column in rows.items()
-            if name not in ("good_s", "p_limited_s", "meter_s")
-        }
+        rows = join([_for_drawing(table) for table in tables])
+        self.closed = _for_drawing(select(rows, slice(-self._points - 1, None)))
 
     def rows(self, now_s: float, device: int | None = None) -> Intervals:
         """The rows within the span, of one device if given, with a row of NaN for each gap in the record."""
@@ -56,6 +51,15 @@ class _Trend:
         gaps = np.flatnonzero(pauses_s > max(self._span_s / self._points, _SHORTEST_GAP_S)) + 1
         broken = {name: np.insert(column, gaps, np.nan) for name, column in rows.items()}
         return broken | {"end_s": np.insert(rows["end_s"], gaps, rows["start_s"][gaps])}
+
+
+def _for_drawing(table: Intervals) -> Intervals:
+    """Finished rows need no weights for merging, and half the precision is enough."""
+    return {
+        name: column if column.ndim == 1 else column.astype(np.float32, copy=False)
+        for name, column in table.items()
+        if name not in ("good_s", "p_limited_s", "meter_s")
+    }
 
 
 def _of_device(table: Intervals, device: int) -> Intervals:

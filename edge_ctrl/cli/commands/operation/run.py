@@ -24,7 +24,8 @@ def command(site_path: Path) -> None:
     from edge_ctrl.runtime.process.service_process import ServiceProcess
 
     # The modules just imported are never freed. Excluding them from garbage collection keeps it from delaying
-    # a cycle.
+    # a cycle. What importing has left behind is collected first.
+    gc.collect()
     gc.freeze()
     keep_heap_small()
     serve(ServiceProcess, site_path)
