@@ -89,17 +89,21 @@ class Span(NamedTuple):
     size: int
     function: int
     unit_id: int | None
+    places: tuple[slice, ...]
+    """Where each of the registers lies in the bytes that are read."""
 
     @classmethod
     def over(cls, registers: Iterable[Register]) -> "Span":
         members = tuple(registers)
         address = min(register.address for register in members)
         end = max(register.address + register.size for register in members)
-        return cls(members, address, end - address, members[0].function, members[0].unit_id)
+        places = tuple(
+            slice(2 * (each.address - address), 2 * (each.address - address + each.size)) for each in members
+        )
+        return cls(members, address, end - address, members[0].function, members[0].unit_id, places)
 
     def split(self, data: bytes) -> dict[Register, bytes]:
-        starts = ((register, 2 * (register.address - self.address)) for register in self.registers)
-        return {register: data[start : start + 2 * register.size] for register, start in starts}
+        return {register: data[place] for register, place in zip(self.registers, self.places, strict=True)}
 
 
 def _table(register: Register) -> tuple[int, int]:

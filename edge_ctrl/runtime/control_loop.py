@@ -139,7 +139,9 @@ class ControlLoop:
             duration_s=asyncio.get_running_loop().time() - started_s,
             released=self.pool.is_released,
             snapshot=snapshot,
-            decision=replace(decision, reason=losses.reason),
+            decision=decision
+            if losses.reason is decision.reason
+            else replace(decision, reason=losses.reason),
             losses=losses,
             devices=self.pool.statuses,
             events=(),

@@ -78,6 +78,8 @@ class Commander:
                 for control_point in (*control_points.p, *control_points.q)
                 if not control_point.is_write_only
             ]
+        # The ways to command one quantity have most of their registers in common.
+        self._registers = list(dict.fromkeys(self._registers))
         self._reader = Reader(
             unit, self._registers, control_points.refused, splits_at_holes=control_points.splits_at_holes
         )
@@ -206,8 +208,9 @@ class Commander:
         ]
         contents = await (self._reader.read(spans) if self._explored else self._reader.explore())
         held = {each: each.decode(contents[each]) for each in self._registers if each in contents}
-        checked = (each for each in self._constants if only is None or each in held)
-        if any(held.get(register) != self._constants[register] for register in checked):
+        if any(
+            held.get(each) != raw for each, raw in self._constants.items() if only is None or each in held
+        ):
             raise DeviceError("a rating has changed, or the controls have moved or changed their scale")
         self._explored = True
         return held

@@ -95,7 +95,7 @@ def _snapshot(
     of_inverters = readings[: len(gates)]
     interval_s = _array([reading.interval_s or 0.0 for reading in readings])
     in_force = _array(
-        [_in_force(gate, reading, now_s) for gate, reading in zip(gates, readings, strict=False)]
+        [kw for gate, reading in zip(gates, readings, strict=False) for kw in _in_force(gate, reading, now_s)]
     )
     return Snapshot(
         now_s=now_s,
@@ -113,8 +113,8 @@ def _snapshot(
         says_asleep=np.array(
             [reading.state is OperatingState.ASLEEP for reading in of_inverters], dtype=bool
         ),
-        p_limit_in_force_kw=in_force.ravel()[0::2],
-        q_in_force_kvar=in_force.ravel()[1::2],
+        p_limit_in_force_kw=in_force[0::2],
+        q_in_force_kvar=in_force[1::2],
         in_shadow=in_shadow,
     )
 
@@ -143,4 +143,4 @@ def _in_force(gate: WriteGate, reading: Reading, now_s: float) -> tuple[float | 
 
 def _array(values: Sequence[object]) -> Floats:
     """None becomes NaN."""
-    return np.array(values, dtype=float)
+    return np.fromiter(values, float, len(values))

@@ -104,7 +104,7 @@ class OrderBook:
             self._alarms.clear(f"{source}_link", f"the {source} link {how}, so no default limit applies")
 
     def _cancel_all(self, source: Source, how: str) -> None:
-        for kind in KINDS:
+        for kind in KINDS if self.table.orders else ():
             self.cancel(source, kind, how)
 
     def _take_requests(self, found: Found) -> None:
