@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, any_of
+from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.constraints import Bounds
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.load_steps import LoadSteps, find_steps, no_steps
@@ -36,6 +36,8 @@ class Prediction(NamedTuple):
     margin: Margin
     steps: LoadSteps
     window: SlidingMean | None = None
+    offset_pu: Floats | None = None
+    """The limits that these excesses refer to."""
 
     def judged_pu(self, bounds: Bounds) -> Floats:
         """The excess of what each bound is about, which is the readings or their sliding mean."""
@@ -59,6 +61,8 @@ def predict(
     slowdown: float,
     effort: Effort,
 ) -> Prediction:
+    if old.offset_pu is not None and old.offset_pu is not now.bounds.offset_pu:
+        old = _forgotten(old, old.offset_pu != now.bounds.offset_pu)
     measured = now.bounds.excess_pu(readings.values, now.snapshot.resolution, response.output)
     effect_pu = now.jacobian.effect(response.change)
     modelled = old.excess_pu + effect_pu
@@ -101,4 +105,14 @@ def predict(
         # A learned model may underrate what returning power does, so a limit is approached over about a lag.
         is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
         outlook = np.where(is_near, outlook * min(now.lags, 1.0), outlook)
-    return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window)
+    return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window, now.bounds.offset_pu)
+
+
+def _forgotten(old: Prediction, has_moved: Mask) -> Prediction:
+    """An excess over an earlier limit says nothing of the new one, so its filters start from the reading."""
+    excess, smoothed, measured = (
+        np.where(has_moved, np.nan, each) for each in (old.excess_pu, old.smoothed_pu, old.steps.measured_pu)
+    )
+    return old._replace(
+        excess_pu=excess, smoothed_pu=smoothed, steps=old.steps._replace(measured_pu=measured)
+    )
