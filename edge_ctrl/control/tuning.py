@@ -69,6 +69,7 @@ POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, which g
 COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.
 FOLLOWS_RATIO = 0.5  # Its move votes if it has at least this share of the predicted size.
 DECIDING_VOTES = 3.0  # A lead of this many decides.
+VOTE_FADING = 0.5  # A move that it follows neither way takes back this much of a vote against it.
 
 # A sliding mean
 MEAN_BLOCKS = 60  # The window is kept as this many blocks.

@@ -20,4 +20,6 @@ def count_votes(now: Cycle, votes: Floats, look: Look) -> Floats:
     is_telling = now.model.measurements.is_power & (np.abs(look.modelled_pu) > tuning.TELLING_PU / 3)
     ratio = look.move_pu / np.where(is_telling, look.modelled_pu, np.inf)
     vote = (ratio > tuning.FOLLOWS_RATIO) * 1.0 - (ratio < -tuning.FOLLOWS_RATIO)
+    # A phase that these inverters do not feed gets no votes for it, so its chance votes against must fade.
+    vote += np.minimum(-votes, tuning.VOTE_FADING) * (is_telling & (vote == 0) & (votes < 0))
     return clamp(votes + vote, -tuning.DECIDING_VOTES, 3 * tuning.DECIDING_VOTES)
