@@ -92,7 +92,8 @@ class ControlLoop:
             self._state = self._controller.adopt(self._state)
         snapshot = self._energy.with_costs(snapshot)
         self._state, decision = self._controller.step(self._state, snapshot)
-        decision = with_shares(decision, orders, snapshot.fleet)
+        last_decision = self._last_record.decision if self._last_record else None
+        decision = with_shares(decision, last_decision, orders, snapshot.fleet)
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & (decision.quality[: len(pausing)] != Quality.GOOD)

@@ -14,7 +14,8 @@ from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
 from edge_ctrl.runtime.orders.totals import ceilings_kw
 
-_IS_NOT_STEERED = np.isin(list(Reason), (Reason.HOLDING, Reason.LOST_FALLBACK, Reason.SITE_FALLBACK))
+_HOLDS = np.isin(list(Reason), Reason.HOLDING)
+_HAS_FALLBACK = np.isin(list(Reason), (Reason.LOST_FALLBACK, Reason.SITE_FALLBACK))
 
 
 def with_orders(
@@ -45,9 +46,15 @@ def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:
     return np.where(controls_p, clamp(shares, fleet.p_min_kw, fleet.p_max_kw), np.nan)
 
 
-def with_shares(decision: Decision, orders: Sequence[Order], fleet: Fleet) -> Decision:
+def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Order], fleet: Fleet) -> Decision:
     """Keep the inverters that hold a setpoint or have the fallback within their shares of the orders."""
-    if not orders or not (is_not_steered := _IS_NOT_STEERED[decision.reason]).any():
+    if not orders:
+        return decision
+    holds = _HOLDS[decision.reason]
+    if last is not None and len(last.reason) == len(holds):
+        # One doubtful sample is no reason to cut an inverter at once, past its ramp.
+        holds &= (_HOLDS | _HAS_FALLBACK)[last.reason]
+    if not (is_not_steered := holds | _HAS_FALLBACK[decision.reason]).any():
         return decision
     shares = np.where(is_not_steered, shares_kw(orders, fleet), np.nan)
     return replace(decision, p_limit_kw=np.fmin(decision.p_limit_kw, shares))
