@@ -55,13 +55,16 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
     warm_start = old.multipliers * (outlook_pu > UNKNOWN_PU)
     move, multipliers, pull = _solve(_probing(now, problem, given), given, warm_start)
-    if now.probe and (now.jacobian.softness * multipliers).max() > tuning.SMALLEST_MARGIN_PU:
+    if now.probe and _costs_too_much(now, old, multipliers, pull):
         move, multipliers, pull = _solve(problem, given, warm_start)
     target = given.start + move
     if not math.isfinite(target.sum()):
         # NaN would release every inverter without a word, and live on in the next step's warm start.
         raise FloatingPointError("the control step has no finite solution")
-    is_home = per_actuator(target[actuators.p] >= ceiling_kw, target[actuators.q] == 0)
+    # The move is compared, since adding it to the start may round to just below the ceiling.
+    is_home = per_actuator(
+        move[actuators.p] >= ceiling_kw - given.start[actuators.p], target[actuators.q] == 0
+    )
     return target, is_home | ((move == 0) & given.is_free), multipliers, pull
 
 
@@ -77,6 +80,16 @@ def _probing(now: Cycle, problem: Projection, given: Situation) -> Projection:
         np.where(np.isinf(side), side, clamp(side, *given.reach) - given.start) for side in (least, most)
     )
     return problem._replace(lower=clamp(problem.lower, least, most), upper=clamp(problem.upper, least, most))
+
+
+def _costs_too_much(now: Cycle, old: Solution, multipliers: Floats, pull: Floats) -> bool:
+    """A probe may neither break a bound, nor be the reason why curtailment begins."""
+    breaks = bool((now.jacobian.softness * multipliers).max() > tuning.SMALLEST_MARGIN_PU)
+    return breaks or (old.effort is not Effort.CURTAILING and _curtails(now, pull))
+
+
+def _curtails(now: Cycle, pull: Floats) -> bool:
+    return any_of((pull > tuning.CURTAILING_PULL * now.gains.linear_cost)[now.actuators.p])
 
 
 def _solve(problem: Projection, given: Situation, warm_start: Floats) -> tuple[Floats, Floats, Floats]:
@@ -126,8 +139,10 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     actuators, response, start = now.actuators, given.estimates.response, given.start
     p, q = actuators.p, actuators.q
     lower, upper = given.reach[0].copy(), given.reach[1].copy()
-    # A limit far above the output would not bind when it is next needed.
-    top_kw = np.minimum(np.maximum(response.output + actuators.headroom, start)[p], ceiling_kw)
+    # A limit far above the output would not bind when it is next needed. Nor may a limit leap up to an output
+    # that is still falling towards it.
+    top = np.maximum(np.minimum(response.output, start) + actuators.headroom, start)
+    top_kw = np.minimum(top[p], ceiling_kw)
     if actuators.rated_kva is not None:
         top_kw = np.minimum(top_kw, room(actuators.rated_kva, (start * ~given.released)[q]))
         q_room = np.maximum(room(actuators.rated_kva, start[p]), _q_worth(now, old, actuators.rated_kva))
@@ -177,8 +192,7 @@ def _verdict(
         any_of((multipliers > 0) & now.bounds.learns_margin)
         and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu
     ):
-        curtails = any_of((pull > tuning.CURTAILING_PULL * now.gains.linear_cost)[now.actuators.p])
-        effort = Effort.CURTAILING if curtails else Effort.Q_ONLY
+        effort = Effort.CURTAILING if _curtails(now, pull) else Effort.Q_ONLY
     if left_pu <= max(prediction.margin.steady_pu, tuning.SMALLEST_MARGIN_PU):
         return effort, now.clock_s, old.alarm_until_s
     has_lasted = old.reachable_at_s < now.clock_s - patience_s
