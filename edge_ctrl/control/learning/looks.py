@@ -83,7 +83,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         step, own = np.nan_to_num(measured.output - old.output), old.own_change
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
-    if all_of(np.isnan(old.values)):  # The first readings start the first look.
+    if is_first := all_of(np.isnan(old.values)):  # The first readings start the first look.
         old, own = old._replace(values=values, change=0.0 * old.change), own - old.own_change
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
     if (unmoved := findings.doubts.unmoved.bridged(now, values, change)) is not findings.doubts.unmoved:
@@ -91,6 +91,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     highest = np.maximum(old.highest, given.estimates.response.output)
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)
+        smoothed = smoothed.restarted() if is_first else smoothed
     if not now.has_passed(lag_s, old.looked_at_s):
         return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, highest, smoothed)
 
@@ -143,7 +144,9 @@ def _improve(
     fit, identification = old.fit.extended(look.move_pu, look.modelled_pu), old.identification
     model = rescaled(old.model, fit)
     if now.control.learn:
-        fed_back = look.per_unit * now.bounds.by_measurement(has_bound & (not now.snapshot.in_shadow))
+        # Moves that answer an excess from before this look are no answer to a change of load within it.
+        may_answer_load = not (now.snapshot.in_shadow or _is_far_outside(now, smoothed.values_at_look))
+        fed_back = look.per_unit * now.bounds.by_measurement(has_bound & may_answer_load)
         identification, model = retried(
             now, identification, model, given, is_failing=bool(old.breaches.alarms)
         )
@@ -151,6 +154,11 @@ def _improve(
         model = model if model.matrix is old.model.matrix else with_reach(model, now.actuators)
     jacobian = old.jacobian if model is old.model else now.bounds.linearise(model)
     return old._replace(model=model, jacobian=jacobian, fit=fit, identification=identification)
+
+
+def _is_far_outside(now: Cycle, values: Floats) -> bool:
+    v_pu, (lowest_pu, highest_pu) = now.model.measurements.voltages(values), now.control.peak_band_pu
+    return any_of(np.maximum(v_pu - highest_pu, lowest_pu - v_pu) > tuning.FAR_OUTSIDE_PU)
 
 
 def _unfit_to_learn(findings: Findings) -> Mask:

@@ -7,7 +7,7 @@ import pytest
 
 from edge_ctrl.control.signals import Alarm, Reason
 from simulators.network.series import Series
-from simulators.network.synthetic_feeders import radial_feeder
+from simulators.network.synthetic_feeders import radial_feeder, unbalanced_feeder
 from simulators.plant.setup import GridEvent
 from tests.control.site_loop import SiteLoop, curtailed_kw
 from tests.control.test_limits import street
@@ -41,6 +41,17 @@ def test_the_band_is_held_from_the_first_minute_and_the_probes_die_away(setup):
     assert loop.run(100, curtailed_kw).mean() < 1.25 * informed.run(100, curtailed_kw).mean()
     assert not loop.alarms
     assert not loop.suspects
+
+
+def test_cuts_that_raise_a_voltage_on_another_phase_are_learned_and_taken_back():
+    loop = SiteLoop(
+        replace(unbalanced_feeder(5, seed=6, v_peak_pu=1.10), voltage_noise_pu=0.0005), scale=None
+    )
+    is_commanded = np.arange(5) != loop.plant.true.v_pu[:5].argmax()
+    loop.fleet = replace(loop.fleet, controls_p=is_commanded, controls_q=is_commanded)
+    assert loop.run(4).max() > 1.11
+    loop.run(30)
+    assert loop.run(120).mean() < 1.07
 
 
 def test_probes_before_the_band_binds_teach_the_phases_and_cost_little():
