@@ -49,6 +49,7 @@ _NUMBERS = {
 # These reach the fallbacks and the rules of ownership, so they come more often.
 _FAVOURITES = ("disconnect", "hang", "zero_readings", "misread_voltage", "frozen", "foreign_limit", "reboot")
 _VENDOR_SHARE = 0.3
+_LARGEST_INT16_KW = 32.767
 _VENDOR_KINDS = (*READ_ONLY, *COMMANDED, *2 * ("huawei", "solaredge", "sungrow-sg"), "huawei", "solaredge")
 _OTHER_KINDS = (
     *(kind for kind in INVERTER_KINDS if kind not in VENDORS),
@@ -208,6 +209,9 @@ def _bench(chance, setup):
     devices = [{"name": each.name, "kind": chance.choice(METER_KINDS)} for each in setup.meters]
     for inverter in setup.inverters:
         kind = chance.choice(_VENDOR_KINDS if chance.random() < _VENDOR_SHARE else _OTHER_KINDS)
+        if kind == "deye-hybrid-1p" and inverter.rated_kw > _LARGEST_INT16_KW:
+            # No such inverter is built, and its power would not fit its register.
+            kind = "deye-hybrid-3p"
         device = {"name": inverter.name, "kind": kind}
         if kind.startswith("sunspec"):
             options = {
