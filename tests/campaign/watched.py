@@ -140,6 +140,20 @@ class Quantity:
         """What a client last asked for. Unlike `value`, it does not wait for a slow device."""
         self.told_at_s = self.first_told_at_s = -math.inf
         """When the last command's last request came, and its first."""
+        self._earlier_command_at_s = None
+        """When the command before it began, while the last one has only repeated that one's value."""
+
+    def note_request(self, value):
+        if value != self.told or now_s() > self.first_told_at_s + _LONGEST_COMMAND_S:
+            self._earlier_command_at_s = self.first_told_at_s if value == self.told else None
+            self.first_told_at_s = now_s()
+        self.told, self.told_at_s = value, now_s()
+
+    @property
+    def since_last_command_s(self):
+        """A command may write its timer first, which repeats the old value. That is no earlier command."""
+        is_under_way = self._earlier_command_at_s is not None and now_s() < self.first_told_at_s + 0.1
+        return now_s() - (self._earlier_command_at_s if is_under_way else self.first_told_at_s)
 
     @property
     def value(self):
@@ -240,9 +254,7 @@ class WatchedInverter(WatchedDevice):
                 # The other limit has gone, as it does in a reboot, so the same value from now on is ours.
                 self.foreign_kw = None
             on_command(self, quantity, value)
-            if value != quantity.told or now_s() > quantity.first_told_at_s + _LONGEST_COMMAND_S:
-                quantity.first_told_at_s = now_s()
-            quantity.told, quantity.told_at_s = value, now_s()
+            quantity.note_request(value)
             request(value, **keys)
 
         def tapped_lease(duration_s, revert):

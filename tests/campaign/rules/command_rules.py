@@ -59,7 +59,7 @@ def within_limits(witness, watched, quantity, value):
 def within_ramp(witness, watched, quantity, value):
     terms, before = witness.terms, quantity.told
     ramp = terms.ramp_of(quantity.name, watched.name)
-    elapsed_s = now_s() - quantity.first_told_at_s
+    elapsed_s = quantity.since_last_command_s
     if not ramp or value is None or before is None or not witness.is_well(watched):
         return
     if witness.steady_s < elapsed_s + 2 * terms.period_s:
