@@ -126,6 +126,15 @@ async def test_a_second_relay_is_refused_and_a_hung_one_releases_and_exits(tmp_p
         await until(lambda: peer.documents("barn/status")[-1] == {"online": False}, "its will")
 
 
+async def test_status_names_the_topic_of_a_running_relay(tmp_path, broker, peer, bench):
+    file = write_relay(tmp_path, "barn", bench, ["pv01"], broker)
+    async with running("relay", file):
+        await cycles_pass(peer, count=1)
+        status = await asyncio.to_thread(edge_ctrl, "status", file)
+    assert (status.returncode, status.stdout.split()) == (1, ["Service", "unknown"])
+    assert status.stderr == f"{file}: a relay gives its status only on the broker, as barn/status.\n"
+
+
 async def test_a_relay_of_meters_alone(tmp_path, broker, peer, bench):
     async with running("relay", write_relay(tmp_path, "barn", bench, ["meter1"], broker)) as relay:
         await cycles_pass(peer, "barn/meter1/state", count=1)

@@ -21,12 +21,19 @@ def command(site_file: Path, as_json: bool) -> None:
     Exits 1 when the service is not running or its cycles have stopped, and then shows
     the last state in the history. It touches no device.
     """
+    from edge_ctrl.config.relay import RelayFile
     from edge_ctrl.observe.status.client import NoAnswer, ask_service
     from edge_ctrl.runtime.state.last_run import find_last_run
 
     run = find_last_run(site_file)
     site = _site_to_ask(run)
-    answer = ask_service(site)
+    answer: Json | NoAnswer
+    if isinstance(site, RelayFile) and run.is_running:
+        answer = NoAnswer(
+            "unknown", f"a relay gives its status only on the broker, as {site.mqtt.topic}/status"
+        )
+    else:
+        answer = ask_service(site)
     if isinstance(answer, NoAnswer) and answer.health == "stopped" and run.is_running:
         answer = NoAnswer("unknown", "an edge-ctrl process holds the site, but gives no status")
     latch = {"released": run.is_released}
@@ -64,11 +71,12 @@ def _trouble(status: "Json") -> str | None:
 
 
 def _last_recorded(site: "Site", site_file: Path) -> "Json":
+    from edge_ctrl.config.relay import RelayFile
     from edge_ctrl.observe.history.reader import open_history
     from edge_ctrl.observe.status.document import STATUS_FORMAT
 
     try:
-        if site.state_dir is not None:
+        if site.state_dir is not None and not isinstance(site, RelayFile):
             with open_history(site, site_file) as history:
                 return history.last_status() or {"format": STATUS_FORMAT}
     except RunError as error:
