@@ -159,6 +159,7 @@ LOAD_SHARE = 0.5  # The load beside an inverter is taken to reach this share of 
 
 # Oscillation
 SWING_PU = 0.001  # The smallest move that counts as a swing.
+SWING_IN_NOISES = 5.0  # It is also this many times the mean move that the model does not explain.
 SWING_AMID_PROBES_PU = 0.004  # The same while probes, which go back and forth on purpose, may be made.
 RINGING_SWINGS = 3.2  # The loop rings when the fading count of swings passes this, which takes four.
 KEPT_SWINGS_PER_LOOK = 0.98  # How that count fades.

@@ -162,3 +162,8 @@ def test_the_examples_need_a_few_percent_of_curtailment(name, tmp_path):
     assert found["none"]["outside_pct"] > 50
     assert found["optimum"]["outside_pct"] == 0
     assert 2 < found["optimum"]["curtailed_pct"] < 4
+
+
+def test_the_answer_to_noise_on_a_street_is_not_taken_for_oscillation():
+    found = results(EXAMPLES / "street-400v" / "scenario.toml", "--only", "lasso", "--duration", "300")
+    assert found["lasso"]["alarms_s"] == {}

@@ -18,7 +18,7 @@ from edge_ctrl.control.learning.identification import (
 )
 from edge_ctrl.control.learning.limit_share import LimitShares, learn_shares, whole_shares
 from edge_ctrl.control.learning.look import Look
-from edge_ctrl.control.learning.oscillation import Damping, damp
+from edge_ctrl.control.learning.oscillation import Damping, damp, least_swing_pu
 from edge_ctrl.control.learning.probing import Probing, next_probe
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.optimisation.objective import Situation, Solution
@@ -124,9 +124,8 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
     """Whether the loop rings, the bounds are held, and the measurements can be believed."""
     bounds, estimates, votes = now.bounds, given.estimates, old.votes
     binds = bounds.by_measurement(solution.bound_at_s > now.clock_s - tuning.BINDS_FOR_LOOKS * look.lag_s)
-    least_pu = (
-        tuning.SWING_AMID_PROBES_PU if old.identification.wants_probes or now.probe else tuning.SWING_PU
-    )
+    amid_probes = old.identification.wants_probes or now.probe is not None
+    least_pu = least_swing_pu(look, old.model.measurements.is_voltage, amid_probes=amid_probes)
     own_pu = look.own_pu if now.probe is None else 0.0 * look.own_pu
     damping = damp(old.damping, look.move_pu, own_pu, old.model.gain, binds, least_pu)
     breaches = count_breaches(now, old.breaches, estimates.prediction.judged_pu(bounds), estimates.slowdown)

@@ -7,6 +7,7 @@ import numpy as np
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.learning.gain import Correlation
+from edge_ctrl.control.learning.look import Look
 
 
 class Damping(NamedTuple):
@@ -22,6 +23,13 @@ class Damping(NamedTuple):
     """Divides the speed at which the slowdown is given back. It doubles each time the loop rings."""
     alarm_looks: int = 0
     """For how many more looks the alarm stands."""
+
+
+def least_swing_pu(look: Look, is_voltage: Mask, *, amid_probes: bool) -> float:
+    """On a street, the answer to one phase's noise moves the others further, and that is no ringing."""
+    unexplained_pu = np.nan_to_num(np.abs(look.move_pu - look.expected_pu)[is_voltage])
+    floor_pu = tuning.SWING_AMID_PROBES_PU if amid_probes else tuning.SWING_PU
+    return max(floor_pu, tuning.SWING_IN_NOISES * float(unexplained_pu.mean()))
 
 
 def damp(
