@@ -60,6 +60,15 @@ def test_an_order_is_met_within_15_s_and_4_percent(share):
     assert 0.96 * most_kw <= produced_kw.min() <= produced_kw.max() <= most_kw
 
 
+def test_the_tail_of_a_deep_cut_does_not_take_an_order_too_low():
+    loop = SiteLoop(street(1.03), period_s=1.0, response_time_s=5.0)
+    loop.plant.setup = replace(loop.plant.setup, response_time_constant_s=2.0)
+    loop.run(10)
+    most_kw = 0.1 * loop.plant.true.p_kw.sum()
+    loop.orders = {"production_max_kw": most_kw}
+    assert loop.run(40, lambda true: true.p_kw.sum()).min() >= 0.96 * most_kw
+
+
 def test_a_limit_that_cannot_be_held_raises_an_alarm():
     setup = street()
     loop = SiteLoop(replace(setup, meters=(replace(setup.meters[0], import_max_kw=0.1),)))

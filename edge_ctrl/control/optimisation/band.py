@@ -160,7 +160,11 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     upper[q] = to_rest[q]
     # Raising the limit of a P that follows the sun gives no more power.
     np.minimum(upper, 0.0, out=upper, where=response.uncurtailed)
-    is_broken = given.estimates.prediction.judged_pu(now.bounds) > 0
+    prediction = given.estimates.prediction
+    is_broken = prediction.judged_pu(now.bounds) > 0
+    if now.bounds.has_limits:
+        # After a deep cut, the smoothed reading stays above a limit for seconds after the power has left it.
+        is_broken &= ~now.bounds.is_limit | (prediction.excess_pu > 0)
     # The band does not count while it is out of reach, nor while its readings are old or the loop has rung.
     band_counts = old.effort is not Effort.NONE and given.estimates.slowdown == 1
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):

@@ -40,10 +40,10 @@ def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) ->
 
 
 def _boost_pu(now: Cycle, old_pu: Floats, excess_pu: Floats) -> Floats:
-    """A model that is still being probed keeps the same distance, except from an order, which has its own."""
+    """A model that is still being probed keeps the same distance."""
     bounds = now.bounds
-    is_due = (excess_pu > 0) | (bounds.reason != Reason.ORDER) & (now.probe is not None)
-    # An order has to be met from not far below.
-    least_pu = np.where((bounds.reason == Reason.ORDER) & (bounds.offset_pu != 0), 0.0, tuning.LIMIT_BOOST_PU)
-    full_pu = np.maximum(tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu), least_pu)
-    return np.where(bounds.is_limit & is_due, full_pu, (1 - tuning.BOOST_FADING_PER_LAG) * old_pu)
+    # An order above zero has a wide margin of its own, and must be met from not far below.
+    may_boost = bounds.is_limit & ((bounds.reason != Reason.ORDER) | (bounds.offset_pu == 0))
+    is_due = may_boost & ((excess_pu > 0) | (now.probe is not None))
+    full_pu = np.maximum(tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu), tuning.LIMIT_BOOST_PU)
+    return np.where(is_due, full_pu, (1 - tuning.BOOST_FADING_PER_LAG) * old_pu)
