@@ -18,6 +18,7 @@ from edge_ctrl.control.model import KW_PER_MW
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 from edge_ctrl.control.optimisation.qp import Projection, project
 from edge_ctrl.control.optimisation.regularisation import band_regularizer
+from edge_ctrl.control.signals import Reason
 
 
 def hold_constraints(now: Cycle, old: Solution, given: Situation) -> Solution:
@@ -163,8 +164,9 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     prediction = given.estimates.prediction
     is_broken = prediction.judged_pu(now.bounds) > 0
     if now.bounds.has_limits:
-        # After a deep cut, the smoothed reading stays above a limit for seconds after the power has left it.
-        is_broken &= ~now.bounds.is_limit | (prediction.excess_pu > 0)
+        # Power that is falling fast towards an order shows that the moves arrive, and must not fall too far.
+        is_falling = prediction.excess_pu < prediction.smoothed_pu / 2
+        is_broken &= ~(is_falling & (now.bounds.reason == Reason.ORDER))
     # The band does not count while it is out of reach, nor while its readings are old or the loop has rung.
     band_counts = old.effort is not Effort.NONE and given.estimates.slowdown == 1
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
