@@ -83,7 +83,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         step, own = np.nan_to_num(measured.output - old.output), old.own_change
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
-    if is_first := all_of(np.isnan(old.values)):  # The first readings start the first look.
+    if all_of(np.isnan(old.values)):  # The first readings start the first look.
         old, own = old._replace(values=values, change=0.0 * old.change), own - old.own_change
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
     if (unmoved := findings.doubts.unmoved.bridged(now, values, change)) is not findings.doubts.unmoved:
@@ -91,7 +91,6 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     highest = np.maximum(old.highest, given.estimates.response.output)
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)
-        smoothed = smoothed.restarted() if is_first else smoothed
     if not now.has_passed(lag_s, old.looked_at_s):
         return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, highest, smoothed)
 
