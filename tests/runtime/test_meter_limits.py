@@ -55,9 +55,10 @@ def medium_voltage_plant(**limits):
     [
         lambda: street_plant(limits=EXPORT),
         lambda: street_plant(limits={"current_max_a": 30}),
+        lambda: street_plant(seed=12, limits={"current_max_a": 30}),
         lambda: medium_voltage_plant(current_max_a=65),
     ],
-    ids=["export", "current", "current at 11 kV"],
+    ids=["export", "current", "current with most roofs on one phase", "current at 11 kV"],
 )
 @pytest.mark.parametrize("control", [{}, {"sensitivity": None}], ids=["given", "learning"])
 @over_real_sockets

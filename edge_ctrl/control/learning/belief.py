@@ -104,7 +104,7 @@ def _corrected(model: Model, error: Floats, step: Floats) -> Model:
     matrix += model.matrix
     pull_together(matrix, model)
     keep_physical(matrix, model.labels)
-    keep_wired(matrix, model.labels)
+    keep_wired(matrix, model)
     return model._replace(matrix=matrix)
 
 

@@ -1,21 +1,20 @@
 """Keeps the learned rows of a meter's flows to what wiring allows."""
 
 from collections import defaultdict
-from collections.abc import Sequence
 
 import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.model import Model
 from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 
 
-def keep_wired(matrix: Floats, labels: Sequence[Measurement]) -> None:
+def keep_wired(matrix: Floats, model: Model) -> None:
     """An inverter's P and Q pass a meter on the same phases, and its shares of them add up to its whole."""
-    place, count = (
-        {label: at for at, label in enumerate(labels) if not label.is_voltage},
-        matrix.shape[1] // 2,
-    )
+    place = {label: at for at, label in enumerate(model.labels) if not label.is_voltage}
+    count = len(model.inverter_names)
+    is_three_phase = np.bincount(model.measurements.device)[:count] == 3
     phases: dict[str, list[Measurement]] = defaultdict(list)
     for label in place:
         if label.quantity is Quantity.POWER_KW:
@@ -29,6 +28,8 @@ def keep_wired(matrix: Floats, labels: Sequence[Measurement]) -> None:
         # An inverter that seemed to have no effect would never be tried again, even with the limit broken.
         np.clip(whole, tuning.LEAST_FLOW_SHARE, 1.0, out=whole)
         shares = np.maximum(matrix[p_rows, :count] + matrix[q_rows, count:], 1e-9)
+        # A three-phase inverter feeds its phases alike.
+        shares[:, is_three_phase] = 1.0
         shares *= whole / np.maximum(shares.sum(axis=0), 1e-9)
         matrix[p_rows + q_rows] = 0.0
         matrix[p_rows, :count] = matrix[q_rows, count:] = shares
