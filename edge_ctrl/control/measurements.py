@@ -27,6 +27,10 @@ class Measurements:
         self.first = np.flatnonzero(np.diff(self.device, prepend=-1))
         if len(self.first) != len(place) or not self.is_voltage[self.first].all():
             raise ValueError("list each device's measurements together, beginning with a voltage")
+        # Per device. One that names no phase is taken to stand for all of them.
+        self.has_three_phases = np.bincount(self.device, self.is_voltage) == 3
+        names_none = np.array([rows[at].phase is Phase.ALL for at in self.first], dtype=bool)
+        self.spans_all_phases = self.has_three_phases | names_none
 
     def voltages(self, values: Floats) -> Floats:
         """The same values, with NaN for every measurement that is not a voltage."""

@@ -87,6 +87,8 @@ MENDING_SHARE = 0.3  # Time inside the bound counts back at this rate.
 FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
 BELIEVED_RISE_PU = (0.05, 0.5)  # A model that says less or more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
+CAUTIOUS_BELOW_PU = 0.01  # A one-phase inverter this far below the highest voltage may be on another phase.
+CUT_RISK_PU_PER_LAG = 0.002  # It is cut only so fast that the uncertain effect stays within this.
 
 # Learning the size of the model's answer
 KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.

@@ -13,7 +13,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, blocks, by_blocks
 from edge_ctrl.control.learning.flow_rows import keep_wired
 from edge_ctrl.control.learning.model_errors import Errors
-from edge_ctrl.control.learning.reciprocity import pull_together, spans_all_phases
+from edge_ctrl.control.learning.reciprocity import pull_together
 from edge_ctrl.control.model import KW_PER_MW, Model, keep_physical
 
 _PAIRING = np.array([[1.0, tuning.P_Q_CORRELATION], [tuning.P_Q_CORRELATION, 1.0]])
@@ -39,15 +39,19 @@ class Belief(NamedTuple):
         return KW_PER_MW * np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
 
 
-def first_belief(model: Model) -> Belief:
-    """Any entry may be far off. The fleet may be off as a whole, and an inverter's P and Q together."""
+def first_deviation(model: Model) -> float:
+    """How far an entry of a voltage's row may be off before anything is learned, in p.u. per kW."""
     rows, count = model.row[model.measurements.is_voltage], len(model.inverter_names)
     usual = float(by_blocks(lambda block: np.abs(block).mean(axis=1), model.matrix)[rows].mean())
     # Entries differ more among one-phase inverters, and on a large feeder with its many branches.
     least, most = tuning.PRIOR_SPREAD
     balanced = min(least * math.sqrt(max(count / tuning.SMALL_FLEET, 1.0)), most)
-    spread = float(np.where(spans_all_phases(model), balanced, most).mean())
-    variance = (spread * usual) ** 2 or 1e-30
+    return usual * float(np.where(model.measurements.spans_all_phases[:count], balanced, most).mean())
+
+
+def first_belief(model: Model) -> Belief:
+    """Any entry may be far off. The fleet may be off as a whole, and an inverter's P and Q together."""
+    variance, count = first_deviation(model) ** 2 or 1e-30, len(model.inverter_names)
     of_one = variance * _PAIRING
     covariance, inverters = np.empty((2, count, 2, count)), np.arange(count)
     covariance[:] = tuning.FLEET_CORRELATION * of_one[:, None, :, None]

@@ -14,7 +14,6 @@ def keep_wired(matrix: Floats, model: Model) -> None:
     """An inverter's P and Q pass a meter on the same phases, and its shares of them add up to its whole."""
     place = {label: at for at, label in enumerate(model.labels) if not label.is_voltage}
     count = len(model.inverter_names)
-    is_three_phase = np.bincount(model.measurements.device)[:count] == 3
     phases: dict[str, list[Measurement]] = defaultdict(list)
     for label in place:
         if label.quantity is Quantity.POWER_KW:
@@ -29,7 +28,7 @@ def keep_wired(matrix: Floats, model: Model) -> None:
         np.clip(whole, tuning.LEAST_FLOW_SHARE, 1.0, out=whole)
         shares = np.maximum(matrix[p_rows, :count] + matrix[q_rows, count:], 1e-9)
         # A three-phase inverter feeds its phases alike.
-        shares[:, is_three_phase] = 1.0
+        shares[:, model.measurements.has_three_phases[:count]] = 1.0
         shares *= whole / np.maximum(shares.sum(axis=0), 1e-9)
         matrix[p_rows + q_rows] = 0.0
         matrix[p_rows, :count] = matrix[q_rows, count:] = shares

@@ -15,7 +15,6 @@ from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import Belief
 from edge_ctrl.control.learning.identification import Identification
-from edge_ctrl.control.learning.reciprocity import spans_all_phases
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
@@ -118,4 +117,4 @@ def _for_the_model(
 
 def _one_phase_share(now: Cycle) -> float:
     """The guess is poor for one-phase inverters, so for them it pays to spend more on probes."""
-    return float(1 - spans_all_phases(now.model).mean())
+    return float(1 - now.model.measurements.spans_all_phases[now.actuators.inverters].mean())

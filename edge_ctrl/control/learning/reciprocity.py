@@ -6,22 +6,15 @@ The sun soon shows whose voltage answers most. This turns that into whose power 
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask, blocks
+from edge_ctrl.control.arrays import Floats, blocks
 from edge_ctrl.control.model import Model
-from edge_ctrl.tables.measurement import Phase
-
-
-def spans_all_phases(model: Model) -> Mask:
-    """Per inverter. Between one-phase inverters, reciprocity fails, since their phases are turned apart."""
-    measurements, count = model.measurements, len(model.inverter_names)
-    has_one_row = np.array([measurements.rows[at].phase is Phase.ALL for at in measurements.first[:count]])
-    spans: Mask = has_one_row | (np.bincount(measurements.device)[:count] == 3)
-    return spans
 
 
 def pull_together(matrix: Floats, model: Model) -> None:
     """Move each pair of mirrored entries a little towards their mean. An inverter's phases move together."""
-    measurements, count, spans = model.measurements, len(model.inverter_names), spans_all_phases(model)
+    measurements, count = model.measurements, len(model.inverter_names)
+    # Between one-phase inverters, reciprocity fails, since their phases are turned apart.
+    spans = measurements.spans_all_phases[:count]
     if not spans.any():
         return
     # In a model that learns, each measurement has its own row. The inverters' come first, and are voltages.
