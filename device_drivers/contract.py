@@ -269,6 +269,15 @@ class SettingsRecord(Protocol):
 
 
 @runtime_checkable
+class RemembersReports(Protocol):
+    """A device that tells something too seldom to be asked again after a reload. Other drivers omit this."""
+
+    def carry_on_from(self, earlier: Device) -> None:
+        """Keep what the same device has told the driver that this one replaces."""
+        ...
+
+
+@runtime_checkable
 class StoresSettings(Protocol):
     """A device whose settings have to be changed before it takes commands. Other drivers omit this.
 

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 
 from device_drivers.contract import (
     Description,
+    Device,
     DeviceError,
     DeviceRefusedError,
     InForce,
@@ -35,6 +36,10 @@ class MqttDevice:
         self._described_from = Ratings()
         self._login = 0
         self._keepalive_due_s = -math.inf
+
+    def carry_on_from(self, earlier: Device) -> None:
+        if isinstance(earlier, MqttDevice):
+            self._inbox.limit = earlier._inbox.limit
 
     async def connect(self) -> Description:
         self._description = None

@@ -97,7 +97,9 @@ class WatchedDevice:
             # That fault adds noise of its own, so the readings do not stand still.
             is_plain &= "immovable_voltage" not in self.kinds
             return terms.watchdog["frozen_after_s"] + terms.stale_s if is_plain else None
-        if "misread_voltage" in self.kinds and self.placed.transport != "mqtt":
+        # A misread voltage shows at once, but only in a reading that arrives.
+        is_read = self.placed.transport != "mqtt" and not self.kinds & _UNREACHABLE
+        if "misread_voltage" in self.kinds and is_read:
             return 0
         shows_a_fault = "trip" in self.device.faults and self.placed.is_sunspec
         is_bad = shows_a_fault or self.kinds & {*_UNREACHABLE, "night", "misread_voltage"}

@@ -14,6 +14,7 @@ from device_drivers.contract import (
     NeedsQSigns,
     OperatingState,
     Reading,
+    RemembersReports,
 )
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -47,6 +48,7 @@ class Poller:
         """The letters of every phase that the device has reported."""
         self.gives_whole_volts = True
         """No reading has shown a fraction of a volt, so each may hide up to half a volt."""
+        self._device: Device | None = None
         self._wake: asyncio.Future[None] | None = None
         self._is_waiting_for_work = self._wants_read = self._wants_write = False
         self._on_read: Callable[[], None] | None = None
@@ -55,6 +57,9 @@ class Poller:
 
     def ask_to_read(self, now_s: float, budget_s: float, on_read: Callable[[], None]) -> bool:
         """Return whether the answer is worth waiting for. If so, `on_read` is called once."""
+        if self._wants_read and now_s - self._asked_at_s > self.longest_back_off_s:
+            # A driver that waits long for a reply has not failed yet, but its device is as good as away.
+            self.online_since_s = now_s
         if self._wants_read or not self.status.online or (self.gate and self.gate.keeps_silent(now_s)):
             return False
         self._wants_read, self._asked_at_s = True, now_s
@@ -86,6 +91,9 @@ class Poller:
             self._wake.set_result(None)
 
     async def run(self, device: Device) -> None:
+        if self._device and isinstance(device, RemembersReports):
+            device.carry_on_from(self._device)
+        self._device = device
         try:
             while True:
                 try:
