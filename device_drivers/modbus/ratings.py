@@ -97,7 +97,8 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
             warnings.append(
                 f"{both}, which percentages refer to. If it is wrong, set quirks.trust_ratings = false."
             )
-    base_kw = own.rated_kw or given.rated_kw or 0.0
+    # A floor that is too low may shut the inverter down, so of two ratings it follows the larger.
+    base_kw = max(own.rated_kw or 0.0, given.rated_kw or 0.0)
     floor_kw = min(max(base_kw * p_floor_pct / 100, given.p_floor_kw or 0.0), merged["rated_kw"] or 0.0)
     return Ratings(**merged, p_floor_kw=floor_kw or None), warnings
 

@@ -11,6 +11,8 @@ from tests.campaign.terms import DTUS, VENDORS, has_timer
 # These take the connection down or hold it up, and so reach every device behind it.
 _OF_THE_LINK = {"delay", "late_replies", "resets", "idle_close", "slow_start", "wrong_transaction_id"}
 _UNREACHABLE = {"disconnect", "hang", "reboot"}
+# Their beginning and their end move the numbers once, so the time of standing still starts again.
+_CHANGE_A_FROZEN_READING = {"stuck_voltage", "biased_voltage", "misread_p", "misread_q", "reversed_meter"}
 _ONLY_IN_READINGS = {
     *("frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"),
     *("stuck_voltage", "biased_voltage", "immovable_voltage", "reversed_meter"),
@@ -45,6 +47,7 @@ class WatchedDevice:
         self.bad_since_s, self.troubled_before_s = math.inf, -math.inf
         self._lively = 0.0, 0.0
         """The latest stretch of time in which its readings were true and moving, less its frozen spells."""
+        self._misreadings = set()
         self.reads, self.read_at_s = 0, 0.0
 
     def look(self, terms, started_at_s):
@@ -60,6 +63,9 @@ class WatchedDevice:
         if "frozen" not in self.kinds:
             self._stay_lively(started_at_s, was_frozen=was_frozen)
         self._note_faults()
+        misreadings, self._misreadings = self._misreadings, self.kinds & _CHANGE_A_FROZEN_READING
+        if "frozen" in self.kinds and misreadings != self._misreadings:
+            self.bad_since_s = math.inf
         patience_s = self._time_to_notice_s(terms, started_at_s)
         if patience_s is None:
             self.unusable_from_s = self.bad_since_s = math.inf

@@ -75,6 +75,9 @@ class ActuatorDriver:
 
     def begin_anew(self) -> None:
         """For a first command, or a run's last. Settings that the device has dropped are tried at once."""
+        if self._terms and (enable := self.control_point.enable):
+            # Someone may have switched off an enable that cannot be read, and no later command would mend it.
+            self._writer.enabled.discard(enable.register)
         self.forget()
         self._rewrite_at_s = -math.inf
 
