@@ -40,6 +40,8 @@ class ActuatorLease:
         self.is_foreign = False
         """Someone else has set this quantity, so we must not."""
         self.control: Control | None = None
+        self.allowed = -math.inf, math.inf
+        """The ratings and the site's caps. A setpoint from before they changed may lie outside."""
         self.deadband = Deadband()
         self.ration = ChangeRation()
         self.is_held_back = False
@@ -92,7 +94,7 @@ class ActuatorLease:
 
     def _eases(self) -> bool:
         """Only a higher limit or a smaller Q may wait. A release never does, nor a move that protects."""
-        if self.wanted is None or self.value is None:
+        if self.wanted is None or self.value is None or not self.allowed[0] <= self.value <= self.allowed[1]:
             return False
         if self.quantity == "p":
             return self.wanted > self.value

@@ -114,7 +114,9 @@ class WriteGate:
         self._must_resend |= (lease, free_kw) != (self._lease, self._free_kw)
         self._lease, self._free_kw = lease, free_kw
         self.p.deadband.response_time_s = self.q.deadband.response_time_s = response_time_s
-        self._may_write = may_write and self._entry.journal is not None
+        could_write, self._may_write = self._may_write, may_write and self._entry.journal is not None
+        if self._may_write and not could_write:
+            self._end_silence()
 
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
