@@ -94,16 +94,14 @@ def identify(
 def retried(
     now: Cycle, old: Identification, model: Model, given: Situation, *, is_failing: bool
 ) -> tuple[Identification, Model]:
-    """If a bound stays broken while an inverter runs free, its entries may be wrong, and are tried again.
+    """If a bound stays broken while an inverter could give less, the model may be wrong, and is reopened.
 
     Nothing else would correct them, since an inverter that seems useless is never moved.
     """
     if not is_failing or old.belief is None:
         return old._replace(was_retried=False), model
-    response, actuators = given.estimates.response, now.actuators
-    is_spare = (
-        given.roles.steered & response.uncurtailed & (response.output > actuators.lower + actuators.headroom)
-    )
+    output, actuators = given.estimates.response.output, now.actuators
+    is_spare = given.roles.steered & actuators.is_p & (output > actuators.lower + actuators.headroom)
     if old.was_retried or not is_spare.any():
         return old, model
     return _reopened(now, old._replace(was_retried=True), old.belief, model)
