@@ -9,7 +9,9 @@ PYTEST_ARGS ?= --numprocesses 3 --dist worksteal
 demo: .venv/.base
 	$(BIN)/edge-ctrl demo
 
+# Hundreds of tests start a process. Where Python may not save bytecode, each would compile the source anew.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q edge_ctrl device_drivers simulators
 	$(BIN)/pytest $(PYTEST_ARGS)
 
 # The two ends of what pyproject.toml allows. uv is used because pip cannot pick the lowest versions.
