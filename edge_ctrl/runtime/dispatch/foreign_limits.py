@@ -35,6 +35,8 @@ class SentLimits:
         self._sent: list[_SentLimit] = []
         self._afterwards_kw: float | None = None
         self._rated_kw = 0.0
+        self._unanswered_until_s: list[float] = []
+        """For each write that got no answer: until when it may still arrive."""
 
     def note_rating(self, rated_kw: float) -> None:
         """A limit that the device keeps as a percentage shows as another power once the rating changes."""
@@ -48,6 +50,15 @@ class SentLimits:
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
         self._remember(_SentLimit(p_limit_kw, now_s))
         self._afterwards_kw = lease.afterwards.p_limit_kw
+        self._unanswered_until_s = [*self._unanswered_until_s[-1:], now_s + lease.duration_s]
+
+    def note_acknowledged(self) -> None:
+        self._unanswered_until_s.pop()
+
+    def forget_after_release(self, released_at_s: float, now_s: float) -> None:
+        """Once nothing of ours can show any more, even a limit of the same value is someone else's."""
+        if now_s >= max([released_at_s + _LONGEST_LAG_S, *self._unanswered_until_s]):
+            self.forget()
 
     def _remember(self, limit: _SentLimit) -> None:
         self._sent.append(limit)

@@ -300,7 +300,9 @@ class WriteGate:
             self._limit_may_follow_lease |= lease.afterwards.p_limit_kw is not None
         await device.command(wanted, lease, _set_up_anew(wanted, previous) if self._is_leaving else previous)
         is_pending = False
-        if wanted.p_limit_kw is None and previous.p_limit_kw is not None:
+        if wanted.p_limit_kw is not None:
+            self.sent_limits.note_acknowledged()
+        elif previous.p_limit_kw is not None:
             self._released_at_s = now_s
             is_pending = not self._timer_ends_limit and not await self._shows_release(device)
         self.p.note_acknowledged(wanted.p_limit_kw, now_s + lease.duration_s, is_pending=is_pending)
@@ -334,8 +336,8 @@ class WriteGate:
         claimed_lease_s = self._entry.claim.lease_s if p.is_claimed else None
         found = await self.sent_limits.read_in_force(device, claimed_lease_s)
         now_s = asyncio.get_running_loop().time()
-        if not p.is_claimed and now_s >= self._released_at_s + self._lease.duration_s:
-            self.sent_limits.forget()
+        if not p.is_claimed:
+            self.sent_limits.forget_after_release(self._released_at_s, now_s)
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
         self.foreign_limit_kw = foreign_limit_kw(found) if p.is_foreign else math.inf
         # Our revert time for Q would end someone else's limit too, or our renewals would keep it alive.
