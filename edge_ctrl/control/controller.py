@@ -149,7 +149,9 @@ class Controller:
             gains = choose_gains(control, model, actuators)
         else:
             raise ValueError("the snapshot's measurements are not those of the model")
-        demands = Demands(actuators.fleet_kw, snapshot.production_max_kw, snapshot.export_max_kw)
+        demands = Demands(
+            actuators.fleet_kw, snapshot.production_max_kw, snapshot.export_max_kw, actuators.rounding_kw
+        )
         if not state.meters.has_export and snapshot.export_max_kw < snapshot.production_max_kw:
             # Without its meter, an export order is held as if there were no load.
             demands = demands._replace(production_max_kw=snapshot.export_max_kw)

@@ -24,6 +24,8 @@ class Ability:
     controls_q: bool = True
     may_probe: bool = True
     """False if its writes wear its flash, or are rationed."""
+    p_step_kw: float = 0.0
+    """It rounds a limit to steps of this size."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,6 +48,7 @@ class Fleet:
     controls_p: Mask
     controls_q: Mask
     may_probe: Mask
+    p_step_kw: Floats
     fallback_p_kw: Floats
     fallback_q_kvar: Floats
 
@@ -97,6 +100,7 @@ def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogCo
         "controls_p": controls_p,
         "controls_q": controls_q,
         "may_probe": ability.may_probe,
+        "p_step_kw": ability.p_step_kw,
         "fallback_p_kw": fallback_p_kw,
         "fallback_q_kvar": fallback_q_kvar,
     }

@@ -24,6 +24,8 @@ class Demands(NamedTuple):
     fleet_kw: float = 0.0
     production_max_kw: float = math.inf
     export_max_kw: float = math.inf
+    rounding_kw: float = 0.0
+    """The most by which one inverter rounds its limit up."""
 
 
 def constraints_for(
@@ -35,12 +37,21 @@ def constraints_for(
     # The whole fleet's power counts like its usual effect on a voltage.
     scale_kw = (demands.fleet_kw or 1.0) / tuning.FLEET_RISE_PU
     production = per_actuator(np.ones(count), np.zeros(count))
-    constraints.append(_limit(Constraint(production), demands.production_max_kw, scale_kw, Reason.ORDER))
+    constraints.append(
+        _limit(
+            Constraint(production, margin=demands.rounding_kw),
+            demands.production_max_kw,
+            scale_kw,
+            Reason.ORDER,
+        )
+    )
     for meter in meters:
         if (power := Measurement(meter.name, Quantity.POWER_KW)) in rows:
-            constraints += _power_limits(meter, Constraint(power), demands, scale_kw)
+            constraints += _power_limits(
+                meter, Constraint(power, margin=demands.rounding_kw), demands, scale_kw
+            )
         currents = [row for row in rows if row[:2] == (meter.name, Quantity.CURRENT_A)]
-        constraints += _current_limits(meter, currents, scale_kw)
+        constraints += _current_limits(meter, currents, demands, scale_kw)
     return constraints
 
 
@@ -66,7 +77,7 @@ def _power_limits(
 
 
 def _current_limits(
-    meter: LimitedMeter, currents: Sequence[Measurement], scale_kw: float
+    meter: LimitedMeter, currents: Sequence[Measurement], demands: Demands, scale_kw: float
 ) -> Iterator[Constraint]:
     if meter.limits.current_max_a is None:
         return
@@ -77,11 +88,14 @@ def _current_limits(
         scale_a = scale_kw * amps_per_kva / len(currents)
         for side in range(tuning.POLYGON_SIDES):
             component = CurrentComponent(current, math.tau * side / tuning.POLYGON_SIDES, amps_per_kva)
-            yield _limit(Constraint(component), most_a, scale_a, Reason.CURRENT_LIMIT)
+            on = Constraint(component, margin=demands.rounding_kw * amps_per_kva)
+            yield _limit(on, most_a, scale_a, Reason.CURRENT_LIMIT)
 
 
 def _limit(on: Constraint, most: float, scale: float, reason: Reason) -> Constraint:
-    margin = max(tuning.LIMIT_MARGIN_SHARE * most, tuning.LIMIT_MARGIN_PU * scale) if most < math.inf else 0.0
+    """The margin of `on` is the least that the limit keeps."""
+    least = max(on.margin or 0.0, tuning.LIMIT_MARGIN_PU * scale)
+    margin = max(tuning.LIMIT_MARGIN_SHARE * most, least) if most < math.inf else 0.0
     if reason is Reason.ORDER and 0 < most < math.inf:
         margin = tuning.ORDER_MARGIN_SHARE * most
     return on._replace(upper=most, margin=margin, scale=scale, priority=1, reason=reason)

@@ -16,7 +16,11 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
         each and each.changes_per_hour for each in (description.p_control, description.q_control)
     )
     return Ability(
-        **asdict(description.ratings), controls_p=controls_p, controls_q=controls_q, may_probe=may_probe
+        **asdict(description.ratings),
+        controls_p=controls_p,
+        controls_q=controls_q,
+        may_probe=may_probe,
+        p_step_kw=description.p_control.resolution if description.p_control else 0.0,
     )
 
 
