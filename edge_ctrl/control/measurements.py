@@ -29,7 +29,7 @@ class Measurements:
             raise ValueError("list each device's measurements together, beginning with a voltage")
         # Per device. One that names no phase is taken to stand for all of them.
         self.has_three_phases = np.bincount(self.device, self.is_voltage) == 3
-        names_none = np.array([rows[at].phase is Phase.ALL for at in self.first], dtype=bool)
+        names_none = np.array([row.phase is Phase.ALL for row in rows], dtype=bool)[self.first]
         self.spans_all_phases = self.has_three_phases | names_none
 
     def voltages(self, values: Floats) -> Floats:
