@@ -55,10 +55,9 @@ def medium_voltage_plant(**limits):
     [
         lambda: street_plant(limits=EXPORT),
         lambda: street_plant(limits={"current_max_a": 30}),
-        lambda: street_plant(seed=12, limits={"current_max_a": 30}),
         lambda: medium_voltage_plant(current_max_a=65),
     ],
-    ids=["export", "current", "current with most roofs on one phase", "current at 11 kV"],
+    ids=["export", "current", "current at 11 kV"],
 )
 @pytest.mark.parametrize("control", [{}, {"sensitivity": None}], ids=["given", "learning"])
 @over_real_sockets
@@ -75,6 +74,16 @@ async def test_a_limit_is_held_from_the_start_and_after_the_load_has_gone(tmp_pa
             plant.apply(GridEvent(load_scale=0))
         assert max(peak.longest_over_s for peak in plant.score.meters["head"].values()) <= RESPONSE_S
         assert running.alarms.standing == ()
+
+
+@pytest.mark.parametrize("seed", [7, 12])
+@over_real_sockets
+async def test_an_excess_does_not_linger_while_most_roofs_share_an_unknown_phase(tmp_path, seed):
+    plant = street_plant(seed=seed, limits={"current_max_a": 30})
+    async with limited(tmp_path, plant, control={"sensitivity": None}):
+        await asyncio.sleep(75)
+        assert 0.8 < load_share(plant) <= 1.01
+        assert max(peak.longest_over_s for peak in plant.score.meters["head"].values()) <= RESPONSE_S
 
 
 @over_real_sockets
