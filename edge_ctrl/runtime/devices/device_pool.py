@@ -183,6 +183,9 @@ class DevicePool:
             if holding is not None and gate.is_inherited and (holding[index] or not poller.status.online):
                 continue
             gate.p.deadband.is_urgent = self._is_over_limit
+            gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = not (
+                pausing is None or pausing[index]
+            )
             is_just_back = poller.online_since_s > just_back_s
             is_pause = pausing is not None and may_pause[index] and bool(is_just_back or pausing[index])
             if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):

@@ -47,6 +47,8 @@ class Deadband:
         """The inverter's largest rating, in kW or kvar."""
         self.is_urgent = False
         """A limit is exceeded, so any fall that the device can resolve is sent at once."""
+        self.is_fallback = False
+        """The value is the fallback, which has no noise to wait out."""
         self._resolution = self._gap = self._gap_sum = self._last_move = self._followed_at_s = 0.0
         self._widening, self._repeats = 1.0, 0
 
@@ -78,7 +80,8 @@ class Deadband:
             return True
         gap, size = abs(wanted - in_force), self._widening * self.size
         return gap > self.width and (
-            gap > _PROMPT_SHARE * size
+            self.is_fallback
+            or gap > _PROMPT_SHARE * size
             or abs(self._gap_sum) >= _PATIENT_SHARE * size * self.response_time_s
             or self._repeats >= _REPEATS_THAT_ARE_NO_NOISE
         )
