@@ -78,12 +78,20 @@ def rescaled(model: Model, fit: Correlation) -> Model:
     if not any_of(is_telling):
         return model
     misfit = (fit.both - model.gain * fit.predicted) / (fit.predicted + (tuning.TELLING_PU / model.gain) ** 2)
-    least, most = tuning.GAIN_RANGE
-    first = np.where(model.measurements.is_voltage, model.first_gain, 1.0)
-    gain = model.gain + 0.5 * is_telling * misfit
-    gain = clamp(gain, least * np.minimum(first, 1.0), most * np.maximum(first, 1.0))
+    gain = clamp(model.gain + 0.5 * is_telling * misfit, *_gain_range(model))
     is_confirmed, is_voltage = model.is_confirmed | is_telling, model.measurements.is_voltage
     if any_of(follows := is_voltage & ~is_confirmed) and any_of(leads := is_voltage & is_confirmed):
         # A voltage that moves too little to tell shares the error of the others.
         gain[follows] = gain[leads].mean()
     return model._replace(gain=gain, is_confirmed=is_confirmed)
+
+
+def _gain_range(model: Model) -> tuple[Floats, Floats]:
+    """A flow's row may shrink only as far as it claims that more than an inverter's power passes the meter.
+
+    A meter that reports late seems to answer too little, and believing that would make every move overshoot.
+    """
+    (least, most), is_voltage = tuning.GAIN_RANGE, model.measurements.is_voltage
+    lowest = np.full(len(is_voltage), least * min(model.first_gain, 1.0))
+    lowest[~is_voltage] = 1 / np.abs(model.matrix[model.row[~is_voltage]]).max(axis=1, initial=1.0)
+    return lowest, most * np.where(is_voltage, max(model.first_gain, 1.0), 1.0)
