@@ -15,6 +15,7 @@ SPIKE_PU = 0.015  # A voltage that jumps further in one step may be a spike.
 SPIKING_SHARE = 0.1  # If more of the devices than this jump at once, the feeder has really changed.
 NOISY_SHARE = 0.3  # Noise turns a voltage round in two samples out of three, and a transient hardly ever.
 NOISE_MEMORY = 0.05  # The weight of the newest sample in that share.
+FROZEN_AFTER_PAUSES = 15.0  # By chance, a pause is hardly ever this many times the usual one.
 NEIGHBOUR_MOVED_PU = 0.01  # A voltage cannot stand still while its neighbour moves this far.
 Q_BREAK_RANGE_S = (300.0, 86_400.0)  # The first and the longest break of a misread Q.
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, blocks
+from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, blocks, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 
@@ -21,6 +21,8 @@ class Activity(NamedTuple):
     frequency_hz: Floats
     noisy_share: Floats
     """How often, lately, its voltage turned round or its frequency changed."""
+    pause_s: Floats
+    """For how long, on average, it has lately stood still between two changes."""
     frozen: Mask
 
 
@@ -33,7 +35,7 @@ class FreezeDetector:
 
     def initial_state(self) -> Activity:
         zeros, unknown = np.zeros(len(self._neighbour)), np.full(len(self._neighbour), np.nan)
-        return Activity(unknown, zeros, unknown, zeros, unknown, zeros, zeros > 0)
+        return Activity(unknown, zeros, unknown, zeros, unknown, zeros, zeros, zeros > 0)
 
     def step(
         self, now: Cycle, old: Activity, values: Floats, move_pu: Floats, obeyed_at_s: Floats
@@ -57,16 +59,23 @@ class FreezeDetector:
         is_still = (fingerprint == old.fingerprint) | np.isnan(fingerprint)
         is_noisy = (frequency_hz != old.frequency_hz) | (move_pu * old.move_pu < 0)
         noisy_share = old.noisy_share + tuning.NOISE_MEMORY * (is_noisy - old.noisy_share)
+        # A reading cannot change before the device's next report.
+        interval_s = 0.0 if snapshot.interval_s is None else snapshot.interval_s
+        still_s = now.clock_s - old.changed_at_s - interval_s
+        last_pause_s = clamp(still_s - now.control.period_s, 0.0, timeouts.frozen_after_s)
+        pause_s = old.pause_s + tuning.NOISE_MEMORY * (last_pause_s - old.pause_s)
         clock_s, neighbour_pu = zeros + now.clock_s, values[self._neighbour]
-        new = Activity(fingerprint, clock_s, neighbour_pu, move_pu, frequency_hz, noisy_share, is_still)
+        new = Activity(
+            fingerprint, clock_s, neighbour_pu, move_pu, frequency_hz, noisy_share, pause_s, is_still
+        )
         if not any_of(is_still):
             return new
 
-        # A reading cannot change before the device's next report.
-        wait_s = timeouts.frozen_after_s + (0.0 if snapshot.interval_s is None else snapshot.interval_s)
-        frozen = is_still & (old.changed_at_s < now.clock_s - wait_s)
+        frozen = is_still & (still_s > timeouts.frozen_after_s)
         if any_of(frozen):
-            should_move = old.frozen | (old.noisy_share > tuning.NOISY_SHARE)
+            # Noise that is smaller than the reading's steps shows only now and then.
+            is_overdue = still_s > tuning.FROZEN_AFTER_PAUSES * old.pause_s
+            should_move = old.frozen | (old.noisy_share > tuning.NOISY_SHARE) & is_overdue
             should_move |= np.abs(neighbour_pu - old.neighbour_pu) > tuning.NEIGHBOUR_MOVED_PU
             # An inverter that has ignored a command ever since it fell still is suspect too.
             inverter = now.actuators.inverter
