@@ -20,4 +20,6 @@ class Look(NamedTuple):
     per_unit: Floats
     change: Floats
     """Per actuator: how far its output has moved."""
+    is_guessed: bool
+    """Some of that move was not measured, so it is no evidence against a meter."""
     lag_s: float

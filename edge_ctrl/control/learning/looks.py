@@ -97,7 +97,11 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
     moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
-    look = Look(values, move_pu, modelled_pu, own_pu, now.model.gain * moves_pu[1], per_unit, change, lag_s)
+    expected_pu, is_guessed = (
+        now.model.gain * moves_pu[1],
+        change[~given.estimates.response.is_measured].any(),
+    )
+    look = Look(values, move_pu, modelled_pu, own_pu, expected_pu, per_unit, change, bool(is_guessed), lag_s)
     findings = _judge(now, findings, look, given, solution)
     findings = _improve(now, findings, look, given, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":
@@ -128,8 +132,7 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
     own_pu = look.own_pu if now.probe is None else 0.0 * look.own_pu
     damping = damp(old.damping, look.move_pu, own_pu, old.model.gain, binds, least_pu)
     breaches = count_breaches(now, old.breaches, estimates.prediction.judged_pu(bounds), estimates.slowdown)
-    # The move of an output that is only guessed is no evidence against a meter.
-    if any_of(old.model.measurements.is_power) and not look.change[~estimates.response.is_measured].any():
+    if any_of(old.model.measurements.is_power) and not look.is_guessed:
         votes = count_votes(now, votes, look)
     doubts = reconsider(now, old.doubts, look, given, solution)
     return old._replace(damping=damping, breaches=breaches, votes=votes, doubts=doubts)

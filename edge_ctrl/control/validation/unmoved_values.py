@@ -71,7 +71,8 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
         return all_moving(look.values)
     expected_pu = old.expected_pu + look.expected_pu
     # A power follows the inverters' by the laws of physics, and needs no witness.
-    witnessed_pu = old.witnessed_pu + np.where(is_voltage, _others_move_pu(now, look), look.expected_pu)
+    certain_pu = 0.0 if look.is_guessed else look.expected_pu
+    witnessed_pu = old.witnessed_pu + np.where(is_voltage, _others_move_pu(now, look), certain_pu)
     size_pu, along_pu = np.abs(expected_pu), move_pu * np.sign(expected_pu)
     stands = np.abs(move_pu) <= tuning.UNMOVED_RATIO * size_pu + tuning.SWING_PU
     follows = (along_pu > tuning.FOLLOWS_RATIO * size_pu) & (size_pu > tuning.TELLING_PU)
