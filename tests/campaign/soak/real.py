@@ -104,7 +104,9 @@ class _Soak:
         bench, chance, loop = self._bench, self._chance, asyncio.get_running_loop()
         for turn in range(1, int(duration_s / _FAULT_EVERY_S)):
             await asyncio.sleep(_FAULT_EVERY_S)
-            able, fault = draw_fault(chance, bench.plan.placements)
+            able = []
+            while not able:  # Some faults need a make that this bench lacks.
+                able, fault = draw_fault(chance, bench.plan.placements)
             device = bench.devices[able[0]]
             device.start_fault(fault)
             loop.call_later(chance.uniform(3, 2 * _LEASE_S), device.end_fault, fault)
