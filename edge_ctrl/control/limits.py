@@ -10,6 +10,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.limits import LimitedMeter
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import per_actuator
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.constraints import Constraint, Constraints, CurrentComponent
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.signals import Reason
@@ -37,19 +38,11 @@ def constraints_for(
     # The whole fleet's power counts like its usual effect on a voltage.
     scale_kw = (demands.fleet_kw or 1.0) / tuning.FLEET_RISE_PU
     production = per_actuator(np.ones(count), np.zeros(count))
-    constraints.append(
-        _limit(
-            Constraint(production, margin=demands.rounding_kw),
-            demands.production_max_kw,
-            scale_kw,
-            Reason.ORDER,
-        )
-    )
+    order = _limit(production, demands.production_max_kw, scale_kw, demands.rounding_kw, Reason.ORDER)
+    constraints.append(order)
     for meter in meters:
         if (power := Measurement(meter.name, Quantity.POWER_KW)) in rows:
-            constraints += _power_limits(
-                meter, Constraint(power, margin=demands.rounding_kw), demands, scale_kw
-            )
+            constraints += _power_limits(meter, power, demands, scale_kw)
         currents = [row for row in rows if row[:2] == (meter.name, Quantity.CURRENT_A)]
         constraints += _current_limits(meter, currents, demands, scale_kw)
     return constraints
@@ -65,14 +58,14 @@ def _band(control: ControlConfig, rows: Sequence[Measurement]) -> Iterator[Const
 
 
 def _power_limits(
-    meter: LimitedMeter, power: Constraint, demands: Demands, scale_kw: float
+    meter: LimitedMeter, power: Measurement, demands: Demands, scale_kw: float
 ) -> Iterator[Constraint]:
     if meter.takes_orders:
-        yield _limit(power, demands.export_max_kw, scale_kw, Reason.ORDER)
+        yield _limit(power, demands.export_max_kw, scale_kw, demands.rounding_kw, Reason.ORDER)
     if meter.limits.export_max_kw is not None:
-        yield _limit(power, meter.limits.export_max_kw, scale_kw, Reason.EXPORT_LIMIT)
+        yield _limit(power, meter.limits.export_max_kw, scale_kw, demands.rounding_kw, Reason.EXPORT_LIMIT)
     if meter.limits.import_max_kw is not None:
-        most = _limit(power, meter.limits.import_max_kw, scale_kw, Reason.IMPORT_LIMIT)
+        most = _limit(power, meter.limits.import_max_kw, scale_kw, demands.rounding_kw, Reason.IMPORT_LIMIT)
         yield most._replace(lower=-most.upper, upper=math.inf)
 
 
@@ -88,14 +81,21 @@ def _current_limits(
         scale_a = scale_kw * amps_per_kva / len(currents)
         for side in range(tuning.POLYGON_SIDES):
             component = CurrentComponent(current, math.tau * side / tuning.POLYGON_SIDES, amps_per_kva)
-            on = Constraint(component, margin=demands.rounding_kw * amps_per_kva)
-            yield _limit(on, most_a, scale_a, Reason.CURRENT_LIMIT)
+            yield _limit(component, most_a, scale_a, demands.rounding_kw * amps_per_kva, Reason.CURRENT_LIMIT)
 
 
-def _limit(on: Constraint, most: float, scale: float, reason: Reason) -> Constraint:
-    """The margin of `on` is the least that the limit keeps."""
-    least = max(on.margin or 0.0, tuning.LIMIT_MARGIN_PU * scale)
-    margin = max(tuning.LIMIT_MARGIN_SHARE * most, least) if most < math.inf else 0.0
-    if reason is Reason.ORDER and 0 < most < math.inf:
+def _limit(
+    subject: Measurement | CurrentComponent | Floats,
+    most: float,
+    scale: float,
+    rounding: float,
+    reason: Reason,
+) -> Constraint:
+    """`rounding` is how far an inverter's rounding of its setpoint may move the subject."""
+    if most == math.inf:
+        margin = 0.0
+    elif reason is Reason.ORDER and most > 0:
         margin = tuning.ORDER_MARGIN_SHARE * most
-    return on._replace(upper=most, margin=margin, scale=scale, priority=1, reason=reason)
+    else:
+        margin = max(tuning.LIMIT_MARGIN_SHARE * most, tuning.LIMIT_MARGIN_PU * scale, rounding)
+    return Constraint(subject, upper=most, margin=margin, scale=scale, priority=1, reason=reason)

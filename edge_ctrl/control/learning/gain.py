@@ -87,7 +87,7 @@ def rescaled(model: Model, fit: Correlation) -> Model:
 
 
 def _gain_range(model: Model) -> tuple[Floats, Floats]:
-    """A flow's row may shrink only as far as it claims that more than an inverter's power passes the meter.
+    """A flow's row is shrunk only until its largest entry is one kW for each kW, as the wiring makes it.
 
     A meter that reports late seems to answer too little, and believing that would make every move overshoot.
     """

@@ -97,11 +97,9 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
     moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
-    expected_pu, is_guessed = (
-        now.model.gain * moves_pu[1],
-        change[~given.estimates.response.is_measured].any(),
-    )
-    look = Look(values, move_pu, modelled_pu, own_pu, expected_pu, per_unit, change, bool(is_guessed), lag_s)
+    expected_pu = now.model.gain * moves_pu[1]
+    is_guessed = bool(change[~given.estimates.response.is_measured].any())
+    look = Look(values, move_pu, modelled_pu, own_pu, expected_pu, per_unit, change, is_guessed, lag_s)
     findings = _judge(now, findings, look, given, solution)
     findings = _improve(now, findings, look, given, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":

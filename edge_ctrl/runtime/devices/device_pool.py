@@ -183,11 +183,10 @@ class DevicePool:
             if holding is not None and gate.is_inherited and (holding[index] or not poller.status.online):
                 continue
             gate.p.deadband.is_urgent = self._is_over_limit
-            gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = not (
-                pausing is None or pausing[index]
-            )
+            is_fallback = pausing is not None and not pausing[index]
+            gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = is_fallback
             is_just_back = poller.online_since_s > just_back_s
-            is_pause = pausing is not None and may_pause[index] and bool(is_just_back or pausing[index])
+            is_pause = pausing is not None and may_pause[index] and (is_just_back or not is_fallback)
             if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):
                 poller.ask_to_write()
                 asked.append(poller)
@@ -321,6 +320,11 @@ class DevicePool:
             else:
                 self._alarms.clear("not_controllable", "nothing keeps it from being commanded now", name)
         fleet = build_fleet(site.inverters, abilities, site.watchdog)
+        self._configure_gates(fleet)
+        return fleet
+
+    def _configure_gates(self, fleet: Fleet) -> None:
+        site = self.site
         lease_s = site.timeouts.revert_after_s
         response_time_s = site.control.response_time_s if self._smooths else 0.0
         # A stored fallback follows only a lease, so under a meter's limit even a slack P limit is sent.
@@ -340,7 +344,6 @@ class DevicePool:
             gate.p.allowed = fleet.p_min_kw.item(index), fleet.p_max_kw.item(index)
             gate.q.allowed = fleet.q_min_kvar.item(index), fleet.q_max_kvar.item(index)
             gate.configure(lease, free_kw[index], response_time_s, may_write=may_write)
-        return fleet
 
     def _note_own_latch(self, status: DeviceStatus) -> None:
         latches = self.site_lock.latches

@@ -36,7 +36,7 @@ class SentLimits:
         self._afterwards_kw: float | None = None
         self._rated_kw = 0.0
         self._unanswered_until_s: list[float] = []
-        """For each write that got no answer: until when it may still arrive."""
+        """For the latest writes that got no answer, at most two: until when each may still arrive."""
 
     def note_rating(self, rated_kw: float) -> None:
         """A limit that the device keeps as a percentage shows as another power once the rating changes."""
