@@ -117,7 +117,7 @@ class BenchConfig(DeviceOptions, BrokerKeys):
 
 class FaultConfig(Section):
     kind: FaultKind
-    devices: Annotated[list[str], _OneOrMore] | None = Field(None, min_length=1)
+    devices: Annotated[list[str], Field(min_length=1), _OneOrMore] | None = None
     """By default, every device that can have this fault."""
     at_s: float = Field(0.0, ge=0)
     duration_s: float | None = Field(None, gt=0)
