@@ -5,7 +5,7 @@ Times are on the running event loop's clock, which is monotonic.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
@@ -164,6 +164,8 @@ class InForce:
     """The same for reactive power."""
     may_hide_setpoint: bool = False
     """The device may be obeying a setpoint that cannot be read back."""
+    p_limit_timer_is_ours: bool = field(default=False, compare=False)
+    """The `SettingsRecord` names that revert time as one that our writes have left."""
 
 
 class Device(Protocol):

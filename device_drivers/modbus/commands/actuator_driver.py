@@ -239,7 +239,7 @@ class ActuatorDriver:
         for register, raw in originals.items():
             await self._writer.write(register, raw)
         missing, held = await self._unconfirmed(originals)
-        if (timer := self.control_point.timer) and not self.stored.shows_our_write(timer, held):
+        if (timer := self.control_point.timer) and not self.stored.shows_our_revert_time(held):
             # This timer register shows the time that is left, so it cannot confirm the setting.
             missing.pop(timer, None)
         if missing:
@@ -329,6 +329,8 @@ class ActuatorDriver:
             missing = self._contradicted(missing, held, _RENEWAL_SHARE)
         if missing:
             raise self._refusal(missing, held)
+        if (timer := self.control_point.timer) in wanted:
+            await self.stored.note_kept_revert_time(timer, wanted[timer], held)
 
     def _refusal(self, missing: Settings, held: Held) -> DeviceRefusedError:
         control_point = self.control_point
@@ -349,9 +351,10 @@ class ActuatorDriver:
         control_point = self.control_point
         modes = dict(control_point.settings)
         enabled = control_point.enable and held.get(control_point.enable.register) == control_point.enable.on
-        if enabled and control_point.neutral == 0 and modes.keys() & settings.keys():
-            # A change of Q mode would bring whatever that mode's register holds into force.
-            await self._writer.write(control_point.value, 0)
+        changes_q_mode = enabled and control_point.neutral == 0 and modes.keys() & settings.keys()
+        if changes_q_mode or (control_point.is_write_only and not control_point.is_selected(held)):
+            # A change of mode would bring whatever that mode's register holds into force.
+            await self._writer.write(control_point.value, control_point.raw_neutral())
         for register, raw in settings.items():
             try:
                 await self._writer.write_setting(register, raw)

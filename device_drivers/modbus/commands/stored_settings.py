@@ -102,9 +102,16 @@ class StoredSettings:
             dict(control_point.on_release).get(register),
         )
 
-    def shows_our_write(self, register: Number, held: Held) -> bool:
-        entry = self._entry(register)
-        return entry is not None and held.get(register) in entry.ours
+    def shows_our_revert_time(self, held: Held) -> bool:
+        timer = self._control_points[0].timer
+        entry = self._entry(timer) if timer else None
+        return timer is not None and entry is not None and held.get(timer) in entry.ours
+
+    async def note_kept_revert_time(self, timer: Number, raw: float, held: Held) -> None:
+        """Record a time that the device has cut short, or the next run would take it for someone else's."""
+        entry, kept = self._entry(timer), held.get(timer)
+        if entry and kept and kept not in entry.ours:
+            await self.record.save({**self.record.originals, _key(timer): entry._replace(ours=(kept, raw))})
 
     def was_changed_by_another(self, register: Number, held: Held) -> bool:
         is_known = self._entry(register) is not None and held.get(register) is not None

@@ -2,7 +2,7 @@
 
 import math
 
-from device_drivers.contract import Description, OperatingState
+from device_drivers.contract import Description, OperatingState, Reading
 from edge_ctrl.observe.record import DeviceStatus
 
 _FIRST_PAUSE_S = 30.0
@@ -13,6 +13,8 @@ _OVERLOAD = 1.5
 _FAR_BELOW_LIMIT = 0.2
 # An output that exceeds its limit by this share of the rating is ignoring it.
 _OVER_LIMIT = 0.03
+# No real voltage changes by this factor, so the device's registers are being read in another way.
+_OTHER_READING = 1.5
 
 
 class Rediscovery:
@@ -25,18 +27,24 @@ class Rediscovery:
         """It is unresponsive, or stays above a cap or a fallback, which the controller does not judge."""
         self._pause_s = _FIRST_PAUSE_S
         self._due_at_s = self._over_since_s = math.inf
+        self._first_v: float | None = None
+        """The first voltage since the discovery."""
 
     def note_discovery(self, now_s: float, *, is_urgent: bool) -> None:
         """It `is_urgent` while a lease of ours is running out for want of the device's controls."""
         self._due_at_s = now_s + (_FIRST_PAUSE_S if is_urgent else self._pause_s)
+        self._first_v = None
 
     def is_due(self, status: DeviceStatus) -> bool:
         description, reading = status.description, status.reading
         assert description is not None
         assert reading is not None
         now_s = reading.sampled_at_s
-        if now_s < self._due_at_s or reading.state is not OperatingState.RUNNING:
+        if reading.state is not OperatingState.RUNNING:
             return False
+        if now_s < self._due_at_s:
+            # A rating that was misread along with the voltage can be read once the voltage can.
+            return not description.ratings.rated_kw and self._is_read_differently(reading)
         p_kw, p_limit_kw = reading.p_kw or 0.0, status.commanded.p_limit_kw
         allowance_kw = _OVER_LIMIT * (description.ratings.rated_kw or 0)
         is_over = p_limit_kw is not None and p_kw > p_limit_kw + allowance_kw
@@ -47,6 +55,12 @@ class Rediscovery:
         has_lasted = now_s < self._due_at_s + _LONGEST_PAUSE_S
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S
         return True
+
+    def _is_read_differently(self, reading: Reading) -> bool:
+        if not (volts := max(reading.phase_voltages_v, default=0.0)):
+            return False
+        self._first_v = self._first_v or volts
+        return not 1 / _OTHER_READING < volts / self._first_v < _OTHER_READING
 
 
 def _is_doubtful(description: Description, p_kw: float, p_limit_kw: float | None) -> bool:

@@ -93,7 +93,9 @@ class ActuatorLease:
             self.wanted = self.value
 
     def _eases(self) -> bool:
-        """Only a higher limit or a smaller Q may wait. A release never does, nor a move that protects."""
+        """Only a higher limit or a smaller Q may wait. A release or the fallback never does."""
+        if self.deadband.is_fallback:
+            return False
         if self.wanted is None or self.value is None or not self.allowed[0] <= self.value <= self.allowed[1]:
             return False
         if self.quantity == "p":

@@ -34,18 +34,21 @@ class SentLimits:
         """Our limit as the device last showed it."""
         self._sent: list[_SentLimit] = []
         self._afterwards_kw: float | None = None
-        self._rated_kw = 0.0
+        self._step_kw = 0.0
         self._unanswered_until_s: list[float] = []
         """For the latest writes that got no answer, at most two: until when each may still arrive."""
 
-    def note_rating(self, rated_kw: float) -> None:
-        """A limit that the device keeps as a percentage shows as another power once the rating changes."""
-        if rated_kw and self._rated_kw and rated_kw != self._rated_kw and self._sent:
-            ratio, last = rated_kw / self._rated_kw, self._sent[-1]
+    def note_step(self, step_kw: float) -> None:
+        """A limit that the device keeps as a percentage shows as another power once the rating changes.
+
+        The limit's smallest step follows that rating, even where the site file gives a lower one.
+        """
+        if step_kw and self._step_kw and step_kw != self._step_kw and self._sent:
+            ratio, last = step_kw / self._step_kw, self._sent[-1]
             shown_kw = [] if self.shown_kw is None else [self.shown_kw]
             for kw in (*shown_kw, *[each.p_limit_kw for each in self._sent]):
                 self._remember(_SentLimit(kw * ratio, last.at_s))
-        self._rated_kw = rated_kw or self._rated_kw
+        self._step_kw = step_kw or self._step_kw
 
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
         self._remember(_SentLimit(p_limit_kw, now_s))
@@ -65,8 +68,10 @@ class SentLimits:
         del self._sent[:-_MOST_REMEMBERED]
 
     async def read_in_force(self, device: Device, claimed_lease_s: float | None) -> InForce:
-        """Ask the device. A timer that counts down is left out, since it does not tell who set it."""
+        """Ask the device. A timer is left out if it counts down or may be ours: it shows no other client."""
         found = await device.read_in_force()
+        if found.p_limit_timer_is_ours:
+            return replace(found, p_limit_timer_s=None)
         shown_s = found.p_limit_timer_s
         is_from_earlier_run = claimed_lease_s is not None and not self._sent and self.shown_kw is None
         if not (is_from_earlier_run and shown_s and shown_s < (claimed_lease_s or 0)):

@@ -129,7 +129,7 @@ class WriteGate:
         for each in (self.p, self.q):
             each.ration.per_hour = each.control.changes_per_hour if each.control and self._rations else None
         self.sent_limits.tolerance_kw = 2 * self.p.deadband.width
-        self.sent_limits.note_rating(rated_kw)
+        self.sent_limits.note_step(self.p.control.resolution if self.p.control else 0)
         if self.keeps_silent(asyncio.get_running_loop().time()):
             # The discovery has restarted the device's timer, so the silence has to begin again.
             self._silent_until_s = -math.inf

@@ -104,6 +104,10 @@ async def test_a_revert_time_that_is_cut_short_must_outlast_a_renewal(longest_s,
                 with pytest.raises(DeviceRefusedError, match=r"keeps only 20 s.*lower revert_after_s"):
                     await desk.send(LIMIT)
             assert desk.image.raw(123, "WMaxLim_Ena") == is_usable
+        if is_usable:
+            assert (await desk.device.read_in_force()).p_limit_timer_is_ours
+            desk.image.put(123, WMaxLimPct_RvrtTms=longest_s - 5)
+            assert not (await desk.device.read_in_force()).p_limit_timer_is_ours
 
 
 @in_virtual_time
