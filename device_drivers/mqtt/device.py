@@ -116,7 +116,7 @@ class MqttDevice:
 
     def _note_output(self) -> None:
         if self._given.rated_kw and (p_kw := self._inbox.reading().p_kw):
-            self._inbox.limit.note_output(100 * p_kw / self._given.rated_kw)
+            self._inbox.limit.note_output(100 * p_kw / self._given.rated_kw, self._inbox.sampled_at_s)
 
     def _may_be_limited(self) -> bool:
         if (limit_pct := self._inbox.limit.limit_pct) is not None:

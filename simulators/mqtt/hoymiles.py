@@ -49,7 +49,7 @@ class _Dtu(Dialect):
 
     def _poll(self) -> bool:
         """Whether the inverter answered."""
-        if not next(self._turns) or "night" in self.device.faults or "frozen" in self.device.faults:
+        if not next(self._turns) or any(each in self.device.faults for each in ("night", "frozen", "reboot")):
             return False
         self._last, self._heard_at_s = self.device.measure(), self.unix_time_s
         return True
@@ -110,6 +110,10 @@ class AhoyDtu(_Dtu):
         self.command_topics = (f"{self._prefix}/ctrl/limit/0",)
         self.greeting = Publication(f"{self._prefix}/mqtt", "connected", retain=True)
         self.will = self.greeting._replace(payload="not connected")
+
+    def restart(self) -> None:
+        super().restart()
+        self._knows_limit = False
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
         super().take_foreign_limit(limit_pct)

@@ -32,6 +32,20 @@ async def test_an_owners_limit_on_ahoydtu_is_never_written_over(tmp_path, is_hea
         assert bench["pv02"].in_force == Obeyed(pytest.approx(bench["pv02"].rated_kw * limit_pct / 100))
 
 
+@with_memory_broker
+async def test_an_owners_limit_that_ends_unreported_is_ruled_out_by_a_full_output(tmp_path):
+    async with dtu_bench("ahoydtu", 1) as bench, RunningService(default_site(bench, tmp_path)) as running:
+        bench.plant.apply(GridEvent(pv_scale=0.2))
+        await asyncio.sleep(60)
+        bench.start_fault("pv01", "foreign_limit", limit_pct=40)
+        assert await within(120, lambda: running.standing("foreign_limit"))
+        bench["pv01"].p.force(None)
+        bench.plant.apply(GridEvent(pv_scale=1.0))
+        # An inverter may take minutes to come down to a new limit, so its output proves nothing before then.
+        assert await throughout(150, lambda: running.standing("foreign_limit"))
+        assert await within(300, lambda: not running.standing("foreign_limit"))
+
+
 @pytest.mark.parametrize("way_out", ["morning", "full output", "key"])
 @with_memory_broker
 async def test_an_unheard_limit_stops_control_only_until_it_is_ruled_out(tmp_path, way_out):
