@@ -45,6 +45,9 @@ def find_biases(
         if looks > 0:
             room_pu = max(now.control.v_max_pu - float(np.fmax.reduce(others_pu)), 0.0)
             cost_kw = min(multipliers[at] * min(gap_pu, room_pu), curtailed_kw)
+            if at in old:
+                # Noise and probes make a multiplier swing widely from one look to the next.
+                cost_kw = old[at].cost_kw + tuning.SMOOTHING_PER_LAG * (cost_kw - old[at].cost_kw)
             found[at] = Bias(min(looks, 2 * tuning.BIAS_LOOKS), gap_pu, cost_kw)
     return found
 
