@@ -88,8 +88,8 @@ MENDING_SHARE = 0.3  # Time inside the bound counts back at this rate.
 FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
 BELIEVED_RISE_PU = (0.05, 0.5)  # A model that says less or more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
-CAUTIOUS_BELOW_PU = 0.01  # A one-phase inverter this far below the highest voltage may be on another phase.
-CUT_RISK_PU_PER_LAG = 0.002  # It is cut only so fast that the uncertain effect stays within this.
+ONE_PHASE_OWN_RISE_RATIO = 6.0  # The same on one phase, where its current also returns through the neutral.
+MOVE_RISK_PU_PER_LAG = 0.002  # A one-phase inverter moves only so fast that its uncertain effect is this.
 
 # Learning the size of the model's answer
 KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.
@@ -108,6 +108,7 @@ SMOOTHING_LAGS = 0.33  # The time constant of the filter on readings and outputs
 PRIOR_SPREAD = (0.6, 1.5)  # An entry may be off by this many mean entries, at least and at most.
 SMALL_FLEET = 25  # Up to this many three-phase inverters, the least applies.
 P_Q_CORRELATION = 0.8  # How far an inverter's errors in P and in Q go together.
+ONE_PHASE_P_Q_CORRELATION = 0.3  # The same on one phase, whose Q raises one other phase and lowers the third.
 FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
 RECIPROCITY_PER_LOOK = 0.1  # How far mirrored entries are pulled towards each other in each update.
 KEPT_AFTER_A_CHANGE = 0.5  # After a change, this share of the model is kept, and the rest is guessed afresh.
@@ -135,7 +136,7 @@ CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
 PROBE_SHARE = (0.04, 0.5)  # The largest move, as a share of the rating.
 PROBE_WITHIN_PU = 0.04  # They are made only while some bound is this near.
 PROBE_P_WITHIN_PU = 0.02  # Those of P cost energy, so they wait until it is this near.
-PROBE_RISK_SHARE = 0.5  # Their uncertain effect may take this share of the room to it.
+RISK_SHARE = 0.5  # The uncertain effect of a probe, or of a careful move, may take this share of the room.
 CHECK_IN_NOISES = 4.0  # A check needs more than the noise, so it may risk this many times that.
 PROBE_ROOM_PU = 0.004  # While a fleet of one-phase inverters is probed, the margin is this much wider.
 PROBE_COST_SHARE = 0.002  # They may cost this share of the production, on average.

@@ -13,11 +13,9 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, blocks, by_blocks
 from edge_ctrl.control.learning.flow_rows import keep_wired
 from edge_ctrl.control.learning.model_errors import Errors
+from edge_ctrl.control.learning.own_effects import keep_own_effects
 from edge_ctrl.control.learning.reciprocity import pull_together
 from edge_ctrl.control.model import KW_PER_MW, Model, keep_physical
-
-_PAIRING = np.array([[1.0, tuning.P_Q_CORRELATION], [tuning.P_Q_CORRELATION, 1.0]])
-_PAIRING_ROOT = np.linalg.cholesky(_PAIRING)
 
 
 class Belief(NamedTuple):
@@ -52,11 +50,18 @@ def first_deviation(model: Model) -> float:
 def first_belief(model: Model) -> Belief:
     """Any entry may be far off. The fleet may be off as a whole, and an inverter's P and Q together."""
     variance, count = first_deviation(model) ** 2 or 1e-30, len(model.inverter_names)
-    of_one = variance * _PAIRING
+    of_one = variance * _pairing(model)
     covariance, inverters = np.empty((2, count, 2, count)), np.arange(count)
     covariance[:] = tuning.FLEET_CORRELATION * of_one[:, None, :, None]
     covariance[:, inverters, :, inverters] = of_one
     return Belief(covariance.reshape(2 * count, -1), variance)
+
+
+def _pairing(model: Model) -> Floats:
+    """The correlations between the errors in an inverter's P and Q."""
+    spans = model.measurements.spans_all_phases[: len(model.inverter_names)]
+    correlation = np.where(spans, tuning.P_Q_CORRELATION, tuning.ONE_PHASE_P_Q_CORRELATION).mean()
+    return np.array([[1.0, correlation], [correlation, 1.0]])
 
 
 def updated(
@@ -97,7 +102,7 @@ def updated(
         model = _corrected(model, error, step)
         belief = _narrowed(belief, step, direction)
     own_pu = np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]])
-    belief = _widened(belief, own_pu, in_place=belief.covariance is not old.covariance)
+    belief = _widened(belief, model, own_pu, in_place=belief.covariance is not old.covariance)
     if belief.covariance is old.covariance:
         return belief, model
     return belief, model._replace(uncertainty=belief.radii())
@@ -108,6 +113,7 @@ def _corrected(model: Model, error: Floats, step: Floats) -> Model:
     matrix += model.matrix
     pull_together(matrix, model)
     keep_physical(matrix, model.labels)
+    keep_own_effects(matrix, model)
     keep_wired(matrix, model)
     return model._replace(matrix=matrix)
 
@@ -120,7 +126,7 @@ def _narrowed(old: Belief, step: Floats, direction: Floats) -> Belief:
     return old._replace(covariance=covariance, updates=old.updates + 1)
 
 
-def _widened(old: Belief, own_pu: Floats, *, in_place: bool) -> Belief:
+def _widened(old: Belief, model: Model, own_pu: Floats, *, in_place: bool) -> Belief:
     """Widen the uncertainty along the pattern in which the inverters' own voltages have just moved.
 
     A feeder is reciprocal, so inverters whose voltages move together also have like effects on any voltage.
@@ -131,7 +137,7 @@ def _widened(old: Belief, own_pu: Floats, *, in_place: bool) -> Belief:
         return old
     weight = tuning.PATTERN_WEIGHT / tuning.PATTERNS * old.prior_variance / size_sq
     pattern = math.sqrt(weight) * (own_pu - own_pu.mean())
-    both = np.kron(_PAIRING_ROOT, pattern[:, None])
+    both = np.kron(np.linalg.cholesky(_pairing(model)), pattern[:, None])
     covariance = old.covariance if in_place else old.covariance.copy()
     for rows in blocks(*covariance.shape):
         covariance[rows] += both[rows].dot(both.T)

@@ -85,6 +85,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
     if all_of(np.isnan(old.values)):  # The first readings start the first look.
         old, own = old._replace(values=values, change=0.0 * old.change), own - old.own_change
+        smoothed = nothing_smoothed(len(values), len(step))._replace(values=values, values_at_look=values)
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
     if (unmoved := findings.doubts.unmoved.bridged(now, values, change)) is not findings.doubts.unmoved:
         findings = findings._replace(doubts=findings.doubts._replace(unmoved=unmoved))

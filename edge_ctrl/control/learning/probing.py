@@ -108,7 +108,7 @@ def _for_the_model(
     spread = belief.prior_variance * step if belief.errors.calls_for_a_check else belief.covariance.dot(step)
     risk_pu = math.sqrt(max(step.dot(spread), 1e-18))
     allowed_pu = max(
-        tuning.PROBE_RISK_SHARE * room_pu,
+        tuning.RISK_SHARE * room_pu,
         tuning.CHECK_IN_NOISES * belief.errors.noise_pu * belief.errors.calls_for_a_check,
     )
     pinned = given.start + step * min(allowed_pu / risk_pu, 1.0)

@@ -15,7 +15,7 @@ from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.margin import Effort
 from edge_ctrl.control.estimation.predictor import UNKNOWN_PU
 from edge_ctrl.control.model import KW_PER_MW
-from edge_ctrl.control.optimisation.caution import deepest_cuts
+from edge_ctrl.control.optimisation.caution import careful_moves
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 from edge_ctrl.control.optimisation.qp import Projection, project
 from edge_ctrl.control.optimisation.regularisation import band_regularizer
@@ -173,8 +173,8 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
         # While a bound is broken, no power is given back in return for a move that is only promised.
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))
-    if now.control.learn and (deepest := deepest_cuts(now, old, given)) is not None:
-        lower = np.maximum(lower, -deepest)
+    if now.control.learn and (careful := careful_moves(now, old, given)) is not None:
+        lower, upper = clamp(careful[0], lower, upper), clamp(careful[1], lower, upper)
     return np.minimum(lower, upper), upper
 
 

@@ -1,31 +1,44 @@
-"""Slows the cuts that may do harm while the inverters' phases are not known.
+"""Slows the moves that may do harm while the inverters' phases are not known.
 
-On a four-wire street, less power on one phase raises the other two. An inverter whose own voltage is the
-highest is surely worth cutting. One that stands well below may be on another phase, where a cut would raise
-the very voltage that it was meant to lower.
+On a four-wire street, power on one phase moves the other two, and may move them either way. The one sure
+effect of an inverter is that on its own voltage, so it may move at once as far as that voltage needs.
+Any further move rests on the model, and goes only as fast as the model is sure.
 """
 
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, all_of, any_of
+from edge_ctrl.control.actuators import Range
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import first_deviation
 from edge_ctrl.control.model import KW_PER_MW
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
-def deepest_cuts(now: Cycle, old: Solution, given: Situation) -> Floats | None:
-    """Per actuator: how far this step may lower it. The bound widens as the model grows sure of it."""
-    model, actuators, measurements = now.model, now.actuators, now.model.measurements
-    spans = measurements.spans_all_phases[actuators.inverters]
-    is_pressing = np.maximum(old.multipliers, given.estimates.prediction.outlook_pu) > 0
+def careful_moves(now: Cycle, old: Solution, given: Situation) -> Range | None:
+    """Per actuator: how far down and up this step may move it."""
+    model, bounds, prediction = now.model, now.bounds, given.estimates.prediction
+    spans = model.measurements.spans_all_phases[now.actuators.inverter]
     # A limit at a meter comes before the band, and cannot wait.
-    if all_of(spans) or any_of(is_pressing & now.bounds.is_limit):
+    if all_of(spans) or any_of((np.maximum(old.multipliers, prediction.outlook_pu) > 0) & bounds.is_limit):
         return None
-    v_pu = measurements.voltages(given.readings.values)
-    highest_pu = np.fmax.reduce(v_pu, initial=now.control.v_max_pu)
-    is_lower = v_pu[measurements.first[actuators.inverters]] < highest_pu - tuning.CAUTIOUS_BELOW_PU
+    room_pu = max(-float(np.fmax.reduce(prediction.smoothed_pu[~bounds.is_limit], initial=-1.0)), 0.0)
+    risk_pu = (tuning.MOVE_RISK_PU_PER_LAG + tuning.RISK_SHARE * room_pu) * now.lags
     deviation = first_deviation(model) if model.uncertainty is None else model.uncertainty / KW_PER_MW
-    deepest_kw = tuning.CUT_RISK_PU_PER_LAG * now.lags / np.maximum(deviation, 1e-12)
-    return np.where(actuators.is_p & (is_lower & ~spans)[actuators.inverter], deepest_kw, np.inf)
+    pace = np.where(spans, np.inf, risk_pu / np.maximum(deviation, 1e-12))
+    is_broken = (prediction.outlook_pu > 0) & ~bounds.is_limit
+    down = _own_need(now, prediction.outlook_pu, is_broken & bounds.is_upper)
+    up = _own_need(now, prediction.outlook_pu, is_broken & ~bounds.is_upper)
+    return -(pace + down), pace + up
+
+
+def _own_need(now: Cycle, outlook_pu: Floats, is_broken: Mask) -> Floats:
+    """Per actuator: the move that mends these bounds on its own voltage, if a kvar does as much as a kW."""
+    model, inverter = now.model, now.actuators.inverter
+    excess_pu = np.zeros(len(model.row))
+    np.maximum.at(excess_pu, now.bounds.measurement[is_broken], outlook_pu[is_broken])
+    own = model.measurements.first[inverter]
+    pu_per_kw = model.gain[own] * model.matrix[model.row[own], inverter]
+    need: Floats = excess_pu[own] / np.maximum(pu_per_kw, 1e-12)
+    return need

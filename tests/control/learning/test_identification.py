@@ -54,6 +54,22 @@ def test_cuts_that_raise_a_voltage_on_another_phase_are_learned_and_taken_back()
     assert loop.run(120).mean() < 1.07
 
 
+def test_the_first_look_is_learned_from():
+    loop = SiteLoop(street(1.09), scale=None)
+    loop.run(8)
+    assert loop.controller.knowledge(loop.state).updates == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_one_phase_inverter_is_known_to_move_its_own_voltage_most(seed):
+    setup = unbalanced_feeder(5, seed=seed, v_peak_pu=1.10)
+    inverters = tuple(replace(each, phases=each.phases[0]) for each in setup.inverters)
+    loop = SiteLoop(under_clouds(replace(setup, inverters=inverters), 200), scale=None)
+    for matrix in loop.run(200, lambda _: loop.model.matrix[:5])[2:]:
+        assert np.array_equal(matrix[:, :5].diagonal(), np.abs(matrix[:, :5]).max(axis=1))
+        assert matrix[:, 5:].diagonal().min() >= 0
+
+
 def test_probes_before_the_band_binds_teach_the_phases_and_cost_little():
     loop = SiteLoop(street(1.035), scale=None)
     loop.run(6)
