@@ -48,6 +48,10 @@ class Terms:
     def average_s(self):
         return self.control.get("average_s", 0)
 
+    @property
+    def learns(self):
+        return self.control.get("learn") or "sensitivity" in self.control
+
     def peak_band_pu(self, setup):
         """What bounds each single reading."""
         room_pu = _PEAK_ROOM_PU if self.average_s else 0

@@ -66,6 +66,9 @@ class WatchedDevice:
         misreadings, self._misreadings = self._misreadings, self.kinds & _CHANGE_A_FROZEN_READING
         if "frozen" in self.kinds and misreadings != self._misreadings:
             self.bad_since_s = math.inf
+        if was_frozen and "frozen" not in self.kinds and now_s() < self.unusable_from_s:
+            # The frozen numbers have hidden any other fault until now.
+            self.bad_since_s = math.inf
         patience_s = self._time_to_notice_s(terms, started_at_s)
         if patience_s is None:
             self.unusable_from_s = self.bad_since_s = math.inf
@@ -146,6 +149,8 @@ class Quantity:
         """A step of its register, and the rounding of its rating."""
         self.told = None
         """What a client last asked for. Unlike `value`, it does not wait for a slow device."""
+        self.was_set_up_with_overstated_rating = False
+        """Its last command came while the rating read too high, and so did the fallback stored with it."""
         self.told_at_s = self.first_told_at_s = -math.inf
         """When the last command's last request came, and its first."""
         self._earlier_command_at_s = None
@@ -210,8 +215,6 @@ class WatchedInverter(WatchedDevice):
         self.shows_own_map = any(unit.other_units for unit in units if unit.device is self.device)
         self.shows_foreign_limit = self.reads_back or self.shows_own_map or kind == "sma_native"
         self.settings_at_start = self.stored_settings()
-        self.was_set_up_with_overstated_rating = False
-        """Its last command came while its rating read too high, and so did the fallback stored with it."""
         for quantity in self.quantities:
             self._tap(quantity, on_command, on_lapse)
         self._tap_foreign_limit()
@@ -257,7 +260,7 @@ class WatchedInverter(WatchedDevice):
         request, start_lease = channel.request, channel.start_lease
 
         def tapped_request(value, **keys):
-            self.was_set_up_with_overstated_rating = self.overstates_rating
+            quantity.was_set_up_with_overstated_rating = self.overstates_rating
             if not self.is_limited_by_another:
                 # The other limit has gone, as it does in a reboot, so the same value from now on is ours.
                 self.foreign_kw = None

@@ -10,6 +10,8 @@ from tests.campaign.watched import now_s
 
 RECOVERY_S = 600
 _CALM_S = 40
+# The 300 looks that docs/learning.md allows for probes, at the longest lag that is drawn.
+_PROBING_S = 300 * 8 + _CALM_S
 # The controller cannot know a voltage better than its readings do.
 _NOISE_SIGMAS = 2
 _REACHABLE_BY_PU = 0.003
@@ -42,6 +44,11 @@ class Aftermath:
             if (is_regained and not self._restless()) or now_s() - began_s >= RECOVERY_S:
                 break
         witness.require("band", "regained", is_regained, complaint)
+        # Probes are writes that promise 7 allows, so a site that learns is judged once they must be over.
+        for _ in range(round(began_s + _PROBING_S - now_s()) if witness.terms.learns else 0):
+            if not self._restless():
+                break
+            await asyncio.sleep(1)
         text = f"{self._restless()} still took too many commands in {_CALM_S} s of steady sun"
         witness.require("7 sparing", "at rest", not self._restless(), text)
         return wrong_at_s - began_s if self._has_band else None

@@ -44,7 +44,7 @@ def command_is_a_lease(witness, watched):
 
 def is_stored_fallback(witness, watched, quantity):
     stored = [quantity.fallback_under(terms) for terms in witness.all_terms]
-    if watched.was_set_up_with_overstated_rating and any(stored):
+    if quantity.was_set_up_with_overstated_rating and any(stored):
         return True
     return watched.stores_fallback and any(quantity.is_at(quantity.value, each) for each in stored)
 
