@@ -2,23 +2,22 @@
 
 import asyncio
 import logging
-import math
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Self
 
 import numpy as np
 
-from device_drivers.contract import RELEASE, Description, Lease, QSigns, Setpoint
+from device_drivers.contract import QSigns
 from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
-from edge_ctrl.control.fleet import Fleet, build_fleet
+from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.problems import RunError
-from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle
+from edge_ctrl.runtime.devices.command_terms import configure_gates, fleet_of, value_or_release
 from edge_ctrl.runtime.devices.device_tasks import DeviceTasks
 from edge_ctrl.runtime.devices.poller import Poller
 from edge_ctrl.runtime.devices.snapshot import SnapshotTaker
@@ -187,7 +186,7 @@ class DevicePool:
             gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = is_fallback
             is_just_back = poller.online_since_s > just_back_s
             is_pause = pausing is not None and may_pause[index] and (is_just_back or not is_fallback)
-            if gate.offer(_value(p), _value(q), now_s, is_pause=is_pause):
+            if gate.offer(value_or_release(p), value_or_release(q), now_s, is_pause=is_pause):
                 poller.ask_to_write()
                 asked.append(poller)
             if holding is not None and holding[index]:
@@ -302,48 +301,21 @@ class DevicePool:
         return poller
 
     def _build_fleet(self) -> Fleet:
-        """Work out what each inverter may be told, and give each write gate the terms that follow from it."""
-        site, abilities = self.site, []
-        for config, (poller, gate) in zip(site.inverters, self._inverters, strict=True):
-            description, name = poller.status.description, config.name
-            is_leaving = bool(self._leaving) and config.address() in self._leaving
+        withheld = []
+        for poller, _ in self._inverters:
             self._note_own_latch(poller.status)
-            is_released = self.is_released or poller.status.is_released
-            is_available = config.mode != "shadow" and not is_released and not is_leaving
-            may_p, may_q = (is_available and not each.is_foreign for each in (gate.p, gate.q))
-            abilities.append(
-                ability_of(config, description, may_p=may_p, may_q=may_q) if description else None
-            )
-            self._report_fail_safety(config, description)
-            if description and config.mode != "shadow" and (text := obstacle(config, description)):
-                self._alarms.set("not_controllable", text, name)
-            else:
-                self._alarms.clear("not_controllable", "nothing keeps it from being commanded now", name)
-        fleet = build_fleet(site.inverters, abilities, site.watchdog)
-        self._configure_gates(fleet)
+            is_leaving = bool(self._leaving) and poller.config.address() in self._leaving
+            withheld.append(self.is_released or poller.status.is_released or is_leaving)
+        fleet = fleet_of(self.site, self._inverters, withheld, self._alarms)
+        configure_gates(
+            self.site,
+            self._inverters,
+            fleet,
+            leaves_fallback=self._leaves_fallback,
+            leaves_fixed_fallback=self._leaves_fixed_fallback,
+            smooths=self._smooths,
+        )
         return fleet
-
-    def _configure_gates(self, fleet: Fleet) -> None:
-        site = self.site
-        lease_s = site.timeouts.revert_after_s
-        response_time_s = site.control.response_time_s if self._smooths else 0.0
-        # A stored fallback follows only a lease, so under a meter's limit even a slack P limit is sent.
-        keeps_lease = self._leaves_fallback and any(meter.has_limit for meter in site.meters)
-        free_kw = np.where(keeps_lease | (fleet.p_max_kw < fleet.rated_kw), np.inf, fleet.rated_kw).tolist()
-        for index, (config, (poller, gate)) in enumerate(zip(site.inverters, self._inverters, strict=True)):
-            fallback = Setpoint(
-                _value(fleet.fallback_p_kw.item(index)), _value(fleet.fallback_q_kvar.item(index))
-            )
-            description = poller.status.description
-            duration_s = description.lease_s(lease_s) if description else lease_s
-            lease = Lease(duration_s, fallback if self._leaves_fallback else RELEASE)
-            # A fixed fallback cannot be sent without a rating, and a release must not take its place.
-            gets_fixed_fallback = self._leaves_fixed_fallback and not poller.status.is_released
-            is_left_alone = gets_fixed_fallback and not fleet.rated_kw[index]
-            may_write = site.is_active(config) and not (is_left_alone and gate.p.control)
-            gate.p.allowed = fleet.p_min_kw.item(index), fleet.p_max_kw.item(index)
-            gate.q.allowed = fleet.q_min_kvar.item(index), fleet.q_max_kvar.item(index)
-            gate.configure(lease, free_kw[index], response_time_s, may_write=may_write)
 
     def _note_own_latch(self, status: DeviceStatus) -> None:
         latches = self.site_lock.latches
@@ -352,17 +324,6 @@ class DevicePool:
             self._alarms.set("released", "is released by an operator, until `edge-ctrl resume`", status.name)
         else:
             self._alarms.clear("released", "is resumed by an operator", status.name)
-
-    def _report_fail_safety(self, config: InverterConfig, description: Description | None) -> None:
-        if description is None:
-            return
-        is_limited = self.site.is_active(config) and any(meter.has_limit for meter in self.site.meters)
-        control = description.p_control
-        if is_limited and control and not control.stores_revert_value:
-            text = "cannot store its fallback, so the meter's limit is not kept if the gateway dies"
-            self._alarms.set("no_stored_fallback", text, config.name)
-        else:
-            self._alarms.clear("no_stored_fallback", "needs no stored fallback, or has one", config.name)
 
     def _follow_latch(self) -> None:
         self._fleet = None
@@ -379,7 +340,3 @@ class DevicePool:
                 poller.ask_to_write()
                 asked.append(poller)
         return asked
-
-
-def _value(number: float) -> float | None:
-    return None if math.isnan(number) else number
