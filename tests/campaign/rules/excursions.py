@@ -54,6 +54,11 @@ class Excursions:
             or not all(map(witness.is_well, witness.devices))
             or any(0 <= now_s() - each.at_s <= blind_s for each in setup.events)
             or any(each.had("export_limit", "local_curve", within_s=2) for each in witness.devices)
+            # A reload that takes an inverter out of control releases it, a cycle or a discovery later.
+            or any(
+                now_s() - each.commanded_at_s[-1] <= 2 and not witness.terms.commands(each.name)
+                for each in witness.inverters
+            )
             # The limits at a meter come before the band.
             or witness.limits.may_bind
         )
