@@ -69,7 +69,9 @@ def follow(
     low, high = np.minimum(old.recent_low, aim), np.maximum(old.recent_high, aim)
     landed = clamp(output, np.minimum(low, old.earlier_low), np.maximum(high, old.earlier_high))
     surplus, tolerance = output - landed, tuning.FOLLOWS_WITHIN_SHARE * actuators.size
-    uncurtailed = actuators.is_p & (has_no_target | (surplus < -tuning.SHORT_OF_SUN_SHARE * actuators.size))
+    # A P that has followed the sun goes on doing so while its target is above it, as on the way down a ramp.
+    shortfall = np.where(old.uncurtailed & is_measured, aim - output, -surplus)
+    uncurtailed = actuators.is_p & (has_no_target | (shortfall > tuning.SHORT_OF_SUN_SHARE * actuators.size))
     disobeys = (np.abs(surplus) > tolerance) & ~uncurtailed
     if commands.was_dropped is not None:
         disobeys |= commands.was_dropped

@@ -47,8 +47,7 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     target, is_below_cap = now.delivered(setpoint), solution.target < now.delivered(actuators.upper)
     is_idle = is_waiting & (target >= output) & (given.is_free | is_below_cap)
     if now.held_kw is not None:
-        # A limit that is held far above the output goes on waiting, or a rise to it would be expected.
-        is_idle &= np.isnan(now.held_kw) | np.isnan(old.target) & (target > output + actuators.headroom)
+        is_idle &= np.isnan(now.held_kw)
     if not roles.steers_all:
         is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
     asked = _capped(actuators, setpoint, roles.fallen_back)
