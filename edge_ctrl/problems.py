@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 
 
@@ -58,8 +57,15 @@ class Problems:
 def suggest(word: str, choices: Iterable[str], otherwise: str) -> str:
     """A mend that offers the nearest choice, or `otherwise` when none is near."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    nearest = get_close_matches(word[:200].casefold(), by_folded, n=1)
-    return f'Did you mean "{by_folded[nearest[0]]}"?' if nearest else otherwise
+    nearest = nearest_word(word[:200].casefold(), by_folded)
+    return otherwise if nearest is None else f'Did you mean "{by_folded[nearest]}"?'
+
+
+def nearest_word(word: str, choices: Iterable[str], least_likeness: float = 0.6) -> str | None:
+    # Only bad input needs difflib, so a running service does not keep it in memory.
+    from difflib import get_close_matches
+
+    return next(iter(get_close_matches(word, choices, n=1, cutoff=least_likeness)), None)
 
 
 def printable(text: str) -> str:

@@ -27,6 +27,12 @@ def all_of(mask: Mask) -> bool:
     return 0 not in mask.tobytes()
 
 
+def median(values: Floats) -> float:
+    """Like np.median, which imports numpy's masked arrays and so takes over 1 MiB."""
+    ordered: list[float] = sorted(values.tolist())
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
 def places(names: Sequence[Hashable], among: Sequence[Hashable]) -> Indices:
     """Where each name stands among the others, or -1 if it is not there."""
     place = {name: index for index, name in enumerate(among)}

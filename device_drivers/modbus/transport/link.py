@@ -7,7 +7,6 @@ import termios
 from device_drivers.modbus.errors import UnreachableError
 from device_drivers.modbus.transport.connection import Connection
 from device_drivers.modbus.transport.endpoint import Endpoint, SerialEndpoint
-from device_drivers.modbus.transport.serial_port import SerialPort
 
 # Long enough for TCP to send a lost SYN again.
 _SHORTEST_CONNECT_TIMEOUT_S = 3.0
@@ -74,6 +73,9 @@ class ModbusLink:
         loop, endpoint = asyncio.get_running_loop(), self.endpoint
         connection = Connection(endpoint, self.request_gap_s, self._connect_delay_s)
         if isinstance(endpoint, SerialEndpoint):
+            # A site without a serial line does not spend the memory that pyserial takes.
+            from device_drivers.modbus.transport.serial_port import SerialPort
+
             SerialPort(endpoint, connection)
         else:
             async with asyncio.timeout(max(timeout_s, _SHORTEST_CONNECT_TIMEOUT_S)):

@@ -3,13 +3,12 @@
 import json
 import re
 from collections.abc import Iterator
-from difflib import get_close_matches
 from typing import Any
 
 from pydantic_core import ErrorDetails
 
 from edge_ctrl.config.toml.shape import Location, TomlShape, TomlTable, field_keys, homes
-from edge_ctrl.problems import suggest
+from edge_ctrl.problems import nearest_word, suggest
 
 # Only this many errors are looked at, which is far more than are ever shown to the user.
 _MOST_ERRORS = 5000
@@ -84,7 +83,7 @@ def _misspelt(missing_key: str, table: TomlTable) -> bool:
 def _nearest(key: str, table: TomlTable) -> str | None:
     known = list(field_keys(table.model))
     lacking_unit = [name for name in known if name.rpartition("_")[0] == key.casefold()]
-    return next(iter(lacking_unit or get_close_matches(key.casefold(), known, n=1)), None)
+    return lacking_unit[0] if lacking_unit else nearest_word(key.casefold(), known)
 
 
 def _mend_unknown(key: str, table: TomlTable, layout: TomlShape) -> str:
@@ -94,8 +93,8 @@ def _mend_unknown(key: str, table: TomlTable, layout: TomlShape) -> str:
         elsewhere = dict.fromkeys(field_keys(model), where) | elsewhere
     if key.casefold() in elsewhere:
         return f"It belongs {elsewhere[key.casefold()]}."
-    nearest = next(iter(get_close_matches(key.casefold(), elsewhere, n=1, cutoff=0.8)), None)
-    here = get_close_matches(key.casefold(), field_keys(table.model), n=1, cutoff=0.8)
+    nearest = nearest_word(key.casefold(), elsewhere, 0.8)
+    here = nearest_word(key.casefold(), field_keys(table.model), 0.8)
     if nearest and not here and nearest not in field_keys(table.model):
         return f'Did you mean "{nearest}", which belongs {elsewhere[nearest]}?'
     if nearest := _nearest(key, table):

@@ -3,7 +3,6 @@
 Arrays are per actuator, in the paper's units of MW, Mvar and p.u.
 """
 
-from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.arrays import Floats, median
 from edge_ctrl.control.model import KW_PER_MW, Model
 
 
@@ -54,8 +53,7 @@ def _band_gains(control: ControlConfig, model: Model, actuators: Actuators, rati
     """The step size is such that an actuator at its full rating returns at the intended pace."""
     costs = tuning.LINEAR_COST, tuning.REGULARIZER_COST, tuning.RETURN_PER_LAG
     linear, usual, return_per_lag = (np.where(actuators.is_p, for_p, for_q) for for_p, for_q in costs)
-    # numpy's own median would import its masked arrays, which take over 1 MiB.
-    weight, is_ridge = actuators.weight / median(actuators.weight.tolist()), control.method == "ridge"
+    weight, is_ridge = actuators.weight / median(actuators.weight), control.method == "ridge"
     input_cost = weight * _given_costs(control, actuators, 0.0)
     regularizer = _regularizer(control, weight * usual / (2 * rating_mw), weight * usual)
     dearest = weight * linear + 2 * rating_mw * input_cost + regularizer * (2 * rating_mw if is_ridge else 1)

@@ -32,7 +32,7 @@ _WORDS = REASON_WORDS | {_RELEASED_CODE: RELEASED}
 # Records are converted in groups of at most this many cycles or readings. A group is large enough to spread
 # numpy's cost per call, and small enough to take only about a millisecond.
 _MOST_CYCLES = 64
-_MOST_READINGS = 4096
+_MOST_READINGS = 2048
 
 Consumer = Callable[[Intervals, Site, DeviceList], None]
 """Receives a table with a row for each cycle. It may keep the table, but must not change it."""

@@ -1,6 +1,5 @@
 """Saves a batch to the history file, whole or not at all. It blocks, so only the writer's thread calls it."""
 
-import json
 import shutil
 import sqlite3
 import time
@@ -15,7 +14,7 @@ from edge_ctrl.observe.history import schema
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.history.retention import give_back_space, insert_block, trim
-from edge_ctrl.observe.status.document import Json
+from edge_ctrl.observe.status.document import Json, encoded
 from edge_ctrl.problems import printable
 from edge_ctrl.textfile import MIB
 
@@ -116,7 +115,7 @@ def _insert(db: sqlite3.Connection, batch: HistoryBatch) -> None:
         ),
     )
     if batch.status is not None:
-        data = zlib.compress(json.dumps(batch.status, separators=(",", ":")).encode(), 3)
+        data = zlib.compress(encoded(batch.status, allow_nan=True), 3)
         db.execute("INSERT OR REPLACE INTO last_status VALUES (1, ?)", (data,))
 
 

@@ -1,5 +1,6 @@
 """One cycle as JSON: what /api/status serves, and what `edge-ctrl status` prints."""
 
+import json
 import math
 from dataclasses import asdict
 from typing import Any
@@ -60,6 +61,19 @@ def status_of(record: CycleRecord) -> Json:
         "inverters": inverters,
         "meters": meters,
     }
+
+
+def encoded(document: Json, *, allow_nan: bool = False) -> bytes:
+    """Compact JSON. Each device is encoded by itself, since the encoder keeps every token until it ends."""
+    encode = json.JSONEncoder(separators=(",", ":"), allow_nan=allow_nan).encode
+
+    def text_of(key: str, value: object) -> str:
+        if key in ("inverters", "meters") and isinstance(value, list):
+            return f"[{','.join(map(encode, value))}]"
+        return encode(value)
+
+    members = ",".join(f"{encode(key)}:{text_of(key, value)}" for key, value in document.items())
+    return f"{{{members}}}".encode()
 
 
 def event_status(event: Event) -> Json:

@@ -4,7 +4,6 @@ Each answer is built only when it is asked for, and is then reused until the nex
 """
 
 import asyncio
-import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
@@ -13,7 +12,7 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.observe.limits import Excursions
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.observe.status.address import site_id
-from edge_ctrl.observe.status.document import STATUS_FORMAT, Json, status_of
+from edge_ctrl.observe.status.document import STATUS_FORMAT, Json, encoded, status_of
 from edge_ctrl.observe.status.metrics import CycleTimes, metrics_text
 from edge_ctrl.observe.status.recent import Recent
 from edge_ctrl.observe.status.verdict import verdict_on
@@ -62,14 +61,14 @@ class Live:
 
     def status_json(self) -> bytes:
         site = {"site_id": self._site_id, "site_name": self._site_name}
-        head = _encode({"health": self.health, "age_s": round(self.age_s, 3), **site})
-        body = self._once("status", lambda record: _encode(self._status(record)))
+        head = encoded({"health": self.health, "age_s": round(self.age_s, 3), **site})
+        body = self._once("status", lambda record: encoded(self._status(record)))
         # Only the head changes between two cycles, so it is joined as text to the body that is already
         # encoded.
-        return head[:-1] + b"," + (body or _encode({"format": STATUS_FORMAT}))[1:]
+        return head[:-1] + b"," + (body or encoded({"format": STATUS_FORMAT}))[1:]
 
     def recent_json(self, span: str) -> bytes | None:
-        return self._once(span, lambda _: _encode(self._recent.for_page(span)))
+        return self._once(span, lambda _: encoded(self._recent.for_page(span)))
 
     def device_json(self, span: str, device: int) -> bytes | None:
         """None before the first cycle, or if the site has no device of that index."""
@@ -77,7 +76,7 @@ class Live:
             return None
         self._catch_up()
         points = self._recent.trends.of_device(device, span, self._recent.now_s)
-        return _encode(points) if points else None
+        return encoded(points) if points else None
 
     def metrics(self) -> bytes | None:
         def build(record: CycleRecord) -> bytes:
@@ -109,7 +108,3 @@ class Live:
         if name not in self._built:
             self._built[name] = build(self._record)
         return self._built[name]
-
-
-def _encode(value: Json) -> bytes:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()

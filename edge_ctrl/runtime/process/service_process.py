@@ -1,6 +1,7 @@
 """The controller as a process: its observers, and reloading."""
 
 import asyncio
+import gc
 import os
 import time
 from collections.abc import AsyncIterator, Callable
@@ -24,6 +25,8 @@ class ServiceProcess(Daemon):
     def load(self, recorded: Site | None) -> None:
         loaded = load_named_files(self.site_path, recorded) if recorded else load_site_files(self.site_path)
         loaded = loaded.compact()
+        # Checking the files leaves a trial driver for each device behind. The real ones reuse that memory.
+        gc.collect()
         self._service = ControlLoop(loaded, self.alarms, self.folders_for(loaded.site))
         self.pool, self.sensitivity = self._service.pool, loaded.sensitivity
         self._observers: list[Observer] = []
