@@ -210,6 +210,23 @@ class Device(Protocol):
         ...
 
 
+@runtime_checkable
+class BeginsReads(Protocol):
+    """A device whose usual read needs no task to wait for it, which saves CPU. Other drivers omit this."""
+
+    def begin_read(self, on_end: Callable[[], None]) -> bool:
+        """Ask for a sample, or return False if this one needs `read`.
+
+        `on_end` is called when the request has ended in any way, and must not raise. Until then the read
+        counts as the caller's one call, which only `connect` and `close` cancel.
+        """
+        ...
+
+    def take_reading(self) -> Reading | None:
+        """Call this in `on_end`. After None, the next call must be `read`, which handles the trouble."""
+        ...
+
+
 class QSigns(NamedTuple):
     """Each is 1 if the device counts injected Q as positive there, and otherwise -1."""
 

@@ -19,6 +19,10 @@ class Gaps:
         self._failed: list[tuple[Request, RejectedError]] = []
         self._pause_s, self._due_at_s = _FIRST_PAUSE_S, 0.0
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._failed
+
     def clear(self) -> None:
         self._failed.clear()
         self._pause_s, self._due_at_s = _FIRST_PAUSE_S, 0.0

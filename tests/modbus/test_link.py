@@ -10,6 +10,7 @@ from itertools import pairwise
 import pytest
 
 from device_drivers.contract import DeviceError, DeviceRefusedError
+from device_drivers.modbus.transport.deadlines import Deadlines
 from device_drivers.modbus.transport.endpoint import parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
@@ -297,3 +298,63 @@ async def test_a_serial_line_works_beside_a_thousand_sockets():
         async with bench_rig("sunspec", transport="rtu") as rig:
             await rig.device.connect()
             assert (await rig.device.read()).phase_voltages_v
+
+
+async def begun(unit, request):
+    """Begin a read without a task, and wait for its end."""
+    ended = asyncio.Event()
+    assert unit.begin_fetch(request, ended.set)
+    await ended.wait()
+    return unit.take_reply(request)
+
+
+@BOTH_FRAMINGS
+@in_virtual_time
+async def test_a_read_is_begun_without_a_task_only_while_the_unit_answers(rtu):
+    async with units_on(rtu=rtu) as (peer, unit):
+        request = unit.read_request(7, 1)
+        assert not unit.begin_fetch(request, pytest.fail)
+        await word(unit, 1)
+        assert (await begun(unit, request))[2:] == (1007).to_bytes(2)
+        assert len(peer.asked) == 2
+
+
+@BOTH_FRAMINGS
+@pytest.mark.parametrize("trouble", [lambda asked: SILENCE, lambda asked: refusal(asked, 6)])
+@in_virtual_time
+async def test_a_begun_read_that_fails_counts_as_the_first_attempt(rtu, trouble):
+    async with units_on(rtu=rtu) as (peer, unit):
+        await word(unit, 1)
+        request, peer.script = unit.read_request(7, 1), trouble
+        assert await begun(unit, request) is None
+        with pytest.raises(DeviceError):
+            await unit.fetch(request)
+        after_begun = len(peer.asked)
+    async with units_on(rtu=rtu) as (peer, unit):
+        await word(unit, 1)
+        peer.script = trouble
+        with pytest.raises(DeviceError):
+            await unit.fetch(request)
+        assert len(peer.asked) == after_begun
+
+
+@in_virtual_time
+async def test_closing_a_unit_cancels_its_begun_read():
+    async with units_on(2) as (peer, unit, other):
+        await word(unit, 1)
+        peer.delay_s, ends = lambda asked: 0.05, []
+        assert unit.begin_fetch(unit.read_request(7, 1), lambda: ends.append(now_s()))
+        await unit.close()
+        assert (await word(other, 3), ends) == (2003, [])
+
+
+@in_virtual_time
+async def test_shared_deadlines_expire_each_at_its_own_time():
+    deadlines, expired_s = Deadlines(), {}
+    calls = {name: lambda name=name: expired_s.setdefault(name, now_s()) for name in "abcd"}
+    for name, at_s in zip("abcd", (3, 1, 2, 0.5), strict=True):
+        deadlines.add(calls[name], at_s)
+    deadlines.discard(calls["d"])
+    deadlines.add(calls["c"], 4)
+    await asyncio.sleep(10)
+    assert expired_s == pytest.approx({"a": 3, "b": 1, "c": 4}, abs=1e-4)

@@ -27,7 +27,7 @@ _GLITCHES_BEFORE_FAULT = 2
 
 
 class SunSpecDevice:
-    """Fulfils `contract.Device` and `contract.StoresSettings`."""
+    """Fulfils `contract.Device`, `contract.BeginsReads` and `contract.StoresSettings`."""
 
     def __init__(
         self, unit: Unit, options: SunSpecOptions, read_map: Callable[[str], RegisterMap] | None = None
@@ -79,6 +79,17 @@ class SunSpecDevice:
             if error.code == ILLEGAL_ADDRESS:
                 raise DeviceError(f"{error}, so its models may have moved") from error
             raise
+        return self._accepted(found, reading)
+
+    def begin_read(self, on_end: Callable[[], None]) -> bool:
+        return self._found is not None and self._found.sampler.begin_sample(on_end)
+
+    def take_reading(self) -> Reading | None:
+        found = self._discovered()
+        reading = found.sampler.take_sample()
+        return self._accepted(found, reading) if reading else None
+
+    def _accepted(self, found: Discovery, reading: Reading) -> Reading:
         reading = found.profile.with_signs(reading)
         if reading.state is not OperatingState.RUNNING:
             return self._while_down(found, reading)

@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+from collections.abc import Callable
 from functools import cache
 
 from device_drivers.contract import DeviceError, Reading
@@ -56,6 +57,14 @@ class Sampler:
         if self._whole is not None:
             return self._reading(await self._unit.fetch(self._whole), 2)
         return self._reading(self._assemble(await self._read_in_parts()), 0)
+
+    def begin_sample(self, on_end: Callable[[], None]) -> bool:
+        """With `take_sample`, this works like `Unit.begin_fetch`, and `sample` carries on from it."""
+        return self._whole is not None and self._unit.begin_fetch(self._whole, on_end)
+
+    def take_sample(self) -> Reading | None:
+        reply = self._whole and self._unit.take_reply(self._whole)
+        return self._reading(reply, 2) if reply else None
 
     def _reading(self, data: bytes, start: int) -> Reading:
         # A block of zeros is a known glitch, and decodes as no data.

@@ -6,15 +6,17 @@ from typing import cast
 
 from device_drivers.contract import DeviceError
 from device_drivers.modbus.errors import NoReplyError
+from device_drivers.modbus.transport.deadlines import Deadlines
 from device_drivers.modbus.transport.endpoint import Endpoint, SerialEndpoint
 from device_drivers.modbus.transport.framing import FramingError, Request, RtuFraming, TcpFraming
+from device_drivers.modbus.transport.outcome import Outcome
 
 _MISSES_WHEN_MUTE = 2
 # Some devices ignore requests for up to 5 s after connecting; hanging up on them would loop for ever.
 _PATIENCE_AFTER_CONNECT_S = 6.0
 _RTU_OVERHEAD_BYTES = 6
 
-_Turn = tuple[Request, float, asyncio.Future[bytes]]
+_Turn = tuple[Request, float, asyncio.Future[bytes] | Outcome]
 
 
 class _Inbox(threading.local):
@@ -33,8 +35,14 @@ class Connection(asyncio.BufferedProtocol):
     Reading into a small buffer saves the 256 KiB that asyncio otherwise allocates for each read.
     """
 
-    def __init__(self, endpoint: Endpoint, request_gap_s: float, connect_delay_s: float) -> None:
-        self._loop = asyncio.get_running_loop()
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        request_gap_s: float,
+        connect_delay_s: float,
+        deadlines: Deadlines | None = None,
+    ) -> None:
+        self._loop, self._deadlines = asyncio.get_running_loop(), deadlines or Deadlines()
         self._framing = RtuFraming() if endpoint.rtu_framing else TcpFraming()
         serial = endpoint if isinstance(endpoint, SerialEndpoint) else None
         self._character_s = serial.character_s if serial else 0.0
@@ -44,8 +52,8 @@ class Connection(asyncio.BufferedProtocol):
         self._transport: asyncio.Transport | None = None
         self._waiting: list[_Turn] = []
         self._in_flight: _Turn | None = None
-        self._timer: asyncio.TimerHandle | None = None
-        """Ends the request in flight, or the pause before the next."""
+        self._pause: asyncio.TimerHandle | None = None
+        """Ends the pause before the next request."""
         self._sent_at_s = self._free_at_s = self._patient_until_s = 0.0
         self._misses = 0
         self.ended: str | None = None
@@ -69,11 +77,12 @@ class Connection(asyncio.BufferedProtocol):
         if self.ended is not None:
             return
         self.ended = reason
-        if self._timer:
-            self._timer.cancel()
+        if self._pause:
+            self._pause.cancel()
         if self._in_flight:
+            self._deadlines.discard(self._time_out)
             self._waiting.insert(0, self._in_flight)
-        self._timer = self._in_flight = None
+        self._pause = self._in_flight = None
         while self._waiting:
             future = self._waiting.pop(0)[2]
             if not future.done():
@@ -88,18 +97,21 @@ class Connection(asyncio.BufferedProtocol):
 
     def ask(self, request: Request, timeout_s: float) -> asyncio.Future[bytes]:
         """Queue a request, and return a future of its reply. `timeout_s` counts from when it is sent."""
+        future: asyncio.Future[bytes] = self._loop.create_future()
+        self.queue(request, timeout_s, future)
+        return future
+
+    def queue(self, request: Request, timeout_s: float, future: asyncio.Future[bytes] | Outcome) -> None:
         if self.ended is not None:
             raise DeviceError(self.ended)
-        future: asyncio.Future[bytes] = self._loop.create_future()
         self._waiting.append((request, timeout_s, future))
-        if self._timer is None:
+        if self._in_flight is None and self._pause is None:
             self._send_next()
-        return future
 
     def _send_next(self) -> None:
         now_s = self._loop.time()
         if now_s < self._free_at_s:
-            self._timer = self._loop.call_at(self._free_at_s, self._end_pause)
+            self._pause = self._loop.call_at(self._free_at_s, self._end_pause)
             return
         while self._waiting and self._transport:
             request, timeout_s, future = turn = self._waiting.pop(0)
@@ -108,12 +120,12 @@ class Connection(asyncio.BufferedProtocol):
             if self._character_s:
                 timeout_s += self._character_s * (len(request.pdu) + request.reply_size + _RTU_OVERHEAD_BYTES)
             self._in_flight, self._sent_at_s = turn, now_s
-            self._timer = self._loop.call_at(now_s + timeout_s, self._time_out, turn)
+            self._deadlines.add(self._time_out, now_s + timeout_s)
             self._transport.write(self._framing.frame(request))
             return
 
     def _end_pause(self) -> None:
-        self._timer, self._free_at_s = None, 0.0
+        self._pause, self._free_at_s = None, 0.0
         self._send_next()
 
     def get_buffer(self, sizehint: int) -> memoryview:
@@ -141,8 +153,9 @@ class Connection(asyncio.BufferedProtocol):
             future.set_result(reply)
         self._end_turn(now_s)
 
-    def _time_out(self, turn: _Turn) -> None:
-        request, timeout_s, future = turn
+    def _time_out(self) -> None:
+        assert self._in_flight is not None
+        request, timeout_s, future = self._in_flight
         instead = self._framing.abandon(request)
         if not future.done():
             silence = f"a request to unit {request.unit} timed out after {timeout_s:.2g} s"
@@ -156,9 +169,8 @@ class Connection(asyncio.BufferedProtocol):
             self._end_turn(now_s)
 
     def _end_turn(self, now_s: float) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self._in_flight = None
+        self._deadlines.discard(self._time_out)
+        self._in_flight = None
         if self._gap_s:
             self._free_at_s = now_s + self._gap_s
         if self._waiting:

@@ -6,6 +6,7 @@ import termios
 
 from device_drivers.modbus.errors import UnreachableError
 from device_drivers.modbus.transport.connection import Connection
+from device_drivers.modbus.transport.deadlines import Deadlines
 from device_drivers.modbus.transport.endpoint import Endpoint, SerialEndpoint
 
 # Long enough for TCP to send a lost SYN again.
@@ -15,10 +16,12 @@ _SHORTEST_CONNECT_TIMEOUT_S = 3.0
 class ModbusLink:
     """Opens when the first unit needs it, and closes when the last has left."""
 
-    def __init__(self, endpoint: Endpoint, turnstile: asyncio.Lock | None = None) -> None:
-        """All links of a site share one `turnstile` lock, which spreads out the start of their units."""
+    def __init__(
+        self, endpoint: Endpoint, turnstile: asyncio.Lock | None = None, deadlines: Deadlines | None = None
+    ) -> None:
+        """A site's links share their `deadlines`, and a `turnstile` that spreads out their units' starts."""
         self.endpoint = endpoint
-        self._turnstile = turnstile or asyncio.Lock()
+        self._turnstile, self._deadlines = turnstile or asyncio.Lock(), deadlines
         self.unit_ids: set[int] = set()
         self.silent_unit_ids: set[int] = set()
         self.request_gap_s = self._connect_delay_s = 0.0
@@ -71,7 +74,7 @@ class ModbusLink:
 
     async def _open(self, timeout_s: float) -> Connection:
         loop, endpoint = asyncio.get_running_loop(), self.endpoint
-        connection = Connection(endpoint, self.request_gap_s, self._connect_delay_s)
+        connection = Connection(endpoint, self.request_gap_s, self._connect_delay_s, self._deadlines)
         if isinstance(endpoint, SerialEndpoint):
             # A site without a serial line does not spend the memory that pyserial takes.
             from device_drivers.modbus.transport.serial_port import SerialPort

@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from device_drivers.contract import DeviceError, DeviceRefusedError
@@ -11,6 +12,7 @@ from device_drivers.modbus.registers import LONGEST_READ, READ_HOLDING
 from device_drivers.modbus.transport.connection import Connection
 from device_drivers.modbus.transport.framing import EXCEPTION_BIT, Request
 from device_drivers.modbus.transport.link import ModbusLink
+from device_drivers.modbus.transport.outcome import Outcome
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
 WRITE_ONE, WRITE_MANY = 6, 16
@@ -53,6 +55,8 @@ class Unit:
         self._given_timeout_s = settings.timeout_s
         self._timeout_s = _TIMEOUT_ALONE_S
         self._connection: Connection | None = None
+        self._begun: Outcome | None = None
+        """The outcome of `begin_fetch`, until it is taken."""
         self.has_needed_repeats = False
         """Whether a read has had to be sent again."""
         self._misses = 0
@@ -61,6 +65,7 @@ class Unit:
         self.gaps = Gaps(self.ask)
 
     async def open(self) -> None:
+        self._drop_begun()
         self.gaps.clear()
         is_shared = len(self._link.unit_ids) > 1 or self._link.endpoint.rtu_framing
         self._timeout_s = self._given_timeout_s or (_TIMEOUT_SHARED_S if is_shared else _TIMEOUT_ALONE_S)
@@ -75,6 +80,7 @@ class Unit:
         self._link.enrol(self.id, request_gap_s, connect_delay_s)
 
     async def close(self) -> None:
+        self._drop_begun()
         if self._connection is not None:
             self._connection.answering.discard(self.id)
         self._connection = None
@@ -131,25 +137,54 @@ class Unit:
 
         Use it only for reads. A write that is sent twice may be stored twice.
         """
-        was_answering = self._is_answering()
+        begun, self._begun = self._begun, None
+        was_answering = begun is not None or self._is_answering()
         try:
-            return await self.ask(request)
+            return await self.ask(request, begun)
         except (NoReplyError, _MisfitError):
             if not was_answering:
                 raise
         self.has_needed_repeats = True
         return await self.ask(request)
 
+    def begin_fetch(self, request: Request, on_end: Callable[[], None]) -> bool:
+        """Send a read to this unit's own id, but only if all is well with it. Return whether it was sent.
+
+        After `on_end`, call `take_reply`, and if that gives nothing, `fetch` with the same request.
+        """
+        connection = self._connection
+        if connection is None or connection.ended is not None:
+            return False
+        if self._misses or self.id not in connection.answering or not self.gaps.is_empty:
+            return False
+        self._begun = Outcome(on_end)
+        connection.queue(request, self._timeout_s, self._begun)
+        return True
+
+    def take_reply(self, request: Request) -> bytes | None:
+        if self._begun is None or not _fits(request, reply := self._begun.reply):
+            return None
+        self._begun = None
+        return reply
+
+    def _drop_begun(self) -> None:
+        if self._begun:
+            self._begun.cancel()
+            self._begun = None
+
     def _is_answering(self) -> bool:
         return self._connection is not None and self.id in self._connection.answering
 
-    async def ask(self, request: Request) -> bytes:
-        """Send a request, and return its reply without the frame. Any other reply raises an error."""
+    async def ask(self, request: Request, begun: Outcome | None = None) -> bytes:
+        """Send a request, and return its reply without the frame. Any other reply raises an error.
+
+        If the request has been sent already, `begun` is the outcome of that first attempt.
+        """
         connection, retries = self._connected(), 0
         while True:
             timeout_s = await self._prepare_probe(connection) if self._misses else self._timeout_s
             try:
-                reply = await connection.ask(request, timeout_s)
+                reply = begun.result() if begun and not retries else await connection.ask(request, timeout_s)
             except NoReplyError as error:
                 self._note_miss(connection, str(error), timeout_s)
                 raise

@@ -34,8 +34,8 @@ class DeviceTasks:
                 task.add_done_callback(self._note_end)
 
     def _note_end(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled():
-            self._bug = self._bug or task.exception()
+        if not task.cancelled() and (error := task.exception()):
+            self._bug = self._bug or error
 
     def raise_any_bug(self) -> None:
         if self._bug:

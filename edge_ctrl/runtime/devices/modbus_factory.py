@@ -8,6 +8,7 @@ from device_drivers.contract import Device, Ratings
 from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.sunspec.device import SunSpecDevice
 from device_drivers.modbus.sunspec.discovery import SunSpecOptions
+from device_drivers.modbus.transport.deadlines import Deadlines
 from device_drivers.modbus.transport.endpoint import SerialEndpoint, parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
@@ -21,7 +22,7 @@ class ModbusFactory:
         self._links: dict[str, tuple[ModbusLink, str]] = {}
         """The link to each TCP port or serial line, with the name of the first device on it."""
         self._maps: dict[Path, RegisterMap] = {}
-        self._turnstile = asyncio.Lock()
+        self._turnstile, self._deadlines = asyncio.Lock(), Deadlines()
 
     def build(self, config: DeviceConfig) -> Device:
         settings = UnitSettings(
@@ -46,7 +47,7 @@ class ModbusFactory:
     def _link(self, config: DeviceConfig) -> ModbusLink:
         endpoint = parse_endpoint(config.url)
         link, first = self._links.setdefault(
-            endpoint.place, (ModbusLink(endpoint, self._turnstile), config.name)
+            endpoint.place, (ModbusLink(endpoint, self._turnstile, self._deadlines), config.name)
         )
         if link.endpoint != endpoint:
             what = "baud, parity or stop bits" if isinstance(endpoint, SerialEndpoint) else "framing"

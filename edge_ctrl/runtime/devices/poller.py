@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from device_drivers.contract import (
+    BeginsReads,
     Description,
     Device,
     DeviceError,
@@ -30,7 +31,10 @@ _READS_THAT_MEAN_ASLEEP = 3
 
 
 class Poller:
-    """Does what the cycle has asked of a device, and reconnects when it fails. A meter has no `gate`."""
+    """Does what the cycle has asked of a device, and reconnects when it fails. A meter has no `gate`.
+
+    Where the driver `BeginsReads`, a read that goes well is made in callbacks, while the task sleeps on.
+    """
 
     def __init__(
         self, config: DeviceConfig, status: DeviceStatus, gate: WriteGate | None, alarms: AlarmBoard
@@ -49,8 +53,12 @@ class Poller:
         self.gives_whole_volts = True
         """No reading has shown a fraction of a volt, so each may hide up to half a volt."""
         self._device: Device | None = None
+        self._beginner: BeginsReads | None = None
+        """The same device, if it can begin a read."""
+        self._has_begun_read = False
+        """A read that was begun without the task has not ended, so nothing else may be asked."""
         self._wake: asyncio.Future[None] | None = None
-        self._is_waiting_for_work = self._wants_read = self._wants_write = False
+        self._is_waiting_for_work = self._wants_read = self._wants_write = self._must_discover = False
         self._on_read: Callable[[], None] | None = None
         self._asked_at_s = self._read_took_s = 0.0
         self._attempts_failed = self._refusals = self._reads_asleep = 0
@@ -65,9 +73,36 @@ class Poller:
         self._wants_read, self._asked_at_s = True, now_s
         is_prompt = self._read_took_s <= budget_s
         self._on_read = on_read if is_prompt else None
-        if self._is_waiting_for_work:
+        if self._is_waiting_for_work and not self._begin_read():
             self._wake_up()
         return is_prompt
+
+    def _begin_read(self) -> bool:
+        if not self._beginner or not self._wake or self._wake.done():
+            return False
+        self._has_begun_read = True
+        if not self._beginner.begin_read(self._end_begun_read):
+            self._has_begun_read = False
+            return False
+        return True
+
+    def _end_begun_read(self) -> None:
+        if not (self._has_begun_read and self._beginner and self._wake) or self._wake.done():
+            return
+        try:
+            if (reading := self._beginner.take_reading()) is None:
+                # The task finishes this read before it does anything else.
+                self._wake.set_result(None)
+                return
+            self._has_begun_read = False
+            self._must_discover = self._note_reading(reading)
+            self._finish_read(self._wake.get_loop().time())
+        except Exception as error:
+            # The task knows what to do about a failed device, and ends on a bug.
+            self._wake.set_exception(error)
+            return
+        if self._must_discover or self._wants_write or self.wants_discovery:
+            self._wake_up()
 
     def ask_to_write(self) -> None:
         # Nothing is kept for a device that is away: it gets a fresh setpoint when it is back.
@@ -87,13 +122,13 @@ class Poller:
         return self._attempts_failed >= _FAILURES_BEFORE_ALARM
 
     def _wake_up(self) -> None:
-        if self._wake and not self._wake.done():
+        if self._wake and not self._wake.done() and not self._has_begun_read:
             self._wake.set_result(None)
 
     async def run(self, device: Device) -> None:
         if self._device and isinstance(device, RemembersReports):
             device.carry_on_from(self._device)
-        self._device = device
+        self._device, self._beginner = device, device if isinstance(device, BeginsReads) else None
         try:
             while True:
                 try:
@@ -133,22 +168,23 @@ class Poller:
 
     async def _serve(self, device: Device) -> None:
         """Return when the device has to be discovered again."""
-        loop = asyncio.get_running_loop()
-        while not self.wants_discovery:
+        loop, self._must_discover = asyncio.get_running_loop(), False
+        while not (self.wants_discovery or self._must_discover):
             if not (self._wants_read or self._wants_write):
                 self._wake = loop.create_future()
                 self._is_waiting_for_work = True
                 await self._wake
                 self._is_waiting_for_work = False
-            if self._wants_write and self.gate:
+                if self._must_discover:
+                    return
+            if self._wants_write and self.gate and not self._has_begun_read:
                 self._wants_write, self.is_writing = False, True
                 await self.gate.work(device)
                 self.is_writing = False
             if self._wants_read:
-                needs_discovery = await self._read(device)
+                self._has_begun_read = False
+                self._must_discover = await self._read(device)
                 self._finish_read(loop.time())
-                if needs_discovery:
-                    return
 
     async def _read(self, device: Device) -> bool:
         """Return whether the device has to be discovered again."""
@@ -160,6 +196,10 @@ class Poller:
                 raise DeviceError(str(error)) from error
             self.status.errors += 1
             return False
+        return self._note_reading(reading)
+
+    def _note_reading(self, reading: Reading) -> bool:
+        """Return whether the device has to be discovered again."""
         self._alarms.clear("unreachable", "answers again", self.status.name)
         self._attempts_failed = self._refusals = 0
         was_asleep = self._reads_asleep >= _READS_THAT_MEAN_ASLEEP
@@ -190,7 +230,7 @@ class Poller:
 
     def _go_offline(self) -> None:
         self.status.online = self.is_writing = self._wants_write = self._is_waiting_for_work = False
-        self.online_since_s = math.inf
+        self.online_since_s, self._has_begun_read = math.inf, False
         if self._wants_read:
             self._finish_read(asyncio.get_running_loop().time())
 

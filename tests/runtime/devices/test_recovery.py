@@ -6,11 +6,12 @@ from contextlib import nullcontext
 import pytest
 
 from device_drivers.contract import InForce, Lease
+from device_drivers.modbus.sunspec.device import SunSpecDevice
 from edge_ctrl.runtime.dispatch.foreign_limits import SentLimits
 from edge_ctrl.runtime.state.state_dir import StateDir
 from simulators.plant.setup import GridEvent
 from tests.campaign.memory_broker import URL, memory_broker
-from tests.runtime.rig import FREE, settled, slow_bench, throughout, within, write_site
+from tests.runtime.rig import FREE, all_free, settled, slow_bench, throughout, within, write_site
 from tests.support.bench import in_band
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time, run_in_virtual_time
@@ -203,3 +204,15 @@ async def test_neither_retries_nor_gaps_in_its_readings_hide_an_inverter_that_re
             assert await within(90, lambda: running.standing("deaf") == {"pv04"})
             bench.end_fault("pv04")
             assert await within(60, lambda: not running.standing("deaf") | running.standing("command_failed"))
+
+
+@in_virtual_time
+async def test_a_bug_in_a_read_without_a_task_ends_the_cycles_and_releases(tmp_path, monkeypatch):
+    async with slow_bench(2, inverter_kinds="sunspec_1xx") as bench:
+        running = await RunningService(write_site(bench, tmp_path)).__aenter__()
+        await settled(bench)
+        monkeypatch.setattr(SunSpecDevice, "take_reading", lambda _: 1 / 0)
+        await asyncio.wait([running.cycling], timeout=3)
+        with pytest.raises(ZeroDivisionError):
+            await running.stop()
+        assert all_free(bench)
