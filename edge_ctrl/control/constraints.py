@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.signals import Reason
 from edge_ctrl.tables.measurement import Measurement, Quantity
+
+# A model up to this size is quicker to use as one matrix with the rows that are derived from it.
+_LARGEST_COPY_BYTES = 256 * 1024
 
 
 class CurrentComponent(NamedTuple):
@@ -46,10 +49,26 @@ class Constraint(NamedTuple):
 Constraints = Sequence[Constraint]
 
 
+class Stacked(NamedTuple):
+    """Stands in for the rows of `top` and then those of `bottom`, without a copy of either."""
+
+    top: Floats
+    bottom: Floats
+
+    def dot(self, change: Floats) -> Floats:
+        return np.concatenate((self.top.dot(change), self.bottom.dot(change)))
+
+    def take(self, rows: Indices, axis: Literal[0]) -> Floats:
+        taken: Floats = self.top.take(rows, axis, mode="clip")
+        is_below = rows >= len(self.top)
+        taken[is_below] = self.bottom[rows[is_below] - len(self.top)]
+        return taken
+
+
 class Jacobian(NamedTuple):
     """How each bound's excess answers the actuators: bound i has the row `factor[i] * matrix[row[i]]`."""
 
-    matrix: Floats
+    matrix: Floats | Stacked
     row: Indices
     factor: Floats
     softness: Floats
@@ -143,17 +162,25 @@ class Bounds:
         return np.where(self.is_mean & ~np.isnan(excess_pu), excess_pu, 0.0)
 
     def linearise(self, model: Model) -> Jacobian:
-        matrix, row, gain = model.matrix, model.row, model.gain
+        matrix: Floats | Stacked = model.matrix
+        row, gain, ranges = model.row, model.gain, _row_ranges(model.matrix)
         derived = [self._components.rows(model)] if self._components else []
         if derived := derived + ([self._sums] if len(self._sums) else []):
-            matrix = np.vstack((matrix, *derived))
-            row = np.concatenate((row, np.arange(len(model.matrix), len(matrix))))
-            gain = np.concatenate((gain, np.ones(len(row) - len(gain))))
+            stacked = Stacked(model.matrix, np.vstack(derived))
+            matrix = stacked if model.matrix.nbytes > _LARGEST_COPY_BYTES else np.vstack(stacked)
+            row = np.concatenate((row, len(stacked.top) + np.arange(len(stacked.bottom))))
+            gain = np.concatenate((gain, np.ones(len(stacked.bottom))))
+            ranges = np.hstack((ranges, _row_ranges(stacked.bottom)))
         row, factor = row[self.subject], self._factor * gain[self.subject]
-        extremes = factor * np.array((matrix.min(axis=1), matrix.max(axis=1)))[:, row]
-        best = np.abs(extremes).max(axis=0)
+        at_least, at_most = factor * ranges.take(row, axis=1)
+        best = np.maximum(np.abs(at_least), np.abs(at_most))
         softness = self._softness_pu * np.maximum(best, tuning.WEAKEST_ROW_SHARE * best.max() or 1.0)
-        return Jacobian(matrix, row, factor, softness, extremes.min(axis=0) < 0)
+        return Jacobian(matrix, row, factor, softness, np.minimum(at_least, at_most) < 0)
+
+
+def _row_ranges(matrix: Floats) -> Floats:
+    """Each row's least entry, and below it its greatest."""
+    return np.array((matrix.min(axis=1), matrix.max(axis=1)))
 
 
 class _Components:

@@ -8,9 +8,9 @@ import pytest
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control.actuators import per_actuator
-from edge_ctrl.control.constraints import Constraint
+from edge_ctrl.control.constraints import Bounds, Constraint
 from edge_ctrl.control.controller import Controller
-from edge_ctrl.control.measurements import Measurements
+from edge_ctrl.control.measurements import Measurements, voltages_of
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.signals import Alarm, Quality
 from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
@@ -113,3 +113,17 @@ def test_mistakes_in_putting_the_parts_together_are_refused():
         Controller(
             control, WatchdogConfig(), Desk(10).state.learned.findings.model, more=[Constraint(ALL_P, 0)]
         )
+
+
+def test_a_large_model_is_not_copied_for_the_rows_that_are_derived_from_it():
+    chance, names = np.random.default_rng(0), [f"pv{at}" for at in range(200)]
+    measurements, ones = voltages_of(names), np.ones(200)
+    matrix, weights, change = chance.random((200, 400)), chance.normal(size=400), chance.normal(size=400)
+    model = Model(measurements, tuple(names), measurements.rows, matrix, np.arange(200), ones, ones > 0)
+    constraints = [Constraint(weights, upper=1), *(Constraint(row, upper=1) for row in measurements.rows)]
+    jacobian, whole = Bounds(constraints, measurements).linearise(model), np.vstack((weights, matrix))
+    assert jacobian.matrix.top is matrix
+    assert jacobian.effect(change) == pytest.approx(whole @ change)
+    assert jacobian.rows_of(np.array([200, 0, 3])) == pytest.approx(whole[[200, 0, 3]])
+    assert jacobian.pull(np.arange(201.0)) == pytest.approx(np.arange(201.0) @ whole)
+    assert jacobian.may_lift.tolist() == [True] + [False] * 200
