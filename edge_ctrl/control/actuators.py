@@ -39,6 +39,8 @@ class Actuators:
         # Moves are shares of the actuator's own rating. Tolerances are shares of its inverter's largest.
         self.rating = per_actuator(fleet.rated_kw, np.maximum(fleet.q_max_kvar, -fleet.q_min_kvar))
         self.size = np.maximum(self.rating[self.p], self.rating[self.q])[self.inverter]
+        self.tolerance = tuning.FOLLOWS_WITHIN_SHARE * self.size
+        self.short_of_sun = tuning.SHORT_OF_SUN_SHARE * self.size
         # An inverter that has not been discovered yet counts as one of the usual size.
         known_kw = fleet.rated_kw[fleet.rated_kw > 0]
         self.fleet_kw = float(known_kw.mean()) * count if len(known_kw) else 0.0

@@ -25,7 +25,7 @@ from edge_ctrl.control.limits import Demands, constraints_for
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.model import Model, initial_model
 from edge_ctrl.control.optimisation.band import hold_constraints
-from edge_ctrl.control.optimisation.gains import choose_gains, lag_s, radii_of
+from edge_ctrl.control.optimisation.gains import choose_gains, correction, lag_s, radii_of
 from edge_ctrl.control.optimisation.objective import initial_solution, situation_of
 from edge_ctrl.control.optimisation.reference import follow_reference
 from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_over
@@ -60,6 +60,7 @@ class Controller:
         self._meters, self._more, self._holds_leases = meters, more, has_limits
         self.measurements = model.measurements
         self._screen, self._timeouts = Screen(control, model), watchdog.timeouts(control)
+        self._lag_s, self._correction = lag_s(control), correction(control)
         self._meter_watch = MeterWatch(model.measurements, meters)
         self._optimise = hold_constraints if control.objective == "band" else follow_reference
 
@@ -179,7 +180,9 @@ class Controller:
             control=control,
             watchdog=self._watchdog,
             timeouts=self._timeouts,
-            lag_s=lag_s(control),
+            lag_s=self._lag_s,
+            lags=control.period_s / self._lag_s,
+            correction=self._correction,
         )
 
     def _bounds(self, demands: Demands) -> Bounds:

@@ -41,11 +41,10 @@ class Cycle(NamedTuple):
     watchdog: WatchdogConfig
     timeouts: Timeouts
     lag_s: float
-
-    @property
-    def lags(self) -> float:
-        """The length of one step, in lags."""
-        return self.control.period_s / self.lag_s
+    lags: float
+    """The length of one step, in lags."""
+    correction: float
+    """The share of a voltage error that one step acts on."""
 
     def delivered(self, setpoint: Floats) -> Floats:
         """The outputs that these setpoints allow."""

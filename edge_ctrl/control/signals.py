@@ -161,3 +161,9 @@ class Decision:
     suspects: tuple[Suspect, ...] = ()
     limit_share: Floats | None = None
     """Per inverter: the share of a limit that it gives, or 1 if that is near enough. None if all are 1."""
+
+    @property
+    def is_good(self) -> Mask:
+        """Per device. numpy is several times slower to compare with a member of an enum than with an int."""
+        is_good: Mask = self.quality == int(Quality.GOOD)
+        return is_good

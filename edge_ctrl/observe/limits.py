@@ -6,7 +6,7 @@ import numpy as np
 
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.control.signals import Doubt, Quality
+from edge_ctrl.control.signals import Doubt
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.tables.measurement import Phase, Quantity
 
@@ -59,7 +59,7 @@ def voltage_excess_pu(record: CycleRecord) -> Floats:
     excess_pu = np.maximum(snapshot.values - highest_pu, lowest_pu - snapshot.values)
     if (means := decision.mean_values) is not None:
         excess_pu = np.fmax(excess_pu, np.maximum(means - control.v_max_pu, control.v_min_pu - means))
-    counts = measurements.is_voltage & (decision.quality == Quality.GOOD)[measurements.device]
+    counts = measurements.is_voltage & decision.is_good[measurements.device]
     if snapshot.ignored is not None:
         counts &= ~snapshot.ignored
     for each in decision.suspects:
@@ -72,7 +72,7 @@ def meter_limits(record: CycleRecord) -> list[MeterLimit]:
     for device, meter in enumerate(site.meters, start=len(site.inverters)):
         if not meter.has_limit:
             continue
-        is_good = record.decision.quality[device] == Quality.GOOD
+        is_good = record.decision.is_good[device]
         rows = np.flatnonzero(snapshot.measurements.device == device) if is_good else ()
         values = {snapshot.measurements.rows[row][1:]: snapshot.values[row] for row in rows}
         export_kw = values.get((Quantity.POWER_KW, Phase.ALL), np.nan)

@@ -5,7 +5,7 @@ import numpy as np
 from device_drivers.contract import OperatingState
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Mask
+from edge_ctrl.control.arrays import Mask, all_of
 from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
@@ -77,7 +77,7 @@ class AlarmRules:
     def report(self, decision: Decision, statuses: tuple[DeviceStatus, ...], now_s: float) -> None:
         self._doubts.report(decision)
         alarms = decision.alarms
-        if _IS_NOT_STEERED[decision.reason].all():
+        if all_of(_IS_NOT_STEERED[decision.reason]):
             self._unsteered_at_s = now_s
         if now_s - self._unsteered_at_s < self._least_steering_s:
             alarms &= ~Alarm.BAND_UNREACHABLE
@@ -86,10 +86,10 @@ class AlarmRules:
         self._report_inverters("deaf", decision.unresponsive, statuses)
         self._report_inverters("misread_q", decision.q_on_break, statuses)
 
-        is_good = decision.quality == Quality.GOOD
+        is_good = decision.is_good
         self._good_at_s[is_good | np.isnan(self._good_at_s)] = now_s
         is_bad = now_s - self._good_at_s > self._bad_after_s
-        for index in np.flatnonzero(is_bad | self._was_bad).tolist():
+        for index in (is_bad | self._was_bad).nonzero()[0].tolist():
             self._report_reading(index, Quality(decision.quality[index]), statuses[index], is_bad[index])
         self._was_bad = is_bad | (self._was_bad & ~is_good)
 

@@ -10,7 +10,7 @@ import numpy as np
 from edge_ctrl.control.controller import Controller, controller_for
 from edge_ctrl.control.learning.knowledge import Knowledge
 from edge_ctrl.control.measurements import Measurements, voltages_of
-from edge_ctrl.control.signals import Decision, Quality, Reason, Snapshot
+from edge_ctrl.control.signals import Decision, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.runtime.alarm_rules import AlarmRules
@@ -96,7 +96,7 @@ class ControlLoop:
         decision = with_shares(decision, last_decision, orders, snapshot.fleet)
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
-        holding = _HOLDS[decision.reason] & (decision.quality[: len(pausing)] != Quality.GOOD)
+        holding = _HOLDS[decision.reason] & ~decision.is_good[: len(pausing)]
         self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
         self.pool.report_unresponsive(decision.unresponsive)
         self._alarm_rules.report(decision, self.pool.statuses, snapshot.now_s)

@@ -30,10 +30,14 @@ def _volts(raws: tuple[float, ...], factor: float, no_value: float) -> tuple[flo
     return tuple([raw * factor for raw in raws if 0 < raw < no_value]) if factor else ()
 
 
-def _phases(raws: tuple[float, ...], no_value: float) -> str:
-    """The names of the phases whose voltages `_volts` keeps."""
-    a, b, c = raws
-    return "a" * (0 < a < no_value) + "b" * (0 < b < no_value) + "c" * (0 < c < no_value)
+def _by_phase(a: float, b: float, c: float, factor: float, no_value: float) -> tuple[tuple[float, ...], str]:
+    """The voltages that `_volts` keeps, and the names of their phases."""
+    if not factor:
+        return (), ""
+    has_a, has_b, has_c = 0 < a < no_value, 0 < b < no_value, 0 < c < no_value
+    if has_a and has_b and has_c:
+        return (a * factor, b * factor, c * factor), "abc"
+    return _volts((a, b, c), factor, no_value), "a" * has_a + "b" * has_b + "c" * has_c
 
 
 def _kilo(raw: int, exponent: int) -> float | None:
@@ -57,46 +61,45 @@ def _state(code: int, volts: tuple[float, ...]) -> OperatingState:
 def _inverter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
     ab, bc, ca, a, b, c, v_sf, w, w_sf, hz, hz_sf, var, var_sf, state = points
     factor = FACTORS.get(v_sf, 0.0)
-    phases = _phases((a, b, c), _NO_UINT16) if factor else ""
-    volts = _volts((a, b, c), factor, _NO_UINT16) or _volts(
-        (ab, bc, ca), factor * LINE_TO_NEUTRAL[model_id % 10], _NO_UINT16
-    )
-    powers, frequency_hz = (_kilo(w, w_sf), _kilo(var, var_sf)), _hertz(hz, hz_sf, _NO_UINT16)
-    return Reading(now_s, volts, *powers, None, _state(state, volts), frequency_hz, phases=phases)
+    volts, phases = _by_phase(a, b, c, factor, _NO_UINT16)
+    volts = volts or _volts((ab, bc, ca), factor * LINE_TO_NEUTRAL[model_id % 10], _NO_UINT16)
+    p_kw, q_kvar, frequency_hz = _kilo(w, w_sf), _kilo(var, var_sf), _hertz(hz, hz_sf, _NO_UINT16)
+    return Reading(now_s, volts, p_kw, q_kvar, None, _state(state, volts), frequency_hz, phases=phases)
 
 
 def _float_inverter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
     ab, bc, ca, a, b, c, w, hz, var, state = points
-    phases = _phases((a, b, c), math.inf)
-    volts = _volts((a, b, c), 1.0, math.inf) or _volts((ab, bc, ca), LINE_TO_NEUTRAL[model_id % 10], math.inf)
-    powers, frequency_hz = (_float_kilo(w), _float_kilo(var)), _hertz(hz, 0, math.inf)
-    return Reading(now_s, volts, *powers, None, _state(state, volts), frequency_hz, phases=phases)
+    volts, phases = _by_phase(a, b, c, 1.0, math.inf)
+    volts = volts or _volts((ab, bc, ca), LINE_TO_NEUTRAL[model_id % 10], math.inf)
+    p_kw, q_kvar, frequency_hz = _float_kilo(w), _float_kilo(var), _hertz(hz, 0, math.inf)
+    return Reading(now_s, volts, p_kw, q_kvar, None, _state(state, volts), frequency_hz, phases=phases)
 
 
 def _der(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
     wiring, on, state, connected, w, var, _, line, mean, hz = points[:10]
-    by_phase, (v_sf, hz_sf, w_sf, var_sf) = points[13:22:4], points[23:]
+    (a, b, c), (v_sf, hz_sf, w_sf, var_sf) = points[13:22:4], points[23:]
     factor = FACTORS.get(v_sf, 0.0)
-    phases = _phases(by_phase, _NO_UINT16) if factor else ""
+    volts, phases = _by_phase(a, b, c, factor, _NO_UINT16)
     volts = (
-        _volts(by_phase, factor, _NO_UINT16)
+        volts
         or _volts((mean,), factor, _NO_UINT16)
         or _volts((line,), factor * LINE_TO_NEUTRAL.get(wiring + 1, 0.0), _NO_UINT16)
     )
     # InvSt lists the states of the older models, but from 0.
     operating = _ASLEEP if state == _NO_UINT16 and 0 in (on, connected) else _state(state + 1, volts)
-    powers, frequency_hz = (_kilo(w, w_sf), _kilo(var, var_sf)), _hertz(hz, hz_sf, _NO_UINT32)
-    return Reading(now_s, volts, *powers, None, operating, frequency_hz, phases=phases)
+    p_kw, q_kvar, frequency_hz = _kilo(w, w_sf), _kilo(var, var_sf), _hertz(hz, hz_sf, _NO_UINT32)
+    return Reading(now_s, volts, p_kw, q_kvar, None, operating, frequency_hz, phases=phases)
 
 
 def _meter_volts(points: tuple[Any, ...], factor: float, model_id: int, now_s: float) -> Reading:
     mean, a, b, c, line = points
+    volts, phases = _by_phase(a, b, c, factor, math.inf)
     volts = (
-        _volts((a, b, c), factor, math.inf)
+        volts
         or _volts((mean,), factor, math.inf)
         or _volts((line,), factor * LINE_TO_NEUTRAL[model_id % 10], math.inf)
     )
-    return Reading(now_s, volts, phases=_phases((a, b, c), math.inf) if factor else "")
+    return Reading(now_s, volts, phases=phases)
 
 
 def _scaled(raws: Sequence[int], exponent: int, unit: float = 1.0) -> _Flow:

@@ -16,7 +16,6 @@ from edge_ctrl.control.estimation.load_steps import LoadSteps, find_steps, no_st
 from edge_ctrl.control.estimation.margin import Effort, Margin, initial_margin, learn_margin
 from edge_ctrl.control.estimation.setpoint_response import SetpointResponse
 from edge_ctrl.control.estimation.sliding_mean import SlidingMean, slide
-from edge_ctrl.control.optimisation.gains import correction
 from edge_ctrl.control.validation.bad_data import Readings
 
 UNKNOWN_PU = -1e3
@@ -72,7 +71,7 @@ def predict(
         steps = LoadSteps(steps.measured_pu, steps.noise_pu)
     if steps.step_pu is not None:
         modelled += steps.step_pu
-    share: Floats | float = correction(now.control)
+    share: Floats | float = now.correction
     if now.bounds.has_limits:
         urgent = np.maximum(np.minimum(tuning.LIMIT_URGENCY * share, tuning.LARGEST_CORRECTION), share)
         share = np.where(now.bounds.is_limit, urgent, share)

@@ -68,8 +68,8 @@ def follow(
     aim = np.where(has_no_target, output, target)
     low, high = np.minimum(old.recent_low, aim), np.maximum(old.recent_high, aim)
     landed = clamp(output, np.minimum(low, old.earlier_low), np.maximum(high, old.earlier_high))
-    surplus, tolerance = output - landed, tuning.FOLLOWS_WITHIN_SHARE * actuators.size
-    uncurtailed = actuators.is_p & (has_no_target | (surplus < -tuning.SHORT_OF_SUN_SHARE * actuators.size))
+    surplus, tolerance = output - landed, actuators.tolerance
+    uncurtailed = actuators.is_p & (has_no_target | (surplus < -actuators.short_of_sun))
     disobeys = (np.abs(surplus) > tolerance) & ~uncurtailed
     if commands.was_dropped is not None:
         disobeys |= commands.was_dropped

@@ -4,8 +4,6 @@ The cost is curtailed energy, a little for Q, and the ridge or lasso term. By it
 actuator to rest. The projection holds back those that a constraint still needs, and moves more if it must.
 """
 
-import math
-
 import numpy as np
 
 from edge_ctrl.control import tuning
@@ -60,7 +58,7 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     if now.probe and _costs_too_much(now, old, multipliers, pull):
         move, multipliers, pull = _solve(problem, given, warm_start)
     target = given.start + move
-    if not math.isfinite(target.sum()):
+    if not all_of(np.isfinite(target)):
         # NaN would release every inverter without a word, and live on in the next step's warm start.
         raise FloatingPointError("the control step has no finite solution")
     # The move is compared, since adding it to the start may round to just below the ceiling.
@@ -196,7 +194,7 @@ def _verdict(
     left_pu, effort = 0.0, Effort.NONE
     if any_of(is_outside := (prediction.smoothed_pu > 0) & ~now.bounds.is_limit):
         # The QP leaves an excess of softness times multiplier, which is large only if nothing more helps.
-        left_pu = (now.jacobian.softness * multipliers)[is_outside].max()
+        left_pu = max((now.jacobian.softness * multipliers)[is_outside].tolist())
     if (
         any_of((multipliers > 0) & now.bounds.learns_margin)
         and left_pu <= tuning.GIVES_UP_PU + prediction.margin.boost_pu

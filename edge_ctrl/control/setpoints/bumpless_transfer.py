@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
 from edge_ctrl.control.cycle import Cycle
@@ -44,7 +43,7 @@ def take_over(now: Cycle, old: Commands, good: Mask, fallen_back: Mask) -> Comma
     if in_force.tobytes() == old.asked.tobytes():
         return old
     # Small moves are written late, to spare the inverter. Undoing them would stall a slow approach.
-    is_near = np.abs(in_force - old.asked) <= tuning.FOLLOWS_WITHIN_SHARE * actuators.size
+    is_near = np.abs(in_force - old.asked) <= actuators.tolerance
     differs = ~is_near & ~(np.isnan(old.asked) & np.isnan(in_force))
     differs &= good[actuators.inverter] & actuators.controllable & ~fallen_back
     if not any_of(differs):

@@ -40,7 +40,10 @@ def _notable(share: Floats) -> Floats | None:
 def _alarms(
     now: Cycle, given: Situation, solution: Solution, findings: Findings, meter_alarms: Alarm
 ) -> Alarm:
-    alarms = findings.breaches.alarms | given.roles.alarms | meter_alarms
+    alarms = findings.breaches.alarms
+    # Joining flags is slow, and there are seldom any.
+    if given.roles.alarms or meter_alarms:
+        alarms |= given.roles.alarms | meter_alarms
     if findings.identification.alarm_looks:
         alarms |= Alarm.MODEL_CHANGED
     if given.roles.is_site_fallback:

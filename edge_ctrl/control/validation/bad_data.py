@@ -45,6 +45,7 @@ class Screen:
         # Of the other quantities we know only that no feeder carries a billion of anything.
         self._lowest = np.where(model.measurements.is_voltage, lowest_pu, -1e9)
         self._highest = np.where(model.measurements.is_voltage, highest_pu, 1e9)
+        self._every_device = np.ones(len(model.measurements.first), dtype=bool)
 
     def initial_state(self) -> Screening:
         never = np.full(len(self._measurements.first), np.nan)
@@ -67,9 +68,7 @@ class Screen:
         activity = self._freeze_detector.step(now, old.activity, values, move_pu, obeyed_at_s)
         state = Screening(values, spike_sampled_at_s, activity)
 
-        # No inverter has less power available than it produces.
-        available_kw = np.maximum(snapshot.p_available_kw, np.fmax(output[actuators.p], 0.0))
-        available_kw[available_kw > actuators.plausible[actuators.p]] = np.nan
+        available_kw = _available_kw(now, output)
         quality, spikes = np.zeros(len(good), dtype=np.int8), 0
         if not all_of(good) or any_of(activity.frozen):
             quality = _quality(now, good, activity.frozen, is_fresh)
@@ -83,7 +82,7 @@ class Screen:
         """The plausible outputs, the devices whose every number is plausible, and `Readings.misreads_q`."""
         snapshot, actuators = now.snapshot, now.actuators
         in_range = (snapshot.values >= self._lowest) & (snapshot.values <= self._highest)
-        first, is_plausible = self._measurements.first, np.ones(len(snapshot.sampled_at_s), dtype=bool)
+        first, is_plausible = self._measurements.first, self._every_device.copy()
         if not all_of(in_range):
             # A device that leaves out a phase or a flow is still good, as long as it gives some voltage.
             is_plausible = np.logical_and.reduceat(in_range | np.isnan(snapshot.values), first)
@@ -98,6 +97,16 @@ class Screen:
         misreads_q = is_plausible[actuators.inverters] & is_absurd[actuators.q] & ~is_absurd[actuators.p]
         is_plausible[actuators.inverter[is_absurd]] = False
         return output, is_plausible, misreads_q
+
+
+def _available_kw(now: Cycle, output: Floats) -> Floats:
+    stated_kw, p = now.snapshot.p_available_kw, now.actuators.p
+    if all_of(np.isnan(stated_kw)):
+        return stated_kw.copy()
+    # No inverter has less power available than it produces.
+    available_kw: Floats = np.maximum(stated_kw, np.fmax(output[p], 0.0))
+    available_kw[available_kw > now.actuators.plausible[p]] = np.nan
+    return available_kw
 
 
 def _gives_no_voltage(snapshot: Snapshot) -> Mask:

@@ -25,13 +25,12 @@ def find_biases(
 ) -> dict[int, Bias]:
     """By measurement. Only the voltages that hold the inverters back most, or have done so, are examined."""
     bounds, measurements = now.bounds, now.model.measurements
-    is_high = bounds.is_upper & ~bounds.is_limit & (bounds.measurement >= 0)
-    if not old and not solution.multipliers.any():
+    if not old and not np.count_nonzero(solution.multipliers):
         return old
+    is_high = bounds.is_upper & ~bounds.is_limit & (bounds.measurement >= 0)
     multipliers = np.bincount(bounds.measurement[is_high], solution.multipliers[is_high], len(values))
     v_pu = np.where(left_out, np.nan, measurements.voltages(values))
     response, p, found = given.estimates.response, now.actuators.p, {}
-    curtailed_kw = float(np.maximum(response.rest - response.output, 0.0)[p].sum())
     hardest = int(multipliers.argmax())
     for at in {*old, *([hardest] if multipliers[hardest] else [])}:
         others_pu = np.where(measurements.device == measurements.device[at], np.nan, v_pu)
@@ -44,6 +43,7 @@ def find_biases(
         looks += 1 if stands_out and unexplained_pu > tuning.BIAS_PU else -1
         if looks > 0:
             room_pu = max(now.control.v_max_pu - float(np.fmax.reduce(others_pu)), 0.0)
+            curtailed_kw = float(np.maximum(response.rest - response.output, 0.0)[p].sum())
             cost_kw = min(multipliers[at] * min(gap_pu, room_pu), curtailed_kw)
             found[at] = Bias(min(looks, 2 * tuning.BIAS_LOOKS), gap_pu, cost_kw)
     return found

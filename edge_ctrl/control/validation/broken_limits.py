@@ -23,7 +23,7 @@ def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) ->
     is_broken, bounds = excess_pu > tuning.SMALLEST_MARGIN_PU, now.bounds
     if bounds.has_limits:
         old = old._replace(boost_pu=_boost_pu(now, old, excess_pu))
-    if not (any_of(is_broken) or old.lags.any()):
+    if not (any_of(is_broken) or np.count_nonzero(old.lags)):
         return old
     patience = np.where(bounds.is_limit, tuning.LIMIT_BROKEN_LAGS, tuning.BAND_BROKEN_LAGS)
     step = np.where(is_broken, lags, -tuning.MENDING_SHARE * lags)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, blocks, clamp
+from edge_ctrl.control.arrays import Floats, Indices, Mask, all_of, any_of, blocks, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 
@@ -87,7 +87,8 @@ class FreezeDetector:
 
 
 def _finite(numbers: Floats) -> Floats:
-    return np.where(np.abs(numbers) < 1e9, numbers, 0.0)
+    is_finite = np.abs(numbers) < 1e9
+    return numbers if all_of(is_finite) else np.where(is_finite, numbers, 0.0)
 
 
 def _nearest_inverters(model: Model) -> Indices:

@@ -21,6 +21,8 @@ from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 _NOT_READ_YET = Reading(-math.inf, ())
 # With less reactive power than this share of its rating, an earlier run's setpoint has lapsed.
 _LAPSED_Q_SHARE = 0.005
+# These are needed for every device in every cycle, and Python 3.11 is slow to look up a member of an enum.
+_RUNNING, _ASLEEP, _UNKNOWN = OperatingState.RUNNING, OperatingState.ASLEEP, LeaseState.UNKNOWN
 
 
 class SnapshotTaker:
@@ -29,6 +31,8 @@ class SnapshotTaker:
     def __init__(self, site: Site, pollers: Sequence[Poller]) -> None:
         self._pollers = pollers
         self._flow_meters = {meter.name: meter.limits for meter in site.flow_meters}
+        by_name = {meter.name: meter for meter in site.meters if meter.name in self._flow_meters}
+        self._flow_meter_of = [by_name.get(poller.config.name) for poller in pollers]
         self._lay_out()
 
     def take(self, fleet: Fleet, now_s: float, *, in_shadow: bool) -> Snapshot:
@@ -37,13 +41,16 @@ class SnapshotTaker:
         if self._phases != [poller.phases for poller in pollers]:
             self._lay_out()
         values: list[float] = []
-        for poller in pollers:
+        for poller, flow_meter in zip(pollers, self._flow_meter_of, strict=True):
             values += _voltages_v(poller)
-            if isinstance(poller.config, MeterConfig) and poller.config.name in self._flow_meters:
-                sign = export_sign(poller.config, poller.status.description)
+            if flow_meter is not None:
+                sign = export_sign(flow_meter, poller.status.description)
                 values += flows_of(poller.status.reading, poller.phases, sign)
-        whole_volts = _array([poller.gives_whole_volts for poller in pollers])[self.measurements.device]
-        resolution = whole_volts * self.measurements.is_voltage / self._unit if whole_volts.any() else None
+        resolution = None
+        if any(whole_volts := [poller.gives_whole_volts for poller in pollers]):
+            resolution = (
+                _array(whole_volts)[self.measurements.device] * self.measurements.is_voltage / self._unit
+            )
         measured = self.measurements, _array(values) / self._unit + self._offset, resolution, self._ignored
         return _snapshot(pollers, measured, fleet, now_s, in_shadow=in_shadow)
 
@@ -93,7 +100,7 @@ def _snapshot(
     readings = [poller.status.reading or _NOT_READ_YET for poller in pollers]
     gates = [poller.gate for poller in pollers if poller.gate]
     of_inverters = readings[: len(gates)]
-    interval_s = _array([reading.interval_s or 0.0 for reading in readings])
+    intervals_s = [reading.interval_s or 0.0 for reading in readings]
     in_force = _array(
         [kw for gate, reading in zip(gates, readings, strict=False) for kw in _in_force(gate, reading, now_s)]
     )
@@ -105,14 +112,12 @@ def _snapshot(
         resolution=resolution,
         ignored=ignored,
         sampled_at_s=_array([reading.sampled_at_s for reading in readings]),
-        interval_s=interval_s if interval_s.any() else None,
+        interval_s=_array(intervals_s) if any(intervals_s) else None,
         frequency_hz=_array([reading.frequency_hz for reading in readings]),
         p_kw=_array([reading.p_kw for reading in of_inverters]),
         q_kvar=_array([reading.q_kvar for reading in of_inverters]),
         p_available_kw=_array([reading.p_available_kw for reading in of_inverters]),
-        says_asleep=np.array(
-            [reading.state is OperatingState.ASLEEP for reading in of_inverters], dtype=bool
-        ),
+        says_asleep=np.array([reading.state is _ASLEEP for reading in of_inverters], dtype=bool),
         p_limit_in_force_kw=in_force[0::2],
         q_in_force_kvar=in_force[1::2],
         in_shadow=in_shadow,
@@ -121,7 +126,7 @@ def _snapshot(
 
 def _voltages_v(poller: Poller) -> Sequence[float]:
     reading, phases = poller.status.reading, poller.phases
-    if not (reading and reading.phase_voltages_v and reading.state is OperatingState.RUNNING):
+    if not (reading and reading.phase_voltages_v and reading.state is _RUNNING):
         return [math.nan] * (len(phases) or 1)
     if len(reading.phase_voltages_v) == len(phases):
         return reading.phase_voltages_v
@@ -132,11 +137,11 @@ def _voltages_v(poller: Poller) -> Sequence[float]:
 def _in_force(gate: WriteGate, reading: Reading, now_s: float) -> tuple[float | None, float | None]:
     """Not every make reads a setpoint back, so the output stands in for one whose value we do not know."""
     p_limit_kw, q_kvar = gate.in_force_or_coming(now_s)
-    if p_limit_kw is None and gate.p.state is LeaseState.UNKNOWN:
+    if p_limit_kw is None and gate.p.state is _UNKNOWN:
         p_limit_kw = min(
             (kw for kw in (reading.p_kw, gate.sent_limits.shown_kw) if kw is not None), default=None
         )
-    if q_kvar is None and gate.q.state is LeaseState.UNKNOWN:
+    if q_kvar is None and gate.q.state is _UNKNOWN:
         q_kvar = reading.q_kvar if abs(reading.q_kvar or 0) > _LAPSED_Q_SHARE * gate.q.deadband.size else None
     return p_limit_kw, q_kvar
 
