@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Literal, NamedTuple
 
 READ_HOLDING, READ_INPUT = 3, 4
@@ -97,13 +97,17 @@ class Span(NamedTuple):
         members = tuple(registers)
         address = min(register.address for register in members)
         end = max(register.address + register.size for register in members)
-        places = tuple(
-            slice(2 * (each.address - address), 2 * (each.address - address + each.size)) for each in members
-        )
+        places = tuple(_place(each.address - address, each.size) for each in members)
         return cls(members, address, end - address, members[0].function, members[0].unit_id, places)
 
     def split(self, data: bytes) -> dict[Register, bytes]:
         return {register: data[place] for register, place in zip(self.registers, self.places, strict=True)}
+
+
+@cache
+def _place(offset: int, size: int) -> slice:
+    """All spans share these few slices."""
+    return slice(2 * offset, 2 * (offset + size))
 
 
 def _table(register: Register) -> tuple[int, int]:

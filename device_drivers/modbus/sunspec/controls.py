@@ -1,7 +1,9 @@
 """Works out how a device takes a P limit and a Q setpoint, from what its model 123 or 704 implements."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from device_drivers.contract import Ratings
@@ -89,9 +91,8 @@ def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> O
     p_control_points = []
     if p_value and bases.rated_kw and factor:
         step = bases.rated_kw * factor / 100
-        p_control_points.append(
-            _control_point(block, p_way, p_value, (step, step), 100 / factor, inverted=False)
-        )
+        control_point = _control_point(block, p_way, p_value, (step, step), 100 / factor, inverted=False)
+        p_control_points.append(_shared(control_point))
 
     q_control_points, has_q = [], False
     for base, way in _q_ways(model_id, block, profile):
@@ -102,13 +103,20 @@ def offer_of(model_id: int, block: Block, bases: Ratings, profile: Profile) -> O
                 control_point = _control_point(
                     block, way, q_value, steps, 0, inverted=profile.invert_q_setpoint
                 )
-                q_control_points.append(replace(control_point, guards=_fixed_pf_guards(model_id, block)))
+                control_point = replace(control_point, guards=_fixed_pf_guards(model_id, block))
+                q_control_points.append(_shared(control_point))
 
     names = ("ID", p_way.scale_factor, *(way.scale_factor for way in _Q_WAYS[model_id].values()))
     constants = {block.registers[name]: raw for name in names if (raw := block.raw(name)) is not None}
     refused = [register for name in block.registers if (register := block.write_only(name))]
     control_points = ControlPoints(p_control_points, q_control_points, constants=constants, refused=refused)
     return Offer(control_points, bool(p_value), has_q)
+
+
+@lru_cache(maxsize=256)
+def _shared(control_point: ControlPoint) -> ControlPoint:
+    """The first that was equal to it, so that like devices keep one between them."""
+    return control_point
 
 
 def _fixed_pf_guards(model_id: int, block: Block) -> tuple[Guard, ...]:
@@ -118,8 +126,14 @@ def _fixed_pf_guards(model_id: int, block: Block) -> tuple[Guard, ...]:
         return ()
     harmless = [Harmless(0)]
     if (value := block.implemented("OutPFSet")) and (factor := block.factor("OutPFSet_SF")):
-        harmless.append(Harmless(1, value, lambda raw: math.isclose(abs(raw) * factor, 1)))
+        harmless.append(Harmless(1, value, _is_unity(factor)))
     return (Guard(enable, tuple(harmless), "switch of the fixed power factor"),)
+
+
+@cache
+def _is_unity(factor: float) -> Callable[[float], bool]:
+    """It is cached, since two guards are equal only if they hold the same function."""
+    return lambda raw: math.isclose(abs(raw) * factor, 1)
 
 
 def _q_ways(model_id: int, block: Block, profile: Profile) -> list[tuple[QBase, _Way]]:

@@ -40,7 +40,8 @@ class SunSpecDevice:
         self._rating_check = RatingCheck()
         self._bases = tuple(BASES)
         self._base_is_known = False
-        self._known_headers: set[int] = set()
+        self._known_headers: tuple[int, ...] = ()
+        """A set would take several times the memory."""
         self._found: Discovery | None = None
         self._last_good: Reading | None = None
         self._glitches = 0
@@ -56,7 +57,11 @@ class SunSpecDevice:
             raise
         self._rotate_bases(self._bases.index(base))
         self._base_is_known = True
-        return await walk(self._unit, base, header, self._known_headers)
+        known = set(self._known_headers)
+        try:
+            return await walk(self._unit, base, header, known)
+        finally:
+            self._known_headers = tuple(known)
 
     def _rotate_bases(self, first: int) -> None:
         self._bases = self._bases[first:] + self._bases[:first]

@@ -1,5 +1,6 @@
 """One cycle as JSON: what /api/status serves, and what `edge-ctrl status` prints."""
 
+import io
 import json
 import math
 from dataclasses import asdict
@@ -66,14 +67,19 @@ def status_of(record: CycleRecord) -> Json:
 def encoded(document: Json, *, allow_nan: bool = False) -> bytes:
     """Compact JSON. Each device is encoded by itself, since the encoder keeps every token until it ends."""
     encode = json.JSONEncoder(separators=(",", ":"), allow_nan=allow_nan).encode
-
-    def text_of(key: str, value: object) -> str:
-        if key in ("inverters", "meters") and isinstance(value, list):
-            return f"[{','.join(map(encode, value))}]"
-        return encode(value)
-
-    members = ",".join(f"{encode(key)}:{text_of(key, value)}" for key, value in document.items())
-    return f"{{{members}}}".encode()
+    text = io.BytesIO()
+    text.write(b"{")
+    for at, (key, value) in enumerate(document.items()):
+        text.write(f"{',' if at else ''}{encode(key)}:".encode())
+        if key in ("inverters", "meters") and value:
+            text.writelines(
+                f"{',' if index else '['}{encode(each)}".encode() for index, each in enumerate(value)
+            )
+            text.write(b"]")
+        else:
+            text.write(encode(value).encode())
+    text.write(b"}")
+    return text.getvalue()
 
 
 def event_status(event: Event) -> Json:

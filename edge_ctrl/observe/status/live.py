@@ -65,7 +65,7 @@ class Live:
         body = self._once("status", lambda record: encoded(self._status(record)))
         # Only the head changes between two cycles, so it is joined as text to the body that is already
         # encoded.
-        return head[:-1] + b"," + (body or encoded({"format": STATUS_FORMAT}))[1:]
+        return b",".join((head[:-1], memoryview(body or encoded({"format": STATUS_FORMAT}))[1:]))
 
     def recent_json(self, span: str) -> bytes | None:
         return self._once(span, lambda _: encoded(self._recent.for_page(span)))

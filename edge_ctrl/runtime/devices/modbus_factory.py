@@ -22,6 +22,7 @@ class ModbusFactory:
         self._links: dict[str, tuple[ModbusLink, str]] = {}
         """The link to each TCP port or serial line, with the name of the first device on it."""
         self._maps: dict[Path, RegisterMap] = {}
+        self._last_options = SunSpecOptions()
         self._turnstile, self._deadlines = asyncio.Lock(), Deadlines()
 
     def build(self, config: DeviceConfig) -> Device:
@@ -39,7 +40,10 @@ class ModbusFactory:
             subdevice=config.subdevice,
             model_addresses={int(name): address for name, address in (config.model_addresses or {}).items()},
         )
-        return SunSpecDevice(unit, options, lambda name: self._map(shipped_maps()[name]))
+        # Like devices mostly follow each other in the file, and can share their options.
+        if options != self._last_options:
+            self._last_options = options
+        return SunSpecDevice(unit, self._last_options, self._shipped_map)
 
     async def close(self) -> None:
         await asyncio.gather(*(link.close() for link, _ in self._links.values()))
@@ -54,6 +58,9 @@ class ModbusFactory:
             cause = f'shares {endpoint.place} with "{first}", but differs in {what}'
             raise InputError(Problem(f'device "{config.name}"', "url", cause, "Give both the same url."))
         return link
+
+    def _shipped_map(self, name: str) -> RegisterMap:
+        return self._map(shipped_maps()[name])
 
     def _map(self, path: Path) -> RegisterMap:
         from edge_ctrl.config.connections.register_map import read_register_map

@@ -139,7 +139,7 @@ class Journal:
         self.is_writable = False
         content = _Contents(claims=claims).model_dump_json().encode()
         writing = asyncio.get_running_loop().run_in_executor(
-            None, _swap_in, self._path, content.ljust(self._reserved_bytes) + b"\n"
+            None, _swap_in, self._path, content, self._reserved_bytes
         )
         try:
             await asyncio.shield(writing)
@@ -149,11 +149,12 @@ class Journal:
             self._saved, self.is_writable = claims, True
 
 
-def _swap_in(path: Path, content: bytes) -> None:
+def _swap_in(path: Path, content: bytes, least_bytes: int) -> None:
     """Replace `path` whole or not at all, reusing the blocks of the version before."""
     spare, previous = path.with_suffix(".spare"), path.with_suffix(".previous")
     with os.fdopen(open_as_owner(spare, os.O_WRONLY), "wb") as file:
-        file.write(content)
+        file.write(content.ljust(least_bytes))
+        file.write(b"\n")
         file.truncate()
         file.flush()
         os.fsync(file.fileno())
