@@ -27,7 +27,7 @@ _GLITCHES_BEFORE_FAULT = 2
 
 
 class SunSpecDevice:
-    """Fulfils `contract.Device` and `contract.StoresSettings`."""
+    """Fulfils `contract.Device`, `contract.BeginsReads` and `contract.StoresSettings`."""
 
     def __init__(
         self, unit: Unit, options: SunSpecOptions, read_map: Callable[[str], RegisterMap] | None = None
@@ -40,7 +40,8 @@ class SunSpecDevice:
         self._rating_check = RatingCheck()
         self._bases = tuple(BASES)
         self._base_is_known = False
-        self._known_headers: set[int] = set()
+        self._known_headers: tuple[int, ...] = ()
+        """A set would take several times the memory."""
         self._found: Discovery | None = None
         self._last_good: Reading | None = None
         self._glitches = 0
@@ -56,7 +57,11 @@ class SunSpecDevice:
             raise
         self._rotate_bases(self._bases.index(base))
         self._base_is_known = True
-        return await walk(self._unit, base, header, self._known_headers)
+        known = set(self._known_headers)
+        try:
+            return await walk(self._unit, base, header, known)
+        finally:
+            self._known_headers = tuple(known)
 
     def _rotate_bases(self, first: int) -> None:
         self._bases = self._bases[first:] + self._bases[:first]
@@ -79,6 +84,17 @@ class SunSpecDevice:
             if error.code == ILLEGAL_ADDRESS:
                 raise DeviceError(f"{error}, so its models may have moved") from error
             raise
+        return self._accepted(found, reading)
+
+    def begin_read(self, on_end: Callable[[], None]) -> bool:
+        return self._found is not None and self._found.sampler.begin_sample(on_end)
+
+    def take_reading(self) -> Reading | None:
+        found = self._discovered()
+        reading = found.sampler.take_sample()
+        return self._accepted(found, reading) if reading else None
+
+    def _accepted(self, found: Discovery, reading: Reading) -> Reading:
         reading = found.profile.with_signs(reading)
         if reading.state is not OperatingState.RUNNING:
             return self._while_down(found, reading)
