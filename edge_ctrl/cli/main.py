@@ -9,7 +9,6 @@ from importlib import import_module
 import click
 
 from edge_ctrl.cli import commands
-from edge_ctrl.cli.pydantic_plugins import switch_off_plugins
 from edge_ctrl.problems import InputError, RunError
 
 EXIT_FAILED = 1
@@ -62,7 +61,8 @@ def cli() -> None:
 def main() -> None:
     # The matrices are small: more BLAS threads only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    switch_off_plugins()
+    # Otherwise pydantic reads the metadata of every installed package, in search of plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     _allow_a_socket_per_device()
     cli(prog_name="edge-ctrl")
 
