@@ -26,7 +26,7 @@ class Demands(NamedTuple):
     production_max_kw: float = math.inf
     export_max_kw: float = math.inf
     rounding_kw: float = 0.0
-    """The most by which one inverter rounds its limit up."""
+    """The coarsest step of a limit. The others take up what it rounds away, so a whole step comes on top."""
 
 
 def constraints_for(
