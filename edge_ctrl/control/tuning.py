@@ -88,7 +88,6 @@ MENDING_SHARE = 0.3  # Time inside the bound counts back at this rate.
 FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
 BELIEVED_RISE_PU = (0.05, 0.5)  # A model that says less or more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
-ONE_PHASE_OWN_RISE_RATIO = 6.0  # The same on one phase, where its current also returns through the neutral.
 MOVE_RISK_PU_PER_LAG = 0.002  # A one-phase inverter moves only so fast that its uncertain effect is this.
 
 # Learning the size of the model's answer

@@ -34,11 +34,11 @@ def careful_moves(now: Cycle, old: Solution, given: Situation) -> Range | None:
 
 
 def _own_need(now: Cycle, outlook_pu: Floats, is_broken: Mask) -> Floats:
-    """Per actuator: the move that mends these bounds on its own voltage, if a kvar does as much as a kW."""
+    """Per actuator: the move that mends these bounds on its own voltage, if its P and Q each do half."""
     model, inverter = now.model, now.actuators.inverter
     excess_pu = np.zeros(len(model.row))
     np.maximum.at(excess_pu, now.bounds.measurement[is_broken], outlook_pu[is_broken])
     own = model.measurements.first[inverter]
     pu_per_kw = model.gain[own] * model.matrix[model.row[own], inverter]
-    need: Floats = excess_pu[own] / np.maximum(pu_per_kw, 1e-12)
+    need: Floats = excess_pu[own] / np.maximum(2 * pu_per_kw, 1e-12)
     return need
