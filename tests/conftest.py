@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -50,6 +51,12 @@ async def browser(chromium):
         await browser.resize(1300)
         yield browser
         assert browser.complaints == []
+
+
+def pytest_collection_finish():
+    # Otherwise every full garbage collection walks through all the modules and tests again.
+    gc.collect()
+    gc.freeze()
 
 
 def _fail_skip_in_ci(report):

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import ExitStack
 
+from device_drivers.modbus.commands.actuator_driver import ActuatorDriver
 from tests.campaign.soak.simulated import soak
 
 DAYS, PERIOD_S = 3, 400
@@ -19,8 +20,14 @@ def test_nothing_grows_over_days_and_nights(tmp_path):
 
 
 def test_leaks_and_wear_are_found(tmp_path, monkeypatch):
-    monkeypatch.setattr("edge_ctrl.runtime.dispatch.write_throttle._LONGEST_PAUSE_S", 0)
-    monkeypatch.setattr("tests.campaign.soak.simulated._FLASH_WRITES_PER_DAY", 2)
+    write_value = ActuatorDriver._write_value
+
+    async def also_write_the_modes(driver, *arguments, **keys):
+        for register, raw in driver.control_point.settings:
+            await driver._writer.write(register, raw)
+        await write_value(driver, *arguments, **keys)
+
+    monkeypatch.setattr(ActuatorDriver, "_write_value", also_write_the_modes)
     kept, tasks = [], []
 
     def leak(record):

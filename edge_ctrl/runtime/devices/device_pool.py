@@ -155,7 +155,7 @@ class DevicePool:
 
         awaited = sum([poller.ask_to_read(now_s, budget_s, count_answer) for poller in self._pollers])
         if awaited:
-            await asyncio.wait([answered], timeout=budget_s)
+            await asyncio.wait([answered], timeout=now_s + budget_s - loop.time())
         snapshot = self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
         self._is_over_limit = self._snapshots.exceeds_a_limit(snapshot)
         return snapshot
