@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# Many tests wait on real processes, so there is one more worker than a small machine has cores.
-PYTEST_ARGS ?= --numprocesses 3 --dist worksteal
+# Many tests wait on real processes, so there are twice as many workers as a small machine has cores.
+PYTEST_ARGS ?= --numprocesses 4 --dist worksteal
 
 .PHONY: demo test test-oldest test-newest lint
 
