@@ -23,7 +23,7 @@ class Unmoved(NamedTuple):
     expected_pu: Floats
     """How far the model says that it should have moved since."""
     witnessed_pu: Floats
-    """How far the other devices' voltages have really moved since."""
+    """How far the other devices' voltages have really moved since. NaN if it began within this look."""
     doubted_at_s: Floats
     is_stuck: Mask
     """It does not change at all."""
@@ -43,7 +43,7 @@ class Unmoved(NamedTuple):
                 model.measurements.pu_per_unit(now.actuators.fleet_kw) * model.gain * model.effect(change)
             )
         start, expected_pu = np.where(is_unknown, (values, -shown_pu), (self.start, self.expected_pu))
-        return Unmoved(start, expected_pu, self.witnessed_pu * ~is_unknown, *self[3:])
+        return Unmoved(start, expected_pu, np.where(is_unknown, np.nan, self.witnessed_pu), *self[3:])
 
 
 def all_moving(values: Floats) -> Unmoved:
@@ -72,17 +72,25 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     expected_pu = old.expected_pu + look.expected_pu
     # A power follows the inverters' by the laws of physics, and needs no witness.
     certain_pu = 0.0 if look.is_guessed else look.expected_pu
-    witnessed_pu = old.witnessed_pu + np.where(is_voltage, _others_move_pu(now, look), certain_pu)
+    witnessed_pu = np.where(is_voltage, _others_move_pu(now, look), certain_pu)
+    # What the others did before a measurement began afresh says nothing against it.
+    share_since = np.abs(expected_pu) / np.maximum(np.abs(look.expected_pu), 1e-12)
+    witnessed_pu = np.where(
+        np.isnan(old.witnessed_pu), np.fmin(share_since, 1.0) * witnessed_pu, old.witnessed_pu + witnessed_pu
+    )
     size_pu, along_pu = np.abs(expected_pu), move_pu * np.sign(expected_pu)
     stands = np.abs(move_pu) <= tuning.UNMOVED_RATIO * size_pu + tuning.SWING_PU
-    follows = (along_pu > tuning.FOLLOWS_RATIO * size_pu) & (size_pu > tuning.TELLING_PU)
+    # The model may overrate the move, so a voltage that keeps up with the others follows too.
+    shown_pu = witnessed_pu * np.sign(expected_pu)
+    due_pu = np.where(shown_pu > tuning.TELLING_PU, np.minimum(size_pu, shown_pu), size_pu)
+    follows = (along_pu > tuning.FOLLOWS_RATIO * due_pu) & (due_pu > tuning.TELLING_PU)
     is_still = is_exact | is_pressed & np.where(old.is_immovable, ~follows, stands)
 
     # Inside the margin, standing still while the inverters move is also what good control looks like.
     least_pu = np.where(is_exact | is_outside, tuning.UNMOVED_PU, tuning.UNMOVED_IN_MARGIN_PU)
     if snapshot.resolution is not None:
         least_pu = least_pu + 2 * snapshot.resolution
-    is_doubted = is_still & (np.minimum(size_pu, witnessed_pu * np.sign(expected_pu)) > least_pu)
+    is_doubted = is_still & (np.minimum(size_pu, shown_pu) > least_pu)
     is_doubted |= is_exact & (old.doubted_at_s < np.inf)
     doubted_at_s = np.where(is_doubted, np.minimum(old.doubted_at_s, snapshot.now_s), np.inf)
     # Only a later sample can confirm the doubt. One that holds nobody back may take its time.

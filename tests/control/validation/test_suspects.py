@@ -101,3 +101,16 @@ def test_steps_of_load_and_of_the_tap_raise_no_doubt(scale):
         loop.run(300)
     assert not loop.suspects
     assert not loop.alarms
+
+
+def test_a_voltage_that_keeps_up_with_the_others_counts_again_although_the_model_overrates_it():
+    loop, noise = SiteLoop(line(v_peak_pu=1.04)), np.random.default_rng(0)
+    loop.spoil = lambda values: values.put(2, noise.normal(1.07, 0.0002))
+    loop.run(200)
+    assert doubts(loop) == {(loop.names[2], Doubt.IMMOVABLE)}
+    offset_pu = 1.07 - loop.plant.true.v_pu[2]
+    loop.spoil = lambda values: values.put(2, values[2] + offset_pu)
+    loop.model.gain[2] = 8.0
+    loop.plant.apply(GridEvent(pv_scale=0.75))
+    loop.run(12)
+    assert (loop.names[2], Doubt.IMMOVABLE) not in doubts(loop)
