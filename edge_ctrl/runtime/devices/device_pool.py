@@ -153,9 +153,17 @@ class DevicePool:
             if not awaited:
                 answered.set_result(None)
 
-        awaited = sum([poller.ask_to_read(now_s, budget_s, count_answer) for poller in self._pollers])
+        slow = []
+        for poller in self._pollers:
+            if poller.read_took_s > budget_s:
+                slow.append(poller)
+            elif poller.ask_to_read(now_s, count_answer):
+                awaited += 1
         if awaited:
             await asyncio.wait([answered], timeout=now_s + budget_s - loop.time())
+        # These are asked last, or else this cycle's command would have to wait for the end of a long poll.
+        for poller in slow:
+            poller.ask_to_read(loop.time())
         snapshot = self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
         self._is_over_limit = self._snapshots.exceeds_a_limit(snapshot)
         return snapshot

@@ -48,6 +48,8 @@ class Poller:
         self.is_writing = self.wants_discovery = False
         self.online_since_s = math.inf
         """Infinite while the device is away."""
+        self.read_took_s = 0.0
+        """From the last request for a reading until its answer."""
         self.phases = ""
         """The letters of every phase that the device has reported."""
         self.gives_whole_volts = True
@@ -60,22 +62,23 @@ class Poller:
         self._wake: asyncio.Future[None] | None = None
         self._is_waiting_for_work = self._wants_read = self._wants_write = self._must_discover = False
         self._on_read: Callable[[], None] | None = None
-        self._asked_at_s = self._read_took_s = 0.0
+        self._asked_at_s = 0.0
         self._attempts_failed = self._refusals = self._reads_asleep = 0
 
-    def ask_to_read(self, now_s: float, budget_s: float, on_read: Callable[[], None]) -> bool:
-        """Return whether the answer is worth waiting for. If so, `on_read` is called once."""
+    def ask_to_read(self, now_s: float, on_read: Callable[[], None] | None = None) -> bool:
+        """Return whether a read was asked for. If so, `on_read` is called once.
+
+        Without `on_read` nobody is waiting, so a command that is offered in the same instant goes first.
+        """
         if self._wants_read and now_s - self._asked_at_s > self.longest_back_off_s:
             # A driver that waits long for a reply has not failed yet, but its device is as good as away.
             self.online_since_s = now_s
         if self._wants_read or not self.status.online or (self.gate and self.gate.keeps_silent(now_s)):
             return False
-        self._wants_read, self._asked_at_s = True, now_s
-        is_prompt = self._read_took_s <= budget_s
-        self._on_read = on_read if is_prompt else None
-        if self._is_waiting_for_work and not self._begin_read():
+        self._wants_read, self._asked_at_s, self._on_read = True, now_s, on_read
+        if self._is_waiting_for_work and not (on_read and self._begin_read()):
             self._wake_up()
-        return is_prompt
+        return True
 
     def _begin_read(self) -> bool:
         if not self._beginner or not self._wake or self._wake.done():
@@ -223,7 +226,7 @@ class Poller:
 
     def _finish_read(self, now_s: float) -> None:
         self._wants_read = False
-        self._read_took_s = now_s - self._asked_at_s
+        self.read_took_s = now_s - self._asked_at_s
         if self._on_read:
             self._on_read()
             self._on_read = None
