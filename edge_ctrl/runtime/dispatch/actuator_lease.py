@@ -55,7 +55,12 @@ class ActuatorLease:
         self.control = control
         self._neutral = neutral if control and control.release_wears_flash else None
         self.deadband.fit(size, rating, control.resolution if control else 0)
-        if control is None and self.may_be_in_force:
+        if control is None:
+            self.lose_track()
+
+    def lose_track(self) -> None:
+        """Treat whatever may be in force like a command of an earlier run."""
+        if self.may_be_in_force:
             self.state, self.value = LeaseState.UNKNOWN, None
 
     @property

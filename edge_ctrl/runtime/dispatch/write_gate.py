@@ -116,6 +116,9 @@ class WriteGate:
         self.p.deadband.response_time_s = self.q.deadband.response_time_s = response_time_s
         could_write, self._may_write = self._may_write, may_write and self._entry.journal is not None
         if self._may_write and not could_write:
+            # No release could be sent meanwhile, so the last command or a stored fallback may still stand.
+            self.p.lose_track()
+            self.q.lose_track()
             self._end_silence()
 
     async def meet(self, device: Device, description: Description) -> None:
