@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask, any_of
+from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
 from edge_ctrl.control.constraints import Bounds
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.load_steps import LoadSteps, find_steps, no_steps
@@ -80,7 +80,7 @@ def predict(
     seen_at_s: Floats | float = now.clock_s
     if any_of(np.isnan(smoothed)):
         # The model bridges a short gap in the readings. After that the bound is left out.
-        seen_at_s = np.where(np.isnan(measured), old.seen_at_s, now.clock_s)
+        seen_at_s = np.where(np.isnan(measured), np.fmin(old.seen_at_s, _sampled_at_s(now)), now.clock_s)
         bridged = np.where(seen_at_s >= now.clock_s - tuning.BRIDGED_LAGS * now.lag_s, modelled, np.nan)
         excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
         smoothed = np.where(np.isnan(smoothed), measured, smoothed)
@@ -105,6 +105,13 @@ def predict(
         is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
         outlook = np.where(is_near, outlook * min(now.lags, 1.0), outlook)
     return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window, now.bounds.offset_pu)
+
+
+def _sampled_at_s(now: Cycle) -> Floats:
+    """Per bound, by the controller's clock. A gap begins at the last sample, and not when that goes stale."""
+    snapshot, now_s = now.snapshot, now.snapshot.now_s
+    age_s = now_s - clamp(snapshot.sampled_at_s, now_s - tuning.LONGEST_GAP_S, now_s)
+    return now.clock_s - age_s[snapshot.measurements.device[now.bounds.measurement]]
 
 
 def _forgotten(old: Prediction, has_moved: Mask) -> Prediction:

@@ -281,3 +281,13 @@ def test_the_others_keep_helping_a_voltage_through_a_short_gap_in_its_readings()
     desk = Desk()
     before = desk.run(3, [1, 1, 1, 1.06])[-1]
     assert desk.run(6, [1, 1, 1, np.nan])[-1].q_kvar[2] < 0.9 * before.q_kvar[2] < 0
+
+
+@pytest.mark.parametrize(("age_s", "is_helped"), [(11, True), (13, False)])
+def test_a_voltage_that_goes_stale_is_bridged_for_two_lags_from_its_last_sample(age_s, is_helped):
+    desk = Desk(period_s=1, response_time_s=5, watchdog={"stale_after_s": 10})
+    desk.step([1, 1, 1, 1.1])
+    last_s = desk.now_s
+    for _ in range(age_s):
+        desk.step([1, 1, 1, 1.1], sampled_at_s=[*[desk.now_s + 1] * 3, last_s])
+    assert desk.state.solution.multipliers.any() == is_helped
