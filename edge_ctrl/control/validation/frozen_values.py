@@ -17,6 +17,7 @@ class Activity(NamedTuple):
     """A weighted sum that changes whenever the reading does."""
     changed_at_s: Floats
     neighbour_pu: Floats
+    next_neighbour_pu: Floats
     move_pu: Floats
     frequency_hz: Floats
     noisy_share: Floats
@@ -31,11 +32,11 @@ class FreezeDetector:
         device, first = model.measurements.device, model.measurements.first
         # The weights of a device's measurements are unrelated, so that two changes cannot cancel.
         self._weight = np.exp((1 + np.arange(len(device)) - first[device]) / 7)
-        self._neighbour = first[_nearest_inverters(model)]
+        self._neighbour, self._next_neighbour = first[_nearest_inverters(model)]
 
     def initial_state(self) -> Activity:
         zeros, unknown = np.zeros(len(self._neighbour)), np.full(len(self._neighbour), np.nan)
-        return Activity(unknown, zeros, unknown, zeros, unknown, zeros, zeros, zeros > 0)
+        return Activity(unknown, zeros, unknown, unknown, zeros, unknown, zeros, zeros, zeros > 0)
 
     def step(
         self, now: Cycle, old: Activity, values: Floats, move_pu: Floats, obeyed_at_s: Floats
@@ -64,9 +65,9 @@ class FreezeDetector:
         still_s = now.clock_s - old.changed_at_s - interval_s
         last_pause_s = clamp(still_s - now.control.period_s, 0.0, timeouts.frozen_after_s)
         pause_s = old.pause_s + tuning.NOISE_MEMORY * (last_pause_s - old.pause_s)
-        clock_s, neighbour_pu = zeros + now.clock_s, values[self._neighbour]
+        clock_s, neighbours_pu = zeros + now.clock_s, (values[self._neighbour], values[self._next_neighbour])
         new = Activity(
-            fingerprint, clock_s, neighbour_pu, move_pu, frequency_hz, noisy_share, pause_s, is_still
+            fingerprint, clock_s, *neighbours_pu, move_pu, frequency_hz, noisy_share, pause_s, is_still
         )
         if not any_of(is_still):
             return new
@@ -76,14 +77,27 @@ class FreezeDetector:
             # Noise that is smaller than the reading's steps shows only now and then.
             is_overdue = still_s > tuning.FROZEN_AFTER_PAUSES * old.pause_s
             should_move = old.frozen | (old.noisy_share > tuning.NOISY_SHARE) & is_overdue
-            should_move |= np.abs(neighbour_pu - old.neighbour_pu) > tuning.NEIGHBOUR_MOVED_PU
+            # Neighbours often fail together, so the next one stands in for one that gives no reading.
+            moved_pu = _first_known(
+                new.neighbour_pu - old.neighbour_pu, new.next_neighbour_pu - old.next_neighbour_pu
+            )
+            should_move |= np.abs(moved_pu) > tuning.NEIGHBOUR_MOVED_PU
             # An inverter that has ignored a command ever since it fell still is suspect too.
             inverter = now.actuators.inverter
             ignores = obeyed_at_s < now.clock_s - timeouts.stale_after_s
             should_move[inverter[ignores & (obeyed_at_s >= old.changed_at_s[inverter])]] = True
             frozen &= should_move
         kept = Activity._make(np.where(is_still, was, fresh) for was, fresh in zip(old, new, strict=True))
-        return kept._replace(frozen=frozen)
+        # A neighbour that had no reading when this one fell still counts from its next.
+        return kept._replace(
+            frozen=frozen,
+            neighbour_pu=_first_known(kept.neighbour_pu, new.neighbour_pu),
+            next_neighbour_pu=_first_known(kept.next_neighbour_pu, new.next_neighbour_pu),
+        )
+
+
+def _first_known(first: Floats, second: Floats) -> Floats:
+    return np.where(np.isnan(first), second, first)
 
 
 def _finite(numbers: Floats) -> Floats:
@@ -92,13 +106,15 @@ def _finite(numbers: Floats) -> Floats:
 
 
 def _nearest_inverters(model: Model) -> Indices:
-    """For each device, the other inverter that is electrically nearest."""
+    """For each device, the other inverter that is electrically nearest, and below it the next nearest."""
     rows, inverters = model.row[model.measurements.first], np.arange(len(model.inverter_names))
     effects = model.matrix.reshape(len(model.matrix), 2, -1)
     own = np.abs(effects[rows[inverters], :, inverters]).sum(axis=1)
-    scale, nearest = np.sqrt(np.maximum(own, 1e-30)), np.empty_like(rows)
+    scale, nearest = np.sqrt(np.maximum(own, 1e-30)), np.empty((2, len(rows)), dtype=np.intp)
     for devices in blocks(len(rows), model.matrix.shape[1]):
         closeness = np.abs(effects[rows[devices]]).sum(axis=1) / scale
         np.fill_diagonal(closeness[:, devices], -1.0)
-        nearest[devices] = closeness.argmax(axis=1)
+        for rank in nearest:
+            rank[devices] = closeness.argmax(axis=1)
+            np.put_along_axis(closeness, rank[devices, None], -2.0, axis=1)
     return nearest

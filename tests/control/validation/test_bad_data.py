@@ -109,6 +109,15 @@ def test_a_device_that_stands_still_while_its_neighbour_moves_is_frozen():
     assert qualities[-1] == last_is(Quality.FROZEN, Quality.GOOD)
 
 
+@pytest.mark.parametrize("lost", [{2: range(40)}, {1: range(3), 2: range(3)}], ids=["for_good", "at_first"])
+def test_a_frozen_device_is_noticed_although_its_neighbours_have_gaps(lost):
+    desk = Desk(watchdog={"frozen_after_s": 10})
+    for step in range(30):
+        v_pu = [NAN if step in lost.get(index, ()) else 1 + step / 2000 for index in range(3)]
+        decision = desk.step([*v_pu, 1])
+    assert decision.quality[3] == Quality.FROZEN
+
+
 def test_readings_that_ignore_every_command_are_frozen():
     last = Desk(watchdog={"frozen_after_s": 30}).run(45, 1.08, p_kw=80, q_kvar=0)[-1]
     assert (last.quality == Quality.FROZEN).all()
