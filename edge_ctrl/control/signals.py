@@ -161,6 +161,8 @@ class Decision:
     suspects: tuple[Suspect, ...] = ()
     limit_share: Floats | None = None
     """Per inverter: the share of a limit that it gives, or 1 if that is near enough. None if all are 1."""
+    has_spike: Mask | None = None
+    """Per device: it is left out only until its next sample. None when every reading is good."""
 
     @property
     def is_good(self) -> Mask:

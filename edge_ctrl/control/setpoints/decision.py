@@ -29,6 +29,7 @@ def explain(
         model_known=findings.identification.known,
         suspects=findings.doubts.suspects,
         limit_share=None if now.limit_share is None else _notable(now.limit_share[actuators.p]),
+        has_spike=given.readings.has_spike,
     )
 
 

@@ -33,8 +33,8 @@ class Readings(NamedTuple):
     p_available_kw: Floats
     misreads_q: Mask | None
     """Per inverter: its Q is implausible, and nothing else is. None when every output is plausible."""
-    spikes: int
-    """How many devices are left out only until their next sample."""
+    has_spike: Mask | None
+    """Per device: it is left out only until its next sample. None when every reading is good."""
 
 
 class Screen:
@@ -69,14 +69,14 @@ class Screen:
         state = Screening(values, spike_sampled_at_s, activity)
 
         available_kw = _available_kw(now, output)
-        quality, spikes = np.zeros(len(good), dtype=np.int8), 0
+        quality, has_spike = np.zeros(len(good), dtype=np.int8), None
         if not all_of(good) or any_of(activity.frozen):
             quality = _quality(now, good, activity.frozen, is_fresh)
             good &= ~activity.frozen
             values = np.where(good[device], values, np.nan)
             output[~good[actuators.inverter]] = available_kw[~good[actuators.inverters]] = np.nan
-            spikes = int(np.count_nonzero(is_fresh & (snapshot.sampled_at_s == spike_sampled_at_s)))
-        return state, Readings(quality, good, values, output, available_kw, misreads_q, spikes)
+            has_spike = is_fresh & (snapshot.sampled_at_s == spike_sampled_at_s)
+        return state, Readings(quality, good, values, output, available_kw, misreads_q, has_spike)
 
     def _plausible(self, now: Cycle) -> tuple[Floats, Mask, Mask | None]:
         """The plausible outputs, the devices whose every number is plausible, and `Readings.misreads_q`."""

@@ -66,7 +66,7 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> 
         return Watch(good_at_s, agreed_at_s=clock_s), Roles(steered, actuators.none, all_of(steered))
     is_blind = _has_too_few(now, readings)
     # On a small site, a fast but real change makes one voltage after another look like a spike.
-    is_due = is_blind and (old.in_fallback or _has_too_few(now, readings, excused=readings.spikes))
+    is_due = is_blind and (old.in_fallback or _has_too_few(now, readings, excused=readings.has_spike))
     in_fallback, agreed_at_s = _debounced(now, old, is_due)
 
     # Nothing else guards a limit whose meter is lost, so that fallback does not wait.
@@ -85,8 +85,8 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> 
     return Watch(good_at_s, in_fallback, agreed_at_s, q_breaks), roles
 
 
-def _has_too_few(now: Cycle, readings: Readings, excused: int = 0) -> bool:
-    good = np.count_nonzero(readings.good) + excused
+def _has_too_few(now: Cycle, readings: Readings, excused: Mask | None = None) -> bool:
+    good = np.count_nonzero(readings.good if excused is None else readings.good | excused)
     awake = np.count_nonzero(readings.quality != Quality.ASLEEP)
     return bool(awake and good < max(now.watchdog.min_good_voltages_pct / 100 * awake, 1))
 
