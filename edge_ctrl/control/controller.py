@@ -67,7 +67,7 @@ class Controller:
     def step(self, state: ControllerState, snapshot: Snapshot) -> tuple[ControllerState, Decision]:
         if (last := state.last) and last.snapshot.in_shadow != snapshot.in_shadow:
             # What was only imagined is not in force, and what was in force is no longer renewed.
-            fresh = self.initial_state(last.clock_s)
+            fresh = self._with_knowledge_of(state, self.initial_state(last.clock_s))
             state = fresh._replace(last=last, screening=state.screening, watch=state.watch)
         now = self._cycle(state, snapshot)
 
@@ -117,6 +117,9 @@ class Controller:
     def adopt(self, old: ControllerState) -> ControllerState:
         """A state that carries on from another controller's, matching the devices by name."""
         state = carried_over(self.initial_state(old.last.clock_s if old.last else 0.0), old)
+        return self._with_knowledge_of(old, state)
+
+    def _with_knowledge_of(self, old: ControllerState, state: ControllerState) -> ControllerState:
         knowledge = self.knowledge(old)
         return self.resume(state, knowledge) if knowledge else state
 

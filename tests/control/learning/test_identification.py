@@ -99,6 +99,17 @@ def test_shadow_mode_learns_from_the_sun_alone():
     assert np.linalg.norm(loop.model.matrix[:, :6] - true) < 0.15 * np.linalg.norm(true)
 
 
+@pytest.mark.parametrize("learns_in_shadow", [True, False])
+def test_the_learned_model_outlives_a_change_of_mode(learns_in_shadow):
+    loop = SiteLoop(under_clouds(line(), 300), scale=None)
+    loop.in_shadow = learns_in_shadow
+    loop.run(300)
+    learned = loop.model.matrix
+    loop.in_shadow = not learns_in_shadow
+    loop.step()
+    assert loop.model.matrix == pytest.approx(learned)
+
+
 def test_a_switch_is_noticed_and_learned():
     setup = under_clouds(line(), 2400)
     loop = SiteLoop(setup, scale=None)
