@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import statistics
 import time
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -28,6 +29,8 @@ from tests.campaign.stage import play
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
 def main(seeds, first, jobs, seed, script, save, as_json):
     logging.disable()
+    # A division by zero must fail its seed, even if no promise happens to break.
+    warnings.simplefilter("error", RuntimeWarning)
     if script or seed is not None:
         _replay(load_script(script) if script else draw(seed), save)
     results = []

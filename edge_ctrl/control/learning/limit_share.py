@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of
+from edge_ctrl.control.arrays import Floats, Indices, Mask, any_of, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.optimisation.objective import Situation
 
@@ -77,7 +77,7 @@ def learn_shares(
         stage = np.where(fell_at_once, Stage.SETTLING, stage) * is_limited
         share = np.where(stage == Stage.CONFIRMED, ratio, share)
         held_kw = np.where(stage > 0, held_kw, np.nan) if stage.any() else None
-    share, tried = np.minimum(share, 1.0), np.where(stage == Stage.THERE, ratio, old.ratio)
+    share, tried = clamp(share, tuning.LEAST_LIMIT_SHARE, 1.0), np.where(stage == Stage.THERE, ratio, old.ratio)
     followed_looks, in_use = (
         (old.followed_looks + 1) * (is_limited & ~is_short),
         share if any_of(share < 1) else None,

@@ -38,3 +38,13 @@ def test_clouds_do_not_pass_for_a_share():
         2400, lambda _: 1 if loop.decision.limit_share is None else loop.decision.limit_share.min()
     )
     assert shares.min() > 0.95
+
+
+def test_a_share_does_not_follow_a_fading_output_to_zero():
+    loop = SiteLoop(without_q(line()))
+    loop.limit_share = 0.5
+    loop.run(240)
+    for share in np.linspace(0.5, 0, 100):
+        loop.limit_share = share
+        loop.run(6)
+        assert loop.state.learned.findings.shares.share.min() >= 0.4
