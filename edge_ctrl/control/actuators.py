@@ -44,7 +44,9 @@ class Actuators:
         # An inverter that has not been discovered yet counts as one of the usual size.
         known_kw = fleet.rated_kw[fleet.rated_kw > 0]
         self.fleet_kw = float(known_kw.mean()) * count if len(known_kw) else 0.0
-        self.rounding_kw = float(fleet.p_step_kw.max(initial=0.0))
+        # A larger step comes from a misread rating, and a margin of that size would curtail the whole site.
+        largest_step_kw = tuning.FOLLOWS_WITHIN_SHARE * fleet.rated_kw
+        self.rounding_kw = float(np.minimum(fleet.p_step_kw, largest_step_kw).max(initial=0.0))
         self.headroom = tuning.HEADROOM_SHARE * self.rating
         # An inverter without a rating still adds to the production, so only the fleet's size bounds it.
         self.is_rated = (fleet.rated_kw > 0)[self.inverter]
