@@ -54,9 +54,9 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
     if last is not None and len(last.reason) == len(holds):
         # One doubtful sample is no reason to cut an inverter at once, past its ramp.
         holds &= (_HOLDS | _HAS_FALLBACK)[last.reason]
-    if decision.has_spike is not None:
-        # On a slow device, that one sample lasts for several cycles.
-        holds &= ~decision.has_spike[: len(holds)]
+    if decision.has_spike is not None and decision.has_spike.any():
+        # A slow device's sample lasts for several cycles, and on a small site the others hold for it too.
+        holds &= ~(decision.has_spike | decision.is_good)[: len(holds)]
     if not (is_not_steered := holds | _HAS_FALLBACK[decision.reason]).any():
         return decision
     shares = np.where(is_not_steered, shares_kw(orders, fleet), np.nan)
