@@ -77,7 +77,8 @@ def learn_shares(
         stage = np.where(fell_at_once, Stage.SETTLING, stage) * is_limited
         share = np.where(stage == Stage.CONFIRMED, ratio, share)
         held_kw = np.where(stage > 0, held_kw, np.nan) if stage.any() else None
-    share, tried = clamp(share, tuning.LEAST_LIMIT_SHARE, 1.0), np.where(stage == Stage.THERE, ratio, old.ratio)
+    share = clamp(share, tuning.LEAST_LIMIT_SHARE, 1.0)
+    tried = np.where(stage == Stage.THERE, ratio, old.ratio)
     followed_looks, in_use = (
         (old.followed_looks + 1) * (is_limited & ~is_short),
         share if any_of(share < 1) else None,

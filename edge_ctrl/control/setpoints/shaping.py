@@ -22,9 +22,10 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     if any_of(is_waiting):
         # Until its release, a limit that is no longer needed waits just above the output.
         pace = tuning.RETURN_PER_LAG[0] * now.lags * actuators.rating
-        waiting = clamp(
-            now.setpoint_for(output + actuators.headroom), old.setpoint - pace, old.setpoint + pace
-        )
+        # It does not rise while a limit is exceeded, because the others would only ever trail that rise.
+        is_over = any_of((given.estimates.prediction.smoothed_pu > 0) & now.bounds.is_limit)
+        highest = old.setpoint if is_over else old.setpoint + pace
+        waiting = clamp(now.setpoint_for(output + actuators.headroom), old.setpoint - pace, highest)
         wanted = np.where(is_waiting, waiting, wanted)
     if now.held_kw is not None:
         # An output that has passed its held limit was under a cloud, and is not cut back for the trial.
