@@ -3,6 +3,7 @@ import asyncio
 import numpy as np
 import pytest
 
+from device_drivers.profiles import shipped_maps
 from edge_ctrl.problems import InputError
 from edge_ctrl.tables.sensitivity import Sensitivity
 from tests.runtime.rig import FREE, all_free, settled, slow_bench, throughout, within, write_site, writes
@@ -92,6 +93,39 @@ async def test_a_lower_cap_takes_effect(tmp_path):
         write_site(bench, tmp_path, by_name={"pv01": {"p_max_kw": 50}})
         await running.reload()
         assert await within(3, lambda: (bench["pv01"].in_force.p_limit_kw or 99) <= 50)
+
+
+@in_virtual_time
+async def test_a_corrected_map_takes_effect(tmp_path):
+    own_map, text = tmp_path / "own.toml", shipped_maps()["sma"].read_text()
+    own_map.write_text(text.replace('manufacturer = "SMA"', 'manufacturer = "Other"'))
+    async with slow_bench(inverter_kinds="sma_native") as bench:
+        site = write_site(bench, tmp_path, each_inverter={"register_map": own_map.name})
+        async with RunningService(site) as running:
+            await asyncio.sleep(20)
+            status = running.service.pool.statuses[0]
+            assert status.description.manufacturer == "Other"
+            own_map.write_text(text)
+            await running.reload()
+            assert await within(20, lambda: status.description.manufacturer == "SMA")
+
+
+@pytest.mark.parametrize(
+    ("change", "stays_connected"), [({"weight": 2, "p_max_kw": 50}, True), ({"timeout_s": 4}, False)], ids=str
+)
+@in_virtual_time
+async def test_a_slow_device_is_connected_again_only_for_a_key_of_its_driver(
+    tmp_path, change, stays_connected
+):
+    bench = slow_bench(2, inverter_kinds="growatt")
+    async with bench, RunningService(write_site(bench, tmp_path)) as running:
+        await asyncio.sleep(30)
+        status = running.service.pool.statuses[0]
+        assert status.online
+        write_site(bench, tmp_path, each_inverter=change)
+        await running.reload()
+        assert await throughout(20, lambda: status.online) == stays_connected
+        assert await within(20, lambda: status.online)
 
 
 @in_virtual_time

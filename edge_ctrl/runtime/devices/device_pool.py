@@ -212,7 +212,7 @@ class DevicePool:
 
         `self.site` changes in the same instant as the return. InputError changes nothing.
         """
-        tasks = self._tasks if site.devices == self.site.devices else DeviceTasks(site.devices)
+        tasks = self._tasks if self._tasks.serves(site.devices) else DeviceTasks(site.devices)
         await self.site_lock.prepare_for(site)
         staying = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
         self._leaving = {inverter.address() for inverter in self.site.inverters} - staying
