@@ -115,7 +115,7 @@ class MqttDevice:
             self._note_output()
 
     def _note_output(self) -> None:
-        if self._given.rated_kw and (p_kw := self._inbox.reading().p_kw):
+        if self._given.rated_kw and (p_kw := self._inbox.reading().p_kw) is not None:
             self._inbox.limit.note_output(100 * p_kw / self._given.rated_kw, self._inbox.sampled_at_s)
 
     def _may_be_limited(self) -> bool:

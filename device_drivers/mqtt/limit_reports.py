@@ -14,13 +14,15 @@ class LimitReports:
     def __init__(self) -> None:
         self.limit_pct: float | None = None
         """None while it is unknown."""
-        self._ours_until_s = self._reported_at_s = -math.inf
+        self._ours_until_s = -math.inf
+        self._full_since_s = math.inf
+        """Since when every sample after the last report has shown a full output."""
         self._has_shown_ours = False
 
-    def note_report(self, limit_pct: float | None, now_s: float) -> None:
+    def note_report(self, limit_pct: float | None) -> None:
         if limit_pct is None or not 0 < limit_pct <= _LARGEST_LIMIT_PCT:
             return
-        self.limit_pct, self._reported_at_s = limit_pct, now_s
+        self.limit_pct, self._full_since_s = limit_pct, math.inf
         if limit_pct < 100:
             self._has_shown_ours = True
         elif self._has_shown_ours and not self.is_held:
@@ -28,9 +30,10 @@ class LimitReports:
             self._ours_until_s = -math.inf
 
     def note_output(self, output_pct: float, now_s: float) -> None:
-        """An inverter that restarts loses its limit unreported, so a full output outweighs an old report."""
-        is_open = self.limit_pct is None or now_s > self._reported_at_s + _READ_BACK_LAG_S
-        if is_open and _FULL_OUTPUT_PCT[0] <= output_pct <= _FULL_OUTPUT_PCT[1]:
+        """A restart ends a limit unreported, so a lasting full output outweighs a report."""
+        is_full = _FULL_OUTPUT_PCT[0] <= output_pct <= _FULL_OUTPUT_PCT[1]
+        self._full_since_s = min(self._full_since_s, now_s) if is_full else math.inf
+        if is_full and (self.limit_pct is None or now_s > self._full_since_s + _READ_BACK_LAG_S):
             self.limit_pct = 100.0
 
     def note_limit_sent(self) -> None:

@@ -46,6 +46,21 @@ async def test_an_owners_limit_that_ends_unreported_is_ruled_out_by_a_full_outpu
         assert await within(300, lambda: not running.standing("foreign_limit"))
 
 
+@with_memory_broker
+async def test_a_briefly_misread_output_does_not_rule_out_an_owners_limit(tmp_path):
+    async with dtu_bench("ahoydtu", 2) as bench:
+        await asyncio.sleep(1)
+        bench.start_fault("pv02", "foreign_limit", limit_pct=10)
+        await asyncio.sleep(5)
+        async with RunningService(default_site(bench, tmp_path)) as running:
+            await asyncio.sleep(400)
+            bench.start_fault("pv02", "misread_p", factor=10)
+            await asyncio.sleep(60)
+            bench.end_fault("pv02", "misread_p")
+            assert await throughout(300, lambda: running.standing("foreign_limit") == {"pv02"})
+        assert bench["pv02"].counts.writes == 0
+
+
 @pytest.mark.parametrize("way_out", ["morning", "full output", "key"])
 @with_memory_broker
 async def test_an_unheard_limit_stops_control_only_until_it_is_ruled_out(tmp_path, way_out):
