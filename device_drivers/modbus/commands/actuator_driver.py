@@ -373,7 +373,7 @@ class ActuatorDriver:
         # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
         for pause_s in _CONFIRM_PAUSES_S[: None if self._drops_settings_since_s is None else 1]:
             await asyncio.sleep(pause_s)
-            held = await self._look(only=settings)
+            held = {**held, **await self._look(only=settings)}
             if not (settings := self._contradicted(settings, held, _RENEWAL_SHARE)):
                 break
         return settings, held

@@ -108,10 +108,18 @@ class StoredSettings:
         return timer is not None and entry is not None and held.get(timer) in entry.ours
 
     async def note_kept_revert_time(self, timer: Number, raw: float, held: Held) -> None:
-        """Record a time that the device has cut short, or the next run would take it for someone else's."""
-        entry, kept = self._entry(timer), held.get(timer)
-        if entry and kept and kept not in entry.ours:
-            await self.record.save({**self.record.originals, _key(timer): entry._replace(ours=(kept, raw))})
+        """Record the time that the device shows, which it may have cut short, and drop our earlier ones.
+
+        The next run takes a limit under any recorded time for ours, and under any other for someone else's.
+        """
+        entry, kept, asked = self._entry(timer), held.get(timer), timer.decode(timer.encode(raw))
+        if not (entry and kept and asked) or set(entry.ours) == {kept, asked}:
+            return
+        change = {_key(timer): entry._replace(ours=tuple(sorted({kept, asked})))}
+        await self.record.save({**self.record.originals, **change})
+        if self._shared and self._others_entry(timer):
+            others = self._shared[1].record
+            others.relax({**others.originals, **change})
 
     def was_changed_by_another(self, register: Number, held: Held) -> bool:
         is_known = self._entry(register) is not None and held.get(register) is not None

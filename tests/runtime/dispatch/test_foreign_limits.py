@@ -25,6 +25,11 @@ def claims(folder):
     return {claim.name: claim for claim in read_claims(folder / "state" / "journal.json").values()}
 
 
+def values_that_are_ours(folder, name):
+    by_quantity = claims(folder)[name].originals.values()
+    return {value for originals in by_quantity for each in originals.values() for value in each.ours}
+
+
 def limit_pct(inverter):
     return round(100 * (inverter.in_force.p_limit_kw or 0) / inverter.rated_kw)
 
@@ -146,6 +151,21 @@ async def test_a_limit_set_after_a_crash_is_not_taken_for_the_journalled_one(tmp
         async with RunningService(site):
             await asyncio.sleep(100)
         assert limit_pct(taken) == 7
+
+
+@pytest.mark.parametrize("kind", ["sunspec_1xx", "sunspec_7xx", "sma_native", "solaredge"])
+@in_virtual_time
+async def test_a_revert_time_that_the_device_has_replaced_no_longer_counts_as_ours(tmp_path, kind):
+    async with slow_bench(2, inverter_kinds=kind) as bench:
+        async with RunningService(write_site(bench, tmp_path, watchdog={"revert_after_s": 300})) as running:
+            taken = await settled(bench)
+            assert 300 in values_that_are_ours(tmp_path, taken.name)
+            write_site(bench, tmp_path)
+            await running.reload()
+            await asyncio.sleep(200)
+            await running.kill()
+        assert LEASE_S in values_that_are_ours(tmp_path, taken.name)
+        assert 300 not in values_that_are_ours(tmp_path, taken.name)
 
 
 @FAMILIES
