@@ -87,6 +87,31 @@ async def test_a_site_moves_between_shadow_and_active(tmp_path):
 
 
 @in_virtual_time
+async def test_an_inverter_that_returns_during_a_reload_to_shadow_gets_no_write_after_it(
+    tmp_path, monkeypatch
+):
+    async with slow_bench(2) as bench, RunningService(write_site(bench, tmp_path)) as running:
+        await asyncio.sleep(40)
+        bench.start_fault("pv02", "disconnect")
+        await asyncio.sleep(1)
+        lock, counts = running.service.pool.site_lock, bench["pv02"].counts
+
+        async def sweep_on_a_slow_disk():
+            monkeypatch.undo()
+            bench.end_fault("pv02")
+            bench.start_fault("pv02", "delay", delay_s=0.2)
+            before = counts.writes
+            assert await within(30, lambda: counts.writes > before)
+            await lock.sweep()
+
+        write_site(bench, tmp_path, by_name={"pv02": {"mode": "shadow"}})
+        monkeypatch.setattr(lock, "sweep", sweep_on_a_slow_disk)
+        await running.reload()
+        after = counts.writes
+        assert await throughout(20, lambda: counts.writes == after)
+
+
+@in_virtual_time
 async def test_a_lower_cap_takes_effect(tmp_path):
     async with slow_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
         await settled(bench)

@@ -221,9 +221,9 @@ class DevicePool:
             (poller, gate) for poller, gate in self._inverters if poller.config.address() in self._leaving
         ]
         await settle(leavers, self._release_unavailable)
+        await self.site_lock.sweep()
         # A release that is under way must end before shadow mode begins, since that promises no write.
         await wait_until(lambda: not any(poller.is_writing for poller, _ in leavers), _LONGEST_WRITE_S)
-        await self.site_lock.sweep()
         if tasks is not self._tasks:
             await self.finish_writes()
             await self._tasks.close()
