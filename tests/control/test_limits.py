@@ -49,6 +49,22 @@ def test_a_limit_is_reached_within_15_s_and_little_is_wasted(key, scale):
     assert not loop.alarms
 
 
+@pytest.mark.parametrize("limits", [{"export_max_kw": 3.0, "import_max_kw": 5.0}, {"current_max_a": 30.0}])
+def test_returning_sun_mends_a_limit_that_the_load_exceeds(limits):
+    setup = street()
+    loop = SiteLoop(replace(setup, meters=(replace(setup.meters[0], **limits),)))
+    loop.run(60)
+    loop.plant.apply(GridEvent(pv_scale=0.02))
+    loop.run(12)
+    loop.plant.apply(GridEvent(load_scale=4))
+    loop.run(8)
+    loop.plant.apply(GridEvent(pv_scale=1))
+    loop.run(120)
+    assert -loop.plant.true.flow_kw.sum() <= limits.get("import_max_kw", np.inf)
+    assert loop.plant.true.flow_a.max() <= 1.005 * limits.get("current_max_a", np.inf)
+    assert Alarm.LIMIT_BROKEN not in loop.decision.alarms
+
+
 @pytest.mark.parametrize("share", [0.9, 0.5, 0.1, 0.03])
 def test_an_order_is_met_within_15_s_and_4_percent(share):
     loop = SiteLoop(street(1.03), period_s=1.0, response_time_s=5.0)

@@ -22,9 +22,7 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     if any_of(is_waiting):
         # Until its release, a limit that is no longer needed waits just above the output.
         pace = tuning.RETURN_PER_LAG[0] * now.lags * actuators.rating
-        # It does not rise while a limit is exceeded, because the others would only ever trail that rise.
-        is_over = any_of((given.estimates.prediction.smoothed_pu > 0) & now.bounds.is_limit)
-        highest = old.setpoint if is_over else old.setpoint + pace
+        highest = old.setpoint if _would_add_to_an_excess(now, given, is_waiting) else old.setpoint + pace
         waiting = clamp(now.setpoint_for(output + actuators.headroom), old.setpoint - pace, highest)
         wanted = np.where(is_waiting, waiting, wanted)
     if now.held_kw is not None:
@@ -53,6 +51,12 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
         is_idle |= ~(roles.steered | roles.fallen_back) & np.isnan(old.target)
     asked = _capped(actuators, setpoint, roles.fallen_back)
     return Commands(asked, setpoint, np.where(is_idle, np.nan, target), needed_at_s)
+
+
+def _would_add_to_an_excess(now: Cycle, given: Situation, is_rising: Mask) -> bool:
+    """Whether a rise worsens a limit that is exceeded already. The others' cuts would only ever trail it."""
+    is_over = (given.estimates.prediction.smoothed_pu > 0) & now.bounds.is_limit
+    return any_of(is_over) and any_of(is_over & (now.jacobian.effect(is_rising.astype(float)) > 0))
 
 
 def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask]:
