@@ -9,7 +9,7 @@ import numpy as np
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, clamp
 from edge_ctrl.control.fleet import Fleet
-from edge_ctrl.control.signals import Decision, Reason, Snapshot
+from edge_ctrl.control.signals import Alarm, Decision, Reason, Snapshot
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
 from edge_ctrl.runtime.orders.totals import ceilings_kw
@@ -54,7 +54,11 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
     if last is not None and len(last.reason) == len(holds):
         # One doubtful sample is no reason to cut an inverter at once, past its ramp.
         holds &= (_HOLDS | _HAS_FALLBACK)[last.reason]
-    if decision.has_spike is not None and decision.has_spike.any():
+    if (
+        decision.has_spike is not None
+        and decision.has_spike.any()
+        and Alarm.ORDER_UNMET not in decision.alarms
+    ):
         # A slow device's sample lasts for several cycles, and on a small site the others hold for it too.
         holds &= ~(decision.has_spike | decision.is_good)[: len(holds)]
     if not (is_not_steered := holds | _HAS_FALLBACK[decision.reason]).any():

@@ -1,0 +1,31 @@
+"""The shares of an order, for the inverters that the controller is not steering."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+
+from edge_ctrl.control.signals import Reason
+from edge_ctrl.runtime.orders.limits import with_shares
+from simulators.network.synthetic_feeders import unbalanced_feeder
+from tests.control.loop import Loop
+
+
+def test_spikes_that_go_on_do_not_keep_an_order_from_being_met():
+    setup = replace(unbalanced_feeder(3, seed=1, v_peak_pu=1.02), meters=(), voltage_noise_pu=0.0005)
+    loop, order = Loop(setup, period_s=2.0, response_time_s=4.0), SimpleNamespace(in_kw=lambda _: 3.0)
+    loop.run(10)
+
+    def lose_one_and_spike_the_others_in_turn(snapshot):
+        values = snapshot.values.copy()
+        values[4:] = np.nan
+        if cycle:
+            values[slice(0, 2) if cycle % 2 else slice(2, 4)] -= 0.08
+        return replace(snapshot, values=values, production_max_kw=3.0 if cycle > 4 else np.inf)
+
+    loop.spoil, decisions = lose_one_and_spike_the_others_in_turn, []
+    for cycle in range(40):  # noqa: B007
+        decisions.append(loop.step())
+    decision = with_shares(decisions[-1], decisions[-2], [order], loop.fleet)
+    assert list(decision.reason[:2]) == [Reason.HOLDING] * 2
+    assert decision.p_limit_kw.sum() <= 3.0 + 1e-9
