@@ -18,7 +18,7 @@ from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
 from edge_ctrl.control.estimation.shadow import as_if_applied
 from edge_ctrl.control.estimation.sliding_mean import empty_window
 from edge_ctrl.control.learning.first_guess import with_guesses
-from edge_ctrl.control.learning.gain import with_cautious_gain, with_gain_for_the_rise
+from edge_ctrl.control.learning.gain import is_too_small_to_mend, with_cautious_gain, with_gain_for_the_rise
 from edge_ctrl.control.learning.knowledge import Knowledge, knowledge_of, resumed
 from edge_ctrl.control.learning.looks import learn, nothing_learned
 from edge_ctrl.control.limits import Demands, constraints_for
@@ -70,6 +70,9 @@ class Controller:
             fresh = self._with_knowledge_of(state, self.initial_state(last.clock_s))
             state = fresh._replace(last=last, screening=state.screening, watch=state.watch)
         now = self._cycle(state, snapshot)
+        if _must_learn_afresh(state, now):
+            state = state._replace(learned=self.initial_state(now.clock_s).learned, is_prepared=False)
+            now = self._cycle(state, snapshot)
 
         # 1. Validate the readings.
         screening, measured = self._screen.step(now, state.screening, state.estimates.response.obeyed_at_s)
@@ -206,3 +209,9 @@ def controller_for(
     earlier_model = earlier._model if earlier else None
     model = initial_model(control, measurements, inverter_names, sensitivity, earlier_model)
     return Controller(control, watchdog, model, meters)
+
+
+def _must_learn_afresh(state: ControllerState, now: Cycle) -> bool:
+    has_new_fleet = not state.last or now.actuators is not state.last.actuators
+    has_learned = state.learned.findings.identification.belief is not None
+    return has_new_fleet and has_learned and is_too_small_to_mend(now.model, now.actuators)

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.arrays import Floats, Mask, any_of, by_blocks, clamp
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, by_blocks, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.validation.bad_data import Readings
@@ -50,6 +50,12 @@ def with_cautious_gain(model: Model, actuators: Actuators) -> Model:
     least_pu, most_pu = tuning.BELIEVED_RISE_PU
     gain = (tuning.FLEET_RISE_PU if rise_pu < least_pu else min(rise_pu, most_pu)) / rise_pu
     return model._replace(gain=np.where(model.measurements.is_voltage, gain, 1.0), first_gain=gain)
+
+
+def is_too_small_to_mend(model: Model, actuators: Actuators) -> bool:
+    """Whether no rescaling would give it a likely size. A guess made under a misread rating ends up so."""
+    least_pu = tuning.BELIEVED_RISE_PU[0] / tuning.GAIN_RANGE[1]
+    return all_of(actuators.is_rated) and fleet_rise_pu(model, actuators) < least_pu
 
 
 def with_gain_for_the_rise(now: Cycle, readings: Readings) -> Cycle:

@@ -28,6 +28,22 @@ def probes(loop, duration_s):
     return loop.run(duration_s, lambda _: Reason.PROBING in loop.decision.reason)
 
 
+@pytest.mark.parametrize("learned_before_s", [0, 120])
+def test_only_a_guess_made_under_misread_ratings_is_dropped_when_they_are_corrected(learned_before_s):
+    loop = SiteLoop(line(), scale=None)
+    true_fleet = loop.fleet
+    loop.run(learned_before_s)
+    loop.fleet = replace(
+        true_fleet, rated_kw=1000 * true_fleet.rated_kw, q_max_kvar=1000 * true_fleet.q_max_kvar
+    )
+    loop.run(20)
+    loop.fleet = true_fleet
+    loop.run(2)
+    assert (loop.controller.knowledge(loop.state) is not None) == bool(learned_before_s)
+    loop.run(120)
+    assert loop.run(120).max() < 1.051
+
+
 @pytest.mark.parametrize("setup", [street(1.09), line()], ids=["street", "line"])
 def test_the_band_is_held_from_the_first_minute_and_the_probes_die_away(setup):
     loop, informed = SiteLoop(setup, scale=None), SiteLoop(setup)
