@@ -87,6 +87,22 @@ async def test_a_site_moves_between_shadow_and_active(tmp_path):
 
 
 @in_virtual_time
+async def test_going_active_ramps_from_the_output_and_not_from_the_shadow_setpoint(tmp_path):
+    keys = {"each_inverter": {"p_ramp_kw_per_s": 2.0}}
+    async with (
+        slow_bench() as bench,
+        RunningService(write_site(bench, tmp_path, mode="shadow", **keys)) as running,
+    ):
+        await asyncio.sleep(200)
+        before_kw = bench.plant.true.p_kw.copy()
+        assert np.nanmax(before_kw - running.record.decision.p_limit_kw) > 50
+        write_site(bench, tmp_path, **keys)
+        await running.reload()
+        await asyncio.sleep(10)
+        assert 0 < (before_kw - bench.plant.true.p_kw).max() <= 2.0 * 11
+
+
+@in_virtual_time
 async def test_an_inverter_that_returns_during_a_reload_to_shadow_gets_no_write_after_it(
     tmp_path, monkeypatch
 ):

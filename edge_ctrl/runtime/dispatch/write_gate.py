@@ -117,8 +117,10 @@ class WriteGate:
         could_write, self._may_write = self._may_write, may_write and self._entry.journal is not None
         if self._may_write and not could_write:
             # No release could be sent meanwhile, so the last command or a stored fallback may still stand.
-            self.p.lose_track()
-            self.q.lose_track()
+            for each in (self.p, self.q):
+                each.lose_track()
+                # Nor was any offer sent, so the controller must not carry on from one.
+                each.offered = each.wanted = None
             self._end_silence()
 
     async def meet(self, device: Device, description: Description) -> None:
