@@ -16,7 +16,7 @@ class EnergyAccounts:
         self._site = site
         self._ledger = new_ledger(_names(site))
         self.memory = MemoryFile(
-            site.state_dir, "energy", VERSION, alarms, gather=self._gather, restore=self._restore
+            site.state_dir, "energy", VERSION, alarms, gather=lambda _: self._gather(), restore=self._restore
         )
 
     def with_costs(self, snapshot: Snapshot) -> Snapshot:

@@ -40,11 +40,14 @@ def read_arrays(path: Path, version: int) -> Arrays:
     return arrays
 
 
-def _write_arrays(file: BinaryIO, arrays: Arrays) -> None:
-    """Like `np.savez`, which would copy 16 MiB of a large array at a time."""
+def _write_arrays(file: BinaryIO, arrays: dict[str, NDArray[Any]]) -> None:
+    """Like `np.savez`, which would copy 16 MiB of a large array at a time.
+
+    It empties `arrays`, so that they are not kept in memory while a slow disk takes the file.
+    """
     with zipfile.ZipFile(file, "w") as archive:
-        for name, array in arrays.items():
-            packed = np.asarray(array, order="C")
+        for name in list(arrays):
+            packed = np.asarray(arrays.pop(name), order="C")
             with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
                 npy.write_array_header_1_0(entry, npy.header_data_from_array_1_0(packed))
                 entry.write(packed.ravel().view(np.uint8).data)
@@ -64,11 +67,12 @@ class MemoryFile:
         version: int,
         alarms: AlarmBoard,
         *,
-        gather: Callable[[], Arrays | None],
+        gather: Callable[[bool], Arrays | None],
         restore: Callable[[Arrays], None],
     ) -> None:
-        """`gather` gives what is to be saved, or None if nothing is new. Its arrays must stay as they are.
+        """`gather` gives what is to be saved, and those arrays must stay as they are.
 
+        It is told whether the disk has what it gave last, and may then give None if nothing is new.
         `restore` gets what an earlier run saved. If it raises, the file counts as damaged.
         """
         self._path = (state_dir or Path()) / f"{name}.npz"
@@ -78,7 +82,7 @@ class MemoryFile:
         self._is_enabled = state_dir is not None
         self._loaded_at_s = self._due_at_s = math.inf
         self._saving: asyncio.Task[None] | None = None
-        self._unsaved: Arrays | None = None
+        self._is_saved = True
 
     async def load(self) -> None:
         if not self._is_enabled:
@@ -101,11 +105,11 @@ class MemoryFile:
         """Begin a save if one is due. It returns at once."""
         if now_s < self._due_at_s or (self._saving and not self._saving.done()):
             return
-        arrays = self._gather() or self._unsaved
+        arrays = self._gather(self._is_saved)
         pause_s = min(max(now_s - self._loaded_at_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S)
         if arrays is not None:
             pause_s = max(pause_s, sum(each.nbytes for each in arrays.values()) / _MOST_BYTES_PER_S)
-            self._saving = asyncio.create_task(self._save(arrays), name=f"saving {self._subject}")
+            self._saving = asyncio.create_task(self._save(dict(arrays)), name=f"saving {self._subject}")
         self._due_at_s = now_s + pause_s
 
     async def close(self) -> None:
@@ -117,8 +121,8 @@ class MemoryFile:
             async with asyncio.timeout(_CLOSE_WITHIN_S):
                 if self._saving:
                     await self._saving
-                if (arrays := self._gather() or self._unsaved) is not None:
-                    await self._save(arrays)
+                if (arrays := self._gather(self._is_saved)) is not None:
+                    await self._save(dict(arrays))
         except TimeoutError:
             self._report_unsaved("the disk did not answer in time")
 
@@ -130,18 +134,19 @@ class MemoryFile:
         except FileNotFoundError:
             return None
 
-    def _write(self, arrays: Arrays) -> None:
+    def _write(self, arrays: dict[str, NDArray[Any]]) -> None:
+        arrays["version"] = np.array(self._version)
         with replacing_durably(self._path) as file:
-            _write_arrays(file, {**arrays, "version": np.array(self._version)})
+            _write_arrays(file, arrays)
 
-    async def _save(self, arrays: Arrays) -> None:
+    async def _save(self, arrays: dict[str, NDArray[Any]]) -> None:
         try:
             await asyncio.to_thread(self._write, arrays)
         except OSError as error:
-            self._unsaved = arrays
+            self._is_saved = False
             self._report_unsaved(str(error.strerror))
         else:
-            self._unsaved = None
+            self._is_saved = True
             self._alarms.clear("memory", "is being saved again", self._subject)
         await self._report_damaged()
 

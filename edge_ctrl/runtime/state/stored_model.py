@@ -35,12 +35,12 @@ class StoredModel:
     def reload(self, loaded: LoadedSite) -> None:
         self._loaded, self._gathered = loaded, None
 
-    def _gather(self) -> Arrays | None:
+    def _gather(self, is_saved: bool) -> Arrays | None:
         if (knowledge := self._knowledge()) is None:
             return None
         sensitivity = knowledge.sensitivity
         progress = knowledge.updates, knowledge.probe_looks, sensitivity.rows
-        if progress == self._gathered:
+        if is_saved and progress == self._gathered:
             return None
         self._gathered = progress
         first_guess = _own_entries(self._loaded.sensitivity, sensitivity.inverter_names)

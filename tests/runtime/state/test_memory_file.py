@@ -1,4 +1,6 @@
 import asyncio
+import os
+import weakref
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ class Learner:
         self.values, self.saves, self.alarms = np.array(values), 0, AlarmBoard()
         self.file = MemoryFile(folder, "test", version, self.alarms, gather=self.gather, restore=self.restore)
 
-    def gather(self):
+    def gather(self, is_saved):
         self.saves += 1
         return {"values": self.values}
 
@@ -78,6 +80,31 @@ def test_a_later_versions_file_is_left_alone(tmp_path):
 
 def test_a_failing_disk_is_an_alarm(tmp_path):
     assert Learner(tmp_path / "deleted").run(10).standing == ["memory"]
+
+
+def test_a_failed_save_is_made_up_for_although_nothing_is_new(tmp_path):
+    class Finished(Learner):
+        def gather(self, is_saved):
+            if self.saves:
+                (tmp_path / "late").mkdir(exist_ok=True)
+            return None if is_saved and self.saves else super().gather(is_saved)
+
+    learner = Finished(tmp_path / "late", [3.0]).run(60)
+    assert (learner.saves, learner.standing) == (2, [])
+    assert Learner(tmp_path / "late").run().values.tolist() == [3.0]
+
+
+def test_no_array_is_held_while_the_disk_takes_the_file(tmp_path, monkeypatch):
+    given, held = [], []
+
+    class Copying(Learner):
+        def gather(self, is_saved):
+            given.append(weakref.ref(values := np.zeros(10)))
+            return {"values": values}
+
+    monkeypatch.setattr(os, "fsync", lambda _: held.append(given[-1]() is not None))
+    Copying(tmp_path).run(10)
+    assert held[0] is False
 
 
 def test_nothing_is_kept_without_a_state_folder():
