@@ -27,8 +27,7 @@ class CurveSwitch:
         try:
             if now_s < self._back_off.allowed_at_s:
                 raise DeviceRefusedError("it has been switched too often, which could wear out its flash")
-            self._status.writes += 1
-            await device.set_local_curve(on=False)
+            await self._switch(device, on=False)
         except DeviceRefusedError as error:
             self._status.errors += 1
             q.block(max(now_s + retry_after_s, self._back_off.allowed_at_s))
@@ -39,12 +38,16 @@ class CurveSwitch:
         self._alarms.note("curve", "its own Volt-VAR curve is off while Q is commanded", name)
 
     async def switch_on(self, device: Device) -> None:
+        await self._switch(device, on=True)
+        self._entry.amend(curve_off=False)
+        self._alarms.note("curve", "its own Volt-VAR curve is on again", self._status.name)
+
+    async def _switch(self, device: Device, *, on: bool) -> None:
         self._status.writes += 1
-        await device.set_local_curve(on=True)
+        await device.set_local_curve(on=on)
         for pause_s in READ_BACK_PAUSES_S:
             await asyncio.sleep(pause_s)
-            if (await device.read_in_force()).local_curve_on is not False:
-                self._entry.amend(curve_off=False)
-                self._alarms.note("curve", "its own Volt-VAR curve is on again", self._status.name)
+            if (await device.read_in_force()).local_curve_on in (on, None):
                 return
-        raise DeviceRefusedError("the device acknowledges the switch, but its Volt-VAR curve stays off")
+        state = "off" if on else "on"
+        raise DeviceRefusedError(f"the device acknowledges the switch, but its Volt-VAR curve stays {state}")
