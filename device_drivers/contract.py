@@ -213,6 +213,15 @@ class Device(Protocol):
 
 
 @runtime_checkable
+class PausesBetweenRequests(Protocol):
+    """A device whose poll may take several requests with a pause before each. Other drivers omit this."""
+
+    def pause_left_s(self) -> float:
+        """How long a request that is made now would have to wait for that pause."""
+        ...
+
+
+@runtime_checkable
 class BeginsReads(Protocol):
     """A device whose usual read needs no task to wait for it, which saves CPU. Other drivers omit this."""
 

@@ -178,6 +178,9 @@ class MappedDevice:
             needs_sign=command.needs_sign,
         )
 
+    def pause_left_s(self) -> float:
+        return self._unit.pause_left_s()
+
     async def read(self) -> Reading:
         commander, source = self._connected(), self._source
         reading = await (source.read() if isinstance(source, SunSpecDevice) else source.sample())

@@ -90,6 +90,9 @@ class Connection(asyncio.BufferedProtocol):
         if self._transport:
             self._transport.abort()
 
+    def pause_left_s(self) -> float:
+        return max(self._free_at_s - self._loop.time(), 0.0)
+
     def slow_down(self, request_gap_s: float) -> None:
         if request_gap_s > self._gap_s:
             self._gap_s = request_gap_s

@@ -75,6 +75,9 @@ class Unit:
     def request_gap_s(self) -> float:
         return self._link.request_gap_s
 
+    def pause_left_s(self) -> float:
+        return self._connection.pause_left_s() if self._connection else 0.0
+
     def slow_down(self, request_gap_s: float = 0.0, connect_delay_s: float = 0.0) -> None:
         """Keep at least to this pace from now on. It is for a scan, which learns the make as it goes."""
         self._link.enrol(self.id, request_gap_s, connect_delay_s)

@@ -14,6 +14,7 @@ from device_drivers.contract import (
     FindQSigns,
     NeedsQSigns,
     OperatingState,
+    PausesBetweenRequests,
     Reading,
     RemembersReports,
 )
@@ -172,6 +173,7 @@ class Poller:
     async def _serve(self, device: Device) -> None:
         """Return when the device has to be discovered again."""
         loop, self._must_discover = asyncio.get_running_loop(), False
+        paused = device if isinstance(device, PausesBetweenRequests) else None
         while not (self.wants_discovery or self._must_discover):
             if not (self._wants_read or self._wants_write):
                 self._wake = loop.create_future()
@@ -181,13 +183,21 @@ class Poller:
                 if self._must_discover:
                     return
             if self._wants_write and self.gate and not self._has_begun_read:
-                self._wants_write, self.is_writing = False, True
-                await self.gate.work(device)
-                self.is_writing = False
+                await self._write(device, self.gate)
+            if self._wants_read and self.gate and paused and (pause_s := paused.pause_left_s()):
+                # The poll could not begin yet anyway, so a fallback that comes meanwhile goes before it.
+                await asyncio.sleep(pause_s)
+                if self._wants_write and self.gate.p.deadband.is_fallback:
+                    await self._write(device, self.gate)
             if self._wants_read:
                 self._has_begun_read = False
                 self._must_discover = await self._read(device)
                 self._finish_read(loop.time())
+
+    async def _write(self, device: Device, gate: WriteGate) -> None:
+        self._wants_write, self.is_writing = False, True
+        await gate.work(device)
+        self.is_writing = False
 
     async def _read(self, device: Device) -> bool:
         """Return whether the device has to be discovered again."""
