@@ -132,7 +132,7 @@ def _judge(now: Cycle, old: Findings, look: Look, given: Situation, solution: So
     damping = damp(old.damping, look.move_pu, own_pu, old.model.gain, binds, least_pu)
     breaches = count_breaches(now, old.breaches, estimates.prediction.judged_pu(bounds), estimates.slowdown)
     if any_of(old.model.measurements.is_power) and not look.is_guessed:
-        votes = count_votes(now, votes, look)
+        votes = count_votes(now, votes, look, estimates.response.output)
     doubts = reconsider(now, old.doubts, look, given, solution)
     return old._replace(damping=damping, breaches=breaches, votes=votes, doubts=doubts)
 
@@ -157,15 +157,19 @@ def _improve(
 
 
 def _is_far_outside(now: Cycle, values: Floats) -> bool:
-    v_pu, (lowest_pu, highest_pu) = now.model.measurements.voltages(values), now.control.peak_band_pu
-    return any_of(np.maximum(v_pu - highest_pu, lowest_pu - v_pu) > tuning.FAR_OUTSIDE_PU)
+    """Whether a measurement is far beyond its bound. A sum of outputs has no row that could learn."""
+    excess_pu = now.bounds.excess_pu(values, None, np.full(len(now.actuators.rating), np.nan))
+    return any_of((excess_pu > tuning.FAR_OUTSIDE_PU) & ~now.bounds.is_mean)
 
 
 def _unfit_to_learn(findings: Findings) -> Mask:
-    """A meter teaches nothing until it has shown which way it counts, or a reversed one would look right."""
+    """A meter teaches only while it seems to count the right way, or a reversed one would look right.
+
+    One vote is enough, since the first deep cut says the most about which inverter feeds which phase.
+    """
     measurements = findings.model.measurements
-    is_decided = np.maximum.reduceat(findings.votes, measurements.first) >= tuning.DECIDING_VOTES
-    is_unfit: Mask = ~(measurements.is_voltage | is_decided[measurements.device])
+    follows = np.maximum.reduceat(findings.votes, measurements.first) >= 1
+    is_unfit: Mask = ~(measurements.is_voltage | follows[measurements.device])
     return is_unfit | findings.doubts.unmoved.is_stuck
 
 

@@ -8,14 +8,17 @@ from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.look import Look
 
 
-def count_votes(now: Cycle, votes: Floats, look: Look) -> Floats:
+def count_votes(now: Cycle, votes: Floats, look: Look, output: Floats) -> Floats:
     """Per measurement: how often a power has moved with the inverters' P, less how often against it.
 
     One vote decides nothing, since a load may have switched just as the controller answered it.
     """
-    change_kw = look.change[now.actuators.p]
+    p = now.actuators.p
+    change_kw = look.change[p]
+    # An inverter that reports negative power may itself be the one that counts backwards.
+    is_believed = (np.minimum(output, output - look.change) > -now.actuators.headroom)[p]
     # When some inverters go up and others down, a phase may follow either.
-    if abs(change_kw.sum()) < tuning.COMMON_MOVE_SHARE * np.abs(change_kw).sum():
+    if abs(change_kw[is_believed].sum()) < tuning.COMMON_MOVE_SHARE * np.abs(change_kw).sum():
         return votes
     is_telling = now.model.measurements.is_power & (np.abs(look.modelled_pu) > tuning.TELLING_PU / 3)
     ratio = look.move_pu / np.where(is_telling, look.modelled_pu, np.inf)
