@@ -6,7 +6,7 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.tables.measurement import Phase
 
 _CLEARED = {
-    "stuck_voltage": "its readings move again",
+    "stuck_voltage": "no reading of it is left out as stuck any longer",
     "immovable_voltage": "its voltage is inside the band, or follows the inverters",
     "biased_voltage": "its voltage fits its neighbours' again",
     "partial_limit": "gives the whole of its limit",
@@ -41,7 +41,9 @@ class DoubtAlarms:
         what = "its voltage" if row.is_voltage else "its power"
         what += "" if row.phase is Phase.ALL else f" on phase {row.phase.value}"
         if suspect.doubt is Doubt.STUCK:
-            return f"{what} is stuck: it stands still while the feeder moves, so it is left out"
+            text = f"{what} is stuck: it stands still while the feeder moves, so it is left out"
+            hint = ". If the inverters' power does not pass this meter, set connection_point = false"
+            return text if row.is_voltage else text + hint
         if suspect.doubt is Doubt.IMMOVABLE:
             return f"{what} is at or past its limit, but the inverters do not move it, so it is left out"
         return (
