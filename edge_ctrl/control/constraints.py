@@ -132,6 +132,8 @@ class Bounds:
         self.has_limits = bool(self.is_limit.any())
         is_low_voltage = (reasons == Reason.OVERVOLTAGE) & ~self.is_upper
         self.reason = np.where(is_low_voltage, Reason.UNDERVOLTAGE, reasons).astype(np.int8)
+        self.may_boost = self.is_limit & ((reasons != Reason.ORDER) | (self.offset_pu == 0))
+        """Its margin may be widened. An order above zero has a wide one, and must be met from close below."""
         self._softness_pu = tuning.SOFTNESS_PU / tuning.FIRMER_PER_PRIORITY**priorities
         behind = [np.arange(len(place)), *([self._components.p] if self._components else [])]
         self.measurement: Indices = np.concatenate((*behind, np.full(len(sums), -1)))[self.subject]

@@ -163,6 +163,10 @@ class Decision:
     """Per inverter: the share of a limit that it gives, or 1 if that is near enough. None if all are 1."""
     has_spike: Mask | None = None
     """Per device: it is left out only until its next sample. None when every reading is good."""
+    believes_export: bool = True
+    """The meter of export orders gives a power that is not stuck, reversed or long missing."""
+    is_over_limit: bool = False
+    """A reading exceeds a limit at a meter or an order, so even a small cut should be sent at once."""
 
     @property
     def is_good(self) -> Mask:

@@ -65,6 +65,7 @@ LIMIT_MARGIN_PU = 0.0001  # It is at least a thousandth of the fleet, which serv
 ORDER_MARGIN_SHARE = 0.02  # An order may be met up to 4 % below, so this aims at the middle.
 LIMIT_BOOST_SHARE = 0.015  # After a look has found a limit broken, the margin is this much wider.
 LIMIT_BOOST_PU = 0.0003  # That is at least 0.3 % of the fleet.
+LIMIT_OVERCUT_PU = 0.003  # A limit's present excess is added to its margin too, up to 3 % of the fleet.
 LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a voltage's.
 POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, which gives up 0.2 % at most.
 COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.

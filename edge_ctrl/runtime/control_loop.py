@@ -97,7 +97,9 @@ class ControlLoop:
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & ~decision.is_good[: len(pausing)]
-        self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
+        self.pool.command(
+            decision.p_limit_kw, decision.q_kvar, pausing, holding, is_urgent=decision.is_over_limit
+        )
         self.pool.report_unresponsive(decision.unresponsive)
         self._alarm_rules.report(decision, self.pool.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, orders, started_s)

@@ -84,6 +84,23 @@ async def test_an_export_order_is_met_at_the_meter_and_still_holds_without_it(tm
 
 
 @in_virtual_time
+async def test_a_meter_that_is_not_believed_cannot_show_that_an_export_order_is_met(tmp_path):
+    setup = make_plant(4, v_peak_pu=1.03, response_time_constant_s=2.0).setup
+    bench = make_bench(plant=Plant(replace(setup, meters=(Meter("head", 2, branch=(1, 2)),))))
+    bench.step_s = 0.5
+    async with bench, RunningService(write_site(bench, tmp_path)) as running:
+        bench.start_fault("head", "reversed_meter")
+        for share in (0.4, 1, 0.4, 1, 0.4):
+            place(running, share * sum(each.rated_kw for each in bench.inverters))
+            await asyncio.sleep(20)
+        assert running.standing("meter_reversed")
+        place(running, 1.0, kind="export")
+        await asyncio.sleep(20)
+        (status,) = (each for each in running.record.orders if each.kind == "export")
+        assert (status.state, status.actual_kw) == ("unmet", None)
+
+
+@in_virtual_time
 async def test_the_tightest_order_wins_and_none_lifts_a_cap(tmp_path):
     keys = {"control_room": {"sunspec": {"link_timeout_s": HOUR_S}}, "by_name": {"pv01": {"p_max_kw": 50}}}
     async with sunny_site(tmp_path, **keys) as bench, RunningService(bench.site) as running:

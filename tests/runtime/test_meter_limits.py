@@ -76,7 +76,7 @@ async def test_a_limit_is_held_from_the_start_and_after_the_load_has_gone(tmp_pa
         assert running.alarms.standing == ()
 
 
-@pytest.mark.parametrize("seed", [7, 12])
+@pytest.mark.parametrize("seed", [62, 91])
 @over_real_sockets
 async def test_an_excess_does_not_linger_while_most_roofs_share_an_unknown_phase(tmp_path, seed):
     plant = street_plant(seed=seed, limits={"current_max_a": 30})

@@ -91,7 +91,9 @@ def predict(
         window = slide(now, window, readings.values)
         margin = margin._replace(total_pu=np.where(now.bounds.is_mean, window.margin_pu, margin.total_pu))
     if now.bounds.has_limits:
-        margin = margin._replace(total_pu=margin.total_pu + now.limit_boost_pu * now.bounds.is_limit)
+        # A cut that is aimed just inside a limit would only creep there if the model overrates it.
+        boost_pu = now.limit_boost_pu + np.fmin(np.fmax(smoothed, 0.0), tuning.LIMIT_OVERCUT_PU)
+        margin = margin._replace(total_pu=margin.total_pu + boost_pu * now.bounds.may_boost)
     if now.probe_room_pu:
         margin = margin._replace(total_pu=margin.total_pu + now.probe_room_pu * now.bounds.learns_margin)
     noise_pu = tuning.NOISE_IN_MARGINS * margin.steady_pu

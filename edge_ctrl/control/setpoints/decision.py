@@ -15,7 +15,7 @@ from edge_ctrl.control.validation.lost_meters import Meters
 def explain(
     now: Cycle, given: Situation, solution: Solution, commands: Commands, findings: Findings, meters: Meters
 ) -> Decision:
-    actuators, response, window = now.actuators, given.estimates.response, given.estimates.prediction.window
+    actuators, response, prediction = now.actuators, given.estimates.response, given.estimates.prediction
     return Decision(
         p_limit_kw=commands.asked[actuators.p],
         q_kvar=commands.asked[actuators.q],
@@ -25,11 +25,14 @@ def explain(
         p_available_kw=np.where(given.readings.good[actuators.inverters], response.rest[actuators.p], np.nan),
         alarms=_alarms(now, given, solution, findings, meters.alarms),
         q_on_break=actuators.none[actuators.q] if given.roles.q_on_break is None else given.roles.q_on_break,
-        mean_values=None if window is None else window.mean,
+        mean_values=None if prediction.window is None else prediction.window.mean,
         model_known=findings.identification.known,
         suspects=findings.doubts.suspects,
         limit_share=None if now.limit_share is None else _notable(now.limit_share[actuators.p]),
         has_spike=given.readings.has_spike,
+        believes_export=meters.has_export,
+        is_over_limit=now.bounds.has_limits
+        and any_of(now.bounds.is_limit & (prediction.steps.measured_pu > 0)),
     )
 
 

@@ -42,11 +42,7 @@ def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) ->
 def _boost_pu(now: Cycle, old: Breaches, excess_pu: Floats) -> Floats:
     """A model that is still being probed keeps the same distance."""
     bounds = now.bounds
-    # An order above zero has a wide margin of its own, and must be met from not far below.
-    may_boost = bounds.is_limit & ((bounds.reason != Reason.ORDER) | (bounds.offset_pu == 0))
-    is_due = may_boost & ((excess_pu > 0) | (now.probe is not None))
+    is_due = bounds.may_boost & ((excess_pu > 0) | (now.probe is not None))
     full_pu = np.maximum(tuning.LIMIT_BOOST_SHARE * np.abs(bounds.offset_pu), tuning.LIMIT_BOOST_PU)
-    # An excess that outlasts a look is being cut by less than the model says, and would only creep away.
-    lingering_pu = np.fmax(excess_pu, 0.0) * (old.lags > 0)
     faded_pu = (1 - tuning.BOOST_FADING_PER_LAG) * np.minimum(old.boost_pu, full_pu)
-    return np.where(is_due, full_pu + lingering_pu, faded_pu)
+    return np.where(is_due, full_pu, faded_pu)

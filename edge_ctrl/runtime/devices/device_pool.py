@@ -85,7 +85,7 @@ class DevicePool:
         """The addresses of inverters that a reload is releasing."""
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
-        self._has_handed_back = self._is_over_limit = False
+        self._has_handed_back = False
         self._exits = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -164,18 +164,23 @@ class DevicePool:
         # These are asked last, or else this cycle's command would have to wait for the end of a long poll.
         for poller in slow:
             poller.ask_to_read(loop.time())
-        snapshot = self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
-        self._is_over_limit = self._snapshots.exceeds_a_limit(snapshot)
-        return snapshot
+        return self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
 
     def command(
-        self, p_limit_kw: Floats, q_kvar: Floats, pausing: Mask | None = None, holding: Mask | None = None
+        self,
+        p_limit_kw: Floats,
+        q_kvar: Floats,
+        pausing: Mask | None = None,
+        holding: Mask | None = None,
+        *,
+        is_urgent: bool = False,
     ) -> list[Poller]:
         """Offer a setpoint to each inverter, without waiting, and return those that have work. NaN releases.
 
         Values are clipped to the ratings and caps. `pausing` marks inverters that may be needed again
         soon after a release, so their switches, such as that of the Volt-VAR curve, are not reset at once.
         `holding` marks those for which nothing has been decided: a setpoint from an earlier run stays.
+        With `is_urgent`, no fall of a power limit waits for being small.
         """
         fleet, now_s = self.fleet, asyncio.get_running_loop().time()
         p_limits = np.where(fleet.controls_p, clamp(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
@@ -189,7 +194,7 @@ class DevicePool:
             # An inverter that is away gets no offer, which would only hide an earlier run's setpoint.
             if holding is not None and gate.is_inherited and (holding[index] or not poller.status.online):
                 continue
-            gate.p.deadband.is_urgent = self._is_over_limit
+            gate.p.deadband.is_urgent = is_urgent
             is_fallback = pausing is not None and not pausing[index]
             gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = is_fallback
             is_just_back = poller.online_since_s > just_back_s

@@ -16,7 +16,6 @@ from edge_ctrl.runtime.devices.meter_flows import flows_of
 from edge_ctrl.runtime.devices.poller import Poller
 from edge_ctrl.runtime.dispatch.actuator_lease import LeaseState
 from edge_ctrl.runtime.dispatch.write_gate import WriteGate
-from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 
 _NOT_READ_YET = Reading(-math.inf, ())
 # With less reactive power than this share of its rating, an earlier run's setpoint has lapsed.
@@ -30,7 +29,7 @@ class SnapshotTaker:
 
     def __init__(self, site: Site, pollers: Sequence[Poller]) -> None:
         self._pollers = pollers
-        self._flow_meters = {meter.name: meter.limits for meter in site.flow_meters}
+        self._flow_meters = {meter.name for meter in site.flow_meters}
         by_name = {meter.name: meter for meter in site.meters if meter.name in self._flow_meters}
         self._flow_meter_of = [by_name.get(poller.config.name) for poller in pollers]
         self._lay_out()
@@ -54,10 +53,6 @@ class SnapshotTaker:
         measured = self.measurements, _array(values) / self._unit + self._offset, resolution, self._ignored
         return _snapshot(pollers, measured, fleet, now_s, in_shadow=in_shadow)
 
-    def exceeds_a_limit(self, snapshot: Snapshot) -> bool:
-        """Whether a meter reads more export or current than the site file allows."""
-        return any(snapshot.values[at] > most for at, most in self._limits)
-
     def _lay_out(self) -> None:
         self._phases = [poller.phases for poller in self._pollers]
         rows = []
@@ -67,19 +62,12 @@ class SnapshotTaker:
         self.measurements = Measurements(rows)
         nominal_v = _array([poller.config.v_nominal_v for poller in self._pollers])
         self._unit = np.where(self.measurements.is_voltage, nominal_v[self.measurements.device], 1.0)
-        self._limits = [(at, most) for at, row in enumerate(rows) if (most := self._most(row)) is not None]
         configs = [self._pollers[device].config for device in self.measurements.device]
         self._offset = _array([each.v_offset_pu for each in configs]) * self.measurements.is_voltage
         ignored = (
             np.array([each.ignore_voltage for each in configs], dtype=bool) & self.measurements.is_voltage
         )
         self._ignored = ignored if ignored.any() else None
-
-    def _most(self, row: Measurement) -> float | None:
-        if row.quantity is Quantity.CURRENT_A:
-            return self._flow_meters[row.device].current_max_a
-        is_export = row.quantity is Quantity.POWER_KW and row.phase is Phase.ALL
-        return self._flow_meters[row.device].export_max_kw if is_export else None
 
 
 def export_sign(config: MeterConfig, description: Description | None) -> float:

@@ -4,7 +4,7 @@ import math
 
 # A move under this share of the actuator's own rating waits for the next renewal.
 _DEADBAND_SHARE = 0.002
-# While a limit at a meter is exceeded, a fall of this share is worth a write.
+# While a limit at a meter or an order is exceeded, a fall of this share is worth a write.
 _URGENT_SHARE = 0.0002
 # The next two are shares of the inverter's size, since a kvar moves the voltage about as much as a kW.
 # A move of this share is sent at once.

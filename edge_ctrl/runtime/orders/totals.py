@@ -80,7 +80,8 @@ def _export_kw(record: CycleRecord) -> float | None:
     if (meter := record.site.export_meter) is None:
         return None
     index = len(record.site.inverters) + record.site.meters.index(meter)
-    status = record.devices[index]
-    if record.decision.quality[index] != Quality.GOOD or not status.reading or status.reading.p_kw is None:
+    status, decision = record.devices[index], record.decision
+    is_believed = decision.quality[index] == Quality.GOOD and decision.believes_export
+    if not is_believed or not status.reading or status.reading.p_kw is None:
         return None
     return status.reading.p_kw * export_sign(meter, status.description)
