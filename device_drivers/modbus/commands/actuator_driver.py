@@ -7,33 +7,24 @@ A release switches the enable off, and the settings are put back later.
 
 import asyncio
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Protocol
 
 from device_drivers.contract import Control, DeviceRefusedError
+from device_drivers.modbus.commands.confirmed_settings import (
+    CONFIRM_PAUSES_S,
+    ConfirmedSettings,
+    Look,
+    ModeRefusedError,
+    differing,
+)
 from device_drivers.modbus.commands.control_point import ControlPoint, Held, Range, Settings, Switch
 from device_drivers.modbus.commands.lapse import LapseWatch
 from device_drivers.modbus.commands.stored_settings import StoredSettings
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import RejectedError
-from device_drivers.modbus.registers import Number
 from device_drivers.profiles import Profile
-
-# SunSpec allows a device a second before it shows what was written, so we read up to four times.
-_CONFIRM_PAUSES_S = (0.0, 0.1, 0.3, 0.8)
-# A lease is renewed after this share of its time. A device that cuts the revert time to that share
-# or less would revert between two renewals.
-_RENEWAL_SHARE = 1 / 3
-# Settings that a device drops are written again after this share of a lease, or of the time for which it has
-# done so, and at least once a lease. A short fault then ends soon, and a lasting one costs little flash.
-_REWRITE_AFTER_SHARE = 0.1
-
-
-class Look(Protocol):
-    async def __call__(self, only: Collection[Number] | None = None) -> Held:
-        """Read the device's control registers. With `only`, make just the reads that cover those."""
 
 
 class ActuatorDriver:
@@ -50,11 +41,11 @@ class ActuatorDriver:
         self.allowed = allowed
         self._profile, self._writer, self._look = profile, writer, look
         self.stored = StoredSettings(control_points, profile)
-        self._drops_settings_since_s: float | None = None
+        self._settings = ConfirmedSettings(self.control_point, profile, writer, look)
         self._terms: tuple[float, float | None] | None = None
         """The revert time and revert value that the device is set up with, or None if it is not set up."""
         self._watch = LapseWatch()
-        self._lapses_at_s = self._check_at_s = self._rewrite_at_s = -math.inf
+        self._lapses_at_s = self._check_at_s = -math.inf
 
     @property
     def control_point(self) -> ControlPoint:
@@ -79,7 +70,7 @@ class ActuatorDriver:
             # Someone may have switched off an enable that cannot be read, and no later command would mend it.
             self._writer.enabled.discard(enable.register)
         self.forget()
-        self._rewrite_at_s = -math.inf
+        self._settings.retry_now()
 
     def forget(self) -> None:
         self._terms = None
@@ -196,7 +187,7 @@ class ActuatorDriver:
     async def _confirm_release(self, *, stays_enabled: bool) -> Held:
         """Read the release back. We cannot rely on the timer, which may be absent or restarted by polls."""
         control_point = self.control_point
-        for pause_s in _CONFIRM_PAUSES_S:
+        for pause_s in CONFIRM_PAUSES_S:
             await asyncio.sleep(pause_s)
             held = await self._look()
             is_on = (
@@ -213,7 +204,7 @@ class ActuatorDriver:
         disarmed = control_point.disarmed() if control_point.timer else {}
         if disarmed and control_point.revert_enable:
             disarmed = {control_point.revert_enable.register: control_point.revert_enable.off}
-        for register, raw in (*control_point.on_release, *_differing(disarmed, held).items()):
+        for register, raw in (*control_point.on_release, *differing(disarmed, held).items()):
             if not stored.was_changed_by_another(register, held):
                 await self._writer.write(register, raw)
 
@@ -238,7 +229,7 @@ class ActuatorDriver:
     async def _put_back(self, originals: Settings) -> None:
         for register, raw in originals.items():
             await self._writer.write(register, raw)
-        missing, held = await self._unconfirmed(originals)
+        missing, held = await self._settings.unconfirmed(originals)
         if (timer := self.control_point.timer) and not self.stored.shows_our_revert_time(held):
             # This timer register shows the time that is left, so it cannot confirm the setting.
             missing.pop(timer, None)
@@ -295,110 +286,24 @@ class ActuatorDriver:
         while True:
             wanted = self.control_point.lease_settings(duration_s, afterwards, self.allowed)
             if in_force:
-                wanted = self._contradicted(wanted, held)
+                wanted = self._settings.contradicted(wanted, held)
             elif foreign := self.stored.foreign_setting(held):
                 raise DeviceRefusedError(f"{foreign}, which may be someone else's setting")
             try:
                 if wanted or not in_force:
                     await self.stored.save_before_writing(self.control_point, wanted, held)
-                await self._establish(wanted, held, duration_s)
+                shown = await self._settings.establish(wanted, held, duration_s)
+                if (timer := self.control_point.timer) in wanted:
+                    await self.stored.note_kept_revert_time(timer, wanted[timer], shown)
             except DeviceRefusedError as error:
-                if isinstance(error, _ModeRefusedError) and len(self.control_points) > 1:
+                if isinstance(error, ModeRefusedError) and len(self.control_points) > 1:
                     del self.control_points[0]
-                    self._rewrite_at_s, self._drops_settings_since_s = -math.inf, None
+                    self._settings = ConfirmedSettings(
+                        self.control_point, self._profile, self._writer, self._look
+                    )
                     continue
                 if in_force:
                     # Without its timer, the last command would outlive the controller.
                     await self.release()
                 raise
             return
-
-    async def _establish(self, wanted: Settings, held: Held, duration_s: float) -> None:
-        """Write the settings that differ. Nothing is enabled until the device shows that it kept them."""
-        missing = _differing(wanted, held)
-        now_s = asyncio.get_running_loop().time()
-        if missing and now_s >= self._rewrite_at_s:
-            await self._write_settings(missing, held)
-            missing, held = await self._unconfirmed(missing)
-            since_s = now_s if self._drops_settings_since_s is None else self._drops_settings_since_s
-            self._drops_settings_since_s = since_s if missing else None
-            if missing:
-                wait_s = _REWRITE_AFTER_SHARE * max(now_s - since_s, duration_s)
-                self._rewrite_at_s = now_s + min(wait_s, duration_s)
-        else:
-            missing = self._contradicted(missing, held, _RENEWAL_SHARE)
-        if missing:
-            raise self._refusal(missing, held)
-        if (timer := self.control_point.timer) in wanted:
-            await self.stored.note_kept_revert_time(timer, wanted[timer], held)
-
-    def _refusal(self, missing: Settings, held: Held) -> DeviceRefusedError:
-        control_point = self.control_point
-        register, raw = next(iter(missing.items()))
-        what = "revert time" if register == control_point.timer else "setting"
-        cause = f"the device acknowledges the {what} {raw:g} at {register.address} but"
-        if register == control_point.timer and 0 < (kept := held.get(register) or 0) < raw:
-            return DeviceRefusedError(
-                f"{cause} keeps only {kept / control_point.timer_raw_per_s:g} s, which would end between "
-                "renewals; lower revert_after_s, and check that it allows control over Modbus"
-            )
-        # The device has kept the revert time, so it does take writes. It must lack this particular mode.
-        lacks_mode = control_point.timer and missing.keys() <= dict(control_point.settings).keys()
-        error = _ModeRefusedError if lacks_mode else DeviceRefusedError
-        return error(f"{cause} does not keep it; {self._profile.refusal_advice}")
-
-    async def _write_settings(self, settings: Settings, held: Held) -> None:
-        control_point = self.control_point
-        modes = dict(control_point.settings)
-        enabled = control_point.enable and held.get(control_point.enable.register) == control_point.enable.on
-        changes_q_mode = enabled and control_point.neutral == 0 and modes.keys() & settings.keys()
-        if changes_q_mode or (control_point.is_write_only and not control_point.is_selected(held)):
-            # A change of mode would bring whatever that mode's register holds into force.
-            await self._writer.write(control_point.value, control_point.raw_neutral())
-        for register, raw in settings.items():
-            try:
-                await self._writer.write_setting(register, raw)
-            except RejectedError as error:
-                refusal = _ModeRefusedError if register in modes else DeviceRefusedError
-                raise refusal(f"{error}; {self._profile.refusal_advice}") from error
-
-    async def _unconfirmed(self, settings: Settings) -> tuple[Settings, Held]:
-        """Return the settings that the device does not show after a wait, and what it shows instead."""
-        held: Held = {}
-        if not self._profile.read_back:
-            # That quirk is about the device's usual unit id. Its own map at another one does read back.
-            settings = {register: raw for register, raw in settings.items() if register.unit_id}
-        if not settings:
-            return {}, held
-        # Waiting holds up the device's readings, so one that dropped the last settings gets no second wait.
-        for pause_s in _CONFIRM_PAUSES_S[: None if self._drops_settings_since_s is None else 1]:
-            await asyncio.sleep(pause_s)
-            held = {**held, **await self._look(only=settings)}
-            if not (settings := self._contradicted(settings, held, _RENEWAL_SHARE)):
-                break
-        return settings, held
-
-    def _contradicted(self, settings: Settings, held: Held, least_share: float = 0) -> Settings:
-        """Return the settings for which the device shows another value.
-
-        A revert time above `least_share` of ours is accepted, because a device may shorten it or
-        count it down in the register, and either still ends the lease.
-        """
-        return {
-            register: raw
-            for register, raw in _differing(settings, held).items()
-            if register in held
-            and not (register == self.control_point.timer and least_share * raw < (held[register] or 0) < raw)
-        }
-
-
-class _ModeRefusedError(DeviceRefusedError):
-    """The device lacks this control point's mode, so another control point may still work."""
-
-
-def _differing(wanted: Settings, held: Held) -> Settings:
-    return {
-        register: raw
-        for register, raw in wanted.items()
-        if held.get(register) != register.decode(register.encode(raw))
-    }

@@ -74,7 +74,7 @@ class Poller:
         if self._wants_read and now_s - self._asked_at_s > self.longest_back_off_s:
             # A driver that waits long for a reply has not failed yet, but its device is as good as away.
             self.online_since_s = now_s
-        if self._wants_read or not self.status.online or (self.gate and self.gate.keeps_silent(now_s)):
+        if self._wants_read or not self.status.online or (self.gate and self.gate.silence.lasts(now_s)):
             return False
         self._wants_read, self._asked_at_s, self._on_read = True, now_s, on_read
         if self._is_waiting_for_work and not (on_read and self._begin_read()):

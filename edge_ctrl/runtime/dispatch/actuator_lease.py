@@ -63,6 +63,10 @@ class ActuatorLease:
         if self.may_be_in_force:
             self.state, self.value = LeaseState.UNKNOWN, None
 
+    def drop_offer(self) -> None:
+        """An offer that could not be sent is nothing for the controller to carry on from."""
+        self.offered = self.wanted = None
+
     @property
     def may_be_in_force(self) -> bool:
         return self.state is not LeaseState.FREE and self.state is not LeaseState.RELEASING

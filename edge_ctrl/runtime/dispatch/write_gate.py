@@ -24,6 +24,7 @@ from edge_ctrl.runtime.dispatch.foreign_limits import (
     foreign_limit_kw,
     report_foreign_settings,
 )
+from edge_ctrl.runtime.dispatch.silence import Silence
 from edge_ctrl.runtime.dispatch.stored_settings import JournalledSettings
 from edge_ctrl.runtime.dispatch.write_throttle import restricts_nothing
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
@@ -32,8 +33,6 @@ _RENEWALS_PER_LEASE = 3
 _LONGEST_RECHECK_S = 10.0
 # Looking for a report costs no request, since the device sends it unasked.
 _REPORT_RECHECK_S = 0.5
-# A device's timer may run a little slow.
-_SILENT_LEASES = 1.1
 
 
 class WriteGate:
@@ -55,6 +54,7 @@ class WriteGate:
         """The device may be obeying a setpoint that cannot be read back."""
         self.foreign_limit_kw = math.inf
         """Someone else's limit. It is infinite if there is none, and NaN if its value cannot be read."""
+        self.silence = Silence(status.name, alarms)
         self._curve = CurveSwitch(status, entry, alarms)
         self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
@@ -62,7 +62,7 @@ class WriteGate:
         """A fixed fallback may be stored in the device, and then its timer does not lift the limit."""
         self._has_no_controls = self._polling_renews_lease = self._awaits_report = False
         self._must_resend = self._has_just_failed = self._is_refusing = self._is_leaving = False
-        self._renew_at_s = self._retry_at_s = self._released_at_s = self._silent_until_s = -math.inf
+        self._renew_at_s = self._retry_at_s = self._released_at_s = -math.inf
         self._inspect_at_s = math.inf
 
     @property
@@ -119,9 +119,8 @@ class WriteGate:
             # No release could be sent meanwhile, so the last command or a stored fallback may still stand.
             for each in (self.p, self.q):
                 each.lose_track()
-                # Nor was any offer sent, so the controller must not carry on from one.
-                each.offered = each.wanted = None
-            self._end_silence()
+                each.drop_offer()
+            self.silence.end()
 
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
@@ -135,9 +134,7 @@ class WriteGate:
             each.ration.per_hour = each.control.changes_per_hour if each.control and self._rations else None
         self.sent_limits.tolerance_kw = 2 * self.p.deadband.width
         self.sent_limits.note_step(self.p.control.resolution if self.p.control else 0)
-        if self.keeps_silent(asyncio.get_running_loop().time()):
-            # The discovery has restarted the device's timer, so the silence has to begin again.
-            self._silent_until_s = -math.inf
+        self.silence.note_request(asyncio.get_running_loop().time())
         self._must_resend, self._has_no_controls = True, not (self.p.control or self.q.control)
         if self._has_no_controls:
             return
@@ -161,7 +158,7 @@ class WriteGate:
         q.want(q_kvar, now_s, is_pause=is_pause)
         if not self._may_write or self._has_no_controls:
             self._fall_silent(now_s)
-        if now_s < self._silent_until_s:
+        if now_s < self.silence.until_s:
             return False
         return now_s >= self._inspect_at_s or (now_s >= self._retry_at_s and self._has_write_due(now_s))
 
@@ -172,7 +169,7 @@ class WriteGate:
         for settings in self._settings:
             settings.is_urgent = True
         if self._may_write:
-            self._end_silence()
+            self.silence.end()
 
     def leave(self) -> None:
         """From now on the curve is on, even beside a fixed Q: nobody will be there when that lease ends."""
@@ -205,23 +202,9 @@ class WriteGate:
                 raise
             self._status.errors += 1
 
-    def keeps_silent(self, now_s: float) -> bool:
-        """Whether the device must not be asked anything, so that its revert timer can run out."""
-        if -math.inf < self._silent_until_s <= now_s:
-            self._alarms.clear("not_polled", "is read again", self._status.name)
-        return now_s < self._silent_until_s
-
     def _fall_silent(self, now_s: float) -> None:
-        """Where every request restarts the timer, only silence ends a command that we cannot release."""
-        is_stuck = self._polling_renews_lease and (self.p.may_be_in_force or self.q.may_be_in_force)
-        if is_stuck and self._silent_until_s == -math.inf:
-            self._silent_until_s = now_s + _SILENT_LEASES * self._entry.claim.lease_s
-            text = "is not read for one lease, so that its revert timer can end a command that still stands"
-            self._alarms.set("not_polled", text, self._status.name)
-
-    def _end_silence(self) -> None:
-        self._silent_until_s = -math.inf
-        self._alarms.clear("not_polled", "is read again", self._status.name)
+        if self._polling_renews_lease and (self.p.may_be_in_force or self.q.may_be_in_force):
+            self.silence.begin(now_s, self._entry.claim.lease_s)
 
     def _has_write_due(self, now_s: float) -> bool:
         return self._may_write and (
@@ -314,7 +297,7 @@ class WriteGate:
         self.q.note_acknowledged(wanted.q_kvar, now_s + lease.duration_s)
         self._renew_at_s = now_s + self._renewal_s
         self._plan_inspection(now_s)
-        self._end_silence()
+        self.silence.end()
 
     @property
     def _timer_ends_limit(self) -> bool:
