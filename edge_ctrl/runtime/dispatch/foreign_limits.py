@@ -33,7 +33,8 @@ class SentLimits:
         self.shown_kw: float | None = None
         """Our limit as the device last showed it."""
         self._sent: list[_SentLimit] = []
-        self._afterwards_kw: float | None = None
+        self._afterwards_kw: list[float | None] = []
+        """The fallbacks that it may have stored: the last acknowledged command's, and those sent since."""
         self._step_kw = 0.0
         self._unanswered_until_s: list[float] = []
         """For the latest writes that got no answer, at most two: until when each may still arrive."""
@@ -52,11 +53,13 @@ class SentLimits:
 
     def note_sent(self, p_limit_kw: float, lease: Lease, now_s: float) -> None:
         self._remember(_SentLimit(p_limit_kw, now_s))
-        self._afterwards_kw = lease.afterwards.p_limit_kw
+        if self._afterwards_kw[-1:] != [lease.afterwards.p_limit_kw]:
+            self._afterwards_kw.append(lease.afterwards.p_limit_kw)
         self._unanswered_until_s = [*self._unanswered_until_s[-1:], now_s + lease.duration_s]
 
     def note_acknowledged(self) -> None:
         self._unanswered_until_s.pop()
+        del self._afterwards_kw[:-1]
 
     def forget_after_release(self, released_at_s: float, now_s: float) -> None:
         """Once nothing of ours can show any more, even a limit of the same value is someone else's."""
@@ -93,7 +96,8 @@ class SentLimits:
 
     def forget(self) -> None:
         self._sent.clear()
-        self.shown_kw = self._afterwards_kw = None
+        self._afterwards_kw.clear()
+        self.shown_kw = None
 
     def _judge(self, found: InForce, claimed_lease_s: float | None) -> bool:
         if found.p_limit_is_unknown:
@@ -108,7 +112,7 @@ class SentLimits:
         return bool(self._sent) and found.p_limit_kw < max(sent.p_limit_kw for sent in self._sent)
 
     def _explains(self, found_kw: float, timer_s: float | None) -> bool:
-        ours_kw = [self.shown_kw, self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent)]
+        ours_kw = [self.shown_kw, *self._afterwards_kw, *(sent.p_limit_kw for sent in self._sent)]
         if timer_s == 0 and self._sent:
             # Another client has cleared the timer, so only a write of ours after that can be showing.
             ours_kw = [self._sent[-1].p_limit_kw]

@@ -41,7 +41,8 @@ class JournalledSettings:
         self._entry.amend(originals=self._beside_the_other_actuator(originals))
         self.is_incomplete = False
         if not originals:
-            self._alarms.clear(self._alarm_kind, "is handed back", self._status.name)
+            text = f"is handed back, as far as its {self._lease.quantity.upper()} goes"
+            self._alarms.clear(self._alarm_kind, text, self._status.name)
 
     def _beside_the_other_actuator(self, originals: Originals) -> object:
         both = {**self._entry.claim.originals, self._lease.quantity: dict(originals)}
