@@ -107,6 +107,7 @@ def _devices(record: CycleRecord) -> list[Json]:
     outside = (snapshot.v_high_pu > control.v_max_pu) | (snapshot.v_low_pu < control.v_min_pu)
     mean_high_pu, mean_low_pu = mean_voltages_pu(record)
     doubts = voltage_doubts(record)
+    stuck = {each.measurement.device for each in record.decision.suspects if not each.measurement.is_voltage}
     return _rows(
         {
             "name": [device.name for device in devices],
@@ -120,6 +121,7 @@ def _devices(record: CycleRecord) -> list[Json]:
             "v_mean_low_pu": numbers(mean_low_pu, 5),
             "beyond_limit": (voltage_excess_pu(record) > 0).tolist(),
             "voltage_doubt": [doubts.get(index) for index in range(len(devices))],
+            "power_is_stuck": [device.name in stuck for device in devices],
             "v_nominal_v": [config.v_nominal_v for config in record.site.devices],
             "manufacturer": [device.description and device.description.manufacturer for device in devices],
             "model": [device.description and device.description.model for device in devices],

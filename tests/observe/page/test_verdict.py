@@ -4,6 +4,7 @@ import re
 
 from edge_ctrl.control.signals import Doubt, Quality, Reason, Suspect
 from edge_ctrl.observe.orders import OrderStatus
+from edge_ctrl.tables.measurement import Measurement, Quantity
 from tests.observe.records import HEAD, NOON_S
 
 
@@ -70,6 +71,14 @@ async def test_a_stuck_or_ignored_voltage_is_named_and_not_judged(page, browser)
         cycles.run(30, v_pu=[1.02, 1.06, 1.02], suspects=(stuck[0]._replace(doubt=Doubt.BIASED),))
         await cycles.show()
         assert await browser.text("#verdict.bad strong") == "1 voltage outside the band"
+
+
+async def test_a_meter_whose_power_is_stuck_is_named_and_comes_first(page, browser):
+    async with page(["pv1"], ["head"], **HEAD) as cycles:
+        cycles.run(export_kw=80, suspects=(Suspect(Measurement("head", Quantity.POWER_KW), Doubt.STUCK),))
+        await cycles.show()
+        assert await browser.texts("td.name") == ["head", "pv1"]
+        assert await browser.texts("td.why span + span") == ["Its power is stuck, and is left out", ""]
 
 
 async def test_the_header_shows_standing_alarms_by_their_severity(page, browser):

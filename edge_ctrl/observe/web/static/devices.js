@@ -13,7 +13,8 @@ const DOUBTS = {
 
 const hasSetpoint = (device) => device.p_limit_kw != null || device.q_set_kvar != null;
 const isTrouble = (finding) => ["bad", "warn"].includes(finding?.[1]);
-const isFaulty = (device) => device.deaf || isTrouble(stateOf(device)) || isTrouble(DOUBTS[device.voltage_doubt]);
+const isFaulty = (device) =>
+  device.deaf || device.power_is_stuck || isTrouble(stateOf(device)) || isTrouble(DOUBTS[device.voltage_doubt]);
 // The label, the test, and the label in shadow mode if it differs.
 const FILTERS = {
   all: ["All", () => true],
@@ -114,6 +115,7 @@ export function remarkOn(device, status) {
     return [`Last reading ${duration(device.reading_age_s)} ago`, "muted"];
   }
   if (device.deaf) return ["Does not follow its setpoint", "bad"];
+  if (device.power_is_stuck) return ["Its power is stuck, and is left out", "bad"];
   if (device.voltage_doubt) return DOUBTS[device.voltage_doubt];
   if (device.mode === "shadow" && status.mode === "active") return ["Shadow mode: not sent", "muted"];
   return ["", ""];
