@@ -1,3 +1,4 @@
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -28,6 +29,9 @@ def command(out: Path | None, trials: int, seed: int, as_json: bool) -> None:
     from edge_ctrl.lab.figure.experiments import compute_figure
     from edge_ctrl.lab.figure.output import save, text_lines
 
+    if out is not None:
+        # Without the lab extra, this fails before the long computation.
+        import_module("matplotlib")
     figure = compute_figure(trials, seed)
     if as_json:
         print_json(figure.summary())
