@@ -94,6 +94,7 @@ MOVE_RISK_PU_PER_LAG = 0.002  # A one-phase inverter moves only so fast that its
 # Learning the size of the model's answer
 KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.
 EXPLAINED_SHARE = 0.8  # A fit must explain this much, because a loop that only answers noise reaches 0.7.
+WEIGHTIEST_MOVE_PU = 0.01  # A larger move counts no more than this one.
 TELLING_PU = 0.003  # Smaller moves say too little about the model.
 FAR_OUTSIDE_PU = 0.01  # A voltage this far outside calls for a step that a wrong row would make dangerous.
 TOO_SMALL_RATIO = 1.5  # Its row is raised if it stands this many times higher than the model explains.

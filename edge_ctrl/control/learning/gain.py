@@ -93,11 +93,14 @@ def rescaled(model: Model, fit: Correlation) -> Model:
 
 
 def _gain_range(model: Model) -> tuple[Floats, Floats]:
-    """A flow's row is shrunk only until its largest entry is one kW for each kW, as the wiring makes it.
+    """A flow's row is scaled only until its largest entry is one kW for each kW, as the wiring makes it.
 
-    A meter that reports late seems to answer too little, and believing that would make every move overshoot.
+    A meter that reports late may seem to answer too little, and every move would then overshoot. One that
+    also carries other people's solar seems to answer too much, and every cut would then fall short.
     """
     (least, most), is_voltage = tuning.GAIN_RANGE, model.measurements.is_voltage
     lowest = np.full(len(is_voltage), least * min(model.first_gain, 1.0))
-    lowest[~is_voltage] = 1 / np.abs(model.matrix[model.row[~is_voltage]]).max(axis=1, initial=1.0)
-    return lowest, most * np.where(is_voltage, max(model.first_gain, 1.0), 1.0)
+    highest = np.full(len(is_voltage), most * max(model.first_gain, 1.0))
+    as_wired = 1 / np.abs(model.matrix[model.row[~is_voltage]]).max(axis=1, initial=1 / most)
+    lowest[~is_voltage], highest[~is_voltage] = np.minimum(as_wired, 1.0), np.maximum(as_wired, 1.0)
+    return lowest, highest

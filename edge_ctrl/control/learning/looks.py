@@ -141,7 +141,10 @@ def _improve(
     now: Cycle, old: Findings, look: Look, given: Situation, smoothed: Smoothed, has_bound: Mask
 ) -> Findings:
     """Correct the size of each row, and each entry of a model that learns."""
-    fit, identification = old.fit.extended(look.move_pu, look.modelled_pu), old.identification
+    # One leap that nothing explains, such as that of an unread inverter, must not outweigh many good looks.
+    weight = tuning.WEIGHTIEST_MOVE_PU / np.maximum(np.abs(look.move_pu), tuning.WEIGHTIEST_MOVE_PU)
+    fit = old.fit.extended(weight * look.move_pu, weight * look.modelled_pu)
+    identification = old.identification
     model = rescaled(old.model, fit)
     if now.control.learn:
         # Moves that answer an excess from before this look are no answer to a change of load within it.
