@@ -116,3 +116,20 @@ def test_holding_the_mean_lets_peaks_pass_and_curtails_less():
     assert 1.05 < v_pu[10:].max() < 1.075
     assert lost_kw[120] < lost_kw[0]
     assert not loop.alarms
+
+
+@pytest.mark.parametrize("seed", [8, 11, 12])
+def test_a_reversed_meter_teaches_nothing_although_loads_switch(seed):
+    loop = SiteLoop(street(1.03, seed, export_max_kw=0.5), scale=None, period_s=1.0, response_time_s=5.0)
+    measurements, random = loop.controller.measurements, np.random.default_rng(seed)
+    signs = np.where(measurements.is_voltage | measurements.is_current, 1, -1)
+    loop.spoil = lambda values: np.multiply(values, signs, out=values)
+    for step in range(600):
+        if step % 13 == 0:
+            loop.plant.apply(GridEvent(load_scale=random.uniform(0, 3)))
+        loop.step()
+        if Alarm.METER_REVERSED in loop.alarms:
+            break
+    (total,) = loop.model.matrix[loop.model.row[measurements.is_total & measurements.is_power]]
+    assert Alarm.METER_REVERSED in loop.alarms
+    assert total[:9].min() > 0.9

@@ -168,10 +168,12 @@ def _is_far_outside(now: Cycle, values: Floats) -> bool:
 def _unfit_to_learn(findings: Findings) -> Mask:
     """A meter teaches only while it seems to count the right way, or a reversed one would look right.
 
-    One vote is enough, since the first deep cut says the most about which inverter feeds which phase.
+    The first deep cut says the most about which inverter feeds which phase, so one vote of the total power
+    is enough. One phase alone wins too many votes by chance.
     """
     measurements = findings.model.measurements
-    follows = np.maximum.reduceat(findings.votes, measurements.first) >= 1
+    needed = np.where(measurements.is_total, 1.0, tuning.DECIDING_VOTES)
+    follows = np.logical_or.reduceat(findings.votes >= needed, measurements.first)
     is_unfit: Mask = ~(measurements.is_voltage | follows[measurements.device])
     return is_unfit | findings.doubts.unmoved.is_stuck
 

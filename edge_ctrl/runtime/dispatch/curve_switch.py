@@ -1,13 +1,14 @@
 """Switches an inverter's own Volt-VAR curve off while we command its Q, and on again afterwards."""
 
 import asyncio
+import math
 
 from device_drivers.contract import Device, DeviceRefusedError
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.dispatch.actuator_lease import ActuatorLease
 from edge_ctrl.runtime.dispatch.foreign_limits import READ_BACK_PAUSES_S
-from edge_ctrl.runtime.dispatch.write_throttle import SwitchBackOff
+from edge_ctrl.runtime.dispatch.write_throttle import LONGEST_PAUSE_S, SwitchBackOff
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
 
 
@@ -15,6 +16,7 @@ class CurveSwitch:
     def __init__(self, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard) -> None:
         self._status, self._entry, self._alarms = status, entry, alarms
         self._back_off = SwitchBackOff()
+        self._fails_since_s = math.inf
 
     @property
     def is_off(self) -> bool:
@@ -27,15 +29,23 @@ class CurveSwitch:
         try:
             if now_s < self._back_off.allowed_at_s:
                 raise DeviceRefusedError("it has been switched too often, which could wear out its flash")
+            self._fails_since_s = min(self._fails_since_s, now_s)
             await self._switch(device, on=False)
         except DeviceRefusedError as error:
             self._status.errors += 1
-            q.block(max(now_s + retry_after_s, self._back_off.allowed_at_s))
+            # A write that is not kept may still have worn the flash, so the pauses double.
+            pause_s = max(retry_after_s, min(now_s - self._fails_since_s, LONGEST_PAUSE_S))
+            q.block(max(now_s + pause_s, self._back_off.allowed_at_s))
             self._alarms.set("curve_stuck", f"keeps its own Volt-VAR curve, so it gets no Q: {error}", name)
             return
         self._back_off.note_switch(now_s)
-        self._alarms.clear("curve_stuck", "lets its Volt-VAR curve be switched again", name)
+        self.note_found_off()
         self._alarms.note("curve", "its own Volt-VAR curve is off while Q is commanded", name)
+
+    def note_found_off(self) -> None:
+        """A device may show the switch only after `switch_off` has given up."""
+        self._fails_since_s = math.inf
+        self._alarms.clear("curve_stuck", "lets its Volt-VAR curve be switched again", self._status.name)
 
     async def switch_on(self, device: Device) -> None:
         await self._switch(device, on=True)

@@ -330,6 +330,8 @@ class WriteGate:
         self.foreign_limit_kw = foreign_limit_kw(found) if p.is_foreign else math.inf
         # Our revert time for Q would end someone else's limit too, or our renewals would keep it alive.
         q.is_foreign = bool(found.foreign_q or (p.is_foreign and q.control and q.control.shares_timer))
+        if found.local_curve_on is False:
+            self._curve.note_found_off()
         self.may_hide_setpoint = found.may_hide_setpoint
         # With `foreign_p` the other limit is in another register, so ours still stands and needs its timer.
         is_displaced = p.is_foreign and not found.foreign_p

@@ -22,7 +22,7 @@ _REPEATS_THAT_ARE_NO_NOISE = 2
 _RATION_SAVED_FOR_S = 600.0
 
 # A switch may live in flash, so it stays as it is through pauses shorter than this.
-_LONGEST_PAUSE_S = 3600.0
+LONGEST_PAUSE_S = 3600.0
 _PROMPT_SWITCHINGS = 3
 _FIRST_BACK_OFF_S = 60.0
 
@@ -114,7 +114,7 @@ class HoldTimer:
             self._used_at_s = now_s
         elif not is_pause:
             self._used_at_s = -math.inf
-        return now_s - self._used_at_s <= _LONGEST_PAUSE_S
+        return now_s - self._used_at_s <= LONGEST_PAUSE_S
 
 
 class SwitchBackOff:
@@ -125,11 +125,11 @@ class SwitchBackOff:
         self._count = 0
 
     def note_switch(self, now_s: float) -> None:
-        self._count = 1 if now_s - self._last_at_s > 2 * _LONGEST_PAUSE_S else self._count + 1
+        self._count = 1 if now_s - self._last_at_s > 2 * LONGEST_PAUSE_S else self._count + 1
         self._last_at_s = now_s
         if self._count >= _PROMPT_SWITCHINGS:
             doublings = min(self._count - _PROMPT_SWITCHINGS, 16)
-            self.allowed_at_s = now_s + min(_FIRST_BACK_OFF_S * 2**doublings, _LONGEST_PAUSE_S)
+            self.allowed_at_s = now_s + min(_FIRST_BACK_OFF_S * 2**doublings, LONGEST_PAUSE_S)
 
 
 def restricts_nothing(p_limit_kw: float, rated_kw: float, *, is_held: bool) -> bool:

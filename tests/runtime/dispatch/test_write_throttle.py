@@ -130,6 +130,32 @@ async def test_a_curve_whose_writes_are_spent_does_not_cost_the_limit(tmp_path, 
             assert ("curve_stuck", "pv03") in _standing(running)
 
 
+@pytest.mark.parametrize("shows_after_s", [1.5, None], ids=["late", "never"])
+@in_virtual_time
+async def test_a_switch_that_does_not_show_is_repeated_rarely_and_named_only_meanwhile(
+    tmp_path, monkeypatch, shows_after_s
+):
+    write, switchings = writer.RegisterWriter.write, []
+
+    async def without_the_switch(self, register, raw):
+        if (register.address, raw) != (CURVE_SWITCH, 0):
+            await write(self, register, raw)
+            return
+        switchings.append(raw)
+        if shows_after_s:
+            asyncio.get_running_loop().call_later(shows_after_s, setattr, inverter, "local_curve_on", False)
+
+    monkeypatch.setattr(writer.RegisterWriter, "write", without_the_switch)
+    async with slow_bench(3) as bench:
+        bench.step_s, inverter = 1.0, bench["pv03"]
+        inverter.local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await asyncio.sleep(400)
+            assert len(switchings) == (1 if shows_after_s else 6)
+            assert (inverter.in_force.q_kvar is None) == (shows_after_s is None)
+            assert bool(running.standing("curve_stuck")) == (shows_after_s is None)
+
+
 @in_virtual_time
 async def test_a_flapping_fallback_switches_the_curve_ever_more_rarely(tmp_path):
     async with slow_bench(2) as bench:
