@@ -20,6 +20,8 @@ class Doubts(NamedTuple):
     biases: dict[int, Bias]
     left_out: Mask | None = None
     suspects: tuple[Suspect, ...] = ()
+    tried: Mask | None = None
+    """Per actuator: it was steered when a voltage was found immovable. None while there is none."""
 
 
 def no_doubts(measurements: int) -> Doubts:
@@ -44,6 +46,7 @@ def reconsider(now: Cycle, old: Doubts, look: Look, given: Situation, solution: 
     is_pressed = bounds.by_measurement(excess_pu > -margin_pu / 2)
     is_outside = is_pressed & bounds.by_measurement(excess_pu > 0) if any_of(is_pressed) else is_pressed
     unmoved = find_unmoved(now, old.unmoved, look, is_outside, is_pressed)
+    unmoved, tried = _with_new_actuators(unmoved, old.tried, given.roles.steered)
     left_out, is_immovable = unmoved.is_stuck | unmoved.is_immovable, unmoved.is_immovable
     if now.model.is_out_of_reach is not None:
         is_immovable = is_immovable | now.model.is_out_of_reach & is_pressed
@@ -55,4 +58,13 @@ def reconsider(now: Cycle, old: Doubts, look: Look, given: Situation, solution: 
     for at, bias in biases.items():
         if bias.looks >= tuning.BIAS_LOOKS or rows[at] in named:
             suspects.append(Suspect(rows[at], Doubt.BIASED, bias.gap_pu, bias.cost_kw))
-    return Doubts(unmoved, biases, left_out if any_of(left_out) else None, tuple(suspects))
+    return Doubts(unmoved, biases, left_out if any_of(left_out) else None, tuple(suspects), tried)
+
+
+def _with_new_actuators(unmoved: Unmoved, tried: Mask | None, steered: Mask) -> tuple[Unmoved, Mask | None]:
+    """An inverter that was away may move what the others could not, so the voltages are believed again."""
+    if not any_of(unmoved.is_immovable):
+        return unmoved, None
+    if tried is None or not any_of(steered & ~tried):
+        return unmoved, steered if tried is None else tried
+    return unmoved._replace(is_immovable=np.zeros_like(unmoved.is_immovable)), None

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats, clamp
+from edge_ctrl.control.arrays import Floats, Mask, clamp
 from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.signals import Alarm, Decision, Reason, Snapshot
 from edge_ctrl.observe.record import DeviceStatus
@@ -50,21 +50,23 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
     """Keep the inverters that hold a setpoint or have the fallback within their shares of the orders."""
     if not orders:
         return decision
-    holds = _HOLDS[decision.reason]
-    if last is not None and len(last.reason) == len(holds):
-        # One doubtful sample is no reason to cut an inverter at once, past its ramp.
-        holds &= (_HOLDS | _HAS_FALLBACK)[last.reason]
-    if (
-        decision.has_spike is not None
-        and decision.has_spike.any()
-        and Alarm.ORDER_UNMET not in decision.alarms
-    ):
-        # A slow device's sample lasts for several cycles, and on a small site the others hold for it too.
-        holds &= ~(decision.has_spike | decision.is_good)[: len(holds)]
-    if not (is_not_steered := holds | _HAS_FALLBACK[decision.reason]).any():
+    holds, has_fallback = _HOLDS[decision.reason], _HAS_FALLBACK[decision.reason]
+    if not (holds | has_fallback).any():
         return decision
-    shares = np.where(is_not_steered, shares_kw(orders, fleet), np.nan)
+    shares, waits = shares_kw(orders, fleet), _only_awaits_a_sample(decision)
+    if last is not None and len(last.reason) == len(holds):
+        # One doubtful sample is no reason to cut an inverter at once, past its ramp, nor to lift its share.
+        waits = (waits | ~(_HOLDS | _HAS_FALLBACK)[last.reason]) & ~(last.p_limit_kw <= shares)
+    shares = np.where(holds & ~waits | has_fallback, shares, np.nan)
     return replace(decision, p_limit_kw=np.fmin(decision.p_limit_kw, shares))
+
+
+def _only_awaits_a_sample(decision: Decision) -> Mask:
+    """A slow device's spike lasts for several cycles, and on a small site the others hold for it too."""
+    count, has_spike = len(decision.reason), decision.has_spike
+    if has_spike is None or not has_spike.any() or Alarm.ORDER_UNMET in decision.alarms:
+        return np.zeros(count, dtype=bool)
+    return (has_spike | decision.is_good)[:count]
 
 
 def _tightest_kw(orders: Sequence[Order], fleet: Fleet) -> float:
