@@ -115,11 +115,9 @@ class StoredSettings:
         entry, kept, asked = self._entry(timer), held.get(timer), timer.decode(timer.encode(raw))
         if not (entry and kept and asked) or set(entry.ours) == {kept, asked}:
             return
-        change = {_key(timer): entry._replace(ours=tuple(sorted({kept, asked})))}
-        await self.record.save({**self.record.originals, **change})
-        if self._shared and self._others_entry(timer):
-            others = self._shared[1].record
-            others.relax({**others.originals, **change})
+        entry = entry._replace(ours=tuple(sorted({kept, asked})))
+        await self.record.save({**self.record.originals, _key(timer): entry})
+        self._tell_the_other(timer, entry)
 
     def was_changed_by_another(self, register: Number, held: Held) -> bool:
         is_known = self._entry(register) is not None and held.get(register) is not None
@@ -235,9 +233,14 @@ class StoredSettings:
 
     def _hand_on_shared_setting(self) -> None:
         """The other quantity will put it back, and has to know our values of it for that."""
-        if self._shared and self._others_entry(self._shared[0]) and (entry := self._entry(self._shared[0])):
-            register, other = self._shared
-            other.record.relax({**other.record.originals, _key(register): entry})
+        if self._shared and (entry := self._entry(self._shared[0])):
+            self._tell_the_other(self._shared[0], entry)
+
+    def _tell_the_other(self, register: Number, entry: Original) -> None:
+        """Replace the other quantity's record of a register, if the two share it."""
+        if self._shared and self._others_entry(register):
+            others = self._shared[1].record
+            others.relax({**others.originals, _key(register): entry})
 
     def _entry(self, register: Number) -> Original | None:
         own, others = self.record.originals.get(_key(register)), self._others_entry(register)
