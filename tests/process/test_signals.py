@@ -3,6 +3,7 @@
 import asyncio
 import re
 import signal
+import socket
 import sys
 from pathlib import Path
 
@@ -78,6 +79,22 @@ async def test_no_exception_in_a_reload_ends_the_service(tmp_path, fault):
         await until(lambda: "was not reloaded" in process.log(), "the refusal")
         await cycles(bench, 10)
         assert is_commanded(bench)
+
+
+async def test_a_reload_says_that_the_brokers_new_password_needs_a_restart(tmp_path):
+    (secret := tmp_path / "secret").write_text("old")
+    # The port is ours, but nothing listens on it.
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        url = f"mqtt://127.0.0.1:{held.getsockname()[1]}"
+        mqtt = {"url": url, "topic": "site", "username": "site", "password_file": str(secret)}
+        async with make_bench() as bench, run(write_site(bench, tmp_path, mqtt=mqtt)) as process:
+            await under_control(bench)
+            for password, said in (("new", "stays until a restart"), ("old", "is good again")):
+                secret.write_text(password)
+                process.send_signal(signal.SIGHUP)
+                await until(lambda said=said: said in process.log(), said)
+            assert is_commanded(bench)
 
 
 async def test_sighup_is_harmless_from_the_first_import_to_the_end(tmp_path):

@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Sequence
 from pathlib import Path
 
+from pydantic import BaseModel
+
 from device_drivers.contract import Device
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.config.limits import MeterLimits
@@ -38,7 +40,7 @@ class DeviceTasks:
             with problems.gathering():
                 self._devices.append(self._drivers.build(config))
         problems.raise_any()
-        self._configs, self._files = configs, _named_files(configs)
+        self._configs, self._files = configs, named_files(configs)
         self._tasks: dict[Poller, asyncio.Task[None]] = {}
         self._bug: BaseException | None = None
 
@@ -47,7 +49,7 @@ class DeviceTasks:
         return (
             len(configs) == len(self._configs)
             and all(map(_need_the_same_driver, configs, self._configs))
-            and _named_files(configs) == self._files
+            and named_files(configs) == self._files
         )
 
     def start(self, pollers: Sequence[Poller]) -> None:
@@ -81,7 +83,7 @@ def _need_the_same_driver(one: DeviceConfig, other: DeviceConfig) -> bool:
     return type(one) is type(other) and all(getattr(one, key) == getattr(other, key) for key in keys)
 
 
-def _named_files(configs: Sequence[DeviceConfig]) -> dict[Path, bytes]:
+def named_files(configs: Sequence[BaseModel]) -> dict[Path, bytes]:
     """What the maps, passwords and certificates hold now."""
     paths = {value for config in configs for _, value in config if isinstance(value, Path)}
     return {path: read_bytes(path, max_bytes=16 * MIB) for path in paths}

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from edge_ctrl.config.site import Site
@@ -13,6 +14,7 @@ from edge_ctrl.observe.observers import open_observers
 from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.problems import InputError, Problem
 from edge_ctrl.runtime.control_loop import ControlLoop
+from edge_ctrl.runtime.devices.device_tasks import named_files
 from edge_ctrl.runtime.loaded_site import load_named_files, load_site_files
 from edge_ctrl.runtime.process.daemon import Daemon
 from edge_ctrl.runtime.process.systemd import notify
@@ -29,6 +31,7 @@ class ServiceProcess(Daemon):
         gc.collect()
         self._service = ControlLoop(loaded, self.alarms, self.folders_for(loaded.site))
         self.pool, self.sensitivity = self._service.pool, loaded.sensitivity
+        self._broker_files = _broker_files(loaded.site)
         self._observers: list[Observer] = []
         self._observing = AsyncExitStack()
         self._interfaces: Interfaces | None = None
@@ -87,6 +90,7 @@ class ServiceProcess(Daemon):
         try:
             loaded = (await asyncio.to_thread(load_site_files, self.site_path)).compact()
             self._refuse_start_up_changes(loaded.site)
+            broker_files = await asyncio.to_thread(_broker_files, loaded.site)
             await self._service.reload(loaded)
         except Exception as error:
             # Whatever a file can make go wrong, the settings that are running are still good.
@@ -94,7 +98,13 @@ class ServiceProcess(Daemon):
         else:
             self.sensitivity = loaded.sensitivity
             await self.record_settings()
-            self.alarms.clear("reload", "the site file is good again")
+            if broker_files == self._broker_files:
+                self.alarms.clear("reload", "the site file is good again")
+            else:
+                text = (
+                    "a password or certificate of [mqtt] has changed, but the old one stays until a restart"
+                )
+                self.alarms.set("reload", text)
             self.alarms.note("reloaded", f"reloaded: {self.summary()}")
         self.notify_ready()
 
@@ -110,3 +120,7 @@ class ServiceProcess(Daemon):
         site = self.pool.site
         method = f"{site.control.method} every {site.control.period_s:g} s"
         return f"{site.mode} mode, {len(site.inverters)} inverters, {method}"
+
+
+def _broker_files(site: Site) -> dict[Path, bytes]:
+    return named_files([site.mqtt] if site.mqtt else [])
