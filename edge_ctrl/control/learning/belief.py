@@ -65,11 +65,19 @@ def _pairing(model: Model) -> Floats:
 
 
 def updated(
-    old: Belief, model: Model, move: Floats, change: Floats, fed_back: Floats, *, has_probed: bool
+    old: Belief,
+    model: Model,
+    move: Floats,
+    change: Floats,
+    fed_back: Floats,
+    *,
+    has_probed: bool,
+    in_place: bool,
 ) -> tuple[Belief, Model]:
     """`move` is per measurement, and NaN for one that is to learn nothing. `change` is per actuator.
 
     `fed_back` turns a measurement into p.u. if a bound on it has held in this look, and is zero otherwise.
+    With `in_place`, no earlier state holds the model's matrix, so a large site is spared another copy.
     """
     predicted, is_known = model.effect(change), ~np.isnan(move)
     error, judged = np.where(is_known, move - predicted, 0.0), is_known & model.measurements.is_voltage
@@ -99,7 +107,7 @@ def updated(
         # A load that switches leaves a large error, so a look counts for less the more it surprises.
         step = direction / max(expected_sq, error_sq / tuning.USUAL_SURPRISE)
         # The matrix comes first, so that its working arrays are freed before the covariance is copied.
-        model = _corrected(model, error, step)
+        model = _corrected(model, error, step, in_place=in_place)
         belief = _narrowed(belief, step, direction)
     own_pu = np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]])
     belief = _widened(belief, model, own_pu, in_place=belief.covariance is not old.covariance)
@@ -108,9 +116,11 @@ def updated(
     return belief, model._replace(uncertainty=belief.radii())
 
 
-def _corrected(model: Model, error: Floats, step: Floats) -> Model:
-    matrix: Floats = np.bincount(model.row, error, len(model.matrix))[:, None] * step
-    matrix += model.matrix
+def _corrected(model: Model, error: Floats, step: Floats, *, in_place: bool) -> Model:
+    matrix = model.matrix if in_place else np.empty_like(model.matrix)
+    errors = np.bincount(model.row, error, len(matrix))
+    for rows in blocks(*matrix.shape):
+        np.add(model.matrix[rows], errors[rows, None] * step, out=matrix[rows])
     pull_together(matrix, model)
     keep_physical(matrix, model.labels)
     keep_own_effects(matrix, model)

@@ -63,6 +63,7 @@ def identify(
 ) -> tuple[Identification, Model]:
     if model.is_blank is not None:
         return old, model
+    earlier_matrix = model.matrix
     if old.belief is None:
         model = model.with_gain_applied()
     elif (model.gain != 1).any():
@@ -77,6 +78,7 @@ def identify(
         smoothed.change,
         fed_back,
         has_probed=now.probe is not None,
+        in_place=model.matrix is not earlier_matrix,
     )
     probe_looks, alarm_looks = max(old.probe_looks - (now.probe is not None), 0), max(old.alarm_looks - 1, 0)
     actuators = now.actuators
