@@ -47,6 +47,8 @@ def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerStat
     if window and old_window:
         window = window._replace(blocks=np.where(rows < 0, np.nan, old_window.blocks[:, rows]))
     prediction = fresh.estimates.prediction._replace(margin=margin, window=window)
+    # A cap that stood in for a release may have been lifted, so it is taken over like any limit in force.
+    commands = old.commands._replace(asked=old.commands.setpoint)
     return fresh._replace(
         last=old.last,
         screening=fresh.screening._replace(activity=activity),
@@ -54,7 +56,7 @@ def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerStat
         # The new configuration may have mended the scale of a Q, so its break ends.
         watch=_kept(fresh.watch, old.watch._replace(q_breaks=None), inverters),
         estimates=fresh.estimates._replace(response=response, prediction=prediction),
-        commands=_kept(fresh.commands, old.commands, actuators),
+        commands=_kept(fresh.commands, commands, actuators),
     )
 
 
