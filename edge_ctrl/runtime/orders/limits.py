@@ -62,11 +62,16 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
 
 
 def _only_awaits_a_sample(decision: Decision) -> Mask:
-    """A slow device's spike lasts for several cycles, and on a small site the others hold for it too."""
+    """Those whose hold ends within seconds, in control or in the fallback, and that need no cut until then.
+
+    A slow device's spike lasts for several cycles. One with good readings holds while the site has too few.
+    """
     count, has_spike = len(decision.reason), decision.has_spike
-    if has_spike is None or not has_spike.any() or Alarm.ORDER_UNMET in decision.alarms:
+    if Alarm.ORDER_UNMET in decision.alarms:
         return np.zeros(count, dtype=bool)
-    return (has_spike | decision.is_good)[:count]
+    if has_spike is not None and has_spike.any():
+        return (has_spike | decision.is_good)[:count]
+    return decision.is_good[:count] & ~np.isnan(decision.p_limit_kw)
 
 
 def _tightest_kw(orders: Sequence[Order], fleet: Fleet) -> float:
