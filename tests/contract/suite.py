@@ -58,7 +58,8 @@ class DeviceContract:
         publishes_unasked = bool(rig.bench.mqtt.stations)
         assert publishes_unasked or rig.inverter.counts.reads == 0
         description = await rig.device.connect()
-        reading = await eventually(rig.device.read, lambda each: each.phase_voltages_v)
+        # A DTU publishes each value in a message of its own.
+        reading = await eventually(rig.device.read, lambda each: each.phase_voltages_v and each.p_kw)
         in_force = await rig.device.read_in_force()
         await rig.device.close()
 

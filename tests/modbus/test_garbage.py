@@ -3,6 +3,7 @@
 import math
 import random
 from contextlib import suppress
+from itertools import combinations, pairwise
 from dataclasses import astuple
 
 import pytest
@@ -98,13 +99,15 @@ def test_garbage_on_the_wire_is_never_hoarded_and_never_passes_for_a_reply(rtu):
                 assert len(framing._pending) <= 260
 
 
-@given(st.booleans(), st.sets(st.integers(1, 6)))
-def test_a_reply_is_found_however_it_is_cut_up(rtu, cuts):
-    framing, body = RtuFraming() if rtu else TcpFraming(), b"\1\3\2\xab\xcd"
+@pytest.mark.parametrize("rtu", [False, True])
+def test_a_reply_is_found_however_it_is_cut_up(rtu):
+    body = b"\1\3\2\xab\xcd"
     frame = body + crc(body) if rtu else b"\0\1\0\0\0\5" + body
-    framing.frame(REQUEST)
-    pieces = [frame[start:end] for start, end in zip([0, *sorted(cuts)], [*sorted(cuts), None], strict=True)]
-    assert [framing.reply(piece, REQUEST) for piece in pieces] == [None] * len(cuts) + [body[1:]]
+    for cuts in (each for count in range(7) for each in combinations(range(1, 7), count)):
+        framing = RtuFraming() if rtu else TcpFraming()
+        framing.frame(REQUEST)
+        pieces = [frame[start:end] for start, end in pairwise([0, *cuts, None])]
+        assert [framing.reply(piece, REQUEST) for piece in pieces] == [None] * len(cuts) + [body[1:]]
 
 
 @given(st.sampled_from(["tcp://", "rtu+tcp://", "rtu://", "rtu:///a?baud="]), st.text("[]:/@.%?=&#²0 a\0é"))
