@@ -3,8 +3,8 @@
 import math
 import random
 from contextlib import suppress
-from itertools import combinations, pairwise
 from dataclasses import astuple
+from itertools import combinations, pairwise
 
 import pytest
 from hypothesis import given
