@@ -55,7 +55,8 @@ class Store:
         except Exception as error:
             if not schema.is_damage(error) or len(self.damaged_files()) >= MOST_DAMAGED_FILES:
                 raise
-            self._set_aside()
+            with schema.RENAME_LOCK:
+                self._set_aside()
             self._save(batch)
 
     def _require_room(self) -> None:
