@@ -11,7 +11,7 @@ from edge_ctrl.control.learning.look import Look
 def count_votes(now: Cycle, votes: Floats, look: Look, output: Floats) -> Floats:
     """Per measurement: how often a power has moved with the inverters' P, less how often against it.
 
-    One vote decides nothing, since a load may have switched just as the controller answered it.
+    One vote against it proves nothing, since a load may have switched just as the controller answered it.
     """
     p = now.actuators.p
     change_kw = look.change[p]

@@ -53,7 +53,7 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
     holds, has_fallback = _HOLDS[decision.reason], _HAS_FALLBACK[decision.reason]
     if not (holds | has_fallback).any():
         return decision
-    shares, waits = shares_kw(orders, fleet), _only_awaits_a_sample(decision)
+    shares, waits = shares_kw(orders, fleet), _holds_briefly(decision)
     if last is not None and len(last.reason) == len(holds):
         # One doubtful sample is no reason to cut an inverter at once, past its ramp, nor to lift its share.
         waits = (waits | ~(_HOLDS | _HAS_FALLBACK)[last.reason]) & ~(last.p_limit_kw <= shares)
@@ -61,7 +61,7 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
     return replace(decision, p_limit_kw=np.fmin(decision.p_limit_kw, shares))
 
 
-def _only_awaits_a_sample(decision: Decision) -> Mask:
+def _holds_briefly(decision: Decision) -> Mask:
     """Those whose hold ends within seconds, in control or in the fallback, and that need no cut until then.
 
     A slow device's spike lasts for several cycles. One with good readings holds while the site has too few.
