@@ -143,6 +143,8 @@ PROBE_ROOM_PU = 0.004  # While a fleet of one-phase inverters is probed, the mar
 PROBE_COST_SHARE = 0.002  # They may cost this share of the production, on average.
 PROBE_CURTAILED_SHARE = 0.4  # On a one-phase fleet, this share of what is curtailed anyway is added.
 PROBE_ABOVE_DOUBT = 0.1  # An actuator is left alone once only this share of its uncertainty is left.
+SURE_SIGN_DEVIATIONS = 2.0  # With the band out of reach, only an effect smaller than this is probed.
+PROBE_OUTSIDE_PU = 0.001  # The uncertain effect of such a probe.
 PROBE_LOOKS = 300  # The most looks that are spent on them, after a start from nothing or a change.
 
 # An inverter that gives only a share of its limit

@@ -69,7 +69,9 @@ def with_gain_for_the_rise(now: Cycle, readings: Readings) -> Cycle:
         return now
     v_pu = model.measurements.voltages(readings.values)
     rise_pu = v_pu - max(float(np.fmin.reduce(v_pu)), 1.0)
-    modelled_pu = model.effect(np.fmax(readings.output, actuators.rating / 2) * actuators.is_p)
+    # On a street a row's entries have both signs, and their sum says nothing about its size.
+    output_kw = np.fmax(readings.output, actuators.rating / 2) * actuators.is_p
+    modelled_pu = by_blocks(lambda rows: np.abs(rows).dot(output_kw), model.matrix)[model.row]
     most = tuning.GAIN_RANGE[1] * max(model.first_gain, 1.0)
     needed = np.minimum(rise_pu / np.maximum(modelled_pu, 1e-12), most)
     if not any_of(is_small := is_far & (needed > tuning.TOO_SMALL_RATIO * model.gain)):

@@ -15,6 +15,7 @@ from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import Belief
 from edge_ctrl.control.learning.identification import Identification
+from edge_ctrl.control.model import KW_PER_MW
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
@@ -48,12 +49,14 @@ def next_probe(
     may_move &= ~(on_its_way & now.actuators.is_p)
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
-    probe = None
+    probe, room_pu = None, 0.0
     if learning.belief and learning.wants_probes:
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
-        probe = _for_the_model(now, given, solution.pull, learning.belief, may_move)
-    room_pu = 0.0 if probe is None else tuning.PROBE_ROOM_PU * _one_phase_share(now)
+        if solution.is_out_of_reach(now) and _room_pu(given) <= 0:
+            probe = _for_the_signs(now, given, solution, learning.belief, may_move)
+        elif probe := _for_the_model(now, given, solution.pull, learning.belief, may_move):
+            room_pu = tuning.PROBE_ROOM_PU * _one_phase_share(now)
     return Probing(probe, max(old.wait_looks - 1, 0), old.pause_looks, room_pu)
 
 
@@ -80,14 +83,14 @@ def _for_the_model(
 ) -> Range | None:
     """Move a random half of the least known actuators, while the sun shines and a bound is near."""
     actuators, output = now.actuators, given.estimates.response.output
-    room_pu = -float(np.fmax.reduce(given.estimates.prediction.smoothed_pu, initial=-1.0))
+    room_pu = _room_pu(given)
     if not 0 < room_pu < tuning.PROBE_WITHIN_PU:
         return None
     if room_pu > tuning.PROBE_P_WITHIN_PU:
         may_move = may_move & ~actuators.is_p
     step = np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
     produces = (output - step > actuators.lower)[actuators.p][actuators.inverter]
-    signs, lots = np.random.default_rng(round(now.clock_s / now.control.period_s)).random((2, len(output)))
+    signs, lots = _chance(now).random((2, len(output)))
     rises = (
         ~actuators.is_p
         & ((signs < 0.5) | (output - step < actuators.lower))
@@ -102,17 +105,52 @@ def _for_the_model(
     allowed_kw += tuning.PROBE_CURTAILED_SHARE * curtailed_kw * _one_phase_share(now)
     affordable = allowed_kw / max(cost_kw.sum(), 1e-9)
     step *= lots < np.where(cost_kw > 0, min(affordable, 0.5), 0.5)
-    if not any_of(moves := step != 0):
-        return None
     # The QP allows for the effect that the model expects. What it may get wrong must fit into the room.
-    spread = belief.prior_variance * step if belief.errors.calls_for_a_check else belief.covariance.dot(step)
-    risk_pu = math.sqrt(max(step.dot(spread), 1e-18))
     allowed_pu = max(
         tuning.RISK_SHARE * room_pu,
         tuning.CHECK_IN_NOISES * belief.errors.noise_pu * belief.errors.calls_for_a_check,
     )
+    return _pinned(now, given, belief, step, allowed_pu)
+
+
+def _for_the_signs(
+    now: Cycle, given: Situation, solution: Solution, belief: Belief, may_move: Mask
+) -> Range | None:
+    """While the band seems out of reach, take back a little of what may be doing more harm than good.
+
+    On a street an entry may have been learned with the wrong sign. Its actuator then stands at the wrong end
+    of its range, and in steady sun nothing else would move it.
+    """
+    actuators, response, multipliers = now.actuators, given.estimates.response, solution.multipliers
+    if not _one_phase_share(now) or any_of(now.bounds.is_limit & (multipliers > 0)):
+        return None
+    pull_deviation = multipliers.sum() * belief.radii() / KW_PER_MW
+    is_in_doubt = np.abs(solution.pull) < tuning.SURE_SIGN_DEVIATIONS * pull_deviation
+    step = np.sign(solution.pull) * np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
+    has_sun = (response.rest > actuators.lower + np.abs(step))[actuators.p][actuators.inverter]
+    step *= may_move & is_in_doubt & has_sun & (_chance(now).random(len(step)) < 0.5)
+    return _pinned(now, given, belief, step, tuning.PROBE_OUTSIDE_PU)
+
+
+def _pinned(now: Cycle, given: Situation, belief: Belief, step: Floats, allowed_pu: float) -> Range | None:
+    """The probe that makes as much of this step as keeps its uncertain effect within `allowed_pu`."""
+    if not any_of(moves := step != 0):
+        return None
+    spread = belief.prior_variance * step if belief.errors.calls_for_a_check else belief.covariance.dot(step)
+    risk_pu = math.sqrt(max(step.dot(spread), 1e-18))
     pinned = given.start + step * min(allowed_pu / risk_pu, 1.0)
-    return np.where(moves & ~actuators.is_p, pinned, -np.inf), np.where(moves, pinned, np.inf)
+    # A P that is lowered may go lower still, if a constraint needs that.
+    has_floor = moves & ~(now.actuators.is_p & (step < 0))
+    return np.where(has_floor, pinned, -np.inf), np.where(moves, pinned, np.inf)
+
+
+def _room_pu(given: Situation) -> float:
+    """How far the nearest bound is. It is negative while one is broken."""
+    return -float(np.fmax.reduce(given.estimates.prediction.smoothed_pu, initial=-1.0))
+
+
+def _chance(now: Cycle) -> np.random.Generator:
+    return np.random.default_rng(round(now.clock_s / now.control.period_s))
 
 
 def _one_phase_share(now: Cycle) -> float:

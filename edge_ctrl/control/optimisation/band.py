@@ -55,7 +55,7 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
     problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
     warm_start = old.multipliers * (outlook_pu > UNKNOWN_PU)
     move, multipliers, pull = _solve(_probing(now, problem, given), given, warm_start)
-    if now.probe and _costs_too_much(now, old, multipliers, pull):
+    if now.probe and _costs_too_much(now, old, given, multipliers, pull):
         move, multipliers, pull = _solve(problem, given, warm_start)
     target = given.start + move
     if not all_of(np.isfinite(target)):
@@ -82,10 +82,13 @@ def _probing(now: Cycle, problem: Projection, given: Situation) -> Projection:
     return problem._replace(lower=clamp(problem.lower, least, most), upper=clamp(problem.upper, least, most))
 
 
-def _costs_too_much(now: Cycle, old: Solution, multipliers: Floats, pull: Floats) -> bool:
+def _costs_too_much(now: Cycle, old: Solution, given: Situation, multipliers: Floats, pull: Floats) -> bool:
     """A probe may neither break a bound, nor be the reason why curtailment begins."""
-    breaks = bool((now.jacobian.softness * multipliers).max() > tuning.SMALLEST_MARGIN_PU)
-    return breaks or (old.effort is not Effort.CURTAILING and _curtails(now, pull))
+    is_broken = now.jacobian.softness * multipliers > tuning.SMALLEST_MARGIN_PU
+    if old.is_out_of_reach(now) and any_of(given.estimates.prediction.smoothed_pu > 0):
+        # The band is lost with or without the probe, which may find the way back.
+        return any_of(is_broken & now.bounds.is_limit)
+    return any_of(is_broken) or (old.effort is not Effort.CURTAILING and _curtails(now, pull))
 
 
 def _curtails(now: Cycle, pull: Floats) -> bool:

@@ -60,6 +60,9 @@ class Solution(NamedTuple):
     alarm_until_s: float = -math.inf
     """Until then, the alarm says that a constraint cannot be met."""
 
+    def is_out_of_reach(self, now: Cycle) -> bool:
+        return now.clock_s < self.alarm_until_s
+
 
 def initial_solution(actuators: int, bounds: int) -> Solution:
     still, zeros = np.zeros(actuators), np.zeros(bounds)

@@ -52,7 +52,7 @@ def _alarms(
         alarms |= Alarm.MODEL_CHANGED
     if given.roles.is_site_fallback:
         return alarms
-    if now.clock_s < solution.alarm_until_s and any_of(given.roles.steered):
+    if solution.is_out_of_reach(now) and any_of(given.roles.steered):
         is_recent = solution.bound_at_s > now.clock_s - tuning.UNREACHABLE_AFTER_LAGS * now.lag_s
         cause = Alarm.BAND_YIELDS if any_of(is_recent & now.bounds.is_limit) else Alarm.BAND_UNREACHABLE
         alarms = alarms & ~Alarm.BAND_BROKEN | cause

@@ -70,6 +70,28 @@ def test_cuts_that_raise_a_voltage_on_another_phase_are_learned_and_taken_back()
     assert loop.run(120).mean() < 1.07
 
 
+def street_with_a_free_roof(seed, roofs, v_peak_pu):
+    """One roof is not commanded, and some others give no Q."""
+    setup = unbalanced_feeder(roofs, seed=seed, v_peak_pu=v_peak_pu)
+    loop = SiteLoop(replace(setup, voltage_noise_pu=0.0002), scale=None)
+    controls_p = np.arange(roofs) != np.random.default_rng(seed).integers(roofs)
+    controls_q = controls_p & (np.random.default_rng(seed).random(roofs) < 0.6)
+    loop.fleet = replace(loop.fleet, controls_p=controls_p, controls_q=controls_q)
+    return loop
+
+
+@pytest.mark.parametrize(("seed", "roofs", "v_peak_pu"), [(33, 3, 1.06), (192, 3, 1.06), (278, 6, 1.1)])
+def test_a_wrong_sign_does_not_keep_a_voltage_outside_in_steady_sun(seed, roofs, v_peak_pu):
+    loop = street_with_a_free_roof(seed, roofs, v_peak_pu)
+    assert loop.run(600)[-20:].mean() < 1.051
+
+
+def test_a_row_whose_entries_cancel_is_not_taken_for_too_small():
+    loop = street_with_a_free_roof(224, 3, 1.1)
+    assert loop.run(60, lambda _: loop.model.gain.max()).max() < 3
+    assert not loop.suspects
+
+
 def test_the_first_look_is_learned_from():
     loop = SiteLoop(street(1.09), scale=None)
     loop.run(8)
