@@ -64,8 +64,7 @@ class Screen:
             spike_sampled_at_s = np.where(has_spiked, snapshot.sampled_at_s, spike_sampled_at_s)
             values = np.where(has_spiked[device], np.nan, values)
             good &= ~has_spiked
-        move_pu = move[self._measurements.first]
-        activity = self._freeze_detector.step(now, old.activity, values, move_pu, obeyed_at_s)
+        activity = self._freeze_detector.step(now, old.activity, values, move, obeyed_at_s)
         state = Screening(values, spike_sampled_at_s, activity)
 
         available_kw = _available_kw(now, output)

@@ -19,6 +19,7 @@ class Activity(NamedTuple):
     neighbour_pu: Floats
     next_neighbour_pu: Floats
     move_pu: Floats
+    """The latest change of its voltages' sum."""
     frequency_hz: Floats
     noisy_share: Floats
     """How often, lately, its voltage turned round or its frequency changed."""
@@ -39,10 +40,10 @@ class FreezeDetector:
         return Activity(unknown, zeros, unknown, unknown, zeros, unknown, zeros, zeros, zeros > 0)
 
     def step(
-        self, now: Cycle, old: Activity, values: Floats, move_pu: Floats, obeyed_at_s: Floats
+        self, now: Cycle, old: Activity, values: Floats, move: Floats, obeyed_at_s: Floats
     ) -> Activity:
-        """`values` are the plausible measurements, and `move_pu` the last change of each device's voltage."""
-        snapshot, timeouts, zeros = now.snapshot, now.timeouts, np.zeros(len(move_pu))
+        """`values` are the plausible measurements, and `move` is how far each has changed in this step."""
+        snapshot, timeouts, zeros = now.snapshot, now.timeouts, np.zeros(len(old.frozen))
         first, inverters = snapshot.measurements.first, now.actuators.inverters
         # The grid's frequency never rests, so it shows life where a coarse voltage does not.
         frequency_hz = zeros if snapshot.frequency_hz is None else _finite(snapshot.frequency_hz)
@@ -58,7 +59,10 @@ class FreezeDetector:
             fingerprint[inverters] += power * (snapshot.resolution[first[inverters]] > 0)
         # A gap in the readings is no sign of life, so it counts as standing still.
         is_still = (fingerprint == old.fingerprint) | np.isnan(fingerprint)
+        # With coarse steps, noise shows on one phase at a time, and not in every sample.
+        move_pu = np.add.reduceat(_finite(move) * snapshot.measurements.is_voltage, first)
         is_noisy = (frequency_hz != old.frequency_hz) | (move_pu * old.move_pu < 0)
+        move_pu = np.where(move_pu, move_pu, old.move_pu)
         noisy_share = old.noisy_share + tuning.NOISE_MEMORY * (is_noisy - old.noisy_share)
         # A reading cannot change before the device's next report.
         interval_s = 0.0 if snapshot.interval_s is None else snapshot.interval_s

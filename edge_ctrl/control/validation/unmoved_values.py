@@ -34,8 +34,9 @@ class Unmoved(NamedTuple):
         """After a gap or a spike, a measurement starts afresh at once, so that the answer to it counts.
 
         `change` is how far the outputs have moved in this look. Its new value already shows that much.
+        A stuck one keeps its value, so that a change during the gap clears it.
         """
-        if not any_of(is_unknown := np.isnan(self.start + values)):
+        if not any_of(is_unknown := np.isnan(self.start + values) & ~self.is_stuck):
             return self
         model, shown_pu = now.model, 0.0 * self.expected_pu
         if any_of(is_unknown & ~np.isnan(values)):
@@ -99,7 +100,7 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     is_stuck = old.is_stuck & (is_exact | np.isnan(move_pu)) | is_new & is_exact
     is_immovable = old.is_immovable & is_still | is_new & ~is_exact
     goes_on = is_still & ~(is_new | is_immovable & (size_pu > tuning.UNMOVED_IN_MARGIN_PU))
-    start = np.where(goes_on, old.start, look.values)
+    start = np.where(goes_on | is_stuck, old.start, look.values)
     sums_pu = np.where(goes_on, (expected_pu, witnessed_pu), 0.0)
     return Unmoved(start, sums_pu[0], sums_pu[1], doubted_at_s, is_stuck, is_immovable)
 
