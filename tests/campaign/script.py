@@ -209,8 +209,9 @@ def _bench(chance, setup):
     devices = [{"name": each.name, "kind": chance.choice(METER_KINDS)} for each in setup.meters]
     for inverter in setup.inverters:
         kind = chance.choice(_VENDOR_KINDS if chance.random() < _VENDOR_SHARE else _OTHER_KINDS)
-        if kind == "deye-hybrid-1p" and inverter.rated_kw > _LARGEST_INT16_KW:
-            # No such inverter is built, and its power would not fit its register.
+        feeds_three = inverter.phases == "abc" and not setup.is_balanced
+        if kind == "deye-hybrid-1p" and (feeds_three or inverter.rated_kw > _LARGEST_INT16_KW):
+            # No such inverter is built. Two of its phases, or its power, would not fit its registers.
             kind = "deye-hybrid-3p"
         device = {"name": inverter.name, "kind": kind}
         if kind.startswith("sunspec"):

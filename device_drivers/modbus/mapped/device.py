@@ -22,7 +22,13 @@ from device_drivers.modbus.commands.commander import Commander, ControlPoints
 from device_drivers.modbus.commands.control_point import Held
 from device_drivers.modbus.commands.stored_settings import MemoryRecord
 from device_drivers.modbus.commands.writer import RegisterWriter
-from device_drivers.modbus.mapped.identity import confirm_identity, mismatch, read_singly, read_text
+from device_drivers.modbus.mapped.identity import (
+    confirm_identity,
+    mismatch,
+    read_ahead,
+    read_singly,
+    read_text,
+)
 from device_drivers.modbus.mapped.layout import CommandRegisters, RegisterMap
 from device_drivers.modbus.mapped.points import Scaled
 from device_drivers.modbus.mapped.sampler import MapSampler, kilo
@@ -66,11 +72,14 @@ class MappedDevice:
         self._commander = None
         await self._unit.open()
         layout = self._map
-        identity = await confirm_identity(self._unit, layout)
+        known = await read_ahead(self._unit, layout)
+        identity = await confirm_identity(self._unit, layout, known)
         about, reading = await self._start_sampling(identity)
         points = layout.ratings if layout.profile.trust_ratings else {}
-        rating_registers = (each for point in points.values() for each in point.registers())
-        nameplate = await Reader(self._unit, rating_registers, splits_at_holes=True).explore()
+        wanted = [each for point in points.values() for each in point.registers()]
+        nameplate = {each: known[each] for each in wanted if each in known}
+        unread = (each for each in wanted if each not in known)
+        nameplate |= await Reader(self._unit, unread, splits_at_holes=True).explore()
         # These are read again before each command, so that a change is noticed before anything is written.
         constants = _as_numbers({**dict(list(identity.items())[:1]), **nameplate})
         stated, warnings = _ratings_in(nameplate, points)
@@ -86,8 +95,10 @@ class MappedDevice:
         p, q = layout.p_command, layout.q_command
         has_signs = self._adopt_q_signs(about.serial)
         self._hindrances = {
-            "p": await self._unmet_precondition(p, constants, warnings),
-            "q": await self._unmet_precondition(q, constants, warnings) if has_signs else _SIGN_UNKNOWN,
+            "p": await self._unmet_precondition(p, known, constants, warnings),
+            "q": await self._unmet_precondition(q, known, constants, warnings)
+            if has_signs
+            else _SIGN_UNKNOWN,
         }
         control_points = ControlPoints(
             p.control_points(bases, is_limit=True) if p else (),
@@ -148,12 +159,12 @@ class MappedDevice:
         return signs is not None
 
     async def _unmet_precondition(
-        self, command: CommandRegisters | None, constants: Held, warnings: list[str]
+        self, command: CommandRegisters | None, known: Contents, constants: Held, warnings: list[str]
     ) -> str | None:
         """Add the required registers to `constants`, and the failures of the others to `warnings`."""
         unmet = []
         for check in command.preconditions if command else ():
-            contents = await read_singly(self._unit, check.registers())
+            contents = await read_singly(self._unit, check.registers(), known)
             failure = check.failure(contents)
             text = failure and ". ".join(filter(None, (failure, check.advice)))
             if check.is_required:

@@ -5,19 +5,35 @@ from collections.abc import Iterable
 from device_drivers.contract import DeviceError
 from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.mapped.layout import RegisterMap
-from device_drivers.modbus.reader import Contents
+from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Register, Text
 from device_drivers.modbus.transport.unit import Unit
+
+# With a longer pause before each request, reading one register at a time would take seconds.
+_LONG_GAP_S = 0.1
 
 
 class WrongDeviceError(DeviceError):
     """The device is not what its map describes, so its readings mean nothing and a write may do anything."""
 
 
-async def read_singly(unit: Unit, registers: Iterable[Register]) -> Contents:
+async def read_ahead(unit: Unit, layout: RegisterMap) -> Contents:
+    """From a make that needs long pauses, fetch all that a discovery asks about in a few requests."""
+    if layout.link.get("request_gap_s", 0.0) <= _LONG_GAP_S:
+        return {}
+    commands = filter(None, (layout.p_command, layout.q_command))
+    checks = [*layout.identity, *(check for each in commands for check in each.preconditions)]
+    wanted = [each for source in (*checks, *layout.ratings.values()) for each in source.registers()]
+    return await Reader(unit, wanted, splits_at_holes=True).explore()
+
+
+async def read_singly(unit: Unit, registers: Iterable[Register], known: Contents | None = None) -> Contents:
     """One request each, because an EM24 shows its code only so. Those that it lacks are left out."""
     contents: Contents = {}
     for register in registers:
+        if known and register in known:
+            contents[register] = known[register]
+            continue
         try:
             contents[register] = await unit.read(register.address, register.size, register.function)
         except RejectedError as error:
@@ -26,12 +42,12 @@ async def read_singly(unit: Unit, registers: Iterable[Register]) -> Contents:
     return contents
 
 
-async def confirm_identity(unit: Unit, layout: RegisterMap) -> Contents:
+async def confirm_identity(unit: Unit, layout: RegisterMap, known: Contents) -> Contents:
     """Return the registers that the required checks have read."""
     contents: Contents = {}
     for check in layout.identity:
         if check.is_required:
-            contents |= await read_singly(unit, check.registers())
+            contents |= await read_singly(unit, check.registers(), known)
             if failure := check.failure(contents):
                 raise mismatch(unit, layout, failure)
     return contents
@@ -48,5 +64,5 @@ async def read_text(unit: Unit, register: Text | None, known: Contents) -> str |
     """None if the map names no such register, or the device lacks it."""
     if register is None:
         return None
-    contents = known if register in known else await read_singly(unit, [register])
+    contents = await read_singly(unit, [register], known)
     return register.decode(contents[register]) if register in contents else None

@@ -39,9 +39,7 @@ class FreezeDetector:
         zeros, unknown = np.zeros(len(self._neighbour)), np.full(len(self._neighbour), np.nan)
         return Activity(unknown, zeros, unknown, unknown, zeros, unknown, zeros, zeros, zeros > 0)
 
-    def step(
-        self, now: Cycle, old: Activity, values: Floats, move: Floats, obeyed_at_s: Floats
-    ) -> Activity:
+    def step(self, now: Cycle, old: Activity, values: Floats, move: Floats, obeyed_at_s: Floats) -> Activity:
         """`values` are the plausible measurements, and `move` is how far each has changed in this step."""
         snapshot, timeouts, zeros = now.snapshot, now.timeouts, np.zeros(len(old.frozen))
         first, inverters = snapshot.measurements.first, now.actuators.inverters
