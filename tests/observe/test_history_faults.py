@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from edge_ctrl.observe.history import recorder, store
+from edge_ctrl.observe.history.reader import open_history
 from tests.observe.records import NOON_S, observed, report_of, saved_s, stored_rows, write_site
 from tests.support.programs import in_process
 from tests.support.waiting import until
@@ -121,6 +122,19 @@ async def test_a_corrupt_file_is_kept_and_a_new_one_begun(tmp_path, damage):
         kept.rename(tmp_path / "elsewhere")
         await run_until(cycles, lambda: not cycles.alarm("history_damaged"))
     assert saved_s(site) == cycles.count
+
+
+async def test_a_damaged_file_is_not_renamed_under_a_reader(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_BUSY_WAIT_S", 0.0)
+    site, path = await recorded(tmp_path, 1)
+    writer, batch = store.Store(site.state_dir), store.HistoryBatch([], [], None, 10**7)
+    with open_history(site, tmp_path / "site.toml"):
+        path.write_bytes(b"\xa5" * 4096)
+        with pytest.raises(OSError, match="while a program reads it"):
+            writer.save(batch)
+        assert not writer.damaged_files()
+    writer.save(batch)
+    assert [each.read_bytes() for each in writer.damaged_files()] == [b"\xa5" * 4096]
 
 
 async def test_damaged_files_do_not_pile_up(tmp_path):

@@ -77,7 +77,7 @@ class MappedDevice:
         about, reading = await self._start_sampling(identity)
         points = layout.ratings if layout.profile.trust_ratings else {}
         wanted = [each for point in points.values() for each in point.registers()]
-        nameplate = {each: known[each] for each in wanted if each in known}
+        nameplate: Contents = {each: known[each] for each in wanted if each in known}
         unread = (each for each in wanted if each not in known)
         nameplate |= await Reader(self._unit, unread, splits_at_holes=True).explore()
         # These are read again before each command, so that a change is noticed before anything is written.

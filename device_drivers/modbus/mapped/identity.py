@@ -23,7 +23,8 @@ async def read_ahead(unit: Unit, layout: RegisterMap) -> Contents:
         return {}
     commands = filter(None, (layout.p_command, layout.q_command))
     checks = [*layout.identity, *(check for each in commands for check in each.preconditions)]
-    wanted = [each for source in (*checks, *layout.ratings.values()) for each in source.registers()]
+    wanted = [each for check in checks for each in check.registers()]
+    wanted += [each for point in layout.ratings.values() for each in point.registers()]
     return await Reader(unit, wanted, splits_at_holes=True).explore()
 
 

@@ -17,6 +17,7 @@ from edge_ctrl.observe.history import schema
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, join, row_count, select
 from edge_ctrl.observe.history.packing import DamagedBlockError, unpack
+from edge_ctrl.observe.history.rename_lock import while_reading
 from edge_ctrl.observe.history.time_range import TimeRange, time_text
 from edge_ctrl.observe.status.document import Json
 from edge_ctrl.problems import InputError, Problem, RunError, printable
@@ -135,7 +136,10 @@ def open_history(site: Site, site_file: Path) -> Iterator[History]:
         # The file is opened for writing too, because after a kill in the middle of a write, whoever opens it
         # first must roll that write back. SQLite opens it read-only if the user may not write.
         uri = f"{path.absolute().as_uri()}?mode=rw"
-        with closing(sqlite3.connect(uri, uri=True, timeout=_BUSY_WAIT_S, isolation_level=None)) as db:
+        with (
+            while_reading(path),
+            closing(sqlite3.connect(uri, uri=True, timeout=_BUSY_WAIT_S, isolation_level=None)) as db,
+        ):
             if not schema.has_tables(db):
                 raise _nothing_yet(path)
             yield History(db, path, [site_file, site.control.sensitivity or path, path])

@@ -2,7 +2,6 @@
 
 import json
 import sqlite3
-import threading
 from dataclasses import asdict
 from pathlib import Path
 
@@ -13,9 +12,6 @@ FILE_NAME = "history.sqlite"
 VERSION = 2
 """Format 2 only adds columns to the blocks, but an earlier edge-ctrl would thin those wrongly."""
 _APPLICATION_ID = int.from_bytes(b"EDGC")
-
-RENAME_LOCK = threading.RLock()
-"""A reader that has the file open when it is renamed would roll the new file's journal back into it."""
 
 THINNED_STEP_S = TEN_MINUTES_S
 """Old blocks that start in the same step of this length are merged into one."""

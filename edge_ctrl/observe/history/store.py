@@ -13,6 +13,7 @@ from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history import schema
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals
+from edge_ctrl.observe.history.rename_lock import while_renaming
 from edge_ctrl.observe.history.retention import give_back_space, insert_block, trim
 from edge_ctrl.observe.status.document import Json, encoded
 from edge_ctrl.problems import printable
@@ -55,7 +56,7 @@ class Store:
         except Exception as error:
             if not schema.is_damage(error) or len(self.damaged_files()) >= MOST_DAMAGED_FILES:
                 raise
-            with schema.RENAME_LOCK:
+            with while_renaming(self.path, _BUSY_WAIT_S):
                 self._set_aside()
             self._save(batch)
 

@@ -14,7 +14,6 @@ from edge_ctrl.observe.history.aggregation import lost_kwh
 from edge_ctrl.observe.history.device_list import DeviceList, by_name
 from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.history.reader import open_history
-from edge_ctrl.observe.history.schema import RENAME_LOCK
 from edge_ctrl.observe.history.time_range import TimeRange
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.observe.status.document import Json, event_status
@@ -86,7 +85,7 @@ class Recent:
         """The latest events, and the cycles before `began_s`, which is by the wall clock."""
         earlier = cls(site)
         period = TimeRange(min(began_s - max(SPANS_S.values()), midnight_before(began_s)), began_s)
-        with RENAME_LOCK, open_history(site, Path()) as history:
+        with open_history(site, Path()) as history:
             events, _ = history.events(TimeRange(), _MOST_EVENTS)
             earlier._events.extend(reversed(events))
             for device_list, table in history.intervals(period, history.device_lists(period)):
