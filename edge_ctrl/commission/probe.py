@@ -15,6 +15,7 @@ from edge_ctrl.commission.rig import (
     PLAUSIBLE_PU,
     MeanReading,
     Rig,
+    UnreturnedError,
     borrowed,
     orthogonal_signs,
     pattern_length,
@@ -35,7 +36,13 @@ _STEPS_BEYOND_A_LIMIT = 3
 _FAR_BEYOND_A_LIMIT_PU = 0.02
 _STEPS_WITHOUT_A_DEVICE = 10
 _LEAST_SUN_SHARE = 0.01
-_RELEASED = "The inverters are released, and no file was written."
+
+
+class _NoModelError(RunError):
+    """The probe has moved inverters, and has nothing to show for it."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} No file was written.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,13 +87,18 @@ def _least_steps(site: Site) -> int:
 
 
 async def probe(site: Site, plan: ProbePlan, on_step: Callable[[int], None] = lambda _: None) -> Identified:
-    async with borrowed(site) as rig:
-        rig.left_out[:] = [device.ignore_voltage for device in site.devices]
-        found = await rig.look(plan.periods_to_settle + plan.periods_to_read)
-        run = _ProbeRun(rig, plan, found)
-        await run.find_centre()
-        await run.move(on_step)
-    return replace(run.conclude(), unreturned=tuple(rig.pool.unreturned))
+    try:
+        async with borrowed(site) as rig:
+            rig.left_out[:] = [device.ignore_voltage for device in site.devices]
+            found = await rig.look(plan.periods_to_settle + plan.periods_to_read)
+            run = _ProbeRun(rig, plan, found)
+            await run.find_centre()
+            await run.move(on_step)
+        return replace(run.conclude(), unreturned=tuple(rig.pool.unreturned))
+    except _NoModelError as error:
+        if rig.pool.unreturned:
+            raise UnreturnedError(str(error), rig.pool.unreturned) from error
+        raise RunError(f"{error} The inverters are released.") from error
 
 
 class _ProbeRun:
@@ -174,7 +186,7 @@ class _ProbeRun:
         left_pct = 100 * (1 - lost.sum() / self._was_there.sum())
         if not left_pct or left_pct < self._site.watchdog.min_good_voltages_pct:
             names = listed(self._voltage_names, lost)
-            raise RunError(f"The probe stopped: {names} no longer gave a voltage. {_RELEASED}")
+            raise _NoModelError(f"The probe stopped: {names} no longer gave a voltage.")
         return reading
 
     def _stopped_at_a_limit(self, reading: MeanReading) -> RunError:
@@ -182,10 +194,9 @@ class _ProbeRun:
         is_high = reading.v_high_pu[at] > self._moves.ceiling_pu[at]
         v_pu = (reading.v_high_pu if is_high else reading.v_low_pu)[at]
         limit_pu = (self._moves.ceiling_pu if is_high else self._moves.floor_pu)[at]
-        return RunError(
-            f"The probe stopped: the voltage at {self._voltage_names[at]} reached {v_pu:.3f} "
-            "p.u., beyond its "
-            f"limit of {limit_pu:.3f}, and could not be steered back. {_RELEASED} "
+        return _NoModelError(
+            f"The probe stopped: the voltage at {self._voltage_names[at]} reached {v_pu:.3f} p.u., "
+            f"beyond its limit of {limit_pu:.3f}, and could not be steered back. "
             "Run `edge-ctrl verify`, and probe at a time with more room."
         )
 
@@ -204,13 +215,11 @@ class _ProbeRun:
         columns = column_names(movements.inverter_names)
         if not moved.any() or movements.rows < len(columns) + _SPARE_STEPS // 2:
             cause = f"only {movements.rows} of {self._steps} steps had all their readings"
-            raise RunError(
-                f"The probe found no model: {cause}. {_RELEASED} Mend the links, or raise --duration."
-            )
+            raise _NoModelError(f"The probe found no model: {cause}. Mend the links, or raise --duration.")
         if (backwards := model.reversed_inputs(movements.moments()) & moved).any():
-            raise RunError(
+            raise _NoModelError(
                 f"The probe found no model: the voltage fell when {listed(columns, backwards)} rose, so the "
-                f"sign is reversed. {_RELEASED} Correct the sign in the device's profile or register map."
+                "sign is reversed. Correct the sign in the device's profile or register map."
             )
         labels, found = movements.voltage_rows()
         names = listed(columns, unresponsive)
@@ -219,7 +228,7 @@ class _ProbeRun:
             mend = (
                 warnings[0] if warnings else "Probe in steadier, stronger sun, or raise --duration or --move."
             )
-            raise RunError(f"The probe found no model: the moves were lost in the noise. {_RELEASED} {mend}")
+            raise _NoModelError(f"The probe found no model: the moves were lost in the noise. {mend}")
         if absent := [name for name in self._voltage_names if name not in movements.device_names]:
             warnings.append(
                 f"The file leaves out {first_few(absent)}, for want of readings. The service guesses what it "

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import AsyncIterator, Iterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 import numpy as np
 
@@ -11,13 +11,24 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.problems import RunError
+from edge_ctrl.problems import RunError, printable
 from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.tables.measurement import Measurement
 
 PLAUSIBLE_PU = (0.8, 1.2)
 _DISCOVERY_S = 30.0
+
+
+class UnreturnedError(RunError):
+    """An experiment ended without a result, and an inverter may still hold one of its setpoints."""
+
+    def __init__(self, cause: str, names: Sequence[str]) -> None:
+        advice = (
+            f"{', '.join(names)} did not confirm being handed back, so a test setpoint may still be in "
+            "force. Run `edge-ctrl release` on the site file, and then `edge-ctrl resume`."
+        )
+        super().__init__(f"{cause}\n{printable(advice)}")
 
 
 class MeanReading:
@@ -35,8 +46,8 @@ class MeanReading:
 class Rig:
     """Change `p_limit_kw` and `q_kvar` in place, where NaN releases, and then let time pass."""
 
-    def __init__(self, pool: DevicePool) -> None:
-        self.pool = pool
+    def __init__(self, pool: DevicePool, alarms: AlarmBoard) -> None:
+        self.pool, self._alarms = pool, alarms
         self.site = pool.site
         self.p_limit_kw = np.full(len(self.site.inverters), np.nan)
         self.q_kvar = np.full(len(self.site.inverters), np.nan)
@@ -52,6 +63,11 @@ class Rig:
 
     def release(self) -> None:
         self.p_limit_kw[:] = self.q_kvar[:] = np.nan
+
+    def why_unreachable(self, name: str) -> str | None:
+        """The text of that device's alarm, which has the driver's reason. None before the alarm is raised."""
+        raised = (each for each in self._alarms.standing if (each.kind, each.device) == ("unreachable", name))
+        return next((each.text for each in raised), None)
 
     def periods(self, duration_s: float) -> int:
         return periods_in(duration_s, self.site.control.period_s)
@@ -107,9 +123,30 @@ class Rig:
 
 @asynccontextmanager
 async def borrowed(site: Site, *, measures_q_signs: bool = False) -> AsyncIterator[Rig]:
-    async with DevicePool(site, AlarmBoard(), rations=False, measures_q_signs=measures_q_signs) as pool:
-        await pool.wait_for_devices(_DISCOVERY_S)
-        yield Rig(pool)
+    """After an error or a cancellation, UnreturnedError names any inverter that was not handed back."""
+    alarms, exits = AlarmBoard(), AsyncExitStack()
+    pool = DevicePool(site, alarms, rations=False, measures_q_signs=measures_q_signs)
+    await exits.enter_async_context(pool)
+    try:
+        try:
+            await pool.wait_for_devices(_DISCOVERY_S)
+            yield Rig(pool, alarms)
+        finally:
+            await _close_in_full(exits)
+    except (RunError, asyncio.CancelledError) as error:
+        if pool.unreturned:
+            cause = str(error) if isinstance(error, RunError) else "Interrupted."
+            raise UnreturnedError(cause, pool.unreturned) from error
+        raise
+
+
+async def _close_in_full(exits: AsyncExitStack) -> None:
+    """Handing back takes seconds on a slow make, and a Ctrl-C in that time must not leave it limited."""
+    closing = asyncio.ensure_future(exits.aclose())
+    try:
+        await asyncio.shield(closing)
+    finally:
+        await closing
 
 
 def periods_in(duration_s: float, period_s: float) -> int:
