@@ -135,7 +135,7 @@ async def scan(
     finally:
         await link.close()
     if not inventory.found:
-        raise RunError(_nothing_found(endpoint, inventory))
+        raise RunError(_nothing_found(endpoint, inventory, has_map=register_map is not None))
     return inventory
 
 
@@ -244,7 +244,7 @@ async def _describe_chain(unit: Unit, devices: list[Models]) -> list[Found]:
     return found
 
 
-def _nothing_found(endpoint: Endpoint, inventory: Inventory) -> str:
+def _nothing_found(endpoint: Endpoint, inventory: Inventory, *, has_map: bool) -> str:
     errors = list(inventory.failures.values())
     if isinstance(errors[-1], UnreachableError):
         return f"No device found: {errors[-1]}. Check the address, and that Modbus is switched on."
@@ -259,6 +259,11 @@ def _nothing_found(endpoint: Endpoint, inventory: Inventory) -> str:
         )
     elif isinstance(telling[0], WrongDeviceError):
         mend = "Leave out --register-map to have it recognised."
+    elif has_map:
+        mend = (
+            "Leave out --register-map to have it recognised, "
+            "or try another --unit, a longer --timeout or --connect-delay."
+        )
     else:
         mend = "Try a range such as --unit 1-247, a longer --timeout, --connect-delay, or --register-map."
     return f"No device found at {endpoint.place}: {causes}. {mend}"

@@ -1,5 +1,6 @@
 """Commissioning the makes that have registers of their own."""
 
+import json
 import os
 import signal
 from types import SimpleNamespace
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from edge_ctrl.config.site import load_site
+from edge_ctrl.runtime.state.q_signs import measured_q_signs
 from simulators.vendors.catalogue import COMMANDED, METERS, READ_ONLY
 from simulators.vendors.table import INPUT, U16
 from tests.commission.lab import field_plant, watch
@@ -72,6 +74,39 @@ def test_q_is_commanded_only_with_the_signs_that_verify_measured(lab, kind):
     assert q_kvar[55][0] is None
     assert max(q_kvar[55][1:]) < 0
     assert [each.firmware.table.settings for each in bench.inverters] == found
+
+
+def test_verify_says_when_it_takes_measured_signs_away(lab):
+    start_with_q(lab, "huawei", 1)
+    lab.json("verify", lab.site, "--yes")
+    lab.fault("pv01", "night")
+    assert "pv01: Its Q is no longer commanded" in lab.run("verify", lab.site, "--yes").stdout
+    assert not measured_q_signs(lab.folder / "state")
+
+
+@pytest.mark.parametrize(("kind", "is_named"), [("huawei", True), ("growatt", False)])
+def test_verify_names_the_key_that_a_test_of_q_needs(lab, kind, is_named):
+    lab.start(field_plant(1, level="lv"), {"each_inverter": {"q_max_kvar": None}}, inverter_kinds=kind)
+    output = lab.run("verify", lab.site, "--yes").stdout
+    assert "Q is not commanded" in output
+    assert ("q_max_kvar" in output) == is_named
+
+
+@pytest.mark.parametrize(("kind", "wrong_map"), [("sungrow-sh", "sungrow-sg"), ("growatt", "growatt-min")])
+def test_verify_tells_a_wrong_map_from_silence(lab, kind, wrong_map):
+    site = {"each_inverter": {"register_map": wrong_map, "mode": None}}
+    lab.start(field_plant(1, level="lv"), site, inverter_kinds=kind)
+    result = lab.run("verify", lab.site, "--yes", "--json")
+    ((reason,),) = (each["reasons"] for each in json.loads(result.stdout)["inverters"])
+    assert f"does not match the map {wrong_map}" in reason
+
+
+@pytest.mark.parametrize(("kind", "wrong_map"), [("solis", "solis-hybrid"), ("huawei", "sungrow-sg")])
+def test_a_scan_through_a_wrong_map_suggests_leaving_it_out(lab, kind, wrong_map):
+    bench = lab.start(field_plant(1, level="lv"), inverter_kinds=kind)
+    result = lab.run("scan", bench.entry("pv01")["url"], "--register-map", wrong_map)
+    assert result.exit_code == 1
+    assert "Leave out --register-map" in result.stderr
 
 
 def test_an_installers_q_mode_on_a_sungrow_is_left_alone(lab):

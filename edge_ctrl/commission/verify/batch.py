@@ -12,6 +12,8 @@ from edge_ctrl.commission.verify import judge
 from edge_ctrl.commission.verify.result import Result
 from edge_ctrl.commission.verify.revert import check_revert_timers
 from edge_ctrl.commission.verify.stepper import ExcursionError, Stepper, StepResponse, inputs_of
+from edge_ctrl.config.connections.register_map import map_of
+from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.control.arrays import Mask
 from edge_ctrl.runtime.devices.capabilities import obstacle
 
@@ -25,6 +27,12 @@ _SPARE_PATTERN_STEPS = 9
 
 def pattern_steps(inverters: int) -> int:
     return pattern_length(inverters + _SPARE_PATTERN_STEPS)
+
+
+def _q_awaits_its_range(config: InverterConfig) -> bool:
+    """A Q whose sign is not documented is not even tried until the site file gives its range."""
+    layout = map_of(config.register_map)
+    return bool(layout and layout.q_command and layout.q_command.needs_sign) and config.q_max_kvar is None
 
 
 class StepTest:
@@ -103,7 +111,10 @@ class StepTest:
         pool, config = self._rig.pool, self._rig.site.inverters[at]
         status, rated_kw, v_pu = pool.statuses[at], pool.fleet.rated_kw[at], now.v_pu[at]
         if status.description is None or not status.online:
-            result.fail("It does not answer. Check its url and unit with `edge-ctrl scan`")
+            cause = (self._rig.why_unreachable(config.name) or "does not answer").rstrip(".")
+            # A driver that finds another device than its map describes gives this advice itself.
+            mend = "" if "edge-ctrl scan" in cause else ". Check its entry with `edge-ctrl scan`"
+            result.fail(f"It {cause}{mend}")
             if status.description:
                 self.deserves_retry.add(at)
             return False
@@ -160,6 +171,8 @@ class StepTest:
             description = self._rig.pool.statuses[at].description
             if description and description.q_control and not result.reasons:
                 result.leave_open("Q was not tested, because someone else's setting is in force")
+            elif _q_awaits_its_range(self._rig.site.inverters[at]):
+                result.notes.append("Q is not commanded. To use it, give q_max_kvar and run verify again")
             else:
                 result.notes.append("Q is not commanded")
             return

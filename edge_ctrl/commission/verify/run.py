@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from edge_ctrl.commission.rig import borrowed
 from edge_ctrl.commission.verify.batch import StepTest, pattern_steps
-from edge_ctrl.commission.verify.result import Result, save_record
+from edge_ctrl.commission.verify.result import Result, load_record, save_record
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import Problems, suggest
 
@@ -59,6 +59,7 @@ async def verify(
     """The record is saved after each batch, so an interrupted run loses little."""
     waiting, attempts = deque(chosen), Counter[int]()
     done: dict[int, Result] = {}
+    had_signs = {each.name for each in load_record(site) if each.q_setpoint_sign}
     async with borrowed(site, measures_q_signs=True) as rig:
         while waiting:
             members = [waiting.popleft() for _ in range(min(_batch_size(site), len(waiting)))]
@@ -71,6 +72,8 @@ async def verify(
                     waiting.append(at)
                 else:
                     done[at] = result
+                    if result.name in had_signs and result.verdict != "passed":
+                        result.notes.append("Its Q is no longer commanded, until it passes again")
             save_record(site, list(done.values()))
             on_done(len(done))
     return Verified([done[at] for at in chosen], rig.pool.unreturned)
