@@ -11,7 +11,7 @@ from edge_ctrl.observe.alarms import Event
 from edge_ctrl.runtime.control_room.alarm_topic import AlarmTopic
 from edge_ctrl.runtime.control_room.outbox import MOST_WAITING, Outbox
 from edge_ctrl.runtime.relay.status_topic import StatusTopic
-from tests.control_room.rig import serving, webhook_receiver
+from tests.control_room.rig import HOST, serving, webhook_receiver, with_control_room
 from tests.support.broker import Certificates
 from tests.support.mqtt_peer import peer_of
 from tests.support.waiting import until
@@ -71,6 +71,74 @@ async def test_https_checks_the_certificate(tmp_path, is_trusted):
             running.alarms.set("deaf", "does not follow")
             await until(lambda: receiver.taken or running.standing("webhook"), "the outcome")
     assert bool(receiver.posts) == is_trusted
+
+
+async def test_ca_file_may_hold_the_intermediate_authority_that_signed_the_server(tmp_path):
+    certificates = Certificates(tmp_path / "tls", parent=Certificates(tmp_path / "root"))
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificates.server_cert_file, certificates.server_key_file)
+    async with webhook_receiver(tls=tls) as receiver:
+        webhook = {"url": receiver.url, "ca_file": certificates.ca_file}
+        async with serving(tmp_path, {"webhook": webhook}) as running:
+            running.alarms.set("deaf", "does not follow")
+            await until(lambda: receiver.taken or running.standing("webhook"), "the outcome")
+    assert receiver.taken
+
+
+def webhook_alarm(running):
+    return next((each.text for each in running.alarms.standing if each.kind == "webhook"), None)
+
+
+async def test_the_alarm_names_a_credential_that_was_not_handed_over(tmp_path, monkeypatch):
+    monkeypatch.delenv("CREDENTIALS_DIRECTORY", raising=False)
+    async with webhook_receiver([401] * 99) as receiver:
+        webhook = {"url": receiver.url, "token_credential": "token"}
+        async with serving(tmp_path, {"webhook": webhook}) as running:
+            running.alarms.set("deaf", "does not follow")
+            assert "CREDENTIALS_DIRECTORY" in await until(lambda: webhook_alarm(running), "the alarm")
+
+
+async def test_the_alarm_points_to_the_scheme_when_the_server_speaks_no_tls(tmp_path):
+    async def answer_plainly(reader, writer):
+        await reader.read(4096)
+        writer.write(b"HTTP/1.1 400 Bad Request\r\n\r\n")
+        writer.close()
+
+    async with await asyncio.start_server(answer_plainly, HOST, 0) as server:
+        url = f"https://{HOST}:{server.sockets[0].getsockname()[1]}"
+        async with serving(tmp_path, {"webhook": {"url": url}}) as running:
+            running.alarms.set("deaf", "does not follow")
+            assert "http:// against https://" in await until(lambda: webhook_alarm(running), "the alarm")
+
+
+async def test_a_reload_that_corrects_the_webhook_delivers_what_waited(tmp_path, monkeypatch):
+    # The corrected webhook must not have to sit out the pause that the wrong one has earned.
+    monkeypatch.setattr("edge_ctrl.runtime.control_room.webhook.Webhook._fail", lambda *_: 3600.0)
+    async with (
+        webhook_receiver([404] * 99) as wrong,
+        webhook_receiver() as right,
+        serving(tmp_path, {"webhook": {"url": wrong.url}}) as running,
+    ):
+        running.alarms.set("band_broken", "too high")
+        running.alarms.clear("band_broken", "back")
+        running.alarms.set("deaf", "still deaf")
+        await until(lambda: wrong.posts, "the failure")
+        with_control_room(running.site_path, {"webhook": {"url": right.url}})
+        await running.reload()
+        await until(lambda: any(each.text == "still deaf" for each in right.taken), "the standing alarm")
+    assert [each.text for each in right.taken] == ["too high", "back", "still deaf"]
+
+
+def test_a_new_min_severity_holds_for_what_waits():
+    outbox = Outbox()
+    events = [Event(0, "raised", "band_broken", None, ""), Event(0, "raised", "deaf", "pv01", "")]
+    outbox.add(events)
+    outbox.start_afresh("critical")
+    outbox.add(events[1:])
+    assert outbox.peek() == events[:1]
+    outbox.start_afresh("info")
+    outbox.add(events[1:])
+    assert outbox.peek() == events
 
 
 def test_a_full_queue_drops_the_least_severe_and_counts_it():

@@ -11,12 +11,15 @@ from urllib.parse import SplitResult
 
 import h11
 
+from device_drivers.mqtt.broker import checking_context
 from edge_ctrl.config.control_room import WebhookConfig, parse_webhook_url
 from edge_ctrl.problems import InputError, Problem
-from edge_ctrl.textfile import MIB, read_text
+from edge_ctrl.textfile import MIB, read_bytes, read_text
 
 _ANSWER_TIME_S = 10.0
 _LONGEST_HEAD_BYTES = 16 * 1024
+# A port that expects the other scheme hangs up, or answers with something that cannot be read.
+_CHECK_SCHEME = "; check http:// against https://"
 
 
 class PostError(Exception):
@@ -44,12 +47,19 @@ def load_target(config: WebhookConfig) -> Target:
         raise InputError(
             Problem(token_file or "", "", "does not hold a token", "Put it there alone, on one line.")
         )
+    return Target(url, token, _tls_context(config.ca_file) if url.scheme == "https" else None)
+
+
+def _tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    if ca_file:
+        # This tells a missing or unreadable file from one with the wrong content.
+        read_bytes(ca_file, max_bytes=4 * MIB)
     try:
-        tls = ssl.create_default_context(cafile=config.ca_file) if url.scheme == "https" else None
+        # The checks are a broker's, so that one authority's file serves both, and on every Python.
+        return checking_context(ca_file)
     except OSError:
         mend = "Give the certificate of the authority that signed the server's, in PEM form."
-        raise InputError(Problem(config.ca_file or "ca_file", "", "holds no certificate", mend)) from None
-    return Target(url, token, tls)
+        raise InputError(Problem(ca_file or "ca_file", "", "holds no certificate", mend)) from None
 
 
 async def post(target: Target, headers: Mapping[str, str], body: bytes) -> int:
@@ -82,9 +92,12 @@ async def post(target: Target, headers: Mapping[str, str], body: bytes) -> int:
     except TimeoutError:
         raise PostError(f"no answer within {_ANSWER_TIME_S:g} s") from None
     except h11.ProtocolError:
-        raise PostError("the answer is not HTTP") from None
+        raise PostError(f"the answer is not HTTP{_CHECK_SCHEME}") from None
+    except ssl.SSLCertVerificationError as error:
+        raise PostError(str(error)) from None
     except OSError as error:
-        raise PostError(str(error) or "the connection was lost") from None
+        advice = _CHECK_SCHEME if isinstance(error, ssl.SSLError | ConnectionResetError) else ""
+        raise PostError((str(error) or "the connection was lost") + advice) from None
 
 
 def _read_secret(path: Path) -> str:

@@ -18,7 +18,10 @@ class Interface(Protocol):
     def __init__(self, record: CycleRecord, service: Service) -> None: ...
 
     def observe(self, record: CycleRecord) -> None:
-        """Called inside each cycle, so it must return at once."""
+        """Called inside each cycle, so it must return at once.
+
+        The last call has the site file that ends the interface, which may lack its table.
+        """
 
     async def run(self) -> None:
         """Work until cancelled."""

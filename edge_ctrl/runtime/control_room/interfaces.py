@@ -65,7 +65,10 @@ class Interfaces:
 
     def _follow(self, record: CycleRecord) -> None:
         for name, config in record.site.control_room:
-            if name in self._running and self._running[name].config != config:
+            running = self._running.get(name)
+            # The webhook follows new settings by itself, since a new one would lack the alarms that wait.
+            if running and running.config != config and not (config and name == "webhook"):
+                running.interface.observe(record)
                 self._end(name)
         for name, config in record.site.control_room:
             if config and name not in self._running:

@@ -17,10 +17,15 @@ class Outbox:
 
     def __init__(self, min_severity: Severity = "info") -> None:
         self.dropped = 0
-        self._waiting: dict[Severity, deque[Event]] = {
-            severity: deque() for severity in SEVERITIES[SEVERITIES.index(min_severity) :]
-        }
-        self._has_news = asyncio.Event()
+        self._waiting: dict[Severity, deque[Event]] = {}
+        self._has_news, self._ends_pause = asyncio.Event(), asyncio.Event()
+        self.start_afresh(min_severity)
+
+    def start_afresh(self, min_severity: Severity) -> None:
+        """Keep what waits, as far as it is still wanted, and try it without sitting out the pause."""
+        wanted = SEVERITIES[SEVERITIES.index(min_severity) :]
+        self._waiting = {severity: self._waiting.get(severity, deque()) for severity in wanted}
+        self._ends_pause.set()
 
     def __len__(self) -> int:
         return sum(map(len, self._waiting.values()))
@@ -51,11 +56,14 @@ class Outbox:
         """
         try:
             while True:
-                if not self:
+                while not self:
                     self._has_news.clear()
                     await self._has_news.wait()
+                self._ends_pause.clear()
                 pause_s = await send()
-                await asyncio.sleep(pause_s)
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(pause_s):
+                        await self._ends_pause.wait()
         except asyncio.CancelledError:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_LAST_DELIVERY_S):

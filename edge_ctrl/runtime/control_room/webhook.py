@@ -21,6 +21,10 @@ _FAILURES_BEFORE_ALARM = 3
 # ntfy turns a message of over 4 KiB into an attachment.
 _LINES_SHOWN, _LONGEST_LINE_BYTES = 10, 360
 _PRIORITIES = {"info": "2", "warning": "3", "critical": "5"}
+_NO_TOKEN = (
+    ". No token was sent, because token_credential needs CREDENTIALS_DIRECTORY, "
+    "which systemd sets for LoadCredential="
+)
 _REFUSES_THIS_MESSAGE = (
     HTTPStatus.BAD_REQUEST,
     HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
@@ -35,14 +39,24 @@ class Webhook:
         self._config, self._alarms, self._outbox = config, service.alarms, Outbox(config.min_severity)
         self._site_path, self._site_name = service.site_path, ""
         self._failures = 0
-        # A webhook that a reload adds or corrects has not heard of the alarms that already stand.
-        self._outbox.add(
-            each for each in record.alarms if each not in record.events and each.kind != "webhook"
-        )
+        self._add_standing_alarms(record)
 
     def observe(self, record: CycleRecord) -> None:
         self._site_name = record.site.title(self._site_path)
+        if (config := record.site.control_room.webhook) and config != self._config:
+            self._config, self._failures = config, 0
+            # If the new settings fail too, the alarm has to give their cause.
+            self._alarms.clear("webhook", "the webhook has new settings, which are tried now")
+            self._outbox.start_afresh(config.min_severity)
+            self._add_standing_alarms(record)
         self._outbox.add(event for event in record.events if event.kind != "webhook")
+
+    def _add_standing_alarms(self, record: CycleRecord) -> None:
+        """A webhook that a reload adds or corrects has not heard of the alarms that already stand."""
+        on_their_way = {*record.events, *self._outbox.peek()}
+        self._outbox.add(
+            each for each in record.alarms if each not in on_their_way and each.kind != "webhook"
+        )
 
     async def run(self) -> None:
         try:
@@ -69,7 +83,8 @@ class Webhook:
             self._failures = 0
             self._alarms.clear("webhook", "the webhook takes alarms again")
         else:
-            return self._fail(f"it answers with status {status}")
+            lacks_token = self._config.token_credential and not target.token
+            return self._fail(f"it answers with status {status}{_NO_TOKEN if lacks_token else ''}")
         return _BETWEEN_POSTS_S
 
     def _fail(self, cause: str) -> float:
