@@ -6,6 +6,7 @@ import time
 import pytest
 
 from tests.control_room.rig import limits_kw, serving
+from tests.support.mqtt_peer import peer_of
 from tests.support.waiting import until
 
 SET, REPLY, ECHO = "site/order/set", "site/order/reply", "site/orders"
@@ -82,3 +83,28 @@ async def test_the_default_applies_while_the_broker_is_away(tmp_path, broker):
         await until(lambda: limits_kw(running) == [50] and running.standing("mqtt_link"), "the default")
         await asyncio.to_thread(broker.start)
         await until(lambda: not limits_kw(running), "the end of the default")
+
+
+async def test_the_retained_echo_ends_with_the_table(tmp_path, broker, peer):
+    async with taking_orders(tmp_path, broker) as running:
+        await reply_to(peer, {"production_max_kw": 900, "for_s": 600})
+        await until(lambda: peer.documents(ECHO)[-1]["orders"], "the echo")
+        running.site_path.write_text(running.site_path.read_text().partition("[control_room]")[0])
+        await running.reload()
+        await until(lambda: not limits_kw(running), "the end of the order")
+        await until(lambda: not peer.payloads(ECHO)[-1], "the withdrawal of the echo")
+    async with peer_of(broker) as latecomer:
+        await latecomer.catch_up()
+        assert not latecomer.payloads(ECHO)
+
+
+async def test_a_refused_subscription_is_no_alarm_once_the_table_is_gone(tmp_path, broker, monkeypatch):
+    async def refuse(_session, topics):
+        return set(topics)
+
+    monkeypatch.setattr("device_drivers.mqtt.session.Session.listen_to", refuse)
+    async with taking_orders(tmp_path, broker) as running:
+        await until(lambda: running.standing("subscription"), "the alarm")
+        running.site_path.write_text(running.site_path.read_text().partition("[control_room]")[0])
+        await running.reload()
+        await until(lambda: not running.standing("subscription"), "the end of the alarm")

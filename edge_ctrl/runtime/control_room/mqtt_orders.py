@@ -40,6 +40,9 @@ class MqttOrders:
 
     def observe(self, record: CycleRecord) -> None:
         self._site, link = record.site, self._link
+        if record.site.control_room.mqtt is None:
+            self._withdraw()
+            return
         if not link or not link.is_connected:
             return
         if link.refused:
@@ -55,6 +58,13 @@ class MqttOrders:
             with suppress(DeviceError):
                 link.send(f"{self._config.topic}/orders", json.dumps(echo).encode(), retain=True)
                 self._echoed = summary
+
+    def _withdraw(self) -> None:
+        """Nothing will update the retained echo any more, so it would show ended orders for ever."""
+        self._alarms.clear("subscription", "orders are no longer taken from the broker")
+        if self._link:
+            with suppress(DeviceError):
+                self._link.send(f"{self._config.topic}/orders", b"", retain=True)
 
     async def run(self) -> None:
         link = self._link = await self._make_link()
