@@ -190,6 +190,34 @@ async def test_an_iec104_command_that_is_cut_short_only_closes_its_connection(tm
     assert [each.getMessage() for each in caplog.records if each.levelno >= logging.ERROR] == []
 
 
+@pytest.mark.parametrize(
+    ("common_address", "address", "type_id", "element", "cause", "why"),
+    [
+        (2, 5001, 50, bytes(5), 46, "it is for common address 2, and this station has 1"),
+        (1, 1001, 50, bytes(5), 47, "1001 is not the address of a setpoint or a command"),
+        (1, 5001, 49, bytes(3), 44, "set_production_max_kw takes only type 50 or 63"),
+        (1, 5004, 46, bytes([2]), 44, "cancel_orders takes only type 45 or 58"),
+    ],
+    ids=["station", "address", "scaled", "double"],
+)
+async def test_a_misdirected_iec104_command_is_refused_and_the_log_says_why(
+    tmp_path, port, common_address, address, type_id, element, cause, why
+):
+    def asdu(cause):
+        head = struct.pack("<BBBBH", type_id, 1, cause, 0, common_address)
+        return head + address.to_bytes(3, "little") + element
+
+    async with serving(tmp_path, server("iec104", port)) as running, connected(port) as (reader, writer):
+        body = bytes(4) + asdu(6)
+        writer.write(START_DATA + bytes([0x68, len(body)]) + body)
+        await asyncio.wait_for(reader.readuntil(asdu(0x40 | cause)), 20)
+        cycle = running.record.cycle
+        await until(lambda: running.record.cycle > cycle + 1, "the next cycles")
+        assert not running.service.orders.table.orders
+    notes = [each.text for each in running.events if each.kind == "order_refused"]
+    assert notes == [f"an order from iec104 is refused, because {why}"]
+
+
 def random_modbus(chance):
     while True:
         function, count = (

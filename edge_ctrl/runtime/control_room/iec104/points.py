@@ -81,6 +81,10 @@ def point_list(config: Iec104Config) -> Iterator[dict[str, object]]:
         }
 
 
+def type_ids_text(name: str) -> str:
+    return " or ".join(str(type_id) for type_id, _ in _TYPES[POINTS[name].kind])
+
+
 def cycle_values(record: CycleRecord) -> Values:
     """The values that change only with a cycle."""
     totals, alarms = totals_of(record), record.alarms

@@ -16,6 +16,7 @@ from edge_ctrl.runtime.control_room.iec104.points import (
     cycle_values,
     has_changed,
     order_values,
+    type_ids_text,
 )
 from edge_ctrl.runtime.control_room.iec104.transport import connection_over
 from edge_ctrl.runtime.control_room.interface import Service
@@ -104,7 +105,11 @@ class Iec104Server:
         is_for_all = isinstance(message, iec104.InterrogationMsg | iec104.ClockSyncMsg)
         if is_for_all and message.asdu_address == _BROADCAST_ADDRESS:
             message = message._replace(asdu_address=self._config.common_address)
-        if message.asdu_address != self._config.common_address:
+        if message.asdu_address != (own := self._config.common_address):
+            if isinstance(message, iec104.CommandMsg):
+                self._note_refusal(
+                    f"it is for common address {message.asdu_address}, and this station has {own}"
+                )
             return _refused(message, _Answer.UNKNOWN_ASDU_ADDRESS)
         self._book.hear("iec104")
         if isinstance(message, iec104.ReadMsg):
@@ -138,13 +143,15 @@ class Iec104Server:
     async def _command(self, message: iec104.CommandMsg) -> list[iec104.Msg]:
         name, command = self._names.get(message.io_address), message.command
         if name is None or POINTS[name].kind not in ("setpoint", "command"):
+            self._note_refusal(f"{message.io_address} is not the address of a setpoint or a command")
             return _refused(message, _Answer.UNKNOWN_IO_ADDRESS)
         if not isinstance(
             command, iec104.SingleCommand if name == "cancel_orders" else iec104.FloatingCommand
         ):
+            self._note_refusal(f"{name} takes only type {type_ids_text(name)}")
             return _refused(message, _Answer.UNKNOWN_TYPE)
         if cause := self._why_refused(name, message):
-            self._alarms.note("order_refused", f"an order from iec104 is refused, because {cause}")
+            self._note_refusal(cause)
             return _refused(message, _Answer.ACTIVATION_CONFIRMATION)
         confirmation = message._replace(cause=_Answer.ACTIVATION_CONFIRMATION)
         if command.select:
@@ -152,6 +159,9 @@ class Iec104Server:
         self._execute(name, command.value.value)
         await self._book.saved()
         return [confirmation, message._replace(cause=_Answer.ACTIVATION_TERMINATION)]
+
+    def _note_refusal(self, cause: str) -> None:
+        self._alarms.note("order_refused", f"an order from iec104 is refused, because {cause}")
 
     def _why_refused(self, name: str, message: iec104.CommandMsg) -> str | None:
         value = message.command.value.value
