@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Iterator
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address, ip_interface
 from typing import Annotated, Literal
 from urllib.parse import SplitResult, urlsplit
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from edge_ctrl.config.connections.mqtt import Credential
 from edge_ctrl.config.http import split_listen
@@ -36,9 +36,14 @@ def _usable_listen(listen: str) -> str:
 
 def _usable_network(network: str) -> str:
     try:
-        ip_network(network)
+        given = ip_interface(network)
     except ValueError:
         raise ValueError('must be an address or a network, such as "10.1.2.3" or "10.1.2.0/24"') from None
+    # Network plans write a host with its mask. A wrong guess would let its neighbours give orders.
+    if given.ip != given.network.network_address:
+        raise ValueError(
+            f'must be "{given.ip}" for the one client or "{given.network}" for its whole network'
+        )
     return network
 
 
@@ -59,6 +64,13 @@ def parse_webhook_url(url: str) -> SplitResult:
 def _usable_url(url: str) -> str:
     parse_webhook_url(url)
     return url
+
+
+def _not_a_url(path: object) -> object:
+    # The error for a missing file would quote the secret, and after a reload it would go out as an alarm.
+    if isinstance(path, str) and "://" in path:
+        raise ValueError("must name a file that holds the address, not the address itself")
+    return path
 
 
 class SourceConfig(Section):
@@ -136,7 +148,7 @@ class Iec104Config(ServerConfig):
 
 class WebhookConfig(Section):
     url: Annotated[str, AfterValidator(_usable_url)] | None = Field(None, repr=False)
-    url_file: FilePath | None = None
+    url_file: Annotated[FilePath, BeforeValidator(_not_a_url)] | None = None
     token_file: FilePath | None = None
     token_credential: Credential | None = None
     ca_file: FilePath | None = None

@@ -102,6 +102,12 @@ def test_the_point_list_has_the_configured_addresses(write_site):
         ({"mqtt": {}}, "no broker"),
         ({"webhook": {}}, "url or url_file"),
         ({"webhook": {"url_file": "missing"}}, "missing"),
+        ({"webhook": {"url_file": "https://127.0.0.1/hush-hush"}}, "not the address itself"),
+        ({"webhook": {"url": "https://127.0.0.1/", "ca_file": "missing"}}, "no such file"),
+        (
+            {"iec104": {"allowed_clients": ["192.0.2.7/24"]}},
+            '"192.0.2.7" for the one client or "192.0.2.0/24"',
+        ),
         ({"webhook": {"url": "ftp://127.0.0.1/hush-hush"}}, "must be http"),
         ({"webhook": {"url": "http://me:hush-hush@127.0.0.1/"}}, "without a login"),
         ({"webhook": {"url": ["http://127.0.0.1/hush-hush"]}}, "url"),
