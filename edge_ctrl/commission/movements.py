@@ -89,9 +89,15 @@ class Movements:
         inputs = 2 * len(self.inverter_names)
         labels, blocks, warnings = list[Measurement](), [np.empty((0, inputs))], []
         for name, (flows, sums) in self._meters.items():
-            if sums.rows < inputs + _SPARE_ROWS or not (moments := sums.moments()).vv.any():
+            if sums.rows < inputs + _SPARE_ROWS:
                 warnings.append(
                     f"{name} gave too few readings of its power, so it has rows only for its voltage."
+                )
+                continue
+            if not (moments := sums.moments()).vv.any():
+                warnings.append(
+                    f"The power of {name} never changed, so it has rows only for its voltage. "
+                    "If it does not measure the site's export, give it connection_point = false."
                 )
                 continue
             rows, free = [self._measured[at] for at in flows], unconstrained(moments, size=1.0)

@@ -137,3 +137,11 @@ def test_an_output_that_cannot_be_written_is_refused_before_any_move(lab):
     for out in (lab.site, lab.site / "found.csv", lab.folder):
         assert lab.run("identify", lab.site, "--probe", "--yes", "--out", out).exit_code == 2
     assert lab.writes == 0
+
+
+def test_a_meter_whose_power_stands_still_is_not_said_to_lack_readings(lab):
+    lab.start(field_plant(meters=1, v_peak_pu=1.03))
+    lab.site.write_text(lab.site.read_text().replace("connection_point = false\n", ""))
+    output = probe(lab, "--duration", 500).output
+    assert "too few readings" not in output
+    assert "never changed" in output
