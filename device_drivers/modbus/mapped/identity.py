@@ -22,7 +22,8 @@ async def read_ahead(unit: Unit, layout: RegisterMap) -> Contents:
     if layout.link.get("request_gap_s", 0.0) <= _LONG_GAP_S:
         return {}
     commands = filter(None, (layout.p_command, layout.q_command))
-    checks = [*layout.identity, *(check for each in commands for check in each.preconditions)]
+    checks = [check for check in layout.identity if check.is_required]
+    checks += [check for each in commands for check in each.preconditions]
     wanted = [each for check in checks for each in check.registers()]
     wanted += [each for point in layout.ratings.values() for each in point.registers()]
     return await Reader(unit, wanted, splits_at_holes=True).explore()

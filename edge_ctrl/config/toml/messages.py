@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -87,10 +88,12 @@ def _nearest(key: str, table: TomlTable) -> str | None:
 
 
 def _mend_unknown(key: str, table: TomlTable, layout: TomlShape) -> str:
-    elsewhere: dict[str, str] = {}
+    homes_of: dict[str, dict[str, None]] = defaultdict(dict)
     for heading, model in homes(layout.model):
         where = f"in {heading}" if heading else "at the top of the file, above the first table"
-        elsewhere = dict.fromkeys(field_keys(model), where) | elsewhere
+        for each in field_keys(model):
+            homes_of[each][where] = None
+    elsewhere = {each: " or ".join(places) for each, places in homes_of.items()}
     if key.casefold() in elsewhere:
         return f"It belongs {elsewhere[key.casefold()]}."
     nearest = nearest_word(key.casefold(), elsewhere, 0.8)
@@ -134,9 +137,11 @@ def _mend_type(key: str, kind: str, value: object, layout: TomlShape) -> str:
             return f"Write it as {heading}, with its keys on the lines below."
     if kind == "string_type" and not isinstance(value, dict | list):
         return "Put it in double quotes."
+    if kind in ("list_type", "tuple_type"):
+        return "Put it in square brackets."
     if isinstance(value, str) and re.fullmatch(r"\s*([-+]?[\d.]+(e[-+]?\d+)?|true|false)\s*", value):
         return "Remove the quotes."
-    return "Put it in square brackets." if kind in ("list_type", "tuple_type") else "Correct it."
+    return "Correct it."
 
 
 def _shown(key: str, value: object) -> str:

@@ -54,9 +54,9 @@ def _projected_step(now: Cycle, old: Solution, given: Situation) -> tuple[Floats
 
     problem = Projection(now.jacobian, outlook_pu, mobility, wanted, lower, upper)
     warm_start = old.multipliers * (outlook_pu > UNKNOWN_PU)
-    move, multipliers, pull = _solve(_probing(now, problem, given), given, warm_start)
+    move, multipliers, pull = _solve(now, _probing(now, problem, given), given, warm_start)
     if now.probe and _costs_too_much(now, old, given, multipliers, pull):
-        move, multipliers, pull = _solve(problem, given, warm_start)
+        move, multipliers, pull = _solve(now, problem, given, warm_start)
     target = given.start + move
     if not all_of(np.isfinite(target)):
         # NaN would release every inverter without a word, and live on in the next step's warm start.
@@ -95,14 +95,20 @@ def _curtails(now: Cycle, pull: Floats) -> bool:
     return any_of((pull > tuning.CURTAILING_PULL * now.gains.linear_cost)[now.actuators.p])
 
 
-def _solve(problem: Projection, given: Situation, warm_start: Floats) -> tuple[Floats, Floats, Floats]:
-    unresponsive = given.estimates.response.unresponsive
-    if given.roles.steers_all and not any_of(unresponsive):
+def _solve(
+    now: Cycle, problem: Projection, given: Situation, warm_start: Floats
+) -> tuple[Floats, Floats, Floats]:
+    has_no_effect = given.estimates.response.unresponsive
+    if now.actuators.ramp_per_s is not None:
+        # A limit that waits above the output has to ramp down to it first.
+        lowest = now.delivered(now.actuators.reach(given.commands.setpoint, now.ramp_s)[0])
+        has_no_effect = has_no_effect | given.is_free & (lowest > given.start)
+    if given.roles.steers_all and not any_of(has_no_effect):
         return project(problem, warm_start)
-    counts = given.roles.steered & ~unresponsive
+    counts = given.roles.steered & ~has_no_effect
     counted = problem._replace(lower=problem.lower * counts, upper=problem.upper * counts)
     _, multipliers, pull = project(counted, warm_start)
-    # Unresponsive actuators still get setpoints, so that we notice when they recover.
+    # The others still get setpoints, so that a ramp gets under way and a recovery is noticed.
     return clamp(problem.wanted - problem.mobility * pull, problem.lower, problem.upper), multipliers, pull
 
 

@@ -88,7 +88,10 @@ class FreezeDetector:
             inverter = now.actuators.inverter
             ignores = obeyed_at_s < now.clock_s - timeouts.stale_after_s
             should_move[inverter[ignores & (obeyed_at_s >= old.changed_at_s[inverter])]] = True
-            frozen &= should_move
+            # Devices that fell still in the same moment share a cause, such as a gateway that has hung.
+            fell_still_at_s = old.changed_at_s[frozen & should_move & ~np.isnan(fingerprint)]
+            gaps_s = np.abs(old.changed_at_s[:, None] - np.unique(fell_still_at_s))
+            frozen &= should_move | (gaps_s < 1.5 * now.control.period_s).any(axis=1)
         kept = Activity._make(np.where(is_still, was, fresh) for was, fresh in zip(old, new, strict=True))
         # A neighbour that had no reading when this one fell still counts from its next.
         return kept._replace(

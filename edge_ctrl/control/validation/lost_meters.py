@@ -40,11 +40,10 @@ class MeterWatch:
         """`votes` say which way each power counts. The flows of a reversed meter are left out."""
         if not self._is_needed:
             return old._replace(has_export=False) if old.has_export else old, readings
-        was_seen = ~np.isnan(readings.values)
-        seen_at_s = np.where(was_seen, now.clock_s, old.seen_at_s)
+        seen_at_s = np.where(np.isnan(readings.values), old.seen_at_s, now.clock_s)
         # A stale reading is old already. Any other gap may last as long before the meter counts as lost.
-        is_lost = (readings.quality == Quality.STALE)[self._device]
-        is_lost |= seen_at_s < now.clock_s - now.timeouts.stale_after_s
+        seen_at_s[(readings.quality == Quality.STALE)[self._device]] = -np.inf
+        is_lost = seen_at_s < now.clock_s - now.timeouts.stale_after_s
         is_reversed = self._of_same_meter(votes <= -tuning.DECIDING_VOTES)
         alarms = Alarm.METER_LOST if any_of(is_lost & self._for_limit) else Alarm(0)
         if any_of(is_reversed := is_reversed & ~now.model.measurements.is_voltage):

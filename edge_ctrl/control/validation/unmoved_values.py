@@ -9,10 +9,10 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.arrays import Floats, Mask, any_of, by_blocks
+from edge_ctrl.control.arrays import Floats, Mask, any_of, by_blocks, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.look import Look
-from edge_ctrl.control.model import Model
+from edge_ctrl.control.model import KW_PER_MW, Model
 
 
 class Unmoved(NamedTuple):
@@ -70,7 +70,9 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     is_exact, is_pressed = (move_pu == 0) & (is_voltage | measurements.is_total), is_pressed & is_voltage
     if not any_of(is_exact | is_pressed | old.is_stuck):
         return all_moving(look.values)
-    expected_pu = old.expected_pu + look.expected_pu
+    # Only the sure part of a prediction counts against a voltage that is alive and still believed.
+    doubt_pu = _doubt_pu(now.model, look.change) * (is_voltage & ~is_exact & ~old.is_immovable)
+    expected_pu = old.expected_pu + look.expected_pu - clamp(look.expected_pu, -doubt_pu, doubt_pu)
     # A power follows the inverters' by the laws of physics, and needs no witness.
     certain_pu = 0.0 if look.is_guessed else look.expected_pu
     witnessed_pu = np.where(is_voltage, _others_move_pu(now, look), certain_pu)
@@ -103,6 +105,11 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     start = np.where(goes_on | is_stuck, old.start, look.values)
     sums_pu = np.where(goes_on, (expected_pu, witnessed_pu), 0.0)
     return Unmoved(start, sums_pu[0], sums_pu[1], doubted_at_s, is_stuck, is_immovable)
+
+
+def _doubt_pu(model: Model, change: Floats) -> float:
+    """How far the predicted effect of a change may be wrong, if the model knows its uncertainty."""
+    return 0.0 if model.uncertainty is None else float(np.linalg.norm(model.uncertainty * change)) / KW_PER_MW
 
 
 def _others_move_pu(now: Cycle, look: Look) -> Floats:

@@ -35,10 +35,10 @@ def obstacle(config: InverterConfig, description: Description) -> str | None:
             f"has no revert timer for {' or '.join(untimed)}, so that is not commanded. "
             "Set allow_no_revert = true to accept that a command outlives the controller"
         )
-    if not description.ratings.rated_kw:
-        return "gives no power rating, so it is only read. Set rated_kw"
     if not any(offered.values()):
         return "offers no control of P or Q, so it is only read"
+    if not description.ratings.rated_kw:
+        return "gives no power rating, so it is only read. Set rated_kw"
     return None
 
 
