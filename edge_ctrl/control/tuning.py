@@ -119,6 +119,7 @@ NOISE_PER_LOOK = 0.03  # How fast that figure follows the errors.
 LARGEST_SURPRISE = 4.0  # No look counts for more than this in it.
 ANSWERED_NOISES = 0.5  # A look is skipped if a voltage that is fed back opposes its prediction by this much.
 ANSWERED_NOISES_IN_A_PROBE = 4.0  # The same for a look with a probe, whose moves are mostly no answer.
+STAYS_OUTSIDE_LAGS = 2.0  # No look is skipped for that once a voltage has been outside for this long.
 ERROR_SHARE = 0.05  # This share of a predicted move counts as noise too.
 INFORMATIVE_NOISES = 1.5  # A move that is smaller than this many noises teaches nothing.
 USUAL_SURPRISE = 2.0  # Beyond this, a look counts for less.

@@ -74,6 +74,8 @@ def test_every_problem_is_reported_at_once(problems):
         ("period_s = 1", "It belongs in [control]."),
         ('[control]\nstate_dir = "x"', "It belongs at the top of the file"),
         ("[control]\nstale_afer_s = 1", 'Did you mean "stale_after_s", which belongs in [watchdog]?'),
+        ('[control_room.mqtt]\ntopic = "x"', "or in [mqtt]"),
+        ('[control_room.iec104]\nallowed_clients = "127.0.0.1"', "Put it in square brackets."),
         ("[contorl]", 'Did you mean "control"?'),
         ("[control]\nperiod = 1", 'Did you mean "period_s"?'),
         ("[control]\nperiod_s = 1\nPeriod_S = 2", "period_s is given twice"),

@@ -148,7 +148,8 @@ def _improve(
     model = rescaled(old.model, fit)
     if now.control.learn:
         # Moves that answer an excess from before this look are no answer to a change of load within it.
-        may_answer_load = not (now.snapshot.in_shadow or _is_far_outside(now, smoothed.values_at_look))
+        was_outside = _was_outside(now, smoothed.values_at_look, old.breaches)
+        may_answer_load = not (now.snapshot.in_shadow or was_outside)
         fed_back = look.per_unit * now.bounds.by_measurement(has_bound & may_answer_load)
         identification, model = retried(
             now, identification, model, given, is_failing=bool(old.breaches.alarms)
@@ -159,10 +160,12 @@ def _improve(
     return old._replace(model=model, jacobian=jacobian, fit=fit, identification=identification)
 
 
-def _is_far_outside(now: Cycle, values: Floats) -> bool:
-    """Whether a measurement is far beyond its bound. A sum of outputs has no row that could learn."""
+def _was_outside(now: Cycle, values: Floats, breaches: Breaches) -> bool:
+    """Whether a measurement is far beyond its bound, or a voltage has stayed beyond it."""
+    # A sum of outputs has no row that could learn.
     excess_pu = now.bounds.excess_pu(values, None, np.full(len(now.actuators.rating), np.nan))
-    return any_of((excess_pu > tuning.FAR_OUTSIDE_PU) & ~now.bounds.is_mean)
+    has_stayed = (breaches.lags >= tuning.STAYS_OUTSIDE_LAGS) & ~now.bounds.is_limit
+    return any_of(((excess_pu > tuning.FAR_OUTSIDE_PU) | has_stayed) & ~now.bounds.is_mean)
 
 
 def _unfit_to_learn(findings: Findings) -> Mask:
