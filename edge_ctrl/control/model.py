@@ -1,7 +1,7 @@
 """How each measurement answers each actuator. The model is part of the state, so that it can be learned."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +86,9 @@ def initial_model(
     columns = actuator_places(inverter_names, given.inverter_names)
     if given.matrix.size:
         matrix = given.matrix[np.ix_(sources, columns)].astype(float, copy=False)
+        if not control.learn:
+            for at, phases in _lone_voltages(measurements, given.rows):
+                matrix[row[at]] = given.matrix[np.ix_(phases, columns)].mean(axis=0)
         is_blank = np.isnan(matrix)
         is_blank[sources < 0] = is_blank[:, columns < 0] = True
         matrix[is_blank] = 0.0
@@ -149,6 +152,23 @@ def _rows(
     labels = tuple(dict.fromkeys([*chosen, *absent]))
     sources = np.array([source_of.get(label, -1) for label in labels], dtype=np.intp)
     return labels, sources, places(chosen, labels)
+
+
+def _lone_voltages(
+    measurements: Measurements, given: Sequence[Measurement]
+) -> Iterator[tuple[int, list[int]]]:
+    """Each measurement that is the only voltage of a device with three given rows, and those rows.
+
+    It may be any of the phases, the highest, or one between two lines, so no single row is sure to fit.
+    """
+    phases: dict[str, list[int]] = defaultdict(list)
+    for at, label in enumerate(given):
+        if label.is_voltage and label.phase is not Phase.ALL:
+            phases[label.device].append(at)
+    counts = np.bincount(measurements.device, measurements.is_voltage)
+    for name, first, count in zip(measurements.device_names, measurements.first, counts, strict=True):
+        if count == 1 and len(phases[name]) == 3:
+            yield first, phases[name]
 
 
 def _per_file_unit(labels: Sequence[Measurement]) -> Floats:

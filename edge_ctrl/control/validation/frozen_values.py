@@ -57,10 +57,9 @@ class FreezeDetector:
             fingerprint[inverters] += power * (snapshot.resolution[first[inverters]] > 0)
         # A gap in the readings is no sign of life, so it counts as standing still.
         is_still = (fingerprint == old.fingerprint) | np.isnan(fingerprint)
-        # With coarse steps, noise shows on one phase at a time, and not in every sample.
+        # With coarse steps, noise shows on one phase at a time.
         move_pu = np.add.reduceat(_finite(move) * snapshot.measurements.is_voltage, first)
         is_noisy = (frequency_hz != old.frequency_hz) | (move_pu * old.move_pu < 0)
-        move_pu = np.where(move_pu, move_pu, old.move_pu)
         noisy_share = old.noisy_share + tuning.NOISE_MEMORY * (is_noisy - old.noisy_share)
         # A reading cannot change before the device's next report.
         interval_s = 0.0 if snapshot.interval_s is None else snapshot.interval_s
