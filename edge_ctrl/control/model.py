@@ -154,9 +154,7 @@ def _rows(
     return labels, sources, places(chosen, labels)
 
 
-def _lone_voltages(
-    measurements: Measurements, given: Sequence[Measurement]
-) -> Iterator[tuple[int, list[int]]]:
+def _lone_voltages(measurements: Measurements, given: Sequence[Measurement]) -> Iterator[tuple[int, Indices]]:
     """Each measurement that is the only voltage of a device with three given rows, and those rows.
 
     It may be any of the phases, the highest, or one between two lines, so no single row is sure to fit.
@@ -168,7 +166,7 @@ def _lone_voltages(
     counts = np.bincount(measurements.device, measurements.is_voltage)
     for name, first, count in zip(measurements.device_names, measurements.first, counts, strict=True):
         if count == 1 and len(phases[name]) == 3:
-            yield first, phases[name]
+            yield int(first), np.array(phases[name])
 
 
 def _per_file_unit(labels: Sequence[Measurement]) -> Floats:

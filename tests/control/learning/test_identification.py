@@ -80,7 +80,7 @@ def street_with_a_free_roof(seed, roofs, v_peak_pu):
     return loop
 
 
-@pytest.mark.parametrize(("seed", "roofs", "v_peak_pu"), [(33, 3, 1.06), (192, 3, 1.06), (278, 6, 1.1)])
+@pytest.mark.parametrize(("seed", "roofs", "v_peak_pu"), [(33, 3, 1.06), (341, 5, 1.1), (385, 3, 1.08)])
 def test_a_wrong_sign_does_not_keep_a_voltage_outside_in_steady_sun(seed, roofs, v_peak_pu):
     loop = street_with_a_free_roof(seed, roofs, v_peak_pu)
     assert loop.run(600)[-20:].mean() < 1.051
