@@ -11,7 +11,7 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.problems import RunError, printable
+from edge_ctrl.problems import InputError, RunError, printable
 from edge_ctrl.runtime.cycle_timer import CycleTimer
 from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.tables.measurement import Measurement
@@ -133,9 +133,9 @@ async def borrowed(site: Site, *, measures_q_signs: bool = False) -> AsyncIterat
             yield Rig(pool, alarms)
         finally:
             await _close_in_full(exits)
-    except (RunError, asyncio.CancelledError) as error:
+    except (RunError, InputError, asyncio.CancelledError) as error:
         if pool.unreturned:
-            cause = str(error) if isinstance(error, RunError) else "Interrupted."
+            cause = "Interrupted." if isinstance(error, asyncio.CancelledError) else str(error)
             raise UnreturnedError(cause, pool.unreturned) from error
         raise
 

@@ -133,3 +133,13 @@ def test_a_reversed_meter_teaches_nothing_although_loads_switch(seed):
     (total,) = loop.model.matrix[loop.model.row[measurements.is_total & measurements.is_power]]
     assert Alarm.METER_REVERSED in loop.alarms
     assert total[:9].min() > 0.9
+
+
+def test_the_others_make_room_for_a_fallback_that_raises_an_unseen_inverter():
+    loop = SiteLoop(street(1.03, export_max_kw=0.5), period_s=1.0, response_time_s=5.0)
+    weight = np.where(np.arange(len(loop.names)) < 3, 0.1, 1.0)
+    loop.fleet = replace(loop.fleet, fallback_p_kw=0.45 * loop.fleet.rated_kw, weight=weight)
+    loop.run(60)
+    loop.spoil = lambda values: np.putmask(values, loop.controller.measurements.device < 3, np.nan)
+    export_kw = loop.run(100, lambda true: true.flow_kw.sum())
+    assert 0 < np.count_nonzero(export_kw > 1.005 * loop.plant.setup.meters[0].export_max_kw) <= 3

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, clamp
 from edge_ctrl.control.constraints import Bounds
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.load_steps import LoadSteps, find_steps, no_steps
@@ -63,7 +63,7 @@ def predict(
     if old.offset_pu is not None and old.offset_pu is not now.bounds.offset_pu:
         old = _forgotten(old, old.offset_pu != now.bounds.offset_pu)
     measured = now.bounds.excess_pu(readings.values, now.snapshot.resolution, response.output)
-    effect_pu = now.jacobian.effect(response.change)
+    effect_pu = _effect_pu(now, readings, measured, response.change)
     modelled = old.excess_pu + effect_pu
     steps = find_steps(now, old.steps, measured, effect_pu, old.margin.total_pu)
     if slowdown > 1:
@@ -101,12 +101,23 @@ def predict(
     excess = np.fmax(excess, np.minimum(measured - noise_pu, -margin.total_pu))
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
-    outlook = np.fmax(excess + margin.total_pu + now.jacobian.effect(response.in_flight), UNKNOWN_PU)
+    in_flight_pu = _effect_pu(now, readings, measured, response.in_flight)
+    outlook = np.fmax(excess + margin.total_pu + in_flight_pu, UNKNOWN_PU)
     if now.control.learn and now.bounds.has_limits:
         # A learned model may underrate what returning power does, so a limit is approached over about a lag.
         is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
         outlook = np.where(is_near, outlook * min(now.lags, 1.0), outlook)
     return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window, now.bounds.offset_pu)
+
+
+def _effect_pu(now: Cycle, readings: Readings, measured_pu: Floats, move: Floats) -> Floats:
+    """An unseen inverter may have no sun to rise with, so that counts only where a reading can correct it."""
+    effect_pu = now.jacobian.effect(move)
+    if all_of(readings.good):
+        return effect_pu
+    unseen_rise = np.maximum(move, 0.0) * (now.actuators.is_p & ~readings.good[now.actuators.inverter])
+    sure_pu: Floats = effect_pu - np.isnan(measured_pu) * now.jacobian.effect(unseen_rise)
+    return sure_pu
 
 
 def _sampled_at_s(now: Cycle) -> Floats:

@@ -91,10 +91,6 @@ def follow(
         ranges = aim, aim, low, high, now.clock_s
     rest = _rest(now, old, readings, output, change, uncurtailed)
     in_flight = np.where(uncurtailed | unresponsive, 0.0, aim - landed)
-    if not all_of(readings.good):
-        # An unseen inverter may have no sun to rise with, so no voltage is taken to rise on its account.
-        most = np.where(actuators.is_p & ~readings.good[actuators.inverter], 0.0, np.inf)
-        change, in_flight = np.minimum(change, most), np.minimum(in_flight, most)
     return SetpointResponse(
         output, is_measured, rest, change, in_flight, uncurtailed, obeyed_at_s, unresponsive, *ranges
     )

@@ -123,7 +123,7 @@ def _corrected(model: Model, error: Floats, step: Floats, *, in_place: bool) -> 
         np.add(model.matrix[rows], errors[rows, None] * step, out=matrix[rows])
     pull_together(matrix, model)
     # A fleet that feeds all phases alike moves each of them as it moves all three together.
-    is_balanced = bool(model.measurements.spans_all_phases[: len(model.inverter_names)].all())
+    is_balanced = bool(model.measurements.has_three_phases[: len(model.inverter_names)].all())
     keep_physical(matrix, model.labels, [is_balanced and label.is_voltage for label in model.labels])
     keep_own_effects(matrix, model)
     keep_wired(matrix, model)

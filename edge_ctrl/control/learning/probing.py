@@ -1,7 +1,7 @@
 """Small moves made on purpose, to see what they do.
 
 A probe only narrows the range of some actuators for a lag. The QP solves within that range, and drops the
-probe if it would break a constraint.
+probe if it would break a constraint that holds.
 """
 
 import math

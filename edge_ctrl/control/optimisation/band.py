@@ -83,11 +83,12 @@ def _probing(now: Cycle, problem: Projection, given: Situation) -> Projection:
 
 
 def _costs_too_much(now: Cycle, old: Solution, given: Situation, multipliers: Floats, pull: Floats) -> bool:
-    """A probe may neither break a bound, nor be the reason why curtailment begins."""
+    """A probe may neither break a bound that holds, nor be the reason why curtailment begins."""
     is_broken = now.jacobian.softness * multipliers > tuning.SMALLEST_MARGIN_PU
-    if old.is_out_of_reach(now) and any_of(given.estimates.prediction.smoothed_pu > 0):
-        # The band is lost with or without the probe, which may find the way back.
-        return any_of(is_broken & now.bounds.is_limit)
+    is_outside = (given.estimates.prediction.smoothed_pu > 0) & ~now.bounds.is_limit
+    if old.is_out_of_reach(now) and any_of(is_outside):
+        # Those voltages are lost with or without the probe, and all that helps them is curtailed already.
+        return any_of(is_broken & ~is_outside)
     return any_of(is_broken) or (old.effort is not Effort.CURTAILING and _curtails(now, pull))
 
 

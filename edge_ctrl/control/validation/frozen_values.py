@@ -77,7 +77,11 @@ class FreezeDetector:
         if any_of(frozen):
             # Noise that is smaller than the reading's steps shows only now and then.
             is_overdue = still_s > tuning.FROZEN_AFTER_PAUSES * old.pause_s
-            should_move = old.frozen | (old.noisy_share > tuning.NOISY_SHARE) & is_overdue
+            has_lost_noise = frozen & (old.noisy_share > tuning.NOISY_SHARE) & is_overdue
+            # Those that fell still in the same moment share the cause, such as a gateway that has hung.
+            lost_at_s = old.changed_at_s[has_lost_noise & ~np.isnan(fingerprint)]
+            is_along = np.abs(old.changed_at_s[:, None] - lost_at_s) < 1.5 * now.control.period_s
+            should_move = old.frozen | has_lost_noise | is_along.any(axis=1)
             # Neighbours often fail together, so the next one stands in for one that gives no reading.
             moved_pu = _first_known(
                 new.neighbour_pu - old.neighbour_pu, new.next_neighbour_pu - old.next_neighbour_pu
@@ -87,10 +91,7 @@ class FreezeDetector:
             inverter = now.actuators.inverter
             ignores = obeyed_at_s < now.clock_s - timeouts.stale_after_s
             should_move[inverter[ignores & (obeyed_at_s >= old.changed_at_s[inverter])]] = True
-            # Devices that fell still in the same moment share a cause, such as a gateway that has hung.
-            fell_still_at_s = old.changed_at_s[frozen & should_move & ~np.isnan(fingerprint)]
-            gaps_s = np.abs(old.changed_at_s[:, None] - np.unique(fell_still_at_s))
-            frozen &= should_move | (gaps_s < 1.5 * now.control.period_s).any(axis=1)
+            frozen &= should_move
         kept = Activity._make(np.where(is_still, was, fresh) for was, fresh in zip(old, new, strict=True))
         # A neighbour that had no reading when this one fell still counts from its next.
         return kept._replace(

@@ -71,7 +71,7 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     if not any_of(is_exact | is_pressed | old.is_stuck):
         return all_moving(look.values)
     # Only the sure part of a prediction counts against a voltage that is alive and still believed.
-    doubt_pu = _doubt_pu(now.model, look.change) * (is_voltage & ~is_exact & ~old.is_immovable)
+    doubt_pu = _doubt_pu(now, look.change) * (is_voltage & ~is_exact & ~old.is_immovable)
     expected_pu = old.expected_pu + look.expected_pu - clamp(look.expected_pu, -doubt_pu, doubt_pu)
     # A power follows the inverters' by the laws of physics, and needs no witness.
     certain_pu = 0.0 if look.is_guessed else look.expected_pu
@@ -107,9 +107,11 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     return Unmoved(start, sums_pu[0], sums_pu[1], doubted_at_s, is_stuck, is_immovable)
 
 
-def _doubt_pu(model: Model, change: Floats) -> float:
-    """How far the predicted effect of a change may be wrong, if the model knows its uncertainty."""
-    return 0.0 if model.uncertainty is None else float(np.linalg.norm(model.uncertainty * change)) / KW_PER_MW
+def _doubt_pu(now: Cycle, change: Floats) -> float:
+    """How far a learned model's prediction may be wrong. A file's radii say nothing of one entry."""
+    if not now.control.learn or now.model.uncertainty is None:
+        return 0.0
+    return float(np.linalg.norm(now.model.uncertainty * change)) / KW_PER_MW
 
 
 def _others_move_pu(now: Cycle, look: Look) -> Floats:

@@ -164,3 +164,13 @@ def test_a_moving_power_vouches_only_for_a_coarse_voltage(resolution_pu, quality
         v_pu = np.append(1 + random.normal(0, 0.0005, 3), 1.01)
         decision = desk.step(v_pu, p_kw=70 + step / 2, resolution=resolution)
     assert decision.quality.tolist() == last_is(quality, Quality.GOOD)
+
+
+def test_steady_devices_that_last_moved_together_are_not_all_frozen_with_one():
+    desk = Desk(6)
+    for step in range(300):
+        volts = np.full(6, 232.0 + 2 * (step >= 10))
+        volts[5] += np.clip(step - 100, 0, 3)
+        decision = desk.step(volts / 230, resolution=np.full(12, 1 / 230))
+    assert np.count_nonzero(decision.quality == Quality.FROZEN) <= 1
+    assert not decision.alarms

@@ -114,3 +114,16 @@ def test_a_voltage_that_keeps_up_with_the_others_counts_again_although_the_model
     loop.plant.apply(GridEvent(pv_scale=0.75))
     loop.run(12)
     assert (loop.names[2], Doubt.IMMOVABLE) not in doubts(loop)
+
+
+@pytest.mark.parametrize("scale", [1.0, None], ids=["with wide radii", "learned"])
+def test_an_immovable_voltage_on_a_street_is_given_up_however_uncertain_the_model(scale):
+    plain = street(1.08)
+    loop = SiteLoop(replace(plain, meters=(Meter("far", plain.inverters[3].bus),)), scale=scale)
+    if scale:
+        loop.given = replace(loop.given, uncertainty=0.7 * np.linalg.norm(loop.given.matrix, axis=0))
+        loop.restart()
+    random = np.random.default_rng(1)
+    loop.spoil = lambda values: values.put(-1, random.normal(1.06, 0.0005))
+    loop.run(200)
+    assert doubts(loop) == {("far", Doubt.IMMOVABLE)}
