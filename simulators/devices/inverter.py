@@ -27,6 +27,8 @@ class PowerStage:
     restart_s: float = 0.0
     """How long it then stays off after the limit has risen again."""
     most_q_per_p: float = math.inf
+    has_second_limit: bool = False
+    """Another client's limit has a register of its own, so a later limit does not replace it."""
 
 
 class Firmware(Protocol):
@@ -155,13 +157,17 @@ class SimulatedInverter(SimulatedDevice):
             self.firmware.restart()
         elif fault.kind == "local_curve":
             self.local_curve_on = active is not None
-        elif fault.kind == "foreign_limit" and (active or self.p.value == self._foreign_limit_kw):
+        elif fault.kind == "foreign_limit" and (active or self._has_foreign_limit):
             self.firmware.take_foreign_limit(active.limit_pct if active else None)
             self._foreign_limit_kw = self.p.value
         elif fault.kind == "lapsing_limit":
             self._watch_lapse()
         self._drive()
         super()._fault_changed(fault)
+
+    @property
+    def _has_foreign_limit(self) -> bool:
+        return self.stage.has_second_limit or self.p.value == self._foreign_limit_kw
 
     def _powers(self) -> tuple[float, float, float]:
         measured, index = self._plant.measured, self.index

@@ -46,7 +46,7 @@ class Huawei:
         table.accept(_VALID_S, U32, 0, t.between(0, 86400), in_flash=True)
         table.after_write = self._written
         # A limit of 0 shuts it down.
-        inverter.stage = PowerStage(floor_kw=1e-6, restart_s=60)
+        inverter.stage = PowerStage(floor_kw=1e-6, restart_s=60, has_second_limit=True)
         inverter.firmware = self
 
     def unit(self) -> ServedUnit:
@@ -59,7 +59,8 @@ class Huawei:
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
         self.table.settings[_LIMIT_PCT] = 1000 if limit_pct is None else round(10 * limit_pct)
-        self.table.settings[_LIMIT_W] = self._max_w
+        if limit_pct is not None:
+            self.table.settings[_LIMIT_W] = self._max_w
         self._inverter.p.force(self._limit_kw())
 
     def _written(self, addresses: Collection[int]) -> None:

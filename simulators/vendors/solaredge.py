@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from simulators.devices.inverter import SimulatedInverter
+from simulators.devices.inverter import PowerStage, SimulatedInverter
 from simulators.modbus.link import ServedUnit
 from simulators.modbus.pdu import WRITE_MANY
 from simulators.sunspec.chain import sunspec_inverter
@@ -45,6 +45,7 @@ class SolarEdge:
             table.accept(ramp, F32, 5, lambda rate: rate == -1 or 0 <= rate <= 100, in_flash=True)
         table.accept(_LIMIT, F32, 100, t.between(0, 100))
         table.after_write = self._written
+        inverter.stage = PowerStage(has_second_limit=True)
         inverter.firmware = self
 
     def unit(self) -> ServedUnit:
@@ -62,11 +63,10 @@ class SolarEdge:
         self._inverter.p.release()
 
     def take_foreign_limit(self, limit_pct: float | None) -> None:
-        self.table.settings.update(
-            {_SIMPLE_LIMIT: 100 if limit_pct is None else round(limit_pct), _LIMIT: 100}
-        )
-        self._target_pct = self._ramped_pct = 100.0
-        self._inverter.p.stop_lease()
+        self.table.settings[_SIMPLE_LIMIT] = 100 if limit_pct is None else round(limit_pct)
+        if limit_pct is not None:
+            self._target_pct = self._ramped_pct = self.table.settings[_LIMIT] = 100.0
+            self._inverter.p.stop_lease()
         self._inverter.p.force(self._limit_kw())
 
     def _written(self, addresses: Collection[int]) -> None:

@@ -37,7 +37,8 @@ class FlashRules:
         witness, may_blind = self._witness, False
         for faulty in witness.devices:
             begun, self._kinds[faulty.name] = faulty.kinds - self._kinds.get(faulty.name, set()), faulty.kinds
-            if "local_curve" in begun:
+            if faulty in witness.inverters and faulty.device.local_curve_on:
+                # Another client has switched it on again, so nothing is owed.
                 self._curves_taken.discard(faulty.name)
             if begun - ONLY_THE_LINK:
                 self._episodes[faulty.name].add(now_s())
