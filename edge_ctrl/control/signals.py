@@ -167,6 +167,8 @@ class Decision:
     """The meter of export orders gives a power that is not stuck, reversed or long missing."""
     is_over_limit: bool = False
     """A reading exceeds a limit at a meter or an order, so even a small cut should be sent at once."""
+    is_at_limit: bool = False
+    """Such a limit binds, so one inverter's rise rests on another's cut and must not be sent without it."""
 
     @property
     def is_good(self) -> Mask:

@@ -45,7 +45,10 @@ def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerStat
     rows = places(model.measurements.rows, old_model.measurements.rows)
     window, old_window = fresh.estimates.prediction.window, old.estimates.prediction.window
     if window and old_window:
-        window = window._replace(blocks=np.where(rows < 0, np.nan, old_window.blocks[:, rows]))
+        blocks, mean = (
+            np.where(rows < 0, np.nan, was[..., rows]) for was in (old_window.blocks, old_window.mean)
+        )
+        window = window._replace(blocks=blocks, mean=mean)
     prediction = fresh.estimates.prediction._replace(margin=margin, window=window)
     # A cap that stood in for a release may have been lifted, so it is taken over like any limit in force.
     commands = old.commands._replace(asked=old.commands.setpoint)

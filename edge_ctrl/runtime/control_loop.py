@@ -93,13 +93,15 @@ class ControlLoop:
         snapshot = self._energy.with_costs(snapshot)
         self._state, decision = self._controller.step(self._state, snapshot)
         last_decision = self._last_record.decision if self._last_record else None
-        decision = with_shares(decision, last_decision, orders, snapshot.fleet)
+        decision = with_shares(
+            decision, last_decision, orders, snapshot.fleet, self.loaded.site.control.period_s
+        )
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & ~decision.is_good[: len(pausing)]
-        self.pool.command(
-            decision.p_limit_kw, decision.q_kvar, pausing, holding, is_urgent=decision.is_over_limit
-        )
+        self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
+        if decision.is_over_limit or (decision.is_at_limit and self.pool.is_raising_power()):
+            self.pool.hurry_cuts()
         self.pool.report_unresponsive(decision.unresponsive)
         self._alarm_rules.report(decision, self.pool.statuses, snapshot.now_s)
         record = self._last_record = self._record(snapshot, decision, orders, started_s)
@@ -116,6 +118,8 @@ class ControlLoop:
         controller.adopt(self._state)
         await self.pool.reconfigure(loaded.site)
         self.pool.site_lock.report_orphans(loaded.site)
+        # What is known of each phase and flow would be lost in a controller that has no row for it.
+        controller = _controller_for(loaded, self.pool.measurements, controller)
         self._state = controller.adopt(self._state)
         self._energy.reload(loaded.site)
         self._model.reload(loaded)

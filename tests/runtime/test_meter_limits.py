@@ -114,6 +114,23 @@ async def test_a_lost_meter_sends_the_site_to_its_fallback_until_it_is_back(tmp_
         assert await throughout(30, lambda: load_share(plant) <= 1)
 
 
+@pytest.mark.parametrize("stale_after_s", [5, 18])
+@over_real_sockets
+async def test_a_reload_does_not_bring_a_lost_meter_back(tmp_path, stale_after_s):
+    async with limited(tmp_path, street_plant(limits=EXPORT), watchdog={"stale_after_s": 10}) as (
+        bench,
+        running,
+    ):
+        await asyncio.sleep(20)
+        bench.start_fault("head", "zero_readings")
+        assert await within(13, lambda: is_in_fallback(bench, running))
+        text = running.site_path.read_text()
+        running.site_path.write_text(text.replace("stale_after_s = 10", f"stale_after_s = {stale_after_s}"))
+        await running.reload()
+        assert running.service.loaded.site.timeouts.stale_after_s == stale_after_s
+        assert await throughout(20, lambda: is_in_fallback(bench, running) and running.standing("meter_lost"))
+
+
 @over_real_sockets
 async def test_a_frozen_meter_is_lost_too(tmp_path):
     plant = street_plant(limits=EXPORT)

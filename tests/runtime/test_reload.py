@@ -6,6 +6,7 @@ import pytest
 from device_drivers.profiles import shipped_maps
 from edge_ctrl.problems import InputError
 from edge_ctrl.tables.sensitivity import Sensitivity
+from simulators.plant.setup import GridEvent
 from tests.runtime.rig import FREE, all_free, settled, slow_bench, throughout, within, write_site, writes
 from tests.support.bench import in_band
 from tests.support.service import RunningService
@@ -125,6 +126,21 @@ async def test_an_inverter_that_returns_during_a_reload_to_shadow_gets_no_write_
         await running.reload()
         after = counts.writes
         assert await throughout(20, lambda: counts.writes == after)
+
+
+@in_virtual_time
+async def test_a_reload_keeps_the_sliding_mean_of_each_phase(tmp_path):
+    async with (
+        slow_bench(v_peak_pu=1.04) as bench,
+        RunningService(write_site(bench, tmp_path, control={"average_s": 600})) as running,
+    ):
+        await asyncio.sleep(100)
+        bench.plant.apply(GridEvent(pv_scale=0.1))
+        await asyncio.sleep(20)
+        before = running.record.decision.mean_values
+        assert (before - running.record.snapshot.values).max() > 0.02
+        await running.reload()
+        assert await throughout(15, lambda: abs(running.record.decision.mean_values - before).max() < 0.01)
 
 
 @in_virtual_time

@@ -31,9 +31,13 @@ def explain(
         limit_share=None if now.limit_share is None else _notable(now.limit_share[actuators.p]),
         has_spike=given.readings.has_spike,
         believes_export=meters.has_export,
-        is_over_limit=now.bounds.has_limits
-        and any_of(now.bounds.is_limit & (prediction.steps.measured_pu > 0)),
+        is_over_limit=_is_positive_at_a_limit(now, prediction.steps.measured_pu),
+        is_at_limit=_is_positive_at_a_limit(now, solution.multipliers),
     )
+
+
+def _is_positive_at_a_limit(now: Cycle, per_bound: Floats) -> bool:
+    return now.bounds.has_limits and any_of(now.bounds.is_limit & (per_bound > 0))
 
 
 def _notable(share: Floats) -> Floats | None:

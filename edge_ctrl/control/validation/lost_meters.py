@@ -44,6 +44,8 @@ class MeterWatch:
         # A stale reading is old already. Any other gap may last as long before the meter counts as lost.
         seen_at_s[(readings.quality == Quality.STALE)[self._device]] = -np.inf
         is_lost = seen_at_s < now.clock_s - now.timeouts.stale_after_s
+        # Only a reading brings a lost meter back, and not a reload that allows a longer gap.
+        seen_at_s[is_lost] = -np.inf
         is_reversed = self._of_same_meter(votes <= -tuning.DECIDING_VOTES)
         alarms = Alarm.METER_LOST if any_of(is_lost & self._for_limit) else Alarm(0)
         if any_of(is_reversed := is_reversed & ~now.model.measurements.is_voltage):

@@ -57,8 +57,10 @@ def configure_gates(
         gets_fixed_fallback = leaves_fixed_fallback and not poller.status.is_released
         is_left_alone = gets_fixed_fallback and not fleet.rated_kw[index]
         may_write = site.is_active(config) and not (is_left_alone and gate.p.control)
-        gate.p.allowed = fleet.p_min_kw.item(index), fleet.p_max_kw.item(index)
-        gate.q.allowed = fleet.q_min_kvar.item(index), fleet.q_max_kvar.item(index)
+        if fleet.controls_p[index]:
+            gate.p.allow(fleet.p_min_kw.item(index), fleet.p_max_kw.item(index))
+        if fleet.controls_q[index]:
+            gate.q.allow(fleet.q_min_kvar.item(index), fleet.q_max_kvar.item(index))
         gate.configure(lease, free_kw[index], response_time_s, may_write=may_write)
 
 

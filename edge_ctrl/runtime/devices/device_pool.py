@@ -13,6 +13,7 @@ from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
 from edge_ctrl.control.fleet import Fleet
+from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
@@ -125,6 +126,10 @@ class DevicePool:
         return self.site_lock.is_released
 
     @property
+    def measurements(self) -> Measurements:
+        return self._snapshots.measurements
+
+    @property
     def fleet(self) -> Fleet:
         """What may be commanded now. In shadow mode, what could be if the site were active."""
         basis = [
@@ -167,20 +172,13 @@ class DevicePool:
         return self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
 
     def command(
-        self,
-        p_limit_kw: Floats,
-        q_kvar: Floats,
-        pausing: Mask | None = None,
-        holding: Mask | None = None,
-        *,
-        is_urgent: bool = False,
+        self, p_limit_kw: Floats, q_kvar: Floats, pausing: Mask | None = None, holding: Mask | None = None
     ) -> list[Poller]:
         """Offer a setpoint to each inverter, without waiting, and return those that have work. NaN releases.
 
         Values are clipped to the ratings and caps. `pausing` marks inverters that may be needed again
         soon after a release, so their switches, such as that of the Volt-VAR curve, are not reset at once.
         `holding` marks those for which nothing has been decided: a setpoint from an earlier run stays.
-        With `is_urgent`, no fall of a power limit waits for being small.
         """
         fleet, now_s = self.fleet, asyncio.get_running_loop().time()
         p_limits = np.where(fleet.controls_p, clamp(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
@@ -194,7 +192,7 @@ class DevicePool:
             # An inverter that is away gets no offer, which would only hide an earlier run's setpoint.
             if holding is not None and gate.is_inherited and (holding[index] or not poller.status.online):
                 continue
-            gate.p.deadband.is_urgent = is_urgent
+            gate.p.deadband.is_urgent = False
             is_fallback = pausing is not None and not pausing[index]
             gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = is_fallback
             is_just_back = poller.online_since_s > just_back_s
@@ -206,6 +204,20 @@ class DevicePool:
                 gate.p.hold()
                 gate.q.hold()
         return asked
+
+    def is_raising_power(self) -> bool:
+        """Whether the last `command` sends some inverter a higher power limit."""
+        now_s = asyncio.get_running_loop().time()
+        gates = (gate for _, gate in self._inverters if gate.p.unsent_move > gate.p.deadband.width)
+        return any(gate.has_work(now_s) for gate in gates)
+
+    def hurry_cuts(self) -> None:
+        """Send each lower power limit of the last `command` now, although it is small enough to wait."""
+        now_s = asyncio.get_running_loop().time()
+        for poller, gate in self._inverters:
+            gate.p.deadband.is_urgent = gate.p.unsent_move < 0
+            if gate.p.deadband.is_urgent and gate.has_work(now_s):
+                poller.ask_to_write()
 
     def report_unresponsive(self, unresponsive: Mask) -> None:
         """Inverters that do not follow their setpoints are discovered and set up again now and then."""

@@ -58,6 +58,12 @@ class ActuatorLease:
         if control is None:
             self.lose_track()
 
+    def allow(self, lowest: float, highest: float) -> None:
+        """New caps also bind an offer that has not gone out yet."""
+        self.allowed = lowest, highest
+        if self.wanted is not None and self.offered is not None:
+            self.wanted = min(max(self.wanted, lowest), highest)
+
     def lose_track(self) -> None:
         """Treat whatever may be in force like a command of an earlier run."""
         if self.may_be_in_force:
@@ -110,6 +116,11 @@ class ActuatorLease:
         if self.quantity == "p":
             return self.wanted > self.value
         return self.wanted * self.value >= 0 and abs(self.wanted) < abs(self.value)
+
+    @property
+    def unsent_move(self) -> float:
+        """How far the wanted setpoint is above the one in force, or 0 unless there are both."""
+        return 0.0 if self.wanted is None or self.value is None else self.wanted - self.value
 
     @property
     def is_write_due(self) -> bool:

@@ -158,6 +158,9 @@ class WriteGate:
         q.want(q_kvar, now_s, is_pause=is_pause)
         if not self._may_write or self._has_no_controls:
             self._fall_silent(now_s)
+        return self.has_work(now_s)
+
+    def has_work(self, now_s: float) -> bool:
         if now_s < self.silence.until_s:
             return False
         return now_s >= self._inspect_at_s or (now_s >= self._retry_at_s and self._has_write_due(now_s))
@@ -338,7 +341,9 @@ class WriteGate:
         for settings in self._settings:
             settings.is_displaced = bool(is_displaced and p.control and p.control.timer_ends_any_limit)
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
-        if p.is_foreign or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
+        # A limit of ours beside someone else's keeps its claim if no timer will lift it, and is released.
+        is_left_to_them = p.is_foreign and (self._timer_ends_limit or self.sent_limits.shown_kw is None)
+        if is_left_to_them or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()
             self._entry.amend(p=False)
         elif p.state is LeaseState.RELEASING and now_s >= self._released_at_s + self._renewal_s:

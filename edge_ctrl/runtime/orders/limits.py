@@ -46,7 +46,9 @@ def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:
     return np.where(controls_p, clamp(shares, fleet.p_min_kw, fleet.p_max_kw), np.nan)
 
 
-def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Order], fleet: Fleet) -> Decision:
+def with_shares(
+    decision: Decision, last: Decision | None, orders: Sequence[Order], fleet: Fleet, period_s: float
+) -> Decision:
     """Keep the inverters that hold a setpoint or have the fallback within their shares of the orders."""
     if not orders:
         return decision
@@ -54,10 +56,13 @@ def with_shares(decision: Decision, last: Decision | None, orders: Sequence[Orde
     if not (holds | has_fallback).any():
         return decision
     shares, waits = shares_kw(orders, fleet), _holds_briefly(decision)
+    last_kw = np.full(len(holds), np.nan)
     if last is not None and len(last.reason) == len(holds):
-        # One doubtful sample is no reason to cut an inverter at once, past its ramp, nor to lift its share.
-        waits = (waits | ~(_HOLDS | _HAS_FALLBACK)[last.reason]) & ~(last.p_limit_kw <= shares)
-    shares = np.where(holds & ~waits | has_fallback, shares, np.nan)
+        # One doubtful sample is no reason to cut an inverter, nor to lift its share.
+        waits, last_kw = waits | ~(_HOLDS | _HAS_FALLBACK)[last.reason], last.p_limit_kw
+    ramped_kw = np.fmin(last_kw, fleet.p_max_kw) - fleet.p_ramp_kw_per_s * period_s
+    held_kw = np.maximum(shares, np.where(waits, last_kw, ramped_kw))
+    shares = np.select([holds, has_fallback], [held_kw, shares], np.nan)
     return replace(decision, p_limit_kw=np.fmin(decision.p_limit_kw, shares))
 
 
