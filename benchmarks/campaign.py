@@ -8,15 +8,17 @@ import statistics
 import time
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NoReturn
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import click
 
 from tests.campaign.saved import load_script, save_script
-from tests.campaign.script import describe, draw
-from tests.campaign.stage import play
+from tests.campaign.script import Script, describe, draw
+from tests.campaign.stage import Outcome, play
 
 
 @click.command(help=__doc__)
@@ -27,7 +29,9 @@ from tests.campaign.stage import play
 @click.option("--script", type=click.Path(exists=True, path_type=Path), help="Replay this saved script.")
 @click.option("--save", type=click.Path(path_type=Path), help="Save the replayed script to this file.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-def main(seeds, first, jobs, seed, script, save, as_json):
+def main(
+    seeds: int, first: int, jobs: int, seed: int | None, script: Path | None, save: Path | None, as_json: bool
+) -> None:
     logging.disable()
     # A division by zero must fail its seed, even if no promise happens to break.
     warnings.simplefilter("error", RuntimeWarning)
@@ -46,7 +50,7 @@ def main(seeds, first, jobs, seed, script, save, as_json):
     raise SystemExit(bool(summary["failed_seeds"]))
 
 
-def _replay(script, save):
+def _replay(script: Script, save: Path | None) -> NoReturn:
     if save:
         save_script(script, save)
     click.echo("\n".join(describe(script)))
@@ -55,12 +59,12 @@ def _replay(script, save):
     raise SystemExit(bool(outcome.breaches))
 
 
-def _timed(seed):
+def _timed(seed: int) -> tuple[Outcome, float]:
     began_s = time.process_time()
     return play(draw(seed)), time.process_time() - began_s
 
 
-def _summary(outcomes, cpu_s):
+def _summary(outcomes: Sequence[Outcome], cpu_s: Sequence[float]) -> dict[str, Any]:
     regained_s = [each.regained_after_s for each in outcomes if each.regained_after_s is not None]
     return {
         "seeds": len(outcomes),
@@ -73,7 +77,7 @@ def _summary(outcomes, cpu_s):
     }
 
 
-def _in_words(summary):
+def _in_words(summary: dict[str, Any]) -> str:
     figures = {key: value for key, value in summary.items() if key != "seeds_by_rule"}
     return "\n".join(f"{key:36} {value}" for key, value in (figures | summary["seeds_by_rule"]).items())
 

@@ -4,12 +4,14 @@ python -m benchmarks.first_minutes
 """
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
+from edge_ctrl.control.arrays import Floats
 from simulators.network.synthetic_feeders import unbalanced_feeder
 from tests.control.site_loop import SiteLoop
 
@@ -27,7 +29,7 @@ STEPS_BACK = 10
 LEFT_OUTSIDE_PU, LAST_STEPS = 0.001, 30
 
 
-def excesses_pu(seed, has_free_roof, q_share):
+def excesses_pu(seed: int, has_free_roof: bool, q_share: float) -> Floats:
     """At each step, on a street of 3 to 6 roofs."""
     roofs, chance = 3 + seed // 2 % 4, np.random.default_rng(seed)
     setup = unbalanced_feeder(roofs, seed=seed, v_peak_pu=(1.06, 1.08, 1.10)[seed % 3])
@@ -38,13 +40,13 @@ def excesses_pu(seed, has_free_roof, q_share):
     return np.maximum(np.r_[loop.plant.true.v_pu.max(), loop.run(DURATION_S)] - V_MAX_PU, 0)
 
 
-def largest_rise_pu(excess_pu):
+def largest_rise_pu(excess_pu: Floats) -> float:
     return max(
         excess_pu[at] - excess_pu[max(at - STEPS_BACK, 0) : at].min() for at in range(1, len(excess_pu))
     )
 
 
-def row(name, kinds):
+def row(name: str, kinds: Iterable[tuple[range, bool, float]]) -> str:
     runs = np.array([excesses_pu(seed, *kind) for seeds, *kind in kinds for seed in seeds])
     rises_pu = np.array([largest_rise_pu(each) for each in runs])
     notable = f"{np.count_nonzero(rises_pu > NOTABLE_PU)} of {len(runs)}"
@@ -52,11 +54,11 @@ def row(name, kinds):
     return f"| {name} | {notable} | {rises_pu.max():.3f} p.u. | {left_outside} | {runs.mean():.4f} p.u. |"
 
 
-def print_heading(subject):
+def print_heading(subject: str) -> None:
     print(f"| {subject} | {' | '.join(HEADINGS)} |\n|---{'|---' * len(HEADINGS)}|")
 
 
-def main():
+def main() -> None:
     print_heading("Streets")
     for name, kind in KINDS.items():
         print(row(name, [kind]), flush=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.textfile import MIB
-from tests.observe.records import NOON_S, observed, report_of, write_site
+from tests.observe.records import NOON_S, Cycles, observed, report_of, write_site
 
 DAY_S = 86400
 # What is stored depends on the interval and not on the period, so the longest period is quickest.
@@ -22,7 +22,7 @@ PERIOD_S = 5
 BATCH_S = 60
 
 
-def readings(rng, count, sun):
+def readings(rng: np.random.Generator, count: int, sun: float) -> dict[str, object]:
     """The far end of the feeder absorbs Q for much of the day, and is curtailed around noon."""
     if sun <= 0:
         return {"v_pu": np.nan, "p_kw": 0, "quality": Quality.ASLEEP}
@@ -43,18 +43,22 @@ def readings(rng, count, sun):
     }
 
 
-async def record_day(cycles, rng, path):
+def written_at_ns(path: Path) -> int:
+    return path.stat().st_mtime_ns if path.exists() else 0
+
+
+async def record_day(cycles: Cycles, rng: np.random.Generator, path: Path) -> None:
     for time_s in range(0, DAY_S, PERIOD_S):
-        changed_ns = path.stat().st_mtime_ns if path.exists() else 0
+        changed_ns = written_at_ns(path)
         cycles.run(**readings(rng, len(cycles.devices), -np.cos(2 * np.pi * time_s / DAY_S)))
         # Waits for each batch, which would otherwise be merged with the next and cost less.
         for _ in range(100 if time_s % BATCH_S == 0 else 0):
             await asyncio.sleep(0.005)
-            if path.exists() and path.stat().st_mtime_ns != changed_ns:
+            if written_at_ns(path) != changed_ns:
                 break
 
 
-async def measure(folder, inverters, days, max_mib):
+async def measure(folder: Path, inverters: int, days: int, max_mib: float) -> None:
     names = [f"pv{n}" for n in range(inverters)]
     site = write_site(folder, names, period_s=PERIOD_S, max_mib=max_mib)
     path, rng, blocks_before = site.state_dir / "history.sqlite", np.random.default_rng(0), 0

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.runtime.orders.table import KINDS, Order
 from simulators.plant.setup import Meter
 from simulators.plant.simulation import Plant
@@ -21,10 +22,10 @@ from tests.support.virtual_time import run_in_virtual_time
 STEP_S, WATCHED_S, DUE_S = 0.5, 180, 15
 
 
-async def follow_order(folder, kind, share):
+async def follow_order(folder: Path, kind: str, share: float) -> Floats:
     """The true production or export as a share of the order, at each step after it is given."""
 
-    def true_kw():
+    def true_kw() -> float:
         return np.nansum(bench.plant.true.p_kw if kind == "production" else bench.plant.true.flow_kw)
 
     setup = make_plant(12, v_peak_pu=1.06, response_time_constant_s=2.0).setup
@@ -40,7 +41,7 @@ async def follow_order(folder, kind, share):
     return np.array(shares)
 
 
-def main():
+def main() -> None:
     print(f"| Order | Cut to | First under the limit | From {DUE_S} s on, of the limit |\n|---|---|---|---|")
     for kind in KINDS:
         for share in (0.9, 0.5, 0.1):

@@ -4,29 +4,32 @@ python -m benchmarks.rules
 """
 
 import math
+from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 from unittest.mock import patch
 
 from benchmarks import control_quality, first_minutes  # isort: skip (These set numpy's threads first.)
 
 import numpy as np
 
-from edge_ctrl.control.estimation.margin import _clouds
-from edge_ctrl.control.estimation.setpoint_response import follow
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.estimation.margin import Clouds, _clouds
+from edge_ctrl.control.estimation.setpoint_response import SetpointResponse, follow
 from edge_ctrl.lab.scenario.keys import Comparison
 from edge_ctrl.lab.study.plan import plan_runs
 
 CASES, SEED = (*control_quality.GENERATED, "street-400v", *["street"] * control_quality.STREET.is_file()), 100
 
 
-def _with_nothing_in_flight(*arguments):
+def _with_nothing_in_flight(*arguments: Any) -> SetpointResponse:
     response = follow(*arguments)
     return response._replace(in_flight=0.0 * response.in_flight)
 
 
-def _with_room_for_the_largest_swing(*arguments):
+def _with_room_for_the_largest_swing(*arguments: Any) -> Clouds:
     clouds = _clouds(*arguments)
     return clouds._replace(margin_pu=clouds.largest_swing_pu)
 
@@ -56,14 +59,14 @@ BLIND_START_RULES = {
 }
 
 
-def replaced(names):
+def replaced(names: Mapping[str, object]) -> ExitStack:
     stack = ExitStack()
     for name, value in names.items():
         stack.enter_context(patch(f"edge_ctrl.control.{name}", value))
     return stack
 
 
-def outside_and_curtailed_pct(rule, case):
+def outside_and_curtailed_pct(rule: str | None, case: str) -> tuple[float, float]:
     scenario = control_quality.cases(SEED)[case]()
     comparisons = {"ridge": Comparison().over(scenario.control, "ridge")}
     with replaced(RULES.get(rule, {})):
@@ -73,15 +76,15 @@ def outside_and_curtailed_pct(rule, case):
     return run.score.outside_pct, run.score.curtailed_pct
 
 
-def blind_start_row(rule):
+def blind_start_row(rule: str) -> str:
     with replaced(BLIND_START_RULES[rule]):
         return first_minutes.row(rule, first_minutes.KINDS.values())
 
 
-def main():
+def main() -> None:
     with ProcessPoolExecutor() as pool:
 
-        def scores(rule):
+        def scores(rule: str | None) -> Floats:
             return np.array(list(pool.map(outside_and_curtailed_pct, [rule] * len(CASES), CASES))).T
 
         outside_pct, curtailed_pct = scores(None)
