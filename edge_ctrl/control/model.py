@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.arrays import Floats, Indices, Mask, all_of, places
+from edge_ctrl.control.arrays import Floats, Indices, Mask, all_of, blocks, places
 from edge_ctrl.control.measurements import Measurements
 from edge_ctrl.tables.measurement import Measurement, Phase
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -42,6 +42,12 @@ class Model(NamedTuple):
         """How far a change of the outputs moves each measurement, before the learned gain is applied."""
         effect: Floats = self.matrix.dot(change)[self.row]
         return effect
+
+    def reach(self, sizes: Floats, chosen: Mask | None = None) -> Floats:
+        """How far moves of these sizes can move each measurement, or each chosen one, if all push one way."""
+        rows = self.row if chosen is None else self.row[chosen]
+        parts = (np.abs(self.matrix[rows[some]]).dot(sizes) for some in blocks(len(rows), len(sizes)))
+        return np.concatenate(list(parts))
 
     def voltage_errors_pu(self, values: Floats, v_ref_pu: float) -> Floats:
         """Per row: how far the mean of its voltages is above a reference, or zero if they are unknown."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, by_blocks, clamp
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.validation.bad_data import Readings
@@ -34,8 +34,7 @@ class Correlation(NamedTuple):
 def fleet_rise_pu(model: Model, actuators: Actuators) -> float:
     """How far the model says that all the P, or all the Q, can move the most sensitive voltage."""
     ratings = actuators.rating[:, None] * np.column_stack((actuators.is_p, ~actuators.is_p))
-    rises_pu = by_blocks(lambda rows: np.abs(rows).dot(ratings), model.matrix)
-    return float(rises_pu[model.row[model.measurements.is_voltage]].max())
+    return float(model.reach(ratings, model.measurements.is_voltage).max())
 
 
 def with_cautious_gain(model: Model, actuators: Actuators) -> Model:
@@ -68,13 +67,13 @@ def with_gain_for_the_rise(now: Cycle, readings: Readings) -> Cycle:
     if not any_of(is_far):
         return now
     v_pu = model.measurements.voltages(readings.values)
-    rise_pu = v_pu - max(float(np.fmin.reduce(v_pu)), 1.0)
+    rise_pu = v_pu[is_far] - max(float(np.fmin.reduce(v_pu)), 1.0)
     # On a street a row's entries have both signs, and their sum says nothing about its size.
     output_kw = np.fmax(readings.output, actuators.rating / 2) * actuators.is_p
-    modelled_pu = by_blocks(lambda rows: np.abs(rows).dot(output_kw), model.matrix)[model.row]
     most = tuning.GAIN_RANGE[1] * max(model.first_gain, 1.0)
-    needed = np.minimum(rise_pu / np.maximum(modelled_pu, 1e-12), most)
-    if not any_of(is_small := is_far & (needed > tuning.TOO_SMALL_RATIO * model.gain)):
+    needed = np.zeros(len(is_far))
+    needed[is_far] = np.minimum(rise_pu / np.maximum(model.reach(output_kw, is_far), 1e-12), most)
+    if not any_of(is_small := needed > tuning.TOO_SMALL_RATIO * model.gain):
         return now
     model = model._replace(gain=np.where(is_small, needed, model.gain))
     return now._replace(model=model, jacobian=now.bounds.linearise(model))

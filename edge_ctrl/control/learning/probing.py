@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.actuators import Range
+from edge_ctrl.control.actuators import Actuators, Range
 from edge_ctrl.control.arrays import Floats, Mask, any_of
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.belief import Belief
@@ -42,7 +42,7 @@ def next_probe(
         given.roles.steered & now.actuators.may_probe & is_settled & ~given.estimates.response.unresponsive
     )
     # A P that is on its way would be cut by much more than the probe.
-    step = tuning.PROBE_SHARE[0] * now.actuators.rating
+    step = _full_step(now.actuators)
     on_its_way = (
         np.maximum(np.abs(given.estimates.response.in_flight), given.estimates.response.change) > step / 4
     )
@@ -73,7 +73,7 @@ def _for_meters(
     is_limited = bounds.by_measurement(bounds.is_limit) & now.model.measurements.is_power
     if not any_of(is_limited) or votes[is_limited].max() >= tuning.DECIDING_VOTES:
         return None
-    step = tuning.PROBE_SHARE[0] * actuators.rating
+    step = _full_step(actuators)
     moves = may_move & actuators.is_p & (output - step > actuators.lower)
     return (np.full(len(moves), -np.inf), np.where(moves, output - step, np.inf)) if any_of(moves) else None
 
@@ -88,7 +88,7 @@ def _for_the_model(
         return None
     if room_pu > tuning.PROBE_P_WITHIN_PU:
         may_move = may_move & ~actuators.is_p
-    step = np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
+    step = _full_step(actuators)
     produces = (output - step > actuators.lower)[actuators.p][actuators.inverter]
     signs, lots = _chance(now).random((2, len(output)))
     rises = (
@@ -126,7 +126,7 @@ def _for_the_signs(
         return None
     pull_deviation = multipliers.sum() * belief.radii() / KW_PER_MW
     is_in_doubt = np.abs(solution.pull) < tuning.SURE_SIGN_DEVIATIONS * pull_deviation
-    step = np.sign(solution.pull) * np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
+    step = np.sign(solution.pull) * _full_step(actuators)
     has_sun = (response.rest > actuators.lower + np.abs(step))[actuators.p][actuators.inverter]
     step *= may_move & is_in_doubt & has_sun & (_chance(now).random(len(step)) < 0.5)
     return _pinned(now, given, belief, step, tuning.PROBE_OUTSIDE_PU)
@@ -142,6 +142,10 @@ def _pinned(now: Cycle, given: Situation, belief: Belief, step: Floats, allowed_
     # A P that is lowered may go lower still, if a constraint needs that.
     has_floor = moves & ~(now.actuators.is_p & (step < 0))
     return np.where(has_floor, pinned, -np.inf), np.where(moves, pinned, np.inf)
+
+
+def _full_step(actuators: Actuators) -> Floats:
+    return np.where(actuators.is_p, *tuning.PROBE_SHARE) * actuators.rating
 
 
 def _room_pu(given: Situation) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
-from edge_ctrl.control.arrays import Floats, Mask, any_of, by_blocks, clamp
+from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.learning.look import Look
 from edge_ctrl.control.model import KW_PER_MW, Model
@@ -55,9 +55,7 @@ def all_moving(values: Floats) -> Unmoved:
 def with_reach(model: Model, actuators: Actuators) -> Model:
     """Mark the voltages that, by the model, the whole fleet hardly moves."""
     is_voltage = model.measurements.is_voltage
-    reach_pu = (
-        by_blocks(lambda rows: np.abs(rows).dot(actuators.rating), model.matrix)[model.row] * is_voltage
-    )
+    reach_pu = model.reach(actuators.rating) * is_voltage
     is_weak = is_voltage & (reach_pu < tuning.IMMOVABLE_SHARE * reach_pu.max())
     return model._replace(is_out_of_reach=is_weak if any_of(is_weak) else None)
 
