@@ -20,6 +20,10 @@ class DeviceRefusedError(DeviceError):
     """The device answered and declined the request, so its link and description still hold."""
 
 
+class WrongDeviceError(DeviceError):
+    """The device is not what its map describes, so its readings mean nothing and a write may do anything."""
+
+
 class OperatingState(Enum):
     RUNNING = "running"
     ASLEEP = "asleep"

@@ -134,6 +134,8 @@ class Session:
             # The thread cannot be stopped, and would go on to open a socket that nobody closes.
             await asyncio.gather(opening, return_exceptions=True)
             raise
+        except (ConnectionResetError, ssl.SSLEOFError):
+            raise DeviceError(_HUNG_UP) from None
         except OSError as error:
             raise DeviceError(str(error)) from None
 

@@ -74,7 +74,7 @@ def conclude(
     # Symmetry gives what an unmoved inverter does to the others, but it may sit at the end of a long spur.
     radius = np.where(moved, radius, np.maximum(radius, size))
     if (unmoved := ~np.logical_or(*np.split(moved, 2))).any():
-        advice = "Identify again before relying on them."
+        advice = "If those inverters can be commanded, identify again before relying on them."
         warnings = [
             *warnings,
             f"The columns of {listed(inverter_names, unmoved)} are inferred, not measured. {advice}",

@@ -4,11 +4,18 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
-from device_drivers.contract import Description, DeviceError, DeviceRefusedError, InForce, Ratings, Reading
+from device_drivers.contract import (
+    Description,
+    DeviceError,
+    DeviceRefusedError,
+    InForce,
+    Ratings,
+    Reading,
+    WrongDeviceError,
+)
 from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.errors import NoReplyError, UnreachableError
 from device_drivers.modbus.mapped.device import MappedDevice
-from device_drivers.modbus.mapped.identity import WrongDeviceError
 from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.ratings import RatingCheck
 from device_drivers.modbus.registers import LONGEST_READ

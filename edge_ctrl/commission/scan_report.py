@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from statistics import fmean
 
-from device_drivers.contract import Control, Reading
+from device_drivers.contract import Control, OperatingState, Reading
 from edge_ctrl.commission.scan import Found, live_values
 from edge_ctrl.config.toml.writer import toml_lines
 from edge_ctrl.problems import printable
@@ -135,6 +135,8 @@ def _in_force(found: Found) -> Iterator[str]:
 
 def warnings_about(found: Found, everything: Sequence[Found]) -> Iterator[str]:
     yield from found.description.warnings
+    if found.reading.state is OperatingState.RUNNING and max(found.reading.phase_voltages_v, default=0) < 1:
+        yield "It shows no voltage. Unless its supply is off, it is not the device that this map describes."
     if (control := found.description.p_control) and control.hindrance:
         yield f"It takes no limit, because {control.hindrance}."
     if found.in_force.p_limit_kw is not None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from ipaddress import ip_address, ip_interface
+from ipaddress import ip_address, ip_interface, ip_network
 from typing import Annotated, Literal
 from urllib.parse import SplitResult, urlsplit
 
@@ -14,6 +14,7 @@ from edge_ctrl.config.section import Conflict, FilePath, Section
 
 LARGEST_LIMIT_KW = 1e7
 LONGEST_ORDER_S = 366 * 86400
+LOOPBACK = ip_network("127.0.0.0/8"), ip_network("::1")
 
 _Limit = Annotated[float, Field(ge=0, le=LARGEST_LIMIT_KW)]
 _ObjectAddress = Annotated[int, Field(ge=1, le=2**24 - 1)]
@@ -90,7 +91,12 @@ class ServerConfig(SourceConfig):
     """If it is empty, only this machine may connect."""
 
     def conflicts(self) -> Iterator[Conflict]:
-        if not self.allowed_clients and not ip_address(listen_address(self.listen)[0]).is_loopback:
+        is_local = ip_address(listen_address(self.listen)[0]).is_loopback
+        networks = list(map(ip_network, self.allowed_clients))
+        if is_local and networks and not any(each.overlaps(own) for each in networks for own in LOOPBACK):
+            cause = f"only this machine can reach {self.listen}, and allowed_clients does not name it"
+            yield Conflict("allowed_clients", cause, "Set listen to the gateway's address on their network.")
+        if not is_local and not networks:
             cause = "listen reaches beyond this machine, and the protocol has no login"
             yield Conflict("listen", cause, 'Name who may connect, as in allowed_clients = ["10.1.2.3"].')
 
@@ -180,7 +186,6 @@ class ControlRoomConfig(Section):
         names: tuple[Literal["sunspec", "iec104", "mqtt"], ...] = ("sunspec", "iec104", "mqtt")
         return {name: config for name in names if (config := getattr(self, name))}
 
-    def conflicts(self) -> Iterator[Conflict]:
-        if self.sunspec and self.iec104 and self.sunspec.listen == self.iec104.listen:
-            cause = f"sunspec and iec104 both listen on {self.sunspec.listen}"
-            yield Conflict("sunspec", cause, "Give each its own port.")
+    @property
+    def servers(self) -> dict[str, ServerConfig]:
+        return {name: config for name, config in self.sources.items() if isinstance(config, ServerConfig)}

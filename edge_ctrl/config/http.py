@@ -19,6 +19,15 @@ def split_listen(listen: str) -> tuple[str, int]:
     raise ValueError('must be HOST:PORT, such as "127.0.0.1:8470", or "off"')
 
 
+def is_same_port(listen: str, other: str) -> bool:
+    """Whether two servers could not both listen so. Port 0 stands for any that is free."""
+    (host, port), (other_host, other_port) = split_listen(listen), split_listen(other)
+    hosts = {"127.0.0.1" if each == "localhost" else each for each in (host, other_host)}
+    every_address = {"::"} if ":" in host else {"0.0.0.0"}
+    is_one_family = (":" in host) == (":" in other_host)
+    return port == other_port != 0 and is_one_family and (len(hosts) == 1 or bool(hosts & every_address))
+
+
 def _usable(listen: str) -> str:
     if listen != "off":
         split_listen(listen)

@@ -1,6 +1,7 @@
 """The site file."""
 
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from socket import gethostname
 from typing import Literal
@@ -19,7 +20,7 @@ from edge_ctrl.config.devices import (
     repeated_names,
 )
 from edge_ctrl.config.history import HistoryConfig
-from edge_ctrl.config.http import HttpConfig
+from edge_ctrl.config.http import HttpConfig, is_same_port
 from edge_ctrl.config.limits import LimitedMeter, export_meter_among
 from edge_ctrl.config.section import Conflict, FilePath, Section
 from edge_ctrl.config.toml.limits import MOST_DEVICES
@@ -137,6 +138,12 @@ class Site(Installation):
         if self.control_room.mqtt and not self.mqtt:
             mend = "Add an [mqtt] table, with the broker's url and a topic."
             yield Conflict("control_room", "[control_room.mqtt] has no broker to take orders from", mend)
+        listens = {f"[control_room.{name}]": each.listen for name, each in self.control_room.servers.items()}
+        listens |= {"the status page": self.http.listen} if self.http.listen != "off" else {}
+        for (name, listen), (other_name, other) in combinations(listens.items(), 2):
+            if is_same_port(listen, other):
+                cause = f"{name} listens on {listen}, and {other_name} on {other}"
+                yield Conflict("control_room", cause, "Give each its own port.")
         for name, source in self.control_room.sources.items():
             if self.control.objective != "band":
                 cause = f'objective = "reference" holds no orders from [control_room.{name}]'

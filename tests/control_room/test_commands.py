@@ -26,6 +26,11 @@ def listed(site):
     return json.loads(in_process("order", site, "--list", "--json").stdout)["orders"]
 
 
+def test_check_refuses_a_server_on_the_status_pages_port(write_site):
+    done = in_process("check", write_site({"iec104": {}}, http={"listen": "localhost:2404"}))
+    assert (done.exit_code, "the status page on localhost:2404" in done.stderr) == (2, True), done.stderr
+
+
 def test_an_order_waits_for_the_service_is_replaced_and_is_cancelled(write_site):
     site = write_site()
     in_process("order", site, "--production-max-kw", 50, "--for", "2h")
@@ -97,6 +102,11 @@ def test_the_point_list_has_the_configured_addresses(write_site):
         ({"iec104": {"listen": "[::]:2404"}}, "allowed_clients"),
         ({"sunspec": {"allowed_clients": ["scada"]}}, "an address or a network"),
         ({"sunspec": {"listen": "127.0.0.1:2404"}, "iec104": {}}, "its own port"),
+        (
+            {"sunspec": {"listen": "0.0.0.0:2404", "allowed_clients": ["192.0.2.7"]}, "iec104": {}},
+            "its own port",
+        ),
+        ({"iec104": {"allowed_clients": ["192.0.2.7"]}}, "only this machine can reach"),
         ({"iec104": {"addresses": {"export_kw": 1001}}}, "both at 1001"),
         ({"iec104": {"default_export_max_kw": 0}}, "no export meter"),
         ({"mqtt": {}}, "no broker"),

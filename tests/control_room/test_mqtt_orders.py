@@ -63,6 +63,15 @@ async def test_bad_orders_are_refused_with_the_reason(tmp_path, broker, peer):
         assert not running.service.orders.table.orders
 
 
+async def test_an_id_of_null_is_no_id(tmp_path, broker, peer):
+    async with taking_orders(tmp_path, broker):
+        assert await reply_to(peer, {"cancel": True, "id": None}) == {
+            "id": None,
+            "accepted": True,
+            "why": None,
+        }
+
+
 async def test_after_a_flood_of_random_messages_the_last_order_stands(tmp_path, broker, peer):
     chance = random.Random(1883)
     keys = ["production_max_kw", "export_max_kw", "for_s", "until", "cancel", "id"]

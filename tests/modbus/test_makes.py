@@ -7,9 +7,8 @@ from contextlib import asynccontextmanager
 import numpy as np
 import pytest
 
-from device_drivers.contract import Ratings
+from device_drivers.contract import Ratings, WrongDeviceError
 from device_drivers.modbus.mapped.device import MappedDevice
-from device_drivers.modbus.mapped.identity import WrongDeviceError
 from device_drivers.modbus.transport.endpoint import parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
@@ -119,7 +118,9 @@ async def test_a_sungrow_behind_a_gateway_that_shifts_addresses_is_never_written
         table.read = lambda address, count: read(address + offset, count)
         async with serving(bench, tmp_path) as running:
             await asyncio.sleep(30)
-            assert any("the limit's switch at 5006" in alarm.text for alarm in running.alarms.standing)
+            (text,) = (alarm.text for alarm in running.alarms.standing if alarm.kind == "unreachable")
+            assert text.startswith("answers, but unit ")
+            assert "the limit's switch at 5006" in text
     assert inverter.counts.writes == 0
 
 

@@ -13,10 +13,13 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from device_drivers.contract import Reading
 from edge_ctrl.commission.scan_report import guess_nominal_v
 from edge_ctrl.config.site import load_site
+from edge_ctrl.lab.bench.config import BenchConfig
+from edge_ctrl.lab.bench.testbed import Bench
 from edge_ctrl.runtime.devices.factory import DriverFactory
 from tests.contract.rig import bench_rig
 from tests.modbus.images import DER, LEGACY, capture, image_of
 from tests.modbus.peer import SILENCE, refusal, serving
+from tests.support.bench import make_plant
 from tests.support.programs import in_process
 
 # Make, volts, kW, kvar, rated kW and the nominal voltage to draft.
@@ -123,6 +126,13 @@ async def test_a_register_map_is_scanned_too():
         assert rig.inverter.counts.writes == 0
     draft = tomllib.loads(found["site_entry"])["inverter"][0]
     assert (draft["driver"], draft["register_map"], draft["unit"]) == ("registers", "sma", 3)
+
+
+async def test_a_map_that_finds_no_voltage_is_doubted():
+    async with Bench(make_plant(1, meters=1), BenchConfig(meter_kinds="em24-rs485")) as bench:
+        entry = bench.entry(bench.meters[0].name)
+        result = await scan(entry["url"], "--unit", str(entry["unit"]), "--register-map", "sdm630")
+    assert "It shows no voltage" in result.output
 
 
 async def test_finding_nothing_is_a_failure_with_a_mend():

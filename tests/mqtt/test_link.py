@@ -94,6 +94,11 @@ async def test_a_plain_login_at_a_tls_port(secure, build):
         await build(secure, url=f"mqtt://{HOST}:{secure.port}").connect()
 
 
+async def test_a_tls_login_at_a_plain_port(broker, build):
+    with pytest.raises(DeviceError, match="mqtt:// against mqtts://"):
+        await build(broker, url=f"mqtts://{HOST}:{broker.port}").connect()
+
+
 async def test_a_certificate_for_another_name_is_refused(tmp_path, build):
     certificates = Certificates(tmp_path, server_name="DNS:broker.example")
     with Broker(tmp_path, certificates=certificates) as broker, pytest.raises(DeviceError, match="mismatch"):

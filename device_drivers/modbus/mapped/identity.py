@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from device_drivers.contract import DeviceError
+from device_drivers.contract import WrongDeviceError
 from device_drivers.modbus.errors import RejectedError
 from device_drivers.modbus.mapped.layout import RegisterMap
 from device_drivers.modbus.reader import Contents, Reader
@@ -11,10 +11,6 @@ from device_drivers.modbus.transport.unit import Unit
 
 # With a longer pause before each request, reading one register at a time would take seconds.
 _LONG_GAP_S = 0.1
-
-
-class WrongDeviceError(DeviceError):
-    """The device is not what its map describes, so its readings mean nothing and a write may do anything."""
 
 
 async def read_ahead(unit: Unit, layout: RegisterMap) -> Contents:

@@ -1,7 +1,7 @@
 """What each interface to a control room is given, and what it has to do."""
 
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import CycleRecord
@@ -15,6 +15,9 @@ class Service(NamedTuple):
 
 
 class Interface(Protocol):
+    takes_orders: ClassVar[bool]
+    """One that does not only sends alarms. It outlasts the cycles and follows new settings by itself."""
+
     def __init__(self, record: CycleRecord, service: Service) -> None: ...
 
     def observe(self, record: CycleRecord) -> None:

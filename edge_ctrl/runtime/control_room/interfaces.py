@@ -66,8 +66,8 @@ class Interfaces:
     def _follow(self, record: CycleRecord) -> None:
         for name, config in record.site.control_room:
             running = self._running.get(name)
-            # The webhook follows new settings by itself, since a new one would lack the alarms that wait.
-            if running and running.config != config and not (config and name == "webhook"):
+            # A sender of alarms is kept, since a new one would lack those that are waiting.
+            if running and running.config != config and (running.interface.takes_orders or not config):
                 running.interface.observe(record)
                 self._end(name)
         for name, config in record.site.control_room:
@@ -79,7 +79,7 @@ class Interfaces:
     def stop_taking_orders(self) -> None:
         """Call this when the cycles end. Alarms still go out until `close`."""
         self._is_stopping = True
-        for name in self._running.keys() - {"webhook"}:
+        for name in [name for name, running in self._running.items() if running.interface.takes_orders]:
             self._end(name)
 
     async def close(self) -> None:

@@ -29,6 +29,8 @@ _KEYS = ("production_max_kw", "export_max_kw", "for_s", "until", "cancel", "id")
 class MqttOrders:
     """It has a connection of its own, so that a flood of orders cannot hold up the status or the alarms."""
 
+    takes_orders = True
+
     def __init__(self, record: CycleRecord, service: Service) -> None:
         book, alarms = service.book, service.alarms
         assert record.site.mqtt
@@ -121,7 +123,7 @@ def _parsed(payload: bytes) -> dict[str, Any]:
         request = None
     if not isinstance(request, dict):
         raise ValueError("it is not a JSON object")
-    if not isinstance(request.get("id", ""), str | int):
+    if not isinstance(request.get("id"), str | int | None):
         raise ValueError("id must be a text or a whole number")
     return request
 

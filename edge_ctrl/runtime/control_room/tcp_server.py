@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from ipaddress import ip_address, ip_network
 
-from edge_ctrl.config.control_room import ServerConfig, listen_address
+from edge_ctrl.config.control_room import LOOPBACK, ServerConfig, listen_address
 from edge_ctrl.observe.alarms import AlarmBoard
 
 log = logging.getLogger("edge_ctrl")
@@ -69,7 +69,7 @@ class TcpServer:
         self, name: str, config: ServerConfig, alarms: AlarmBoard, serve: Callable[[Client], Awaitable[None]]
     ) -> None:
         self._name, self._listen, self._alarms, self._serve = name, config.listen, alarms, serve
-        self._allowed = [ip_network(each) for each in config.allowed_clients or ("127.0.0.0/8", "::1")]
+        self._allowed = [ip_network(each) for each in config.allowed_clients] or LOOPBACK
         self._clients: dict[asyncio.Task[None], Client] = {}
         self._turn = asyncio.Lock()
         self._has_logged_a_bug = False

@@ -33,6 +33,8 @@ _REFUSES_THIS_MESSAGE = (
 
 
 class Webhook:
+    takes_orders = False
+
     def __init__(self, record: CycleRecord, service: Service) -> None:
         config = record.site.control_room.webhook
         assert config

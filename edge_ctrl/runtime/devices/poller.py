@@ -17,6 +17,7 @@ from device_drivers.contract import (
     PausesBetweenRequests,
     Reading,
     RemembersReports,
+    WrongDeviceError,
 )
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -253,7 +254,8 @@ class Poller:
         self.status.errors += 1
         self._attempts_failed += 1
         if self.is_failing:
-            self._alarms.set("unreachable", f"does not answer: {error}", self.status.name)
+            fault = "answers, but" if isinstance(error, WrongDeviceError) else "does not answer:"
+            self._alarms.set("unreachable", f"{fault} {error}", self.status.name)
 
     async def _back_off(self) -> None:
         pause_s = min(_FIRST_BACK_OFF_S * 2 ** min(self._attempts_failed - 1, 16), self.longest_back_off_s)

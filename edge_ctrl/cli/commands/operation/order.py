@@ -101,11 +101,10 @@ def _duration_s(duration: str | None, until: str | None) -> float:
 def _line(order: "OrderStatus") -> str:
     from edge_ctrl.observe.history.time_range import time_text
 
+    source = f"by default for {order.source}" if order.is_default else f"from {order.source}"
     until = "its link is back" if order.is_default else "it is changed"
     if order.until_wall_time_s is not None:
         until = time_text(order.until_wall_time_s)
     state = {"met": "met", "settling": "settling", "unmet": f"NOT MET, because {order.why}"}[order.state]
     actual = "" if order.actual_kw is None else f" ({order.actual_kw:z,.1f} kW now)"
-    return (
-        f"  {order.kind} at most {order.limit_kw:g} kW, from {order.source}, until {until}: {state}{actual}"
-    )
+    return f"  {order.kind} at most {order.limit_kw:g} kW, {source}, until {until}: {state}{actual}"

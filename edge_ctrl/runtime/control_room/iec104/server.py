@@ -32,6 +32,8 @@ _REFRESH_S = 60.0
 
 
 class Iec104Server:
+    takes_orders = True
+
     def __init__(self, record: CycleRecord, service: Service) -> None:
         book, alarms = service.book, service.alarms
         config = record.site.control_room.iec104

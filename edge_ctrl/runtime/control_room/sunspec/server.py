@@ -25,6 +25,8 @@ class _ModbusError(Exception):
 
 
 class SunSpecServer:
+    takes_orders = True
+
     def __init__(self, record: CycleRecord, service: Service) -> None:
         book, alarms = service.book, service.alarms
         config = record.site.control_room.sunspec
