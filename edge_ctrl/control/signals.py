@@ -163,6 +163,8 @@ class Decision:
     """Per inverter: the share of a limit that it gives, or 1 if that is near enough. None if all are 1."""
     has_spike: Mask | None = None
     """Per device: it is left out only until its next sample. None when every reading is good."""
+    is_reversed: Mask | None = None
+    """Per measurement: it is a flow at a meter that counts backwards. None if there is no such."""
     believes_export: bool = True
     """The meter of export orders gives a power that is not stuck, reversed or long missing."""
     is_over_limit: bool = False

@@ -55,7 +55,7 @@ def carried_over(fresh: ControllerState, old: ControllerState) -> ControllerStat
     return fresh._replace(
         last=old.last,
         screening=fresh.screening._replace(activity=activity),
-        meters=_kept(fresh.meters, old.meters, rows),
+        meters=_kept(fresh.meters, old.meters._replace(is_reversed=None), rows),
         # The new configuration may have mended the scale of a Q, so its break ends.
         watch=_kept(fresh.watch, old.watch._replace(q_breaks=None), inverters),
         estimates=fresh.estimates._replace(response=response, prediction=prediction),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.config.site import Site
-from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.arrays import Floats, all_of
 from edge_ctrl.control.signals import Doubt
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.tables.measurement import Phase, Quantity
@@ -23,7 +23,27 @@ class MeterLimit(NamedTuple):
     """The key of the site file, which ends in the unit of `limit` and `actual`."""
     limit: float
     actual: float
-    """NaN without a good reading. A current is that of the highest phase."""
+    """NaN without a believed reading. A current is that of the highest phase."""
+
+
+def believed_values(record: CycleRecord) -> Floats:
+    """Per measurement, with NaN for a bad reading, for one that is stuck, and for a reversed meter's flow."""
+    snapshot, decision = record.snapshot, record.decision
+    if all_of(is_good := decision.is_good) and not decision.suspects and decision.is_reversed is None:
+        return snapshot.values
+    measurements = snapshot.measurements
+    is_believed = is_good[measurements.device]
+    if decision.is_reversed is not None:
+        is_believed &= ~decision.is_reversed
+    for each in decision.suspects:
+        is_believed[measurements.rows.index(each.measurement)] &= each.doubt is not Doubt.STUCK
+    return np.where(is_believed, snapshot.values, np.nan)
+
+
+def feeder_voltages_pu(record: CycleRecord) -> Floats:
+    """Per measurement: the believed voltages that the site file does not ignore, and otherwise NaN."""
+    v_pu, ignored = record.snapshot.measurements.voltages(believed_values(record)), record.snapshot.ignored
+    return v_pu if ignored is None else np.where(ignored, np.nan, v_pu)
 
 
 def mean_voltages_pu(record: CycleRecord) -> tuple[Floats, Floats]:
@@ -48,23 +68,20 @@ def voltage_doubts(record: CycleRecord) -> dict[int, str]:
     return doubts
 
 
-def voltage_excess_pu(record: CycleRecord) -> Floats:
-    """Per device: how far a reading or its mean lies beyond its bound, which is negative inside.
-
-    It is NaN without a good reading. A voltage that is stuck or ignored says nothing about the feeder either.
-    """
-    control, snapshot, decision = record.site.control, record.snapshot, record.decision
-    measurements = snapshot.measurements
+def above_and_below_pu(record: CycleRecord) -> tuple[Floats, Floats]:
+    """Per measurement: how far one of `feeder_voltages_pu`, or its mean, lies beyond each of its bounds."""
+    control, v_pu = record.site.control, feeder_voltages_pu(record)
     lowest_pu, highest_pu = control.peak_band_pu
-    excess_pu = np.maximum(snapshot.values - highest_pu, lowest_pu - snapshot.values)
-    if (means := decision.mean_values) is not None:
-        excess_pu = np.fmax(excess_pu, np.maximum(means - control.v_max_pu, control.v_min_pu - means))
-    counts = measurements.is_voltage & decision.is_good[measurements.device]
-    if snapshot.ignored is not None:
-        counts &= ~snapshot.ignored
-    for each in decision.suspects:
-        counts[measurements.rows.index(each.measurement)] &= each.doubt is not Doubt.STUCK
-    return np.fmax.reduceat(np.where(counts, excess_pu, np.nan), measurements.first)
+    above_pu, below_pu = v_pu - highest_pu, lowest_pu - v_pu
+    if (means := record.decision.mean_values) is None:
+        return above_pu, below_pu
+    means = np.where(np.isnan(v_pu), np.nan, means)
+    return np.fmax(above_pu, means - control.v_max_pu), np.fmax(below_pu, control.v_min_pu - means)
+
+
+def voltage_excess_pu(record: CycleRecord) -> Floats:
+    """Per device: the largest of `above_and_below_pu`. It is negative inside, and NaN if nothing counts."""
+    return np.fmax.reduceat(np.maximum(*above_and_below_pu(record)), record.snapshot.measurements.first)
 
 
 def meter_limits(record: CycleRecord) -> list[MeterLimit]:
@@ -72,9 +89,8 @@ def meter_limits(record: CycleRecord) -> list[MeterLimit]:
     for device, meter in enumerate(site.meters, start=len(site.inverters)):
         if not meter.has_limit:
             continue
-        is_good = record.decision.is_good[device]
-        rows = np.flatnonzero(snapshot.measurements.device == device) if is_good else ()
-        values = {snapshot.measurements.rows[row][1:]: snapshot.values[row] for row in rows}
+        rows, believed = np.flatnonzero(snapshot.measurements.device == device), believed_values(record)
+        values = {snapshot.measurements.rows[row][1:]: believed[row] for row in rows}
         export_kw = values.get((Quantity.POWER_KW, Phase.ALL), np.nan)
         currents_a = [value for (quantity, _), value in values.items() if quantity is Quantity.CURRENT_A]
         for key, limit, actual in (

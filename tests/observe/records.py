@@ -167,9 +167,9 @@ async def get(url, path, method="GET"):
     return await send(url, f"{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
 
 
-def report_of(site, period=TimeRange()):  # noqa: B008
+def report_of(site, period=TimeRange(), only=None):  # noqa: B008
     with open_history(site, Path("site.toml")) as history:
-        return build_report(history, period).figures
+        return build_report(history, period, only).figures
 
 
 def stored_rows(site):

@@ -30,6 +30,7 @@ def explain(
         suspects=findings.doubts.suspects,
         limit_share=None if now.limit_share is None else _notable(now.limit_share[actuators.p]),
         has_spike=given.readings.has_spike,
+        is_reversed=meters.is_reversed,
         believes_export=meters.has_export,
         is_over_limit=_is_positive_at_a_limit(now, prediction.steps.measured_pu),
         is_at_limit=_is_positive_at_a_limit(now, solution.multipliers),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.control import tuning
+from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Floats, Mask, by_blocks
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.optimisation.objective import Situation, Solution
@@ -31,6 +32,10 @@ def find_biases(
     multipliers = np.bincount(bounds.measurement[is_high], solution.multipliers[is_high], len(values))
     v_pu = np.where(left_out, np.nan, measurements.voltages(values))
     response, p, found = given.estimates.response, now.actuators.p, {}
+    # The voltages are real, so shadow mode's imagined outputs cannot explain them.
+    output = np.where(
+        response.is_measured, per_actuator(now.snapshot.p_kw, now.snapshot.q_kvar), response.output
+    )
     hardest = int(multipliers.argmax())
     for at in {*old, *([hardest] if multipliers[hardest] else [])}:
         others_pu = np.where(measurements.device == measurements.device[at], np.nan, v_pu)
@@ -39,7 +44,7 @@ def find_biases(
         stands_out = looks >= tuning.BIAS_LOOKS or v_pu[at] - np.fmax.reduce(others_pu) > tuning.BIAS_PU / 2
         if not stands_out and looks <= 1:
             continue
-        gap_pu, unexplained_pu = _gaps_pu(now, at, v_pu[at] - others_pu, response.output)
+        gap_pu, unexplained_pu = _gaps_pu(now, at, v_pu[at] - others_pu, output)
         looks += 1 if stands_out and unexplained_pu > tuning.BIAS_PU else -1
         if looks > 0:
             room_pu = max(now.control.v_max_pu - float(np.fmax.reduce(others_pu)), 0.0)

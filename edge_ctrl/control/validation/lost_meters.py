@@ -23,6 +23,7 @@ class Meters(NamedTuple):
     """A limit of the site file has lost its meter."""
     has_export: bool = True
     """An export order can be held at its meter."""
+    is_reversed: Mask | None = None
 
 
 class MeterWatch:
@@ -53,7 +54,10 @@ class MeterWatch:
             readings = readings._replace(values=np.where(is_reversed, np.nan, readings.values))
         is_useless = is_lost | is_reversed
         has_export = any_of(self._for_order & ~is_useless)
-        return Meters(seen_at_s, alarms, any_of(is_useless & self._for_limit), has_export), readings
+        unguarded = any_of(is_useless & self._for_limit)
+        return Meters(
+            seen_at_s, alarms, unguarded, has_export, is_reversed if any_of(is_reversed) else None
+        ), readings
 
     def _of_same_meter(self, chosen: Mask) -> Mask:
         return np.isin(self._device, self._device[chosen]) if any_of(chosen) else chosen

@@ -16,7 +16,7 @@ from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, column_of
 from edge_ctrl.observe.history.orders import order_columns
 from edge_ctrl.observe.history.phases import phase_columns
-from edge_ctrl.observe.limits import voltage_excess_pu
+from edge_ctrl.observe.limits import believed_values, voltage_excess_pu
 from edge_ctrl.observe.reasons import REASON_WORDS, RELEASED
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 
@@ -113,22 +113,23 @@ def _readings(records: Sequence[CycleRecord], span_s: Floats) -> Intervals:
         values = np.array(rows)
         return np.where(good[:, : values.shape[1]] & (np.abs(values) < ABSURD), values, np.nan)
 
-    v_high_pu = where_good([snapshot.v_high_pu for snapshot in snapshots])
-    v_low_pu = where_good([snapshot.v_low_pu for snapshot in snapshots])
+    measurements, ignored = snapshots[0].measurements, snapshots[0].ignored
+    values = np.array([believed_values(record) for record in records])
+    values[~(np.abs(values) < ABSURD)] = np.nan
+    v_pu = measurements.voltages(values)
+    v_high_pu, v_low_pu = (each.reduceat(v_pu, measurements.first, axis=1) for each in (np.fmax, np.fmin))
     p_kw = where_good([snapshot.p_kw for snapshot in snapshots])
     outside = (v_high_pu > site.control.v_max_pu) | (v_low_pu < site.control.v_min_pu)
     now_s = np.array([snapshot.now_s for snapshot in snapshots])[:, np.newaxis]
     age_s = now_s - np.array([snapshot.sampled_at_s for snapshot in snapshots])
-    measurements = snapshots[0].measurements
-    values = np.array([snapshot.values for snapshot in snapshots])
-    values[~(good[:, measurements.device] & (np.abs(values) < ABSURD))] = np.nan
-    beyond = outside
-    if site.control.average_s or any(r.decision.suspects or r.snapshot.ignored is not None for r in records):
+    counts = True if ignored is None else ~ignored[measurements.first]
+    beyond = outside & counts
+    if site.control.average_s:
         beyond = np.array([voltage_excess_pu(record) for record in records]) > 0
     return phase_columns(site, measurements, values, span_s) | {
         "site_beyond_limit_s": beyond.any(axis=1) * span_s[:, 0],
-        "site_good_s": good.any(axis=1) * span_s[:, 0],
-        "site_outside_s": outside.any(axis=1) * span_s[:, 0],
+        "site_good_s": (np.isfinite(v_high_pu) & counts).any(axis=1) * span_s[:, 0],
+        "site_outside_s": (outside & counts).any(axis=1) * span_s[:, 0],
         "answering_s": (age_s <= site.timeouts.stale_after_s) * span_s,
         "good_s": good * span_s,
         "outside_s": outside * span_s,
@@ -189,6 +190,12 @@ def lost_kwh(table: Intervals) -> Floats:
     return sum(by_reason(table, LOST_FOR).values(), np.zeros_like(table["p_kw"]))
 
 
+def really_lost_kwh(table: Intervals, device_list: DeviceList) -> Floats:
+    """`lost_kwh` without what shadow mode only imagined. Someone else's limit is real in either mode."""
+    foreign_kwh = column_of(table, LOST_FOR + _WORDS[Reason.FOREIGN_LIMIT], table["p_kw"].shape[1:])
+    return np.where(device_list.active, lost_kwh(table), foreign_kwh)
+
+
 def loss_unknown_s(table: Intervals) -> Floats:
     """For how long each inverter was limited while its loss was unknown. `lost_kwh` leaves that time out."""
     return column_of(table, "loss_unknown_s", table["p_kw"].shape[1:])
@@ -209,14 +216,15 @@ def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
 
     These tables can be joined even if the site's devices changed between them.
     """
-    lost, active = lost_kwh(table), np.array(device_list.active)
+    lost = really_lost_kwh(table, device_list)
+    counts = [name not in device_list.ignored for name in device_list.devices]
     kept = ("start_s", "end_s", "recorded_s", "site_good_s", "site_outside_s")
     return {name: table[name] for name in kept} | {
-        "v_high_pu": np.fmax.reduce(table["v_high_pu"], axis=1),
-        "v_low_pu": np.fmin.reduce(table["v_low_pu"], axis=1),
+        "v_high_pu": np.fmax.reduce(table["v_high_pu"][:, counts], axis=1, initial=np.nan),
+        "v_low_pu": np.fmin.reduce(table["v_low_pu"][:, counts], axis=1, initial=np.nan),
         "produced_kwh": produced_kwh(table).sum(axis=1),
         "reactive_kvarh": _over_good_time(table, "q_kvar").sum(axis=1),
-        "lost_kwh": lost[:, active].sum(axis=1),
+        "lost_kwh": lost.sum(axis=1),
         "loss_unknown_s": loss_unknown_s(table).sum(axis=1),
-        "would_lose_kwh": lost[:, ~active].sum(axis=1),
+        "would_lose_kwh": (lost_kwh(table) - lost).sum(axis=1),
     }

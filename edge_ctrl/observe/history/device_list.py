@@ -20,6 +20,8 @@ class DeviceList:
     v_max_pu: float
     v_nominal_v: tuple[float, ...] = ()
     """For each device. Format 1 did not store it."""
+    ignored: tuple[str, ...] = ()
+    """The devices whose voltage is recorded, but is no part of the site's figures."""
 
     @classmethod
     def of(cls, site: Site) -> Self:
@@ -30,6 +32,7 @@ class DeviceList:
             v_min_pu=site.control.v_min_pu,
             v_max_pu=site.control.v_max_pu,
             v_nominal_v=tuple(device.v_nominal_v for device in site.devices),
+            ignored=tuple(device.name for device in site.devices if device.ignore_voltage),
         )
 
     @property

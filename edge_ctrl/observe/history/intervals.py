@@ -17,6 +17,8 @@ Intervals = dict[str, Floats]
 
 TEN_MINUTES_S = 600.0
 """Standards judge a voltage by its means over the clock's blocks of this length."""
+PHASE_SECONDS = "v_s"
+"""The stem of the columns that say for how long each phase's voltage was known."""
 
 _LOWEST = frozenset(
     {"start_s", "v_low_pu", "p_limit_low_kw", "q_set_low_kvar", "meter_p_low_kw", "order_low_kw"}
@@ -98,6 +100,12 @@ def merge(table: Intervals, first_rows: NDArray[np.intp]) -> Intervals:
     return {name: _merge_column(table, name, first_rows) for name in table}
 
 
+def averaged_s(table: Intervals, name: str) -> Floats:
+    """For how long a column of means was averaged. A phase may be missing from a good reading."""
+    stem, _, letter = name.partition(".")
+    return table.get(f"{PHASE_SECONDS}.{letter}", table["good_s"]) if stem == "v_pu" else table[_MEANS[stem]]
+
+
 def _merge_column(table: Intervals, name: str, first_rows: NDArray[np.intp]) -> Floats:
     column, stem = table[name], _stem(name)
     if stem not in _MEANS:
@@ -106,7 +114,7 @@ def _merge_column(table: Intervals, name: str, first_rows: NDArray[np.intp]) -> 
     known = np.isfinite(column)
     # The weights may have a column for each device, but powers exist only for inverters. Inverters come
     # first, so the leading columns are the right ones.
-    weight_s = table[_MEANS[stem]][:, : column.shape[1]] * known
+    weight_s = averaged_s(table, name)[:, : column.shape[1]] * known
     weighted = np.add.reduceat(np.where(known, column, 0.0) * weight_s, first_rows)
     with np.errstate(invalid="ignore"):
         return weighted / np.add.reduceat(weight_s, first_rows)

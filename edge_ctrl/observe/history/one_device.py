@@ -29,5 +29,6 @@ def one_device(device_list: DeviceList, table: Intervals, name: str) -> tuple[De
         meters=device_list.meters[own_meter],
         active=device_list.active[own],
         v_nominal_v=device_list.v_nominal_v[own],
+        ignored=(),
     )
     return alone, narrowed

@@ -12,7 +12,7 @@ import numpy as np
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Indices
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.observe.history.intervals import Intervals
+from edge_ctrl.observe.history.intervals import PHASE_SECONDS, Intervals
 from edge_ctrl.tables.measurement import Quantity
 
 OF_METERS = "meter_"
@@ -31,6 +31,8 @@ def phase_columns(site: Site, measurements: Measurements, values: Floats, span_s
         column = np.full((len(values), len(measurements.device_names)), np.nan)
         column[:, measurements.device[rows]] = values[:, rows]
         table[name] = column[:, len(site.inverters) :].copy() if name.startswith(OF_METERS) else column
+    for letter, v_pu in by_phase(table, "v_pu").items():
+        table[f"{PHASE_SECONDS}.{letter}"] = np.isfinite(v_pu) * span_s
     return table | _flow_totals(site, table, span_s) if "meter_p_kw" in table else table
 
 
@@ -56,8 +58,11 @@ def _flow_totals(site: Site, table: Intervals, span_s: Floats) -> Intervals:
     # A limit that is not set becomes NaN, which nothing exceeds.
     export_max_kw, import_max_kw, current_max_a = np.array(limits, float).T
     is_over = (p_kw > export_max_kw) | (-p_kw > import_max_kw) | (current_a > current_max_a)
+    has_power_limit = np.isfinite(export_max_kw) | np.isfinite(import_max_kw)
+    is_unchecked = (np.isnan(p_kw) & has_power_limit) | (np.isnan(current_a) & np.isfinite(current_max_a))
     return {
         "meter_s": (np.isfinite(p_kw) | np.isfinite(current_a)) * span_s,
+        "meter_unchecked_s": is_unchecked * span_s,
         "meter_p_high_kw": p_kw,
         "meter_p_low_kw": p_kw,
         "meter_current_high_a": current_a,

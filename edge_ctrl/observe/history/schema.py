@@ -98,8 +98,8 @@ def device_list_from_json(text: str) -> DeviceList:
     try:
         fields = json.loads(text)
         inverters, meters, active = (tuple(fields[key]) for key in ("inverters", "meters", "active"))
-        v_nominal_v = tuple(fields.get("v_nominal_v", ()))
-        return DeviceList(inverters, meters, active, fields["v_min_pu"], fields["v_max_pu"], v_nominal_v)
+        since_format_2 = (tuple(fields.get(key, ())) for key in ("v_nominal_v", "ignored"))
+        return DeviceList(inverters, meters, active, fields["v_min_pu"], fields["v_max_pu"], *since_format_2)
     except (ValueError, TypeError, KeyError):
         raise DamagedHistoryError("a list of devices cannot be read") from None
 

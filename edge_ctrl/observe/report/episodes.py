@@ -1,12 +1,12 @@
 """Finds each episode of curtailment, with the energy lost, the reasons and the inverters affected."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from edge_ctrl.control.arrays import Mask
-from edge_ctrl.observe.history.aggregation import LOST_FOR, by_reason, lost_kwh
+from edge_ctrl.observe.history.aggregation import LOST_FOR, by_reason, loss_unknown_s, lost_kwh
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, select, total
 from edge_ctrl.observe.status.document import Json
@@ -21,7 +21,8 @@ class _Episode:
     to_s: float
     v_high_pu: float = 0.0
     v_high_at: str | None = None
-    by_inverter: Counter[str] = field(default_factory=Counter)
+    loss_unknown_s: float = 0.0
+    by_inverter: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))
     by_reason: Counter[str] = field(default_factory=Counter)
 
 
@@ -38,7 +39,7 @@ class Episodes:
 
     def add(self, device_list: DeviceList, table: Intervals) -> None:
         ours = np.array(device_list.active) == (self._mode == "active")
-        rows = np.flatnonzero(lost_kwh(table)[:, ours].any(axis=1))
+        rows = np.flatnonzero((lost_kwh(table) + loss_unknown_s(table))[:, ours].any(axis=1))
         if not len(rows):
             return
         pauses_s = table["start_s"][rows[1:]] - table["end_s"][rows[:-1]]
@@ -62,21 +63,23 @@ class Episodes:
                 float(v_high_pu.max()),
                 device_list.devices[v_high_pu.argmax()],
             )
-        episode.by_inverter += Counter(
-            dict(zip(device_list.inverters, (lost_kwh(run)[0] * ours).tolist(), strict=True))
-        )
+        kwh, unknown_s = lost_kwh(run)[0], loss_unknown_s(run)[0] * ours
+        episode.loss_unknown_s += float(unknown_s.sum())
+        for at in np.flatnonzero((kwh + unknown_s) * ours).tolist():
+            episode.by_inverter[device_list.inverters[at]] += float(kwh[at])
         lost = by_reason(run, LOST_FOR)
-        episode.by_reason += Counter({reason: float(kwh[0] @ ours) for reason, kwh in lost.items()})
+        episode.by_reason += Counter({reason: float(each[0] @ ours) for reason, each in lost.items()})
 
     def _describe(self, episode: _Episode) -> Json:
         return {
             "mode": self._mode,
             "from_s": episode.from_s,
             "to_s": episode.to_s,
-            "lost_kwh": episode.by_reason.total(),
+            "lost_kwh": episode.by_reason.total() or None,
+            "loss_unknown_s": episode.loss_unknown_s,
             "lost_kwh_by_reason": dict(episode.by_reason.most_common()),
             "inverters": len(episode.by_inverter),
-            "most_affected": [name for name, _ in episode.by_inverter.most_common(_MOST_NAMED)],
+            "most_affected": [name for name, _ in Counter(episode.by_inverter).most_common(_MOST_NAMED)],
             "v_high_pu": episode.v_high_pu or None,
             "v_high_at": episode.v_high_at,
         }

@@ -64,6 +64,7 @@ def build_report(history: History, period: TimeRange, only: str | None = None) -
         "format": REPORT_FORMAT,
         "only": only,
         **_site(total(trend), devices),
+        **_ten_minutes(devices, next(reversed(by_device_list)).ignored),
         "bands_pu": list(dict.fromkeys((each.v_min_pu, each.v_max_pu) for each in reversed(by_device_list))),
         "inverters": [device for device in devices if device["mode"] != "meter"],
         "meters": [device for device in devices if device["mode"] == "meter"],
@@ -93,7 +94,6 @@ def _intervals(
 def _site(whole: Intervals, devices: list[Json]) -> Json:
     site = _values(whole)
     from_s, to_s, produced, lost = site["start_s"], site["end_s"], site["produced_kwh"], site["lost_kwh"]
-    judged = [each["ten_minutes"] for each in devices if each["ten_minutes"]["blocks"]]
     return {
         "from_s": from_s,
         "to_s": to_s,
@@ -102,7 +102,6 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
         "outside_pct": _pct(site["site_outside_s"], site["site_good_s"]),
         "v_high_pu": _known(site["v_high_pu"]),
         "v_low_pu": _known(site["v_low_pu"]),
-        "ten_minutes_within": all(each["is_within"] for each in judged) if judged else None,
         "produced_kwh": produced,
         **_loss(lost, produced + lost, site["loss_unknown_s"]),
         "would_lose_kwh": site["would_lose_kwh"],
@@ -112,6 +111,16 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
         "writes": sum(device["writes"] for device in devices),
         "errors": sum(device["errors"] for device in devices),
     }
+
+
+def _ten_minutes(devices: list[Json], ignored: tuple[str, ...]) -> Json:
+    """The site is not called within the band while some device has no verdict."""
+    counted = [each for each in devices if each["name"] not in ignored]
+    judged = {each["name"] for each in counted if each["ten_minutes"]["blocks"]}
+    unjudged = len({each["name"] for each in counted} - judged)
+    is_outside = any(each["ten_minutes"]["blocks_outside"] for each in counted)
+    is_known = is_outside or (judged and not unjudged)
+    return {"ten_minutes_within": not is_outside if is_known else None, "devices_not_judged": unjudged}
 
 
 def _devices(by_device_list: dict[DeviceList, Intervals], verdicts: TenMinuteVerdicts) -> list[Json]:
@@ -158,7 +167,8 @@ def _meter(own: dict[str, float]) -> Json:
     """Power counts as positive towards the grid. A meter whose flows were never watched has None."""
     is_watched = own.get("meter_s", 0) > 0
     keys = ("p_high_kw", "p_low_kw", "current_high_a", "over_limit_s")
-    return {key: _known(own[f"meter_{key}"]) if is_watched else None for key in keys}
+    flows = {key: _known(own[f"meter_{key}"]) if is_watched else None for key in keys}
+    return flows | {"unchecked_s": own.get("meter_unchecked_s", 0.0)}
 
 
 def _loss(lost_kwh: float, available_kwh: float, unknown_s: float) -> Json:
@@ -175,8 +185,8 @@ def _inverter(mode: str, whole: Intervals) -> Json:
     own, produced = _values(whole), produced_kwh(whole).item()
     lost_by_reason = _largest_first(by_reason(whole, LOST_FOR))
     lost = math.fsum(lost_by_reason.values())
-    # In shadow mode nothing was held back, so what was produced is all that was available.
-    available = produced + lost if mode == "active" else produced
+    # In shadow mode only someone else's limit held anything back.
+    available = produced + (lost if mode == "active" else lost_by_reason.get("foreign_limit", 0.0))
     return {
         "produced_kwh": produced,
         **_loss(lost, available, loss_unknown_s(whole).item()),

@@ -25,7 +25,9 @@ _TEN_MINUTE_METHOD = (
 
 
 def period_text(figures: Json) -> str:
-    return f"{time_text(figures['from_s'])} to {time_text(figures['to_s'])} {local_time(figures['to_s']):%Z}"
+    first_zone, last_zone = (f" {local_time(figures[key]):%Z}" for key in ("from_s", "to_s"))
+    start = time_text(figures["from_s"]) + (first_zone if first_zone != last_zone else "")
+    return f"{start} to {time_text(figures['to_s'])}{last_zone}"
 
 
 def document(title: str, subject: str, figures: Json, sections: Content, footer: str) -> str:
@@ -87,9 +89,8 @@ def ten_minute_card(figures: Json) -> Markup:
 def episode_card(title: str, columns: Sequence[Column], figures: Json, mode: str) -> Markup:
     episodes = [episode for episode in figures["episodes"] if episode["mode"] == mode]
     if not episodes:
-        is_unknown = mode == "active" and figures["loss_unknown_s"]
-        return card(title, None, "None of a known amount." if is_unknown else "None in this period.")
-    largest = sorted(episodes, key=lambda episode: -episode["lost_kwh"])[:_MOST_EPISODES]
+        return card(title, None, "None in this period.")
+    largest = sorted(episodes, key=lambda episode: -(episode["lost_kwh"] or 0))[:_MOST_EPISODES]
     note = f"The largest {len(largest)} of {len(episodes):,}." if len(episodes) > len(largest) else None
     return card(title, table(columns, sorted(largest, key=lambda episode: episode["from_s"])), note)
 

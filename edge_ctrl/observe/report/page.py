@@ -21,7 +21,8 @@ _METHOD = (
     "available power less its output. The available power is the inverter's own figure, or else follows from "
     "inverters that ran free. Where neither tells, the loss is unknown and is left out. "
     "Availability is the share of the recorded time in which a device answered, asleep or awake. "
-    "Writes count commands, lease renewals included. Shaded gaps in the charts were not recorded."
+    "Writes count commands, lease renewals included. Shaded gaps in the charts were not recorded. "
+    "Where the history has been thinned, an episode or an order begins and ends with a ten-minute block."
 )
 
 
@@ -29,7 +30,10 @@ def headlines(figures: Json) -> list[Headline]:
     low, high = number(figures["v_low_pu"], 4), number(figures["v_high_pu"], 4)
     outside = f"{number(figures['outside_pct'], 2, '%')} of the time; {low} to {high} p.u."
     if (is_within := figures["ten_minutes_within"]) is not None:
-        outside += " All ten-minute means are within it" if is_within else " Ten-minute means left it too"
+        outside += " All judged ten-minute means are within it" if is_within else " Ten-minute means left it"
+    elif any(each["ten_minutes"]["blocks"] for each in figures["inverters"] + figures["meters"]):
+        outside += f" No ten-minute mean is known for {figures['devices_not_judged']} of the devices"
+    is_measured = figures["outside_pct"] is not None
     produced = f"{amount(figures['produced_kwh'])} kWh produced"
     lost = ("Energy lost, estimated", tables.lost(figures, "kWh"))
     remark = produced
@@ -42,7 +46,7 @@ def headlines(figures: Json) -> list[Headline]:
         remark = f"estimated, of {produced}"
     recorded = f"of the devices, over {duration_text(figures['recorded_s'])} recorded"
     return [
-        ("Outside the band", duration_text(figures["outside_s"]), outside),
+        ("Outside the band", duration_text(figures["outside_s"]) if is_measured else "unknown", outside),
         (*lost, remark),
         ("Availability", number(figures["availability_pct"], 1, "%"), recorded),
         ("Writes", number(figures["writes"]), f"{number(figures['errors'])} failed requests"),
@@ -68,7 +72,9 @@ def _sections(report: Report) -> Iterator[Content]:
         yield card("Inverters in shadow mode", table(tables.SHADOW_INVERTERS, shadow))
     if figures["meters"]:
         yield card("Meters", table(tables.METERS, figures["meters"]))
-    if watched := [meter for meter in figures["meters"] if meter["over_limit_s"] is not None]:
+    if watched := [
+        meter for meter in figures["meters"] if meter["over_limit_s"] is not None or meter["unchecked_s"]
+    ]:
         yield card("Flows at meters", table(tables.FLOWS, watched))
     yield layout.ten_minute_card(figures)
     if orders := figures["orders"][-_MOST_ORDERS:]:

@@ -16,7 +16,9 @@ _METHOD = (
     "did produce. Where that could not be estimated, this statement says so and leaves it out. "
     "Shaded gaps in the charts were not recorded."
 )
-_SHADOW_NOTE = "During this trial nothing was sent to the inverter, so none of this energy was lost."
+_SHADOW_NOTE = (
+    "During this trial nothing was sent to the inverter. Only someone else's limit can have cost energy."
+)
 
 
 def headlines(figures: Json) -> list[Headline]:

@@ -152,6 +152,7 @@ FLOWS = (
     Column("Highest import, kW", _flow("p_low_kw", -1)),
     Column("Highest current, A", _flow("current_high_a", 1)),
     Column("Over its limit", lambda row: _time_spent(row["over_limit_s"], "bad")),
+    Column("Limit not checked", lambda row: _time_spent(row["unchecked_s"], "bad")),
 )
 TEN_MINUTES = (
     Column("Device", lambda row: (_name(row["name"]), " (shadow)" * (row["mode"] == "shadow")), "name"),
@@ -177,7 +178,7 @@ REASONS = (
 EPISODES = (
     Column("Start", lambda row: time_text(row["from_s"]), "time"),
     Column("Lasted", lambda row: duration_text(row["to_s"] - row["from_s"])),
-    Column("Energy, kWh", lambda row: amount(row["lost_kwh"])),
+    Column("Energy, kWh", lost),
     _WHY,
     Column("Highest voltage, p.u.", _peak, None),
     Column("Inverters, most affected first", _who, "prose"),

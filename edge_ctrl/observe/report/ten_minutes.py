@@ -1,20 +1,30 @@
 """Judges each device by the means of its phases over the clock's ten-minute blocks, as EN 50160 does."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.observe.history.device_list import DeviceList
-from edge_ctrl.observe.history.intervals import TEN_MINUTES_S, Intervals, coarsen, join, row_count, select
+from edge_ctrl.observe.history.device_list import DeviceList, by_name
+from edge_ctrl.observe.history.intervals import (
+    PHASE_SECONDS,
+    TEN_MINUTES_S,
+    Intervals,
+    averaged_s,
+    coarsen,
+    join,
+    row_count,
+    select,
+)
 from edge_ctrl.observe.history.phases import by_phase
 from edge_ctrl.observe.status.document import Json
 
-# A block is judged if good readings cover this much of it, so that a restart does not cost the block.
+# A phase is judged if good readings cover this much of a block, so that a restart does not cost the block.
 _LEAST_COVERED_S = 0.8 * TEN_MINUTES_S
 # A longer interval belongs to no single block.
 _LONGEST_INTERVAL_S = 1.1 * TEN_MINUTES_S
-_KEPT = ("start_s", "good_s", "v_pu.a", "v_pu.b", "v_pu.c")
+_KEPT = ("start_s", "good_s", *(f"{stem}.{letter}" for stem in ("v_pu", PHASE_SECONDS) for letter in "abc"))
 
 
 @dataclass(slots=True)
@@ -30,7 +40,7 @@ class _Verdict:
 
 
 class TenMinuteVerdicts:
-    """The intervals must be added in the order of recording. A block ends early where the devices change."""
+    """Add the intervals in the order of recording. A block belongs to the band and the mode at its end."""
 
     def __init__(self) -> None:
         self._verdicts: dict[tuple[str, str], _Verdict] = {}
@@ -39,13 +49,26 @@ class TenMinuteVerdicts:
 
     def add(self, device_list: DeviceList, table: Intervals) -> None:
         if device_list != self._device_list:
-            self._judge(self._open)
-            self._device_list, self._open = device_list, {}
+            self._follow(device_list, float(table["start_s"][0]))
         is_short = table["end_s"] - table["start_s"] <= _LONGEST_INTERVAL_S
         kept = select({name: table[name] for name in _KEPT if name in table}, is_short)
         blocks = coarsen(join([self._open, kept]), TEN_MINUTES_S)
         self._judge(select(blocks, slice(-1)))
         self._open = select(blocks, slice(-1, None))
+
+    def _follow(self, device_list: DeviceList, start_s: float) -> None:
+        """The open block goes on for the devices that stay, so that a reload cannot hide it."""
+        old, block = self._device_list, self._open
+        if old and row_count(block) and block["start_s"][0] // TEN_MINUTES_S == start_s // TEN_MINUTES_S:
+            self._judge(block, left_out=device_list.devices)
+            self._open = {
+                name: by_name(column, old.devices, device_list.devices, 0.0) if column.ndim == 2 else column
+                for name, column in block.items()
+            }
+        else:
+            self._judge(block)
+            self._open = {}
+        self._device_list = device_list
 
     def of(self, name: str, mode: str) -> Json:
         """Call this after the last `add`. With no block to judge, the verdict is None."""
@@ -54,12 +77,13 @@ class TenMinuteVerdicts:
         found = self._verdicts.get((name, mode), _Verdict())
         return {"is_within": found.blocks_outside == 0 if found.blocks else None, **asdict(found)}
 
-    def _judge(self, blocks: Intervals) -> None:
+    def _judge(self, blocks: Intervals, left_out: Sequence[str] = ()) -> None:
         phases, device_list = by_phase(blocks, "v_pu"), self._device_list
         if not (device_list and phases and row_count(blocks)):
             return
-        means_pu = np.stack(list(phases.values()), axis=-1)
-        is_judged = (blocks["good_s"] >= _LEAST_COVERED_S) & np.isfinite(means_pu).any(axis=-1)
+        covered_s = np.stack([averaged_s(blocks, f"v_pu.{letter}") for letter in phases], axis=-1)
+        means_pu = np.where(covered_s >= _LEAST_COVERED_S, np.stack(list(phases.values()), axis=-1), np.nan)
+        is_judged = np.isfinite(means_pu).any(axis=-1) & ~np.isin(device_list.devices, left_out)
         for device in np.flatnonzero(is_judged.any(axis=0)).tolist():
             key, rows = (device_list.devices[device], device_list.modes[device]), is_judged[:, device]
             verdict = self._verdicts.setdefault(key, _Verdict())

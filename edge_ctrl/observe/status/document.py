@@ -10,7 +10,7 @@ import numpy as np
 
 from device_drivers.contract import OperatingState
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.signals import Quality, Reason
 from edge_ctrl.observe.alarms import Event
 from edge_ctrl.observe.history.aggregation import ABSURD
 from edge_ctrl.observe.limits import mean_voltages_pu, meter_limits, voltage_doubts, voltage_excess_pu
@@ -153,7 +153,7 @@ def _limits(record: CycleRecord) -> list[Json]:
     limits = meter_limits(record)
     actuals = numbers(np.array([each.actual for each in limits]), 3)
     return [
-        each._asdict() | {"actual": actual, "exceeded": each.actual > each.limit}
+        each._asdict() | {"actual": actual, "exceeded": None if actual is None else each.actual > each.limit}
         for each, actual in zip(limits, actuals, strict=True)
     ]
 
@@ -200,6 +200,11 @@ def _powers(record: CycleRecord) -> list[Json]:
     )
 
 
+def _mode_of_loss(inverter: Json) -> str:
+    """Someone else's limit costs real energy, also in shadow mode."""
+    return "active" if inverter["reason"] == REASON_WORDS[Reason.FOREIGN_LIMIT] else str(inverter["mode"])
+
+
 def _summary(inverters: list[Json], meters: list[Json]) -> Json:
     good = [device for device in inverters + meters if device["quality"] == "good"]
     believed = [device for device in good if device["voltage_doubt"] not in ("stuck", "ignored")]
@@ -208,12 +213,17 @@ def _summary(inverters: list[Json], meters: list[Json]) -> Json:
     def known(key: str, devices: list[Json]) -> list[float]:
         return [device[key] for device in devices if device[key] is not None]
 
-    def added(key: str, devices: list[Json] = good_inverters) -> float:
+    def added(key: str, devices: list[Json]) -> float:
         return round(math.fsum(known(key, devices)), 3)
+
+    def output(key: str) -> float | None:
+        """It is None if no inverter gives it, unless they all say that they are asleep."""
+        is_dark = all(inverter["quality"] == "asleep" for inverter in inverters)
+        return added(key, good_inverters) if is_dark or known(key, good_inverters) else None
 
     def lost_kw(mode: str) -> float | None:
         """The known part. It is None if that is nothing, while some inverter's loss is unknown."""
-        in_mode = [inverter for inverter in inverters if inverter["mode"] == mode]
+        in_mode = [inverter for inverter in inverters if _mode_of_loss(inverter) == mode]
         is_whole = all(inverter["curtailed_kw"] is not None for inverter in in_mode)
         return added("curtailed_kw", in_mode) or (0.0 if is_whole else None)
 
@@ -227,8 +237,8 @@ def _summary(inverters: list[Json], meters: list[Json]) -> Json:
         "beyond_limit": sum(device["beyond_limit"] for device in good),
         "v_mean_high_pu": max(known("v_mean_high_pu", believed), default=None),
         "v_mean_low_pu": min(known("v_mean_low_pu", believed), default=None),
-        "p_kw": added("p_kw"),
-        "q_kvar": added("q_kvar"),
+        "p_kw": output("p_kw"),
+        "q_kvar": output("q_kvar"),
         "curtailed_kw": lost_kw("active"),
         "would_curtail_kw": lost_kw("shadow"),
         "loss_unknown": sum(inverter["curtailed_kw"] is None for inverter in inverters),

@@ -67,10 +67,14 @@ def _energy(status: Json) -> Iterator[str]:
     curtailed = _loss(
         status, summary["curtailed_kw"], summary["would_curtail_kw"], summary.get("loss_unknown"), "kW"
     )
-    yield f"Power     {summary['p_kw']:z,.1f} kW and {summary['q_kvar']:z,.1f} kvar; {curtailed}"
+    p_kw, q_kvar = (
+        "unknown" if summary[key] is None else f"{summary[key]:z,.1f}" for key in ("p_kw", "q_kvar")
+    )
+    yield f"Power     {p_kw} kW and {q_kvar} kvar; {curtailed}"
     if today:
         lost = _loss(status, today["lost_kwh"], today["would_lose_kwh"], today["loss_unknown_s"], "kWh")
         outside = f"outside the band for {duration_text(today['beyond_limit_s'])}"
+        outside = outside if today["good_s"] else "no voltage measured"
         yield f"Today     {today['produced_kwh']:z,.1f} kWh produced; {lost}; {outside}"
 
 

@@ -1,10 +1,12 @@
 """Totals since the gateway's local midnight."""
 
+from collections.abc import Sequence
 from datetime import datetime, time
 
 import numpy as np
 
-from edge_ctrl.observe.history.aggregation import loss_unknown_s, lost_kwh, produced_kwh
+from edge_ctrl.control.arrays import Floats
+from edge_ctrl.observe.history.aggregation import loss_unknown_s, lost_kwh, produced_kwh, really_lost_kwh
 from edge_ctrl.observe.history.device_list import DeviceList, by_name
 from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.status.document import Json, numbers
@@ -18,7 +20,7 @@ def midnight_before(wall_time_s: float) -> float:
 
 
 class Today:
-    """The site's totals include the inverters that have left it since midnight."""
+    """An inverter that has left today stays in the site's totals, and finds its own if it returns."""
 
     def __init__(self, device_list: DeviceList) -> None:
         self._device_list = device_list
@@ -26,8 +28,9 @@ class Today:
 
     def _begin(self, midnight_s: float) -> None:
         self._midnight_s = midnight_s
-        self._of_site = np.zeros(len(_TIMES) + len(_OF_INVERTERS))
-        self._of_inverters = np.zeros((len(_OF_INVERTERS), len(self._device_list.inverters)))
+        self._times_s = np.zeros(len(_TIMES))
+        self._names: tuple[str, ...] = ()
+        self._of_inverters: Floats = np.zeros((len(_OF_INVERTERS), 0))
 
     def add(self, table: Intervals) -> None:
         """The table's times must be by the wall clock, and its devices those last given to `follow`."""
@@ -37,26 +40,35 @@ class Today:
         rows = table["start_s"] >= midnight_s
         # Release 0.1.0 judged single readings only, and stored no other time.
         table = {"site_beyond_limit_s": table["site_outside_s"]} | table
-        lost, active = lost_kwh(table), np.array(self._device_list.active)
-        columns = (produced_kwh(table), lost * active, lost * ~active, loss_unknown_s(table))
-        gains = np.array([column[rows].sum(axis=0) for column in columns])
-        self._of_inverters += gains
-        self._of_site += [*(table[name][rows].sum() for name in _TIMES), *gains.sum(axis=1)]
+        lost = really_lost_kwh(table, self._device_list)
+        columns = (produced_kwh(table), lost, lost_kwh(table) - lost, loss_unknown_s(table))
+        self._gain(np.array([column[rows].sum(axis=0) for column in columns]), self._device_list.inverters)
+        self._times_s += [table[name][rows].sum() for name in _TIMES]
+
+    def _gain(self, gains: Floats, names: tuple[str, ...]) -> None:
+        known, self._names = self._names, tuple(dict.fromkeys(self._names + names))
+        earlier = by_name(self._of_inverters, known, self._names, 0.0)
+        self._of_inverters = earlier + by_name(gains, names, self._names, 0.0)
 
     def follow(self, device_list: DeviceList) -> None:
-        old, self._device_list = self._device_list, device_list
-        self._of_inverters = by_name(self._of_inverters, old.inverters, device_list.inverters, 0.0)
+        self._device_list = device_list
 
     def prepend(self, earlier: "Today") -> None:
         if earlier._midnight_s == self._midnight_s:
-            earlier.follow(self._device_list)
-            self._of_site += earlier._of_site
-            self._of_inverters += earlier._of_inverters
+            self._times_s += earlier._times_s
+            self._gain(earlier._of_inverters, earlier._names)
 
     def of_site(self) -> Json:
-        keys = ("recorded_s", "good_s", "outside_s", "beyond_limit_s", *_OF_INVERTERS)
-        return dict(zip(keys, numbers(self._of_site, 4), strict=True))
+        keys = ("recorded_s", "good_s", "outside_s", "beyond_limit_s")
+        times = dict(zip(keys, numbers(self._times_s, 4), strict=True))
+        return times | _energies(numbers(self._of_inverters.sum(axis=1), 4))
 
     def of_inverters(self) -> list[Json]:
-        columns = [numbers(column, 4) for column in self._of_inverters]
-        return [dict(zip(_OF_INVERTERS, row, strict=True)) for row in zip(*columns, strict=True)]
+        present = by_name(self._of_inverters, self._names, self._device_list.inverters, 0.0)
+        return list(map(_energies, zip(*(numbers(column, 4) for column in present), strict=True)))
+
+
+def _energies(values: Sequence[float | None]) -> Json:
+    """A loss of which no part is known is None, and not 0."""
+    totals = dict(zip(_OF_INVERTERS, values, strict=True))
+    return totals | {"lost_kwh": None} if totals["loss_unknown_s"] and not totals["lost_kwh"] else totals

@@ -8,6 +8,7 @@ import numpy as np
 from device_drivers.contract import OperatingState
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.signals import Quality
+from edge_ctrl.observe.limits import feeder_voltages_pu
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 from edge_ctrl.runtime.devices.snapshot import export_sign
 
@@ -35,22 +36,24 @@ def totals_of(record: CycleRecord) -> Totals:
     def known(values: Floats) -> Floats:
         return np.where(is_asleep, 0.0, np.where(is_good[:count], values, np.nan))
 
-    p_kw, available_kw = known(snapshot.p_kw), known(decision.p_available_kw)
+    p_kw, available_kw = known(snapshot.p_kw), known(record.losses.p_available_kw)
     unmeasured_kw = 0.0
     if (is_unmeasured := np.isnan(p_kw)).any():
         # They are taken to have as much sun as the others.
-        sunshine = np.nansum(available_kw) / (rated_kw[~np.isnan(available_kw)].sum() or np.inf)
+        guess_kw = known(decision.p_available_kw)
+        sunshine = np.nansum(guess_kw) / (rated_kw[~np.isnan(guess_kw)].sum() or np.inf)
         limits_kw = ceilings_kw(record.devices[:count])
         unmeasured_kw = float(np.fmin(sunshine * _likely_ratings_kw(record), limits_kw)[is_unmeasured].sum())
+    v_pu = (all_pu := feeder_voltages_pu(record))[~np.isnan(all_pu)]
     return Totals(
         rated_kw=float(rated_kw.sum()),
         production_kw=_sum(p_kw),
         reactive_power_kvar=_sum(known(snapshot.q_kvar)),
-        available_kw=_sum(available_kw),
+        available_kw=None if np.isnan(available_kw[~is_unmeasured]).any() else _sum(available_kw),
         unmeasured_kw=unmeasured_kw,
         export_kw=_export_kw(record),
-        v_high_pu=float(snapshot.v_high_pu[is_good].max()) if is_good.any() else None,
-        v_low_pu=float(snapshot.v_low_pu[is_good].min()) if is_good.any() else None,
+        v_high_pu=float(v_pu.max()) if len(v_pu) else None,
+        v_low_pu=float(v_pu.min()) if len(v_pu) else None,
     )
 
 

@@ -86,7 +86,8 @@ function showFigures(status) {
   const isHeard = summary.good_voltages > 0 && summary.online > 0;
   showVoltage(status, isHeard);
   const reactive = `${power(Math.abs(summary.q_kvar))} kvar ${summary.q_kvar < 0 ? "absorbed" : "injected"}`;
-  showFigure("#production", "Production", isHeard ? `${power(summary.p_kw)} kW` : "–", isHeard ? reactive : "");
+  const production = isHeard && summary.p_kw != null ? `${power(summary.p_kw)} kW` : "–";
+  showFigure("#production", "Production", production, isHeard && summary.q_kvar != null ? reactive : "");
   showLosses(status, isHeard);
 
   const share = `${percent(today.beyond_limit_s, today.good_s)} of ${duration(today.good_s)} measured`;

@@ -12,6 +12,7 @@ from importlib.metadata import version
 import numpy as np
 
 from edge_ctrl.control.signals import Quality, Reason
+from edge_ctrl.observe.limits import above_and_below_pu
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.observe.severity import SEVERITIES
 from edge_ctrl.observe.status.address import site_id
@@ -54,13 +55,16 @@ def identity(record: CycleRecord, unit: int) -> list[int]:
 
 
 def measurements(record: CycleRecord) -> list[int]:
-    totals, control, decision = totals_of(record), record.site.control, record.decision
+    totals, decision = totals_of(record), record.decision
     power_sf, (nominal_v, voltage_sf) = _power_sf(record), _voltage_base(record)
     p_kw, q_kvar = totals.production_kw, totals.reactive_power_kvar
     kva = None if p_kw is None or q_kvar is None else math.hypot(p_kw, q_kvar)
     is_limited = np.array([each.commanded.p_limit_kw for each in record.devices], float) >= 0
-    reasons = set(decision.reason[is_limited[: len(decision.reason)]].tolist())
-    withheld_kw = max((totals.available_kw or 0) - (p_kw or 0), 0) if reasons else 0
+    is_limited = is_limited[: len(decision.reason)] | (decision.reason == Reason.FOREIGN_LIMIT)
+    reasons = set(decision.reason[is_limited].tolist())
+    withheld_pct = None
+    if totals.available_kw is not None and p_kw is not None:
+        withheld_pct = 100 * max(totals.available_kw - p_kw, 0) / (totals.rated_kw or math.inf)
     state = _THROTTLED if reasons else _RUNNING
     if (decision.quality[: len(decision.reason)] == Quality.ASLEEP).all():
         state = _SLEEPING
@@ -69,9 +73,10 @@ def measurements(record: CycleRecord) -> list[int]:
         key=lambda each: (each.kind == "order_unmet", SEVERITIES.index(each.severity)),
         default=None,
     )
+    is_above, is_below = (bool((each > 0).any()) for each in above_and_below_pu(record))
     alarm_bits = (
-        ((totals.v_high_pu or 0) > control.v_max_pu) << _OVER_VOLTAGE_BIT
-        | ((totals.v_low_pu or math.inf) < control.v_min_pu) << _UNDER_VOLTAGE_BIT
+        is_above << _OVER_VOLTAGE_BIT
+        | is_below << _UNDER_VOLTAGE_BIT
         | (alarm is not None) << _OTHER_ALARM_BIT
     )
     throttle_bits = (
@@ -93,7 +98,7 @@ def measurements(record: CycleRecord) -> list[int]:
         13: _signed(p_kw / kva if kva and p_kw is not None else None, -3),  # PF
         16: _unsigned(totals.v_high_pu and totals.v_high_pu * nominal_v, voltage_sf),  # LNV
         17: [0, *_unsigned(float(np.median(frequencies_hz)), -2)] if frequencies_hz else [],  # Hz
-        110: _unsigned(100 * withheld_kw / (totals.rated_kw or math.inf), 0),  # ThrotPct
+        110: _unsigned(withheld_pct, 0),  # ThrotPct
         111: two_words(throttle_bits),  # ThrotSrc
         114: [voltage_sf, -2, power_sf, -3, power_sf, power_sf],  # V_SF, Hz_SF, W_SF, PF_SF, VA_SF, Var_SF
         123: _text(f"{alarm.kind}: {alarm.device or alarm.text.rpartition('): ')[2]}" if alarm else "", 32),
