@@ -12,6 +12,7 @@ from edge_ctrl.config.limits import LimitedMeter
 from edge_ctrl.config.watchdog import WatchdogConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
+from edge_ctrl.control.carry_over import Edits, carried_over, edited
 from edge_ctrl.control.constraints import Bounds, Constraints
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.estimation.estimates import estimate, initial_estimates
@@ -19,7 +20,8 @@ from edge_ctrl.control.estimation.shadow import as_if_applied
 from edge_ctrl.control.estimation.sliding_mean import empty_window
 from edge_ctrl.control.learning.first_guess import with_guesses
 from edge_ctrl.control.learning.gain import is_too_small_to_mend, with_cautious_gain, with_gain_for_the_rise
-from edge_ctrl.control.learning.knowledge import Knowledge, knowledge_of, resumed
+from edge_ctrl.control.learning.identification import Knowledge
+from edge_ctrl.control.learning.knowledge import knowledge_of, resumed
 from edge_ctrl.control.learning.looks import learn, nothing_learned
 from edge_ctrl.control.limits import Demands, constraints_for
 from edge_ctrl.control.measurements import Measurements
@@ -32,10 +34,10 @@ from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_ov
 from edge_ctrl.control.setpoints.decision import explain
 from edge_ctrl.control.setpoints.shaping import shape
 from edge_ctrl.control.signals import Decision, Snapshot
-from edge_ctrl.control.state import ControllerState, carried_over
+from edge_ctrl.control.state import ControllerState
 from edge_ctrl.control.validation.bad_data import Screen
 from edge_ctrl.control.validation.fallback import assign_roles, initial_watch
-from edge_ctrl.control.validation.lost_meters import Meters, MeterWatch
+from edge_ctrl.control.validation.lost_meters import MeterWatch, initial_meters
 from edge_ctrl.control.validation.suspects import believed
 from edge_ctrl.control.validation.unmoved_values import with_reach
 from edge_ctrl.tables.sensitivity import Sensitivity
@@ -108,7 +110,7 @@ class Controller:
         return ControllerState(
             last=None,
             screening=self._screen.initial_state(),
-            meters=Meters(np.full(len(model.row), clock_s)),
+            meters=initial_meters(len(model.row), clock_s),
             watch=initial_watch(self._control, self._watchdog, len(model.inverter_names), clock_s),
             estimates=initial_estimates(actuators, bounds, clock_s, window),
             solution=initial_solution(actuators, bounds),
@@ -117,9 +119,11 @@ class Controller:
             is_prepared=False,
         )
 
-    def adopt(self, old: ControllerState) -> ControllerState:
+    def adopt(self, old: ControllerState, edits: Edits | None = None) -> ControllerState:
         """A state that carries on from another controller's, matching the devices by name."""
-        state = carried_over(self.initial_state(old.last.clock_s if old.last else 0.0), old)
+        old = edited(old, edits) if edits else old
+        fresh = self.initial_state(old.last.clock_s if old.last else 0.0)
+        state = carried_over(fresh, old, self._control, edits.devices if edits else ())
         return self._with_knowledge_of(old, state)
 
     def _with_knowledge_of(self, old: ControllerState, state: ControllerState) -> ControllerState:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from edge_ctrl.control.controller import Controller, controller_for
-from edge_ctrl.control.learning.knowledge import Knowledge
+from edge_ctrl.control.learning.identification import Knowledge
 from edge_ctrl.control.measurements import Measurements, voltages_of
 from edge_ctrl.control.signals import Decision, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
@@ -22,6 +22,7 @@ from edge_ctrl.runtime.orders.book import OrderBook
 from edge_ctrl.runtime.orders.compliance import ComplianceJudge
 from edge_ctrl.runtime.orders.limits import with_orders, with_shares
 from edge_ctrl.runtime.orders.table import Order
+from edge_ctrl.runtime.site_edits import edits_between
 from edge_ctrl.runtime.state.memory_file import MemoryFile
 from edge_ctrl.runtime.state.state_dir import StateDir
 from edge_ctrl.runtime.state.stored_model import STORED_PRECISION, StoredModel
@@ -115,12 +116,13 @@ class ControlLoop:
         """Carry on under other settings, without a jump. An exception leaves the old ones running."""
         controller, alarm_rules = _controller_for(loaded), AlarmRules(loaded.site, self._alarms)
         # The state is carried over once on trial, so that a failure comes before anything has changed.
-        controller.adopt(self._state)
+        edits = edits_between(self.loaded.site, loaded.site, has_new_model=self._model.is_outdated_by(loaded))
+        controller.adopt(self._state, edits)
         await self.pool.reconfigure(loaded.site)
         self.pool.site_lock.report_orphans(loaded.site)
         # What is known of each phase and flow would be lost in a controller that has no row for it.
         controller = _controller_for(loaded, self.pool.measurements, controller)
-        self._state = controller.adopt(self._state)
+        self._state = controller.adopt(self._state, edits)
         self._energy.reload(loaded.site)
         self._model.reload(loaded)
         if loaded.site.control.period_s < self.loaded.site.control.period_s:

@@ -11,6 +11,7 @@ from edge_ctrl.control.learning.belief import Belief, first_belief, updated
 from edge_ctrl.control.learning.first_guess import partly_forgotten
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.optimisation.objective import Situation
+from edge_ctrl.tables.sensitivity import Sensitivity
 
 
 class Smoothed(NamedTuple):
@@ -36,6 +37,16 @@ class Smoothed(NamedTuple):
         return Smoothed(self.values, self.values, 0.0 * self.change, self.pending)
 
 
+class Knowledge(NamedTuple):
+    sensitivity: Sensitivity
+    covariance: Floats
+    """Of a voltage's row, between the sensitivity's columns, in (p.u. per kW)²."""
+    prior_variance: float
+    probe_looks: int
+    """How many more looks may be spent on probes."""
+    updates: int
+
+
 class Identification(NamedTuple):
     belief: Belief | None = None
     """None until the first look with a whole model."""
@@ -47,6 +58,8 @@ class Identification(NamedTuple):
     """Per inverter: the share of the first uncertainty that has gone."""
     was_retried: bool = False
     """The model has been opened again because of the bound that is broken now."""
+    resumed_from: Knowledge | None = None
+    """What a model with new devices started from, until its first look gives it a belief."""
 
     @property
     def wants_probes(self) -> bool:

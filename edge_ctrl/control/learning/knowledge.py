@@ -1,31 +1,17 @@
-"""What has been learned of the feeder, in a form that outlives a controller."""
-
-from typing import NamedTuple
+"""Turns what has been learned of the feeder into a form that outlives a controller, and back."""
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from edge_ctrl.config.control import ControlConfig
-from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.learning.belief import Belief
-from edge_ctrl.control.learning.identification import Identification
+from edge_ctrl.control.learning.identification import Identification, Knowledge
 from edge_ctrl.control.model import Model, actuator_places, initial_model
-from edge_ctrl.tables.sensitivity import Sensitivity
-
-
-class Knowledge(NamedTuple):
-    sensitivity: Sensitivity
-    covariance: Floats
-    """Of a voltage's row, between the sensitivity's columns, in (p.u. per kW)²."""
-    prior_variance: float
-    probe_looks: int
-    """How many more looks may be spent on probes."""
-    updates: int
 
 
 def knowledge_of(model: Model, identification: Identification, precision: DTypeLike) -> Knowledge | None:
     if (belief := identification.belief) is None:
-        return None
+        return identification.resumed_from
     sensitivity = model.as_sensitivity(precision)
     return Knowledge(
         sensitivity, belief.covariance, belief.prior_variance, identification.probe_looks, belief.updates
@@ -37,7 +23,7 @@ def resumed(control: ControlConfig, first: Model, knowledge: Knowledge) -> tuple
     names, sensitivity = first.inverter_names, knowledge.sensitivity
     model = initial_model(control, first.measurements, names, sensitivity).with_gain_applied()
     if model.is_blank is not None:
-        return model, Identification()
+        return model, Identification(resumed_from=knowledge)
     columns = actuator_places(names, sensitivity.inverter_names)
     covariance, updates = knowledge.covariance[np.ix_(columns, columns)], knowledge.updates
     belief = Belief(covariance, knowledge.prior_variance, updates, patterns=updates)

@@ -181,6 +181,8 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
         # While a bound is broken, no power is given back in return for a move that is only promised.
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))
+    if not given.roles.may_raise_p:
+        np.minimum(upper, 0.0, out=upper, where=actuators.is_p)
     if now.control.learn and (careful := careful_moves(now, old, given)) is not None:
         lower, upper = clamp(careful[0], lower, upper), clamp(careful[1], lower, upper)
     return np.minimum(lower, upper), upper

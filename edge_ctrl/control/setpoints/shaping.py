@@ -22,7 +22,8 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
     if any_of(is_waiting):
         # Until its release, a limit that is no longer needed waits just above the output.
         pace = tuning.RETURN_PER_LAG[0] * now.lags * actuators.rating
-        highest = old.setpoint if _would_add_to_an_excess(now, given, is_waiting) else old.setpoint + pace
+        may_rise = roles.may_raise_p and not _would_add_to_an_excess(now, given, is_waiting)
+        highest = old.setpoint + pace if may_rise else old.setpoint
         waiting = clamp(now.setpoint_for(output + actuators.headroom), old.setpoint - pace, highest)
         wanted = np.where(is_waiting, waiting, wanted)
     if now.held_kw is not None:
@@ -63,7 +64,7 @@ def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask
     """When each actuator was last needed, and whether that is long enough ago to release it."""
     actuators, old = now.actuators, given.commands
     is_unneeded = at_rest if now.held_kw is None else at_rest & np.isnan(now.held_kw)
-    needed_at_s = np.where(is_unneeded, old.needed_at_s, now.clock_s)
+    needed_at_s = np.where(is_unneeded & given.roles.may_raise_p, old.needed_at_s, now.clock_s)
     wait_s = tuning.RELEASE_AFTER_LAGS * now.lag_s * given.estimates.slowdown
     is_done = given.released | (needed_at_s < now.clock_s - wait_s)
     if any_of(is_lifted := is_done & actuators.is_p & ~given.released):

@@ -48,6 +48,8 @@ class Roles(NamedTuple):
     q_on_break: Mask | None = None
     alarms: Alarm = Alarm(0)
     """Why the site is in its fallback."""
+    may_raise_p: bool = True
+    """It may not while nothing shows how near a limit at a meter is."""
 
 
 def initial_watch(control: ControlConfig, watchdog: WatchdogConfig, inverters: int, clock_s: float) -> Watch:
@@ -61,9 +63,12 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> 
     actuators, clock_s = now.actuators, now.clock_s
     good = readings.good[actuators.inverters]
     good_at_s = np.where(good, clock_s, old.good_at_s)
+    may_raise_p = meters.awaited_since_s is None
     if all_of(readings.good) and not old.in_fallback and old.q_breaks is None and not meters.unguarded:
         steered = actuators.controllable
-        return Watch(good_at_s, agreed_at_s=clock_s), Roles(steered, actuators.none, all_of(steered))
+        return Watch(good_at_s, agreed_at_s=clock_s), Roles(
+            steered, actuators.none, all_of(steered), may_raise_p=may_raise_p
+        )
     is_blind = _has_too_few(now, readings)
     # On a small site, a fast but real change makes one voltage after another look like a spike.
     is_due = is_blind and (old.in_fallback or _has_too_few(now, readings, excused=readings.has_spike))
@@ -81,7 +86,7 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> 
     steered = per_actuator(steered, q_steered) & actuators.controllable
     fallen_back = per_actuator(fallen_back, q_fallen_back)
     alarms = Alarm.TOO_FEW_VOLTAGES if in_fallback else Alarm(0)
-    roles = Roles(steered, fallen_back, all_of(steered), falls_back, q_on_break, alarms)
+    roles = Roles(steered, fallen_back, all_of(steered), falls_back, q_on_break, alarms, may_raise_p)
     return Watch(good_at_s, in_fallback, agreed_at_s, q_breaks), roles
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats, places
-from edge_ctrl.control.learning.knowledge import Knowledge
+from edge_ctrl.control.learning.identification import Knowledge
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.runtime.loaded_site import LoadedSite
 from edge_ctrl.runtime.state.memory_file import Arrays, MemoryFile
@@ -16,6 +16,7 @@ from edge_ctrl.tables.sensitivity import Sensitivity
 NAME, VERSION = "model", 1
 # Seven digits of the matrix are far more than are known, and halve the wear.
 STORED_PRECISION = np.float32
+_NEW_FILE = "the sensitivity file has changed, so learning starts from it again"
 
 
 class StoredModel:
@@ -32,7 +33,14 @@ class StoredModel:
             loaded.site.state_dir, NAME, VERSION, alarms, gather=self._gather, restore=self._restore
         )
 
+    def is_outdated_by(self, loaded: LoadedSite) -> bool:
+        """Whether these settings bring another sensitivity file than the one that learning started from."""
+        names = tuple(each.name for each in self._loaded.site.inverters)
+        return _contradicts(loaded.sensitivity, names, _own_entries(self._loaded.sensitivity, names))
+
     def reload(self, loaded: LoadedSite) -> None:
+        if loaded.site.learns and self.is_outdated_by(loaded):
+            self._alarms.note("model", _NEW_FILE)
         self._loaded, self._gathered = loaded, None
 
     def _gather(self, is_saved: bool) -> Arrays | None:
@@ -50,9 +58,10 @@ class StoredModel:
         if not self._loaded.site.learns:
             return
         knowledge = knowledge_from(arrays)
-        given = _own_entries(self._loaded.sensitivity, knowledge.sensitivity.inverter_names)
-        if (~np.isnan(given) & (given != arrays["first_guess"].astype(STORED_PRECISION))).any():
-            self._alarms.note("model", "the sensitivity file has changed, so learning starts from it again")
+        if _contradicts(
+            self._loaded.sensitivity, knowledge.sensitivity.inverter_names, arrays["first_guess"]
+        ):
+            self._alarms.note("model", _NEW_FILE)
             return
         self._resume(knowledge)
         self._alarms.note(
@@ -92,6 +101,11 @@ def _arrays_of(knowledge: Knowledge) -> Arrays:
         "probe_looks": np.array(knowledge.probe_looks),
         "updates": np.array(knowledge.updates),
     }
+
+
+def _contradicts(given: Sensitivity | None, inverter_names: tuple[str, ...], first_guess: Floats) -> bool:
+    entries = _own_entries(given, inverter_names)
+    return bool((~np.isnan(entries) & (entries != first_guess.astype(STORED_PRECISION))).any())
 
 
 def _own_entries(given: Sensitivity | None, inverter_names: tuple[str, ...]) -> Floats:
