@@ -261,7 +261,8 @@ class WatchedInverter(WatchedDevice):
 
         def tapped_request(value, **keys):
             quantity.was_set_up_with_overstated_rating = self.overstates_rating
-            if not self.is_limited_by_another:
+            stands_beside_ours = self.device.stage.has_second_limit and "foreign_limit" in self.device.faults
+            if not (self.is_limited_by_another or stands_beside_ours):
                 # The other limit has gone, as it does in a reboot, so the same value from now on is ours.
                 self.foreign_kw = None
             on_command(self, quantity, value)

@@ -26,6 +26,7 @@ from edge_ctrl.runtime.dispatch.release import apply_fallback
 from simulators.vendors.catalogue import COMMANDED, METERS, VENDOR_KINDS
 from simulators.vendors.table import HOLDING, U16
 from tests.commission.lab import FIELD_TIMING, field_plant
+from tests.runtime.rig import within
 from tests.support.bench import is_unrestricted
 from tests.support.service import RunningService, slow_latch
 from tests.support.virtual_time import in_virtual_time
@@ -107,6 +108,21 @@ async def test_a_device_of_another_make_is_never_written_to(kind):
                 await MappedDevice(unit, layout, Ratings(10)).connect()
             await link.close()
     assert device.counts.writes == 0
+
+
+@pytest.mark.parametrize(("kind", "address", "limited"), [("huawei", 40125, 900), ("solaredge", 61441, 90)])
+@in_virtual_time
+async def test_our_limit_does_not_outlast_a_brief_one_in_another_register(tmp_path, kind, address, limited):
+    async with one_of(kind) as (bench, inverter):
+        settings = table_of(bench, inverter).settings
+        async with serving(bench, tmp_path) as running:
+            assert await within(120, lambda: inverter.in_force.p_limit_kw is not None)
+            settings[address] = limited
+            assert await within(60, lambda: running.standing("foreign_limit"))
+            inverter.firmware.take_foreign_limit(None)
+            assert await within(30, lambda: not running.standing("foreign_limit"))
+            assert await within(120, lambda: inverter.p.lease_left_s)
+        assert inverter.in_force.p_limit_kw is None
 
 
 @pytest.mark.parametrize("offset", [-1, 1])

@@ -341,8 +341,8 @@ class WriteGate:
         for settings in self._settings:
             settings.is_displaced = bool(is_displaced and p.control and p.control.timer_ends_any_limit)
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
-        # A limit of ours beside someone else's keeps its claim if no timer will lift it, and is released.
-        is_left_to_them = p.is_foreign and (self._timer_ends_limit or self.sent_limits.shown_kw is None)
+        # A limit of ours that shows beside it is released. Without its claim it would pass for theirs.
+        is_left_to_them = p.is_foreign and self.sent_limits.shown_kw is None
         if is_left_to_them or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()
             self._entry.amend(p=False)
