@@ -47,7 +47,7 @@ def edited(state: ControllerState, edits: Edits) -> ControllerState:
         doubts=old.doubts._replace(suspects=suspects),
         # Nothing but a new trial shows that a meter's current transformers have been turned round.
         votes=np.maximum(old.votes, 0.0),
-        identification=Identification() if edits.has_new_model else old.identification,
+        identification=Identification(was_retried=True) if edits.has_new_model else old.identification,
     )
     return state._replace(learned=state.learned._replace(findings=findings))
 
@@ -78,7 +78,8 @@ def carried_over(
     commands = old.commands._replace(asked=old.commands.setpoint)
 
     is_mended = np.isin(model.measurements.device_names, [*mended])
-    of_inverters = is_mended[: len(inverters)]
+    # Only the band's objective goes on checking a share of a limit.
+    of_inverters = is_mended[: len(inverters)] | (control.objective != "band")
     findings = _findings(
         fresh.learned.findings,
         old.learned.findings,

@@ -124,7 +124,11 @@ class Controller:
         old = edited(old, edits) if edits else old
         fresh = self.initial_state(old.last.clock_s if old.last else 0.0)
         state = carried_over(fresh, old, self._control, edits.devices if edits else ())
-        return self._with_knowledge_of(old, state)
+        state = self._with_knowledge_of(old, state)
+        # A bound that is still broken has had its reopening of the model already.
+        findings, was_retried = state.learned.findings, old.learned.findings.identification.was_retried
+        findings = findings._replace(identification=findings.identification._replace(was_retried=was_retried))
+        return state._replace(learned=state.learned._replace(findings=findings))
 
     def _with_knowledge_of(self, old: ControllerState, state: ControllerState) -> ControllerState:
         knowledge = self.knowledge(old)

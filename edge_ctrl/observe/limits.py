@@ -86,10 +86,11 @@ def voltage_excess_pu(record: CycleRecord) -> Floats:
 
 def meter_limits(record: CycleRecord) -> list[MeterLimit]:
     site, snapshot, limits = record.site, record.snapshot, []
+    believed = believed_values(record)
     for device, meter in enumerate(site.meters, start=len(site.inverters)):
         if not meter.has_limit:
             continue
-        rows, believed = np.flatnonzero(snapshot.measurements.device == device), believed_values(record)
+        rows = np.flatnonzero(snapshot.measurements.device == device)
         values = {snapshot.measurements.rows[row][1:]: believed[row] for row in rows}
         export_kw = values.get((Quantity.POWER_KW, Phase.ALL), np.nan)
         currents_a = [value for (quantity, _), value in values.items() if quantity is Quantity.CURRENT_A]

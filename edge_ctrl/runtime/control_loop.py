@@ -93,7 +93,11 @@ class ControlLoop:
             self._state = self._controller.adopt(self._state)
         snapshot = self._energy.with_costs(snapshot)
         self._state, decision = self._controller.step(self._state, snapshot)
-        last_decision = self._last_record.decision if self._last_record else None
+        last = self._last_record
+        has_same_devices = (
+            last and last.snapshot.measurements.device_names == snapshot.measurements.device_names
+        )
+        last_decision = last.decision if last and has_same_devices else None
         decision = with_shares(
             decision, last_decision, orders, snapshot.fleet, self.loaded.site.control.period_s
         )

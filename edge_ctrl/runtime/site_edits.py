@@ -19,4 +19,6 @@ def edits_between(old: Site, new: Site, *, has_new_model: bool) -> Edits:
         for before, after in pairs
         if after and after == before.model_copy(update={"name": after.name})
     }
-    return Edits(names, {each.name for each in new.devices} - unchanged, has_new_model)
+    # A verdict on a device may have rested on the old model.
+    mended = {each.name for each in new.devices if has_new_model or each.name not in unchanged}
+    return Edits(names, mended, has_new_model)

@@ -93,6 +93,28 @@ def test_a_limit_that_cannot_be_held_raises_an_alarm():
     assert Alarm.LIMIT_BROKEN in loop.decision.alarms
 
 
+def test_a_flow_that_is_over_its_limit_only_between_the_looks_raises_the_alarm():
+    loop = SiteLoop(street(1.03, export_max_kw=1.1))
+    total, most_kw = loop.controller.measurements.is_total, loop.plant.setup.meters[0].export_max_kw
+    loop.run(60)
+
+    def swing(values):
+        has_just_looked = loop.state.learned.looked_at_s == loop.state.last.clock_s
+        values[total] = most_kw * (1.3 if has_just_looked else 0.9 + 1e-4 * loop.plant.time_s)
+
+    loop.spoil = swing
+    loop.run(40)
+    assert Alarm.LIMIT_BROKEN in loop.alarms
+
+
+def test_a_reload_does_not_reopen_the_model_for_a_bound_that_is_still_broken():
+    loop = SiteLoop(street(1.03, export_max_kw=0.5), scale=None)
+    loop.limit_share = 100
+    loop.run(80)
+    assert loop.state.learned.findings.identification.was_retried
+    assert loop.controller.adopt(loop.state).learned.findings.identification.was_retried
+
+
 def test_a_step_of_load_is_answered_within_a_lag_and_leaves_the_margin_narrow():
     loop = SiteLoop(street(1.09))
     loop.plant.apply(GridEvent(load_scale=3))

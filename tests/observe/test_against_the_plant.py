@@ -59,7 +59,7 @@ async def test_a_reload_does_not_hide_a_block_that_is_outside(tmp_path, change):
             await running.reload()
             await until(600)
     verdict = next(each for each in report(site)["inverters"] if each["name"] == "pv04")["ten_minutes"]
-    assert (verdict["blocks_outside"], verdict["blocks"]) == (1, 1)
+    assert (verdict["blocks_outside"], verdict["blocks"], report(site)["devices_not_judged"]) == (1, 1, 0)
     assert verdict["high_pu"] == pytest.approx(bench.plant.true.v_pu[3], abs=0.001)
 
 

@@ -82,6 +82,9 @@ async def test_a_partial_limit_stays_known(tmp_path):
         before = running.standing("partial_limit")
         await running.reload()
         assert await throughout(30, lambda: running.standing("partial_limit") >= before)
+        write_site(bench, tmp_path, control={"objective": "reference"})
+        await running.reload()
+        assert await within(3, lambda: not running.standing("partial_limit"))
 
 
 @in_virtual_time
@@ -135,6 +138,22 @@ async def test_a_new_process_does_not_trust_a_meter_that_has_never_moved(tmp_pat
             wait_s = running.service.loaded.site.timeouts.frozen_after_s
             assert await throughout(wait_s, lambda: export_kw(bench) < 15)
             assert await within(60, lambda: running.standing("meter_lost"))
+
+
+@pytest.mark.parametrize("lost_at_s", [0, 30])
+@in_virtual_time
+async def test_removing_a_lost_meter_frees_the_site(tmp_path, lost_at_s):
+    async with (
+        bench_of(
+            street_plant(v_peak_pu=1.03, limits=EXPORT),
+            [{"kind": "disconnect", "devices": "head", "at_s": lost_at_s}],
+        ) as bench,
+        RunningService(site := write_site(bench, tmp_path)) as running,
+    ):
+        assert await within(60, lambda: running.standing("meter_lost"))
+        edit(site, lambda tables: tables.pop("meter"))
+        await running.reload()
+        assert await within(120, lambda: export_kw(bench) > 20 and not running.alarms.standing)
 
 
 @pytest.mark.parametrize("how", ["reload", "restart"])

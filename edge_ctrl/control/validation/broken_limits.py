@@ -16,10 +16,22 @@ class Breaches(NamedTuple):
     boost_pu: Floats
     """Per bound: added to the margin of a limit that a look has found broken, so that no excess lingers."""
     alarms: Alarm = Alarm(0)
+    peak_pu: Floats | None = None
+    """Per bound: a limit's largest excess since the last count. None if no limit has been exceeded."""
+
+
+def with_peaks(now: Cycle, old: Breaches, excess_pu: Floats) -> Breaches:
+    """A flow that swings in step with the looks might otherwise be inside its limit at each of them."""
+    if not any_of(is_over := now.bounds.may_boost & (excess_pu > tuning.SMALLEST_MARGIN_PU)):
+        return old
+    peak_pu = np.where(is_over, excess_pu, np.nan)
+    return old._replace(peak_pu=peak_pu if old.peak_pu is None else np.fmax(old.peak_pu, peak_pu))
 
 
 def count_breaches(now: Cycle, old: Breaches, excess_pu: Floats, lags: float) -> Breaches:
     """`lags` is the time since the last count."""
+    if old.peak_pu is not None:
+        excess_pu, old = np.fmax(excess_pu, old.peak_pu), old._replace(peak_pu=None)
     is_broken, bounds = excess_pu > tuning.SMALLEST_MARGIN_PU, now.bounds
     if bounds.has_limits:
         old = old._replace(boost_pu=_boost_pu(now, old, excess_pu))

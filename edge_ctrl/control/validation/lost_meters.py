@@ -48,7 +48,7 @@ class MeterWatch:
     def step(self, now: Cycle, old: Meters, readings: Readings, votes: Floats) -> tuple[Meters, Readings]:
         """`votes` say which way each power counts. The flows of a reversed meter are left out."""
         if not self._is_needed:
-            return old._replace(has_export=False, awaited_since_s=None) if old.has_export else old, readings
+            return Meters(old.seen_at_s, old.first_values, None, has_export=False), readings
         seen_at_s = np.where(np.isnan(readings.values), old.seen_at_s, now.clock_s)
         # A stale reading is old already. Any other gap may last as long before the meter counts as lost.
         seen_at_s[(readings.quality == Quality.STALE)[self._device]] = -np.inf

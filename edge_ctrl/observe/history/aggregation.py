@@ -190,10 +190,10 @@ def lost_kwh(table: Intervals) -> Floats:
     return sum(by_reason(table, LOST_FOR).values(), np.zeros_like(table["p_kw"]))
 
 
-def really_lost_kwh(table: Intervals, device_list: DeviceList) -> Floats:
+def really_lost_kwh(table: Intervals, active: Sequence[bool]) -> Floats:
     """`lost_kwh` without what shadow mode only imagined. Someone else's limit is real in either mode."""
     foreign_kwh = column_of(table, LOST_FOR + _WORDS[Reason.FOREIGN_LIMIT], table["p_kw"].shape[1:])
-    return np.where(device_list.active, lost_kwh(table), foreign_kwh)
+    return np.where(active, lost_kwh(table), foreign_kwh)
 
 
 def loss_unknown_s(table: Intervals) -> Floats:
@@ -216,7 +216,7 @@ def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
 
     These tables can be joined even if the site's devices changed between them.
     """
-    lost = really_lost_kwh(table, device_list)
+    lost = really_lost_kwh(table, device_list.active)
     counts = [name not in device_list.ignored for name in device_list.devices]
     kept = ("start_s", "end_s", "recorded_s", "site_good_s", "site_outside_s")
     return {name: table[name] for name in kept} | {

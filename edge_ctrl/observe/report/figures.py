@@ -11,6 +11,7 @@ from edge_ctrl.observe.history.aggregation import (
     by_reason,
     loss_unknown_s,
     produced_kwh,
+    really_lost_kwh,
     site_figures,
 )
 from edge_ctrl.observe.history.device_list import DeviceList
@@ -64,7 +65,7 @@ def build_report(history: History, period: TimeRange, only: str | None = None) -
         "format": REPORT_FORMAT,
         "only": only,
         **_site(total(trend), devices),
-        **_ten_minutes(devices, next(reversed(by_device_list)).ignored),
+        **_ten_minutes(devices, next(reversed(by_device_list))),
         "bands_pu": list(dict.fromkeys((each.v_min_pu, each.v_max_pu) for each in reversed(by_device_list))),
         "inverters": [device for device in devices if device["mode"] != "meter"],
         "meters": [device for device in devices if device["mode"] == "meter"],
@@ -113,11 +114,11 @@ def _site(whole: Intervals, devices: list[Json]) -> Json:
     }
 
 
-def _ten_minutes(devices: list[Json], ignored: tuple[str, ...]) -> Json:
-    """The site is not called within the band while some device has no verdict."""
-    counted = [each for each in devices if each["name"] not in ignored]
+def _ten_minutes(devices: list[Json], latest: DeviceList) -> Json:
+    """The site is not called within the band while one of its present devices has no verdict."""
+    counted = [each for each in devices if each["name"] not in latest.ignored]
     judged = {each["name"] for each in counted if each["ten_minutes"]["blocks"]}
-    unjudged = len({each["name"] for each in counted} - judged)
+    unjudged = len({*latest.devices} - {*latest.ignored} - judged)
     is_outside = any(each["ten_minutes"]["blocks_outside"] for each in counted)
     is_known = is_outside or (judged and not unjudged)
     return {"ten_minutes_within": not is_outside if is_known else None, "devices_not_judged": unjudged}
@@ -185,8 +186,7 @@ def _inverter(mode: str, whole: Intervals) -> Json:
     own, produced = _values(whole), produced_kwh(whole).item()
     lost_by_reason = _largest_first(by_reason(whole, LOST_FOR))
     lost = math.fsum(lost_by_reason.values())
-    # In shadow mode only someone else's limit held anything back.
-    available = produced + (lost if mode == "active" else lost_by_reason.get("foreign_limit", 0.0))
+    available = produced + really_lost_kwh(whole, [mode == "active"]).item()
     return {
         "produced_kwh": produced,
         **_loss(lost, available, loss_unknown_s(whole).item()),

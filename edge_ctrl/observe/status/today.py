@@ -40,7 +40,7 @@ class Today:
         rows = table["start_s"] >= midnight_s
         # Release 0.1.0 judged single readings only, and stored no other time.
         table = {"site_beyond_limit_s": table["site_outside_s"]} | table
-        lost = really_lost_kwh(table, self._device_list)
+        lost = really_lost_kwh(table, self._device_list.active)
         columns = (produced_kwh(table), lost, lost_kwh(table) - lost, loss_unknown_s(table))
         self._gain(np.array([column[rows].sum(axis=0) for column in columns]), self._device_list.inverters)
         self._times_s += [table[name][rows].sum() for name in _TIMES]

@@ -57,7 +57,7 @@ def with_shares(
         return decision
     shares, waits = shares_kw(orders, fleet), _holds_briefly(decision)
     last_kw = np.full(len(holds), np.nan)
-    if last is not None and len(last.reason) == len(holds):
+    if last is not None:
         # One doubtful sample is no reason to cut an inverter, nor to lift its share.
         waits, last_kw = waits | ~(_HOLDS | _HAS_FALLBACK)[last.reason], last.p_limit_kw
     ramped_kw = np.fmin(last_kw, fleet.p_max_kw) - fleet.p_ramp_kw_per_s * period_s
