@@ -22,6 +22,7 @@ from edge_ctrl.tables.sensitivity import column_names
 
 _GAP_IN_STEPS = 10
 _SPARE_ROWS = 20
+_LEAST_MOVEMENT_PU = 1e-9
 _FOLLOWING_CORRELATION = -0.3
 _FEEDBACK_BIAS_SHARE = 0.25
 _WHAT_A_LOG_NEEDS = (
@@ -129,6 +130,10 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
         raise RunError(f"{cause} {_WHAT_A_LOG_NEEDS}")
 
     moments = record.movements.moments()
+    if (stuck := np.diag(moments.vv) < _LEAST_MOVEMENT_PU**2 * moments.rows).any() and not stuck.all():
+        raise RunError(
+            f"the voltage of {listed(voltage_names, stuck)} never changed. Check that sensor and its column."
+        )
     labels, found = record.movements.voltage_rows()
     following = model.reversed_inputs(moments) | _opposes_its_voltage(moments)
     # One phase can lower the other two by more than it raises its own.

@@ -104,6 +104,10 @@ def _unit_range(text: str, lowest: int, highest: int) -> range:
     raise InputError(Problem("--unit", "", cause, "Write it as 1, 1-10 or 1-3,126."))
 
 
+class AddressDownError(RunError):
+    """Nothing could be asked, so nothing is known of the units there."""
+
+
 async def scan(
     endpoint: Endpoint,
     unit_ids: Sequence[int],
@@ -142,7 +146,10 @@ async def scan(
     finally:
         await link.close()
     if not inventory.found:
-        raise RunError(_nothing_found(endpoint, inventory, has_map=register_map is not None))
+        is_down = any(isinstance(error, UnreachableError) for error in inventory.failures.values())
+        raise (AddressDownError if is_down else RunError)(
+            _nothing_found(endpoint, inventory, has_map=register_map is not None)
+        )
     return inventory
 
 

@@ -7,14 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from edge_ctrl.commission.check.gain_check import covered_by, fleet_on_paper, stability_as_given
-from edge_ctrl.commission.verify.result import Result, known_ratings, load_record, measured_response_time_s
+from edge_ctrl.commission.verify.result import (
+    Result,
+    known_ratings,
+    load_record,
+    measured_response_time_s,
+    slow_response_warnings,
+)
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.optimisation.gains import Gains, correction
 from edge_ctrl.control.optimisation.stability import Stability, stability, typical_gains, worst_stability
-from edge_ctrl.problems import InputError, Problem
+from edge_ctrl.problems import InputError, Problem, first_few
 from edge_ctrl.runtime.loaded_site import LoadedSite
 from edge_ctrl.tables.sensitivity import Sensitivity
 
@@ -81,7 +87,7 @@ def tune(plan: LoadedSite, site_path: Path) -> Tuning:
         as_given=stability_as_given(site.control, sensitivity, fleet),
         nominal=nominal,
         perturbed=perturbed,
-        notes=tuple(_notes(site, sensitivity, record, control)),
+        notes=(*_left_out_notes(plan.site, site), *_notes(site, sensitivity, record, control)),
     )
 
 
@@ -107,8 +113,13 @@ def _with(control: ControlConfig, keys: Keys) -> ControlConfig:
     return control.model_copy(update={**defaults, **keys})
 
 
+def _left_out_notes(whole: Site, covered: Site) -> list[str]:
+    names = [each.name for each in whole.inverters if each not in covered.inverters]
+    return [f"The margins leave out {first_few(names)}, which the sensitivity file lacks."] if names else []
+
+
 def _notes(site: Site, sensitivity: Sensitivity, record: list[Result], control: ControlConfig) -> list[str]:
-    notes = []
+    notes = slow_response_warnings(site, record)
     if sensitivity.uncertainty is None:
         notes.append(
             f"The sensitivity file gives no uncertainty, so {100 * ASSUMED_UNCERTAINTY_SHARE:g} % is assumed."

@@ -13,7 +13,7 @@ from edge_ctrl.control.arrays import Floats, places
 from edge_ctrl.lab.scenario.feeder_file import FEEDER_SUFFIXES
 from edge_ctrl.lab.scenario.loading import Scenario, load_scenario
 from edge_ctrl.lab.scenario.plant_rows import PlantRows
-from edge_ctrl.problems import InputError, Problem, suggest
+from edge_ctrl.problems import InputError, Problem, RunError, first_few, suggest
 from edge_ctrl.tables.names import NameIndex
 from edge_ctrl.tables.sensitivity import Sensitivity
 from edge_ctrl.tables.table import refuse
@@ -34,6 +34,14 @@ def identify_from_grid(site: Site, paths: list[Path]) -> Identified:
         np.array([state.matrix for state in found]),
         np.array([row.is_voltage for row in rows]),
     )
+    is_known = np.isfinite(states).any(axis=(0, 2))
+    if dead := list(
+        dict.fromkeys(row.device for row, known in zip(rows, is_known, strict=True) if not known)
+    ):
+        raise RunError(
+            f"No switching state supplies {first_few(dead)}, so that part of the sensitivity is unknown. "
+            "Close the branch, or add a --grid in which it is closed."
+        )
     centre, radius = centre_and_radius(states[:, is_voltage])
     radius = np.maximum(radius, OPERATING_POINT_SHARE * np.linalg.norm(centre, axis=0))
     share = uncertainty_share(centre, radius, np.ones(len(radius), dtype=bool))

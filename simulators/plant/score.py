@@ -1,43 +1,17 @@
 """How well a run held the band and the limits, and what that cost."""
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from simulators.network.grid import Grid
 from simulators.network.powerflow import Floats
+from simulators.plant.peaks import Loadings, Peak
 from simulators.plant.sample import Sample
 from simulators.plant.setup import PlantSetup
-from simulators.plant.ten_minutes import SlidingMean, TenMinuteMeans
+from simulators.plant.ten_minutes import TenMinuteMeans
 
 _SECONDS_PER_HOUR = 3600.0
-
-
-@dataclass(slots=True)
-class Peak:
-    """The highest value of one quantity, and how long that quantity was over its limit."""
-
-    limit: float | None = None
-    highest: float = -math.inf
-    over_s: float = 0.0
-    longest_over_s: float = 0.0
-    """The longest unbroken stretch."""
-    place: str = ""
-    """Where the highest value was, for a quantity that is taken over many branches."""
-    ten_minutes: SlidingMean = field(default_factory=SlidingMean)
-    _stretch_s: float = 0.0
-
-    def add(self, dt_s: float, value: float) -> None:
-        self.ten_minutes.add(dt_s, value)
-        if value > self.highest:
-            self.highest = value
-        if self.limit is not None and value > self.limit:
-            self.over_s += dt_s
-            self._stretch_s += dt_s
-            self.longest_over_s = max(self.longest_over_s, self._stretch_s)
-        else:
-            self._stretch_s = 0.0
 
 
 class Score:
@@ -46,8 +20,10 @@ class Score:
     def __init__(self, setup: PlantSetup) -> None:
         self._band_pu = (setup.v_min_pu, setup.v_max_pu)
         self._peak_room_pu = setup.peak_room_pu
+        self._rated_kva = np.array([each.rated_kva or np.inf for each in setup.inverters], dtype=float)
         self.duration_s = 0.0
         self.outside_s = 0.0
+        self.below_band_s = self.above_band_s = 0.0
         self.below_peak_band_s = self.above_peak_band_s = 0.0
         """How long any reading was beyond the band by more than the setup's `peak_room_pu`."""
         self.v_min_pu = math.inf
@@ -73,9 +49,10 @@ class Score:
         for at, branch in enumerate(setup.feeder.branches):
             if branch.rated_kva or (branch.element and any(branch.element.rated_pu)):
                 rated.setdefault("transformer" if branch.is_transformer else "line", []).append(at)
-        self._rated = {kind: np.array(branches) for kind, branches in rated.items()}
-        self.loading_pct = {kind: Peak(100.0) for kind in self._rated}
-        """The most loaded "transformer" and "line", if the feeder gives a rating for any."""
+        self._rated = {
+            kind: Loadings(branches, list(map(setup.feeder.branch_label, branches)))
+            for kind, branches in rated.items()
+        }
 
     def add(self, dt_s: float, sample: Sample, grid: Grid) -> None:
         """Count one state as lasting `dt_s`. It must be the last that `grid` has read."""
@@ -85,13 +62,17 @@ class Score:
         self.duration_s += dt_s
         if lowest < self._band_pu[0] or highest > self._band_pu[1]:
             self.outside_s += dt_s
+            self.below_band_s += dt_s * (lowest < self._band_pu[0])
+            self.above_band_s += dt_s * (highest > self._band_pu[1])
             self.below_peak_band_s += dt_s * (lowest < self._band_pu[0] - self._peak_room_pu)
             self.above_peak_band_s += dt_s * (highest > self._band_pu[1] + self._peak_room_pu)
         self.ten_minutes.add(dt_s, v_pu)
         self.export_kw.add(dt_s, export_kw := grid.export_kw(sample.p_kw))
         self._exported_kws += max(export_kw, 0.0) * dt_s
-        self._available_kws += sample.p_available_kw * dt_s
-        self._curtailed_kws += (sample.p_available_kw - sample.p_kw) * dt_s
+        # Sun that an inverter is too small for is nobody's curtailment.
+        available_kw = np.minimum(sample.p_available_kw, self._rated_kva)
+        self._available_kws += available_kw * dt_s
+        self._curtailed_kws += (available_kw - sample.p_kw) * dt_s
         self._reactive_kvars += np.abs(sample.q_kvar) * dt_s
         for at, meter in self._metered:
             peaks = self.meters[meter.name]
@@ -104,11 +85,13 @@ class Score:
 
     def _add_loading(self, dt_s: float, grid: Grid) -> None:
         loading_pct = grid.loading_pct()
-        for kind, branches in self._rated.items():
-            peak, worst = self.loading_pct[kind], int(branches[loading_pct[branches].argmax()])
-            if loading_pct[worst] > peak.highest:
-                peak.place = grid.feeder.branch_label(worst)
-            peak.add(dt_s, float(loading_pct[worst]))
+        for loadings in self._rated.values():
+            loadings.add(dt_s, loading_pct[loadings.branches])
+
+    @property
+    def loading_pct(self) -> dict[str, Peak]:
+        """The most loaded "transformer" and "line", if the feeder gives a rating for any."""
+        return {kind: loadings.worst() for kind, loadings in self._rated.items()}
 
     @property
     def outside_pct(self) -> float:

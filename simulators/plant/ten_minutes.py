@@ -1,7 +1,7 @@
 """Ten-minute means, by which EN 50160 and the inverters' own trips judge a voltage."""
 
-import math
 from collections import deque
+from typing import Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,16 +13,20 @@ WINDOW_S = 600.0
 # The sliding mean is taken at most this often, which bounds its memory whatever the steps' length.
 _SLIDE_S = 1.0
 
+_Value = TypeVar("_Value", float, NDArray[np.float64])
 
-class SlidingMean:
-    """Of one quantity. `highest` is NaN for the first ten minutes."""
 
-    def __init__(self) -> None:
-        self.highest = math.nan
-        self._steps: deque[tuple[float, float]] = deque()
-        self._span_s = self._integral = 0.0
+class SlidingMean(Generic[_Value]):
+    """Of one quantity, or of an array of them. `highest` is NaN for the first ten minutes."""
 
-    def add(self, dt_s: float, value: float) -> None:
+    def __init__(self, unknown: _Value) -> None:
+        """`unknown` is NaN, in the shape of the values."""
+        self.highest: _Value = unknown
+        self._steps: deque[tuple[float, _Value]] = deque()
+        self._span_s = 0.0
+        self._integral: _Value = np.nan_to_num(unknown)
+
+    def add(self, dt_s: float, value: _Value) -> None:
         steps = self._steps
         steps.append((dt_s, value))
         self._span_s += dt_s
@@ -33,7 +37,7 @@ class SlidingMean:
             self._integral -= old * old_s
         if self._span_s + TIME_TOLERANCE_S >= WINDOW_S:
             mean = (self._integral - steps[0][1] * (self._span_s - WINDOW_S)) / WINDOW_S
-            self.highest = mean if math.isnan(self.highest) else max(self.highest, mean)
+            self.highest = np.fmax(self.highest, mean)
 
 
 class TenMinuteMeans:

@@ -4,6 +4,9 @@ import logging
 import pytest
 
 from tests.commission.lab import Lab
+from tests.support.small_street import case, street
+
+__all__ = ["case", "street"]
 
 
 @pytest.fixture

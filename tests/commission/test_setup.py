@@ -6,7 +6,7 @@ import pytest
 
 from edge_ctrl.config.site import load_site
 from tests.commission.lab import field_plant
-from tests.support.programs import free_port
+from tests.support.programs import free_port, in_process
 
 BY_HAND = """\
 # Mill Lane, commissioned in spring
@@ -136,3 +136,9 @@ def test_bad_arguments_are_refused(lab):
         result = lab.run("setup", *arguments)
         assert (result.exit_code, lab.site.exists()) == (2, False)
         assert said in result.stderr
+
+
+def test_further_units_at_an_address_that_is_down_are_not_reported_as_absent(tmp_path):
+    url, site = f"tcp://127.0.0.1:{free_port()}", tmp_path / "site.toml"
+    site.write_text(f'[[inverter]]\nname = "a"\nurl = "{url}"\nunit = 1\nv_nominal_v = 230\n')
+    assert in_process("setup", site, url, "--unit", "1-3").exit_code == 1

@@ -20,7 +20,7 @@ def test_a_swell_across_two_blocks_shows_whole_only_in_the_sliding_mean(step_s):
 
 @pytest.mark.parametrize("step_s", [0.1, 1, 7.5, 150])
 def test_the_sliding_mean_of_one_quantity(step_s):
-    mean = SlidingMean()
+    mean = SlidingMean(np.nan)
     for step in range(round(1500 / step_s)):
         mean.add(step_s, 300 if 450 <= step * step_s < 750 else 100)
         assert np.isnan(mean.highest) == (step + 1 < round(600 / step_s))

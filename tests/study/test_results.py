@@ -101,7 +101,7 @@ def test_the_hosting_capacity_fits_and_a_little_more_does_not(street):
         (f"{SLOW}{HEAD}current_max_a = 45", 0, "current", 61),
         (f"{SLOW}v_max_pu = 1.4", 0.15, "line", 197),
         (f"{SLOW}v_max_pu = 1.0\nv_min_pu = 0.999", 0, "undervoltage", 0),
-        ("event = [{at_s = 0, pv_scale = 0}]\n" + SLOW, 0, None, 12000),
+        ("event = [{at_s = 0, pv_scale = 0.001}]\n" + SLOW, 0, None, 12000),
     ],
 )
 def test_the_hosting_capacity_names_what_stops_it(street, case, toml, mva, limit, rated_kw):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from edge_ctrl.commission.check.map_check import takes_no_limit
+from edge_ctrl.commission.check.map_check import floor_kw, takes_no_limit
 from edge_ctrl.config.devices import InverterConfig, MeterConfig
 from edge_ctrl.config.limits import LIMIT_RESPONSE_S
 from edge_ctrl.config.site import Site
@@ -20,6 +20,9 @@ Ratings = Mapping[str, tuple[float, float]]
 # A new excess is measured, answered and corrected once more before it is gone.
 _RESPONSES_TO_REGAIN = 2
 _ROUNDING = 1 + 1e-9
+_UNKNOWN = math.nan, math.nan
+# An inverter that is behind the meter in only some switching states has about a half in the file.
+_LEAST_SHARE_BEHIND = 0.25
 
 
 def limit_warnings(site: Site, sensitivity: Sensitivity | None, known: Ratings) -> Iterator[str]:
@@ -42,18 +45,29 @@ def limit_warnings(site: Site, sensitivity: Sensitivity | None, known: Ratings) 
                 f"The fallback may not keep the limit of {meter.name} at zero load: the rating of "
                 f"{first_few(unrated)} is unknown. Give rated_kw, or run `edge-ctrl verify`."
             )
-        yield from _zero_load_warnings(site, meter, shares @ np.nan_to_num(p_kw), shares @ q_kvar)
-    yield from _timing_warnings(site)
+        unknown_q = [names[at] for at in np.flatnonzero(np.isnan(q_kvar) & shares.any(axis=0))]
+        if unknown_q and meter.current_max_a is not None:
+            yield (
+                f"The fallback may not keep current_max_a of {meter.name}: the reactive rating of "
+                f"{first_few(unknown_q)} is unknown. Give q_max_kvar, or run `edge-ctrl verify`."
+            )
+        yield from _zero_load_warnings(
+            site, meter, shares @ np.nan_to_num(p_kw), shares @ np.nan_to_num(q_kvar)
+        )
+    yield from _timing_warnings(site, known)
     if forgetful := [each.name for each in site.inverters if each.driver == "mqtt" and each.mode != "shadow"]:
         yield f"MQTT stores no fallback, so a dead gateway leaves none on {first_few(forgetful)}."
 
 
+def _rated_kw(inverter: InverterConfig, known: Ratings) -> float:
+    return inverter.rated_kw or inverter.rated_kva or known.get(inverter.name, _UNKNOWN)[0]
+
+
 def _left_by_fallback(site: Site, inverter: InverterConfig, known: Ratings) -> tuple[float, float]:
-    """The most P, or NaN if that is unknown, and the Q. Without a fallback, P is at the rating."""
-    found_kw, found_kvar = known.get(inverter.name, (math.nan, 0.0))
-    rated_kw, watchdog = inverter.rated_kw or inverter.rated_kva or found_kw, site.watchdog
-    has_no_timer = inverter.preset in ("opendtu", "ahoydtu") and not inverter.allow_no_revert
-    if inverter.mode == "shadow" or has_no_timer or takes_no_limit(inverter):
+    """The most P, and the Q. NaN is unknown. Without a fallback, P is at the rating."""
+    _, found_kvar = known.get(inverter.name, _UNKNOWN)
+    rated_kw, watchdog = _rated_kw(inverter, known), site.watchdog
+    if inverter.mode == "shadow" or takes_no_limit(inverter):
         return rated_kw, 0.0
     p_kw, q_kvar = inverter.fallback_p_kw, inverter.fallback_q_kvar
     if p_kw is None and watchdog.fallback_p_pct is None:
@@ -63,9 +77,10 @@ def _left_by_fallback(site: Site, inverter: InverterConfig, known: Ratings) -> t
         capped_kw = np.fmin(share_kw or 0.0, math.nan if inverter.p_max_kw is None else inverter.p_max_kw)
         p_kw = float(np.maximum(capped_kw, inverter.p_min_kw or 0.0))
     if q_kvar is None:
-        rated_kvar = found_kvar if inverter.q_max_kvar is None else inverter.q_max_kvar
-        q_kvar = rated_kvar * (watchdog.fallback_q_pct or 0.0) / 100
-    return p_kw, q_kvar
+        pct, given = watchdog.fallback_q_pct or 0.0, inverter.given_ratings()
+        rated_kvar = given.q_inject_kvar if pct > 0 else given.q_absorb_kvar
+        q_kvar = pct and (found_kvar if rated_kvar is None else rated_kvar) * pct / 100
+    return float(np.maximum(p_kw, floor_kw(inverter, rated_kw))), q_kvar
 
 
 def _shares(meter: MeterConfig, names: list[str], sensitivity: Sensitivity | None) -> Floats:
@@ -85,7 +100,9 @@ def _shares(meter: MeterConfig, names: list[str], sensitivity: Sensitivity | Non
     columns = places(names, sensitivity.inverter_names)
     given = np.zeros(shares.shape)
     # Losses are left out, so that each entry becomes none, a third, a half or the whole.
-    given[: len(by_phase)] = by_phase[:, columns] > 1 / 6
+    entries = by_phase[:, columns]
+    is_behind = entries.sum(axis=0) > _LEAST_SHARE_BEHIND
+    given[: len(by_phase)] = is_behind & (entries > entries.max(axis=0) / 2)
     return np.where(columns < 0, shares, given / np.maximum(given.sum(axis=0), 1))
 
 
@@ -104,7 +121,7 @@ def _zero_load_warnings(site: Site, meter: MeterConfig, p_kw: Floats, q_kvar: Fl
             )
 
 
-def _timing_warnings(site: Site) -> Iterator[str]:
+def _timing_warnings(site: Site, known: Ratings) -> Iterator[str]:
     control, timeouts, most_s = site.control, site.timeouts, LIMIT_RESPONSE_S
     too_long = f"and grid rules commonly allow {most_s:g} s"
     loop_s = _RESPONSES_TO_REGAIN * control.response_time_s + control.period_s
@@ -130,6 +147,6 @@ def _timing_warnings(site: Site) -> Iterator[str]:
     if slow := [
         each.name
         for each in site.inverters
-        if each.p_ramp_kw_per_s and (each.rated_kw or 0) > each.p_ramp_kw_per_s * most_s
+        if each.p_ramp_kw_per_s and _rated_kw(each, known) > each.p_ramp_kw_per_s * most_s
     ]:
         yield f"p_ramp_kw_per_s needs over {most_s:g} s to take {first_few(slow)} from full power to none."

@@ -1,19 +1,48 @@
-"""What follows from the register maps that a site file names."""
+"""What follows from the register maps and topic maps that a site file names."""
 
 from collections.abc import Iterator
+from string import Template
 
+from device_drivers.mqtt.layout import LEASE_VARIABLE, P_VARIABLES
+from device_drivers.profiles import profiles
 from edge_ctrl.config.connections.register_map import map_of
+from edge_ctrl.config.connections.topic_map import TopicMap, file_of
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.site import Site
+from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.problems import first_few
 
 
 def takes_no_limit(inverter: InverterConfig) -> bool:
     """Whether its map already shows that it will get no power limit, and so no fallback."""
+    if inverter.driver == "mqtt":
+        named = [set(Template(each.payload).get_identifiers()) for each in _topic_map(inverter).commands]
+        return not any(
+            each & P_VARIABLES and (LEASE_VARIABLE in each or inverter.allow_no_revert) for each in named
+        )
     layout = map_of(inverter.register_map)
     if layout is None:
         return False
     return layout.p_command is None or not (layout.p_command.timer or inverter.allow_no_revert)
+
+
+def floor_kw(inverter: InverterConfig, rated_kw: float) -> float:
+    """The lowest limit that it is sent, as far as the files show. A profile may be known only on contact."""
+    least_kw = pct = 0.0
+    if inverter.driver == "mqtt":
+        topics = _topic_map(inverter)
+        least_kw, pct = topics.p_floor_kw, topics.p_floor_pct
+    elif inverter.quirks and inverter.quirks.p_floor_pct is not None:
+        pct = inverter.quirks.p_floor_pct
+    elif layout := map_of(inverter.register_map):
+        pct = layout.profile.p_floor_pct
+    elif inverter.profile:
+        pct = profiles()[inverter.profile.lower()].p_floor_pct
+    return max(pct and rated_kw * pct / 100, least_kw)
+
+
+def _topic_map(inverter: InverterConfig) -> TopicMap:
+    return read_toml(file_of(inverter), TopicMap)
 
 
 def map_warnings(site: Site) -> Iterator[str]:

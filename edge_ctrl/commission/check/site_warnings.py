@@ -6,7 +6,7 @@ from edge_ctrl.commission.check.gain_check import covered_by, gain_warnings
 from edge_ctrl.commission.check.limit_check import limit_warnings
 from edge_ctrl.commission.check.map_check import map_warnings
 from edge_ctrl.commission.check.sensitivity_check import sensitivity_warnings
-from edge_ctrl.commission.verify.result import known_ratings, load_record
+from edge_ctrl.commission.verify.result import known_ratings, load_record, slow_response_warnings
 from edge_ctrl.config.connections.serial_lines import pause_warnings, serial_line_warnings
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import first_few
@@ -23,7 +23,13 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
         )
     if ignored := [device.name for device in site.devices if device.ignore_voltage]:
         yield f"With ignore_voltage, nothing holds the voltage at {first_few(ignored)} in the band."
-    known = known_ratings(load_record(site))
+    record = load_record(site)
+    known = known_ratings(record)
+    commanded = {each.name for each in site.inverters if each.mode != "shadow"}
+    used = [each for each in record if each.name in commanded]
+    yield from slow_response_warnings(site, used)
+    if failed := [each.name for each in used if each.verdict == "failed"]:
+        yield f"{first_few(failed)} failed `verify`, and so may follow neither a setpoint nor the fallback."
     yield from limit_warnings(site, loaded.sensitivity, known)
     if loaded.sensitivity:
         yield from sensitivity_warnings(site, loaded.sensitivity, known)

@@ -17,6 +17,7 @@ from edge_ctrl.textfile import read_bytes
 
 Verdict = Literal["passed", "failed", "incomplete"]
 _RECORD_VERSION = 1
+_CLEARLY_SLOWER = 1.5
 
 
 @dataclass(slots=True)
@@ -91,6 +92,16 @@ def save_record(site: Site, results: Sequence[Result]) -> None:
 def measured_response_time_s(results: Sequence[Result]) -> float | None:
     """That of the slowest inverter, which is the one that the loop has to wait for."""
     return max((result.response_time_s for result in results if result.response_time_s), default=None)
+
+
+def slow_response_warnings(site: Site, results: Sequence[Result]) -> list[str]:
+    measured_s, given_s = measured_response_time_s(results) or 0.0, site.control.response_time_s
+    if measured_s <= _CLEARLY_SLOWER * given_s:
+        return []
+    return [
+        f"`verify` measured {measured_s:.3g} s, but response_time_s is {given_s:g}. Until it is raised, the "
+        "loop may ring, and the margin and the times worked out for the file as it stands are too good."
+    ]
 
 
 def safe_response_time_s(site: Site) -> float:

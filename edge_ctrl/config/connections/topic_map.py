@@ -18,6 +18,10 @@ PRESETS = Path(layout.__file__).with_name("presets")
 _TOPIC_VARIABLES = frozenset({"topic", "parent", "device_id"})
 
 
+def file_of(config: MqttKeys) -> Path:
+    return config.topic_map or PRESETS / f"{config.preset}.toml"
+
+
 def _naming_only(known: frozenset[str]) -> AfterValidator:
     def check(text: str) -> str:
         template = Template(text)

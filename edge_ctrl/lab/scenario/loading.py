@@ -76,9 +76,11 @@ class Scenario:
         )
 
 
-def load_scenario(path: Path) -> Scenario:
+def load_scenario(path: Path, duration_s: float | None = None) -> Scenario:
     """Read the scenario and its files. Sensitivity files are read later, since they may not exist yet."""
     file = read_toml(path, ScenarioFile)
+    if duration_s is not None:
+        file = file.model_copy(update={"duration_s": duration_s})
     notes: list[str] = []
     setup, rows = _read_plant(path, file, notes)
     comparisons = file.comparisons()

@@ -1,5 +1,6 @@
 """What a study found, in sentences."""
 
+import math
 from collections.abc import Sequence
 
 from edge_ctrl.lab.scenario.keys import BASELINES, METHODS
@@ -26,6 +27,8 @@ def labelled(run: StudyRun | Capacity) -> str:
 
 def verdict(runs: Sequence[StudyRun]) -> str:
     """Which of the runs that a real feeder could follow holds every limit at the least cost."""
+    if all(math.isinf(run.score.v_min_pu) for run in runs):
+        return "No device was ever supplied, so no voltage was judged."
     real = [run for run in runs if run.method != "optimum"]
     bound = next((run for run in runs if run.method == "optimum"), None)
     holding = [run for run in real if not broken(run)]

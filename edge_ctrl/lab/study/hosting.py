@@ -10,6 +10,7 @@ from edge_ctrl.lab.scenario.loading import CollapseError, Scenario
 from edge_ctrl.lab.study.limits import Check, checks
 from edge_ctrl.lab.study.plan import plan_runs
 from edge_ctrl.lab.study.run import StudyRun
+from edge_ctrl.problems import RunError
 
 SMALLEST_SCALE, LARGEST_SCALE = 0.01, 100.0
 PRECISION = 0.01
@@ -84,6 +85,8 @@ def hosting_capacity(
             return _Trial(
                 scale, math.nan, [Check("collapse", "the power flow", "it has no solution", math.inf)]
             )
+        if not run.score.available_kwh.any():
+            raise RunError("The run has no sun, so any amount of PV fits. Choose a sunny part of the series.")
         pct = run.score.curtailed_pct
         finding = f"{pct:.2f} %, against {most_curtailed_pct:g} %"
         # The allowance of 1e-9 is for rounding errors, when no curtailment at all is allowed.

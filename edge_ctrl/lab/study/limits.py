@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.lab.study.run import StudyRun
-from simulators.plant.score import Peak
+from simulators.plant.peaks import Peak
 
 MOST_TIME_OVER_PCT = 5.0
 RULE = (
@@ -62,10 +62,14 @@ def broken(run: StudyRun) -> list[Check]:
 
 def _band(run: StudyRun) -> Iterator[Check]:
     score, (low_pu, high_pu) = run.score, run.comparison.peak_band_pu
-    means = score.ten_minutes
+    means, above_s, below_s = score.ten_minutes, score.above_peak_band_s, score.below_peak_band_s
+    if np.isnan(means.highest_sliding_pu).all():
+        # With no mean to judge, only the single readings can show that the band is held.
+        low_pu, high_pu = run.setup.v_min_pu, run.setup.v_max_pu
+        above_s, below_s = score.above_band_s, score.below_band_s
     for kind, sign, means_pu, limit_pu, peak_pu, over_s in (
-        ("overvoltage", 1, means.highest_sliding_pu, run.setup.v_max_pu, high_pu, score.above_peak_band_s),
-        ("undervoltage", -1, means.lowest_sliding_pu, run.setup.v_min_pu, low_pu, score.below_peak_band_s),
+        ("overvoltage", 1, means.highest_sliding_pu, run.setup.v_max_pu, high_pu, above_s),
+        ("undervoltage", -1, means.lowest_sliding_pu, run.setup.v_min_pu, low_pu, below_s),
     ):
         at = int(np.nan_to_num(sign * means_pu, nan=-math.inf).argmax())
         device, mean_pu = run.setup.devices[at], float(means_pu[at])

@@ -6,7 +6,7 @@ import numpy as np
 
 from edge_ctrl.lab.study.limits import broken
 from edge_ctrl.lab.study.run import StudyRun
-from simulators.plant.score import Peak
+from simulators.plant.peaks import Peak
 
 
 class TenMinuteVerdict(NamedTuple):

@@ -11,7 +11,7 @@ from device_drivers.mqtt.broker import Broker, checking_context
 from device_drivers.mqtt.device import MqttDevice
 from device_drivers.mqtt.link import BrokerLink
 from edge_ctrl.config.connections.mqtt import BrokerKeys, parse_broker_url
-from edge_ctrl.config.connections.topic_map import PRESETS, TopicMap
+from edge_ctrl.config.connections.topic_map import TopicMap, file_of
 from edge_ctrl.config.devices import DeviceConfig, MeterConfig
 from edge_ctrl.config.toml.reader import read_toml
 from edge_ctrl.problems import InputError, Problem, Problems
@@ -29,7 +29,7 @@ class MqttFactory:
 
     def build(self, config: DeviceConfig) -> MqttDevice:
         problems = Problems()
-        file = config.topic_map or PRESETS / f"{config.preset}.toml"
+        file = file_of(config)
         with problems.gathering():
             if file not in self._maps:
                 self._maps[file] = read_toml(file, TopicMap)

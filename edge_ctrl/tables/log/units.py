@@ -90,9 +90,12 @@ class Units:
         return nominal_v
 
     def _power_divisor(self, source: LogSource, given: NDArray[np.float64]) -> float:
-        unit = source.unit
+        unit, rated_kw = source.unit, self._rated_kw.get(source.device)
+        if unit == "kilo" and rated_kw and (usual := float(np.median(given))) >= _LOWEST_PEAK_IN_W * rated_kw:
+            cause = f'it reads about {usual:.4g}, but rated_kw of "{source.device}" is {rated_kw:g}'
+            mend = "If it is in W or var, say so with --column. Otherwise correct rated_kw."
+            raise InputError(Problem(self._header.path, f'"{source.heading}"', cause, mend))
         if unit is None:
-            rated_kw = self._rated_kw.get(source.device)
             peak = given.max() / rated_kw if rated_kw else np.nan
             if peak >= _LOWEST_PEAK_IN_W:
                 unit = "plain"

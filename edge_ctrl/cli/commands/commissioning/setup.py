@@ -46,7 +46,7 @@ def command(
     """
     from dataclasses import asdict
 
-    from edge_ctrl.commission.scan import Found, parse_target
+    from edge_ctrl.commission.scan import AddressDownError, Found, parse_target
     from edge_ctrl.commission.scan_report import Keys
     from edge_ctrl.commission.setup.entries import Outcome, add_entries, listed_at
     from edge_ctrl.commission.setup.site_text import SiteText
@@ -68,7 +68,7 @@ def command(
             found, keys = scan_address(url, endpoint, unlisted, register_map, timeout_s, connect_delay_s)
         except RunError as error:
             # A range that is given again has only its empty units left.
-            outcome.failures += [] if listed else [str(error)]
+            outcome.failures += [] if listed and not isinstance(error, AddressDownError) else [str(error)]
             continue
         scans += [(each, keys | ({"v_nominal_v": v_nominal_v} if v_nominal_v else {})) for each in found]
 

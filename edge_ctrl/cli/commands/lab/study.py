@@ -73,10 +73,10 @@ def command(
         raise click.UsageError("--trace-every has no effect without --out.")
     if max_curtailed is not None and not hosting_capacity:
         raise click.UsageError("--max-curtailed has no effect without --hosting-capacity.")
-    scenario = load_scenario(path)
+    scenario = load_scenario(path, duration)
     for note in scenario.notes:
         click.echo(f"Note: {printable(note)}", err=True)
-    runs = plan_runs(scenario, only, duration)
+    runs = plan_runs(scenario, only)
     folder = None
     if out is not None:
         folder = OutputFolder(out, scenario, runs)
