@@ -140,6 +140,8 @@ class Description:
     """Line to neutral, if the device states one."""
     positive: Literal["import", "export"] | None = None
     """What a meter's positive power means, if its profile or map says."""
+    is_derated: bool = False
+    """The power rating given to the driver is below the device's own, so a release would let it give more."""
 
     def lease_s(self, wanted_s: float) -> float:
         """The duration nearest to `wanted_s` that the device's revert timers honour."""
@@ -170,6 +172,8 @@ class InForce:
     """The device may be obeying a setpoint that cannot be read back."""
     p_limit_timer_is_ours: bool = field(default=False, compare=False)
     """The `SettingsRecord` names that revert time as one that our writes have left."""
+    p_limit_is_our_fallback: bool = field(default=False, compare=False)
+    """The limit has the value of a fallback that we stored, and that is still armed."""
 
 
 class Device(Protocol):

@@ -1,5 +1,6 @@
 """Joins the ratings that a device reports with those given for it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -101,6 +102,14 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
     base_kw = max(own.rated_kw or 0.0, given.rated_kw or 0.0)
     floor_kw = min(max(base_kw * p_floor_pct / 100, given.p_floor_kw or 0.0), merged["rated_kw"] or 0.0)
     return Ratings(**merged, p_floor_kw=floor_kw or None), warnings
+
+
+def is_derated(own: Ratings, given: Ratings) -> bool:
+    """A suspiciously small power is no cap, since percentages of the device's may then be far off."""
+    given_kw = min(given.rated_kw or math.inf, given.rated_kva or math.inf)
+    return (
+        own.rated_kw is not None and _SUSPICIOUS_SHARE * own.rated_kw <= given_kw < own.rated_kw / _ROUNDING
+    )
 
 
 def within_reach(

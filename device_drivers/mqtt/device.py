@@ -156,6 +156,7 @@ class MqttDevice:
             profile=layout.name,
             warnings=tuple(warnings),
             positive=layout.positive,
+            is_derated=(self._inbox.ratings.rated_kw or 0) > (rated_kw or math.inf) * _RATING_TOLERANCE,
         )
 
 

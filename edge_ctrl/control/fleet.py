@@ -26,6 +26,8 @@ class Ability:
     """False if its writes wear its flash, or are rationed."""
     p_step_kw: float = 0.0
     """It rounds a limit to steps of this size."""
+    is_derated: bool = False
+    """The site file gives it a lower rating than its own."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -48,6 +50,8 @@ class Fleet:
     controls_p: Mask
     controls_q: Mask
     may_probe: Mask
+    is_capped: Mask
+    """Released, it could give more than its `p_max_kw`."""
     p_step_kw: Floats
     fallback_p_kw: Floats
     fallback_q_kvar: Floats
@@ -100,6 +104,7 @@ def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogCo
         "controls_p": controls_p,
         "controls_q": controls_q,
         "may_probe": ability.may_probe,
+        "is_capped": p_max_kw < rated_kw or ability.is_derated,
         "p_step_kw": ability.p_step_kw,
         "fallback_p_kw": fallback_p_kw,
         "fallback_q_kvar": fallback_q_kvar,

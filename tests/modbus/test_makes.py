@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-from contextlib import asynccontextmanager
 
 import numpy as np
 import pytest
@@ -17,8 +16,6 @@ from edge_ctrl.commission.scan import paced_for, scan
 from edge_ctrl.config.connections.register_map import RegisterMapFile, read_register_map, shipped_map
 from edge_ctrl.config.site import load_site
 from edge_ctrl.config.toml.reader import read_toml
-from edge_ctrl.lab.bench.config import BenchConfig
-from edge_ctrl.lab.bench.testbed import Bench
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.problems import InputError
 from edge_ctrl.runtime.devices.device_pool import DevicePool
@@ -26,35 +23,13 @@ from edge_ctrl.runtime.dispatch.release import apply_fallback
 from simulators.vendors.catalogue import COMMANDED, METERS, VENDOR_KINDS
 from simulators.vendors.table import HOLDING, U16
 from tests.commission.lab import FIELD_TIMING, field_plant
+from tests.modbus.makes import one_of, serving, table_of
 from tests.runtime.rig import within
 from tests.support.bench import is_unrestricted
-from tests.support.service import RunningService, slow_latch
 from tests.support.virtual_time import in_virtual_time
 
 TIMED = ("huawei", "solaredge")
 ONE_OF_EACH_COMMAND = (*TIMED, "sungrow-sg", "growatt")
-
-
-@asynccontextmanager
-async def one_of(kind, plant=None, **bench_keys):
-    """The bench, and the device of that make. An inverter is at 1.08 p.u. until it is limited."""
-    is_meter = kind in METERS
-    plant = plant or field_plant(1, meters=int(is_meter), level="lv", v_peak_pu=1.08)
-    config = BenchConfig(**{"meter_kinds" if is_meter else "inverter_kinds": kind}, **bench_keys)
-    with slow_latch(5):
-        async with Bench(plant, config, step_s=1) as bench:
-            yield bench, (bench.meters if is_meter else bench.inverters)[0]
-
-
-def serving(bench, folder, watchdog=None, **keys):
-    return RunningService(
-        bench.write_site(folder, control=FIELD_TIMING, watchdog=watchdog, each_inverter=keys)
-    )
-
-
-def table_of(bench, device):
-    (unit,) = bench.modbus.links[device.name].units.values()
-    return getattr(unit.registers, "table", unit.registers)
 
 
 async def scanned(bench, device):

@@ -113,7 +113,9 @@ class ConfirmedSettings:
             for register, raw in differing(settings, held).items()
             if register in held
             and not (
-                register == self._control_point.timer and least_share * raw < (held[register] or 0) < raw
+                register == self._control_point.timer
+                and least_share * raw < (shown := held[register] or 0) < raw
+                and self._control_point.honours(shown)
             )
         }
 

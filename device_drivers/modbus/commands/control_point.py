@@ -229,6 +229,10 @@ class ControlPoint:
         raw_time = self.raw_time(self.timer, duration_s)
         return dict(self.settings) | self.revert_settings(afterwards, allowed) | {self.timer: raw_time}
 
+    def honours(self, raw_time: float) -> bool:
+        """Whether such a revert time ends a lease. On some makes a shorter one means for ever."""
+        return raw_time >= self.lease_range_s[0] * self.timer_raw_per_s
+
     def raw_time(self, timer: Number, duration_s: float) -> float:
         shortest_s, longest_s = self.lease_range_s
         duration_s = min(max(duration_s, shortest_s), longest_s)

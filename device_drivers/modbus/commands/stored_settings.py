@@ -93,13 +93,30 @@ class StoredSettings:
         if entry is None or raw is None:
             return self.record.is_incomplete
         control_point = self._control_points[0]
-        if register == control_point.timer and 0 < raw < max(entry.ours, default=0):
+        if (
+            register == control_point.timer
+            and 0 < raw < max(entry.ours, default=0)
+            and control_point.honours(raw)
+        ):
             # A device may cut the revert time short, or count it down in place.
             return True
         return raw in (
             *entry.ours,
             self._disarmed.get(register),
             dict(control_point.on_release).get(register),
+        )
+
+    def shows_our_fallback(self, held: Held) -> bool:
+        """Our stored fallback follows any lease that ends, even another client's."""
+        point = self._control_points[0]
+        register, timer = point.revert_value, point.timer
+        if not (register and timer and held.get(timer) and point.has_restricting_fallback(held)):
+            return False
+        entry, raw = self._entry(register), held[register] or 0
+        return (
+            entry is not None
+            and raw in entry.ours
+            and held.get(point.value) == raw / point.revert_raw_per_raw
         )
 
     def shows_our_revert_time(self, held: Held) -> bool:

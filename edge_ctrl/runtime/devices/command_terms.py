@@ -44,7 +44,7 @@ def configure_gates(
     response_time_s = site.control.response_time_s if smooths else 0.0
     # A stored fallback follows only a lease, so under a meter's limit even a slack P limit is sent.
     keeps_lease = leaves_fallback and any(meter.has_limit for meter in site.meters)
-    free_kw = np.where(keeps_lease | (fleet.p_max_kw < fleet.rated_kw), np.inf, fleet.rated_kw).tolist()
+    free_kw = np.where(keeps_lease | fleet.is_capped, np.inf, fleet.rated_kw).tolist()
     for index, (config, (poller, gate)) in enumerate(zip(site.inverters, inverters, strict=True)):
         fallback = Setpoint(
             value_or_release(fleet.fallback_p_kw.item(index)),

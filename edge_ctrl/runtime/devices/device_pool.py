@@ -231,8 +231,10 @@ class DevicePool:
         """
         tasks = self._tasks if self._tasks.serves(site.devices) else DeviceTasks(site.devices)
         await self.site_lock.prepare_for(site)
-        staying = {inverter.address() for inverter in site.inverters if site.is_active(inverter)}
-        self._leaving = {inverter.address() for inverter in self.site.inverters} - staying
+        active = {inverter.address(): inverter for inverter in site.inverters if site.is_active(inverter)}
+        self._leaving = {
+            each.address() for each in self.site.inverters if not _stays(each, active.get(each.address()))
+        }
         self._fleet = None
         leavers = [
             (poller, gate) for poller, gate in self._inverters if poller.config.address() in self._leaving
@@ -365,3 +367,11 @@ class DevicePool:
                 poller.ask_to_write()
                 asked.append(poller)
         return asked
+
+
+def _stays(old: InverterConfig, new: InverterConfig | None) -> bool:
+    """Another driver or map may be unable to undo what the old one has set, so that counts as leaving."""
+    if new is None or (old.driver, old.register_map) != (new.driver, new.register_map):
+        return False
+    # A register map may command Q only while it is given a rating for it.
+    return not (old.register_map and old.q_max_kvar and not new.q_max_kvar)

@@ -167,6 +167,10 @@ class Poller:
 
     def _store_description(self, description: Description) -> None:
         known, self.status.description = self.status.description, description
+        if known and known.serial and description.serial and known.serial != description.serial:
+            text = f"has the serial number {description.serial}, and no longer {known.serial}"
+            mend = "If that device has only moved, it may keep a setpoint of ours. Give it back its address"
+            self._alarms.note("device_warning", f"{text}. {mend}", self.status.name)
         for warning in description.warnings:
             if known is None or warning not in known.warnings:
                 self._alarms.note("device_warning", warning, self.status.name)

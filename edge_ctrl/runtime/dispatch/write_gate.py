@@ -329,6 +329,11 @@ class WriteGate:
         now_s = asyncio.get_running_loop().time()
         if not p.is_claimed:
             self.sent_limits.forget_after_release(self._released_at_s, now_s)
+        if found.p_limit_is_our_fallback and found.p_limit_kw is not None:
+            # It has followed another client's limit, to which we had given way.
+            self.sent_limits.shown_kw = found.p_limit_kw
+            p.note_found()
+            self._entry.amend(p=True)
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
         self.foreign_limit_kw = foreign_limit_kw(found) if p.is_foreign else math.inf
         # Our revert time for Q would end someone else's limit too, or our renewals would keep it alive.

@@ -116,7 +116,7 @@ class Relay:
         self._p_limit_kw[~runs] = self._q_kvar[~runs] = np.nan
         # The controller does not know of a relay's cap, so the relay applies it even with no command.
         fleet = self.pool.fleet
-        caps_kw = np.where(fleet.p_max_kw < fleet.rated_kw, fleet.p_max_kw, np.nan)
+        caps_kw = np.where(fleet.is_capped, fleet.p_max_kw, np.nan)
         holding = np.isinf(self._expires_at_s) & (now_s < self._holds_until_s)
         self.pool.command(np.fmin(self._p_limit_kw, caps_kw), self._q_kvar, runs, holding)
         return float(self._expires_at_s[runs].min()) if runs.any() else None
