@@ -140,8 +140,8 @@ class Description:
     """Line to neutral, if the device states one."""
     positive: Literal["import", "export"] | None = None
     """What a meter's positive power means, if its profile or map says."""
-    is_derated: bool = False
-    """The power rating given to the driver is below the device's own, so a release would let it give more."""
+    derated_from_kw: float | None = None
+    """The device's own power rating, if the one given to the driver is lower. Released, it may give this."""
 
     def lease_s(self, wanted_s: float) -> float:
         """The duration nearest to `wanted_s` that the device's revert timers honour."""
@@ -172,8 +172,6 @@ class InForce:
     """The device may be obeying a setpoint that cannot be read back."""
     p_limit_timer_is_ours: bool = field(default=False, compare=False)
     """The `SettingsRecord` names that revert time as one that our writes have left."""
-    p_limit_is_our_fallback: bool = field(default=False, compare=False)
-    """The limit has the value of a fallback that we stored, and that is still armed."""
 
 
 class Device(Protocol):
@@ -292,7 +290,7 @@ class SettingsRecord(Protocol):
 
     @property
     def is_displaced(self) -> bool:
-        """Someone else's limit has taken the place of ours, and our revert time would end it."""
+        """Someone else's limit has taken the place of ours, and our revert time or fallback would act on it."""
         ...
 
     async def save(self, originals: Originals) -> None:

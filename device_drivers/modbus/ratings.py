@@ -104,12 +104,11 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
     return Ratings(**merged, p_floor_kw=floor_kw or None), warnings
 
 
-def is_derated(own: Ratings, given: Ratings) -> bool:
+def derated_from_kw(own: Ratings, given: Ratings) -> float | None:
     """A suspiciously small power is no cap, since percentages of the device's may then be far off."""
     given_kw = min(given.rated_kw or math.inf, given.rated_kva or math.inf)
-    return (
-        own.rated_kw is not None and _SUSPICIOUS_SHARE * own.rated_kw <= given_kw < own.rated_kw / _ROUNDING
-    )
+    own_kw = own.rated_kw or 0.0
+    return own_kw if _SUSPICIOUS_SHARE * own_kw <= given_kw < own_kw / _ROUNDING else None
 
 
 def within_reach(

@@ -12,6 +12,7 @@ from device_drivers.contract import (
     DeviceRefusedError,
     InForce,
     Lease,
+    OperatingState,
     Ratings,
     Reading,
     Setpoint,
@@ -23,6 +24,7 @@ from device_drivers.mqtt.link import BrokerLink
 
 _FIRST_SAMPLE_WAIT_S = 2.0
 _RATING_TOLERANCE = 1.05
+_DUSK_SHARE = 0.01
 
 
 class MqttDevice:
@@ -67,7 +69,11 @@ class MqttDevice:
         if self._inbox.ratings != self._described_from:
             raise DeviceError("the device announces new ratings")
         self._keep_alive()
-        return self._inbox.reading()
+        reading = self._inbox.reading()
+        if self._is_reported_asleep(reading):
+            now_s = asyncio.get_running_loop().time()
+            return Reading(now_s, (), state=reading.state, interval_s=reading.interval_s)
+        return reading
 
     async def read_in_force(self) -> InForce:
         rated_kw = self._require_ready().ratings.rated_kw
@@ -114,6 +120,15 @@ class MqttDevice:
         if self._layout.waits_for_limit and power and power.topic == topic and not retained:
             self._note_output()
 
+    def _is_reported_asleep(self, reading: Reading) -> bool:
+        """A gateway has no samples of a sleeping inverter, but its word holds until its last will comes.
+
+        It says the same of one that it cannot reach, so the output must have ended first.
+        """
+        if reading.state is not OperatingState.ASLEEP or not self._layout.offline or reading.p_kw is None:
+            return False
+        return reading.p_kw <= _DUSK_SHARE * (self._given.rated_kw or 0)
+
     def _note_output(self) -> None:
         if self._given.rated_kw and (p_kw := self._inbox.reading().p_kw) is not None:
             self._inbox.limit.note_output(100 * p_kw / self._given.rated_kw, self._inbox.sampled_at_s)
@@ -149,6 +164,7 @@ class MqttDevice:
             ratings = replace(ratings, p_floor_kw=min(floor_kw, rated_kw) or None)
         if self._inbox.sampled_at_s == -math.inf:
             warnings.append(f"No sample has arrived on {layout.voltages()[0].topic} yet.")
+        own_kw = self._inbox.ratings.rated_kw or 0.0
         return Description(
             ratings,
             p_control=control_of(layout, P_VARIABLES, rated_kw),
@@ -156,7 +172,7 @@ class MqttDevice:
             profile=layout.name,
             warnings=tuple(warnings),
             positive=layout.positive,
-            is_derated=(self._inbox.ratings.rated_kw or 0) > (rated_kw or math.inf) * _RATING_TOLERANCE,
+            derated_from_kw=own_kw if own_kw > (rated_kw or math.inf) * _RATING_TOLERANCE else None,
         )
 
 

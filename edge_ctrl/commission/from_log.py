@@ -116,6 +116,18 @@ class _UsableRows:
         self.used_rows += len(time_s)
 
 
+def _still_voltage_notes(site: Site, is_still: Mask) -> list[str]:
+    """An inverter always moves its own voltage, but a meter may stand at a stiff source."""
+    names = [each.name for each in site.devices]
+    is_still = is_still & [not each.ignore_voltage for each in site.devices]
+    if is_still.all() or not is_still.any():
+        return []
+    text = f"voltage of {listed(names, is_still)} never changed. Check that sensor and its column."
+    if is_still[: len(site.inverters)].any():
+        raise RunError(f"the {text}")
+    return [f"The {text}"]
+
+
 def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> Identified:
     voltage_names, inverter_names = model.names_of(site)
     columns = column_names(inverter_names)
@@ -130,10 +142,7 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
         raise RunError(f"{cause} {_WHAT_A_LOG_NEEDS}")
 
     moments = record.movements.moments()
-    if (stuck := np.diag(moments.vv) < _LEAST_MOVEMENT_PU**2 * moments.rows).any() and not stuck.all():
-        raise RunError(
-            f"the voltage of {listed(voltage_names, stuck)} never changed. Check that sensor and its column."
-        )
+    notes = [*notes, *_still_voltage_notes(site, np.diag(moments.vv) < _LEAST_MOVEMENT_PU**2 * moments.rows)]
     labels, found = record.movements.voltage_rows()
     following = model.reversed_inputs(moments) | _opposes_its_voltage(moments)
     # One phase can lower the other two by more than it raises its own.

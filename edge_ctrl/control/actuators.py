@@ -50,7 +50,8 @@ class Actuators:
         self.headroom = tuning.HEADROOM_SHARE * self.rating
         # An inverter without a rating still adds to the production, so only the fleet's size bounds it.
         self.is_rated = (fleet.rated_kw > 0)[self.inverter]
-        self.plausible = tuning.PLAUSIBLE_RATINGS * np.where(self.is_rated, self.size, self.fleet_kw)
+        most = np.maximum(self.size, fleet.released_kw[self.inverter])
+        self.plausible = tuning.PLAUSIBLE_RATINGS * np.where(self.is_rated, most, self.fleet_kw)
         # The next three are None if no inverter has such a limit, which saves time in every step.
         is_capped = self.is_p & self.controllable & (fleet.is_capped[self.inverter] | holds_leases)
         self.is_capped = is_capped if is_capped.any() else None

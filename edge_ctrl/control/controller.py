@@ -25,7 +25,7 @@ from edge_ctrl.control.learning.knowledge import knowledge_of, resumed
 from edge_ctrl.control.learning.looks import learn, nothing_learned
 from edge_ctrl.control.limits import Demands, constraints_for
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.control.model import Model, initial_model
+from edge_ctrl.control.model import Model, initial_model, without_losses_by_q
 from edge_ctrl.control.optimisation.band import hold_constraints
 from edge_ctrl.control.optimisation.gains import choose_gains, correction, lag_s, radii_of
 from edge_ctrl.control.optimisation.objective import initial_solution, situation_of
@@ -216,7 +216,8 @@ def controller_for(
     """The controller of a site or a study. It replaces an `earlier` one that had other measurements."""
     earlier_model = earlier._model if earlier else None
     model = initial_model(control, measurements, inverter_names, sensitivity, earlier_model)
-    return Controller(control, watchdog, model, meters)
+    importing = [meter.name for meter in meters if meter.limits.import_max_kw is not None]
+    return Controller(control, watchdog, without_losses_by_q(model, importing), meters)
 
 
 def _must_learn_afresh(state: ControllerState, now: Cycle) -> bool:

@@ -26,8 +26,8 @@ class Ability:
     """False if its writes wear its flash, or are rationed."""
     p_step_kw: float = 0.0
     """It rounds a limit to steps of this size."""
-    is_derated: bool = False
-    """The site file gives it a lower rating than its own."""
+    derated_from_kw: float | None = None
+    """Its own rating, if the site file gives it a lower one."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -52,6 +52,8 @@ class Fleet:
     may_probe: Mask
     is_capped: Mask
     """Released, it could give more than its `p_max_kw`."""
+    released_kw: Floats
+    """The most that it can give when released."""
     p_step_kw: Floats
     fallback_p_kw: Floats
     fallback_q_kvar: Floats
@@ -104,7 +106,8 @@ def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogCo
         "controls_p": controls_p,
         "controls_q": controls_q,
         "may_probe": ability.may_probe,
-        "is_capped": p_max_kw < rated_kw or ability.is_derated,
+        "is_capped": p_max_kw < rated_kw or ability.derated_from_kw is not None,
+        "released_kw": ability.derated_from_kw or rated_kw,
         "p_step_kw": ability.p_step_kw,
         "fallback_p_kw": fallback_p_kw,
         "fallback_q_kvar": fallback_q_kvar,

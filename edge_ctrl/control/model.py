@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.control.arrays import Floats, Indices, Mask, all_of, blocks, places
 from edge_ctrl.control.measurements import Measurements
-from edge_ctrl.tables.measurement import Measurement, Phase
+from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from edge_ctrl.tables.sensitivity import Sensitivity
 
 KW_PER_MW = 1e3
@@ -111,6 +111,20 @@ def initial_model(
         radii = np.where(columns < 0, radii.max(initial=0.0), radii[columns])
     blank = is_blank if is_blank.any() else None
     return Model(measurements, tuple(inverter_names), labels, matrix, row, gain, gain == 0, radii, blank)
+
+
+def without_losses_by_q(model: Model, meter_names: Sequence[str]) -> Model:
+    """The model in which Q does not move the summed power of these meters.
+
+    It does so only through the losses, and what lowers them in the sun raises them at night.
+    """
+    totals = {Measurement(name, Quantity.POWER_KW) for name in meter_names}
+    rows, q = [at for at, label in enumerate(model.labels) if label in totals], len(model.inverter_names)
+    if not model.matrix[rows, q:].any():
+        return model
+    matrix = model.matrix.copy()
+    matrix[rows, q:] = 0.0
+    return model._replace(matrix=matrix)
 
 
 def keep_physical(matrix: Floats, labels: Sequence[Measurement], is_whole: Sequence[bool] = ()) -> None:

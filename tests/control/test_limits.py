@@ -103,8 +103,21 @@ def test_a_flow_that_is_over_its_limit_only_between_the_looks_raises_the_alarm()
         values[total] = most_kw * (1.3 if has_just_looked else 0.9 + 1e-4 * loop.plant.time_s)
 
     loop.spoil = swing
-    loop.run(40)
+    loop.run(200)
     assert Alarm.LIMIT_BROKEN in loop.alarms
+
+
+def test_a_noisy_meter_does_not_make_a_held_limit_seem_broken():
+    loop, random = SiteLoop(street(1.03, export_max_kw=0.5)), np.random.default_rng(0)
+    total, most_kw = loop.controller.measurements.is_total, loop.plant.setup.meters[0].export_max_kw
+    loop.run(100)
+
+    def add_noise(values):
+        values[total] += random.normal(0, 0.02 * most_kw)
+
+    loop.spoil, loop.alarms = add_noise, Alarm(0)
+    loop.run(600)
+    assert Alarm.LIMIT_BROKEN not in loop.alarms
 
 
 def test_a_reload_does_not_reopen_the_model_for_a_bound_that_is_still_broken():

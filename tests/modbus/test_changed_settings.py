@@ -59,24 +59,30 @@ async def test_another_serial_number_at_an_address_is_named(tmp_path):
         assert await within(60, lambda: any("has the serial number" in each.text for each in running.events))
 
 
-@pytest.mark.parametrize(
-    ("kind", "theirs"),
-    [
-        ("sunspec_7xx", {"WMaxLimPct": 20, "WMaxLimPctRvrtTms": 120}),
-        ("sunspec_7xx", {"WMaxLimPct": 20}),
-        ("solaredge", {62242: 20}),
-    ],
-)
 @in_virtual_time
-async def test_our_stored_fallback_is_ours_when_it_follows_someone_elses_limit(tmp_path, kind, theirs):
-    async with one_of(kind) as (bench, inverter):
+async def test_our_stored_fallback_does_not_follow_someone_elses_limit(tmp_path):
+    async with one_of("sunspec_7xx") as (bench, inverter):
         async with serving(bench, tmp_path, FIXED) as running:
             await asyncio.sleep(70)
-            write(bench, inverter, theirs)
+            write(bench, inverter, {"WMaxLimPct": 20, "WMaxLimPctRvrtTms": 120})
             assert await within(30, lambda: running.standing("foreign_limit"))
             assert await within(200, lambda: not running.standing("foreign_limit")), inverter.in_force
         assert await release(running.site_path) == []
         assert is_unrestricted(inverter)
+
+
+@pytest.mark.parametrize(("kind", "point"), [("sunspec_7xx", "WMaxLimPct"), ("solaredge", 62242)])
+@in_virtual_time
+async def test_someone_elses_limit_stands_although_it_equals_our_fallback(tmp_path, kind, point):
+    async with one_of(kind) as (bench, inverter), serving(bench, tmp_path, FIXED) as running:
+        await asyncio.sleep(70)
+        write(bench, inverter, {point: 55})
+        assert await within(20, lambda: running.standing("foreign_limit"))
+        for _ in range(12):
+            write(bench, inverter, {point: FIXED["fallback_p_pct"]})
+            assert await throughout(
+                10, lambda: 0 < (inverter.in_force.p_limit_kw or 0) < 0.56 * inverter.rated_kw
+            )
 
 
 @in_virtual_time
@@ -97,9 +103,8 @@ async def test_a_huawei_gets_its_timer_back_after_a_time_that_it_does_not_honour
     [
         ("sungrow-sg", None, lambda entry: entry.update(register_map="sungrow-sh")),
         ("solaredge", FIXED, lambda entry: (entry.pop("register_map"), entry.update(driver="sunspec"))),
-        ("sma_native", None, lambda entry: entry.pop("q_max_kvar")),
     ],
-    ids=["map", "driver", "no-q"],
+    ids=["map", "driver"],
 )
 @in_virtual_time
 async def test_a_reload_that_takes_a_control_away_hands_it_back_first(tmp_path, kind, watchdog, change):

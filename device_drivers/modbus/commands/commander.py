@@ -151,7 +151,6 @@ class Commander:
             foreign_q=foreign_q,
             may_hide_setpoint=may_hide,
             p_limit_timer_is_ours=self._p is not None and self._p.stored.shows_our_revert_time(held),
-            p_limit_is_our_fallback=self._p is not None and self._p.stored.shows_our_fallback(held),
         )
 
     async def set_local_curve(self, *, on: bool) -> None:

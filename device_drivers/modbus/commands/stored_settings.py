@@ -106,19 +106,6 @@ class StoredSettings:
             dict(control_point.on_release).get(register),
         )
 
-    def shows_our_fallback(self, held: Held) -> bool:
-        """Our stored fallback follows any lease that ends, even another client's."""
-        point = self._control_points[0]
-        register, timer = point.revert_value, point.timer
-        if not (register and timer and held.get(timer) and point.has_restricting_fallback(held)):
-            return False
-        entry, raw = self._entry(register), held[register] or 0
-        return (
-            entry is not None
-            and raw in entry.ours
-            and held.get(point.value) == raw / point.revert_raw_per_raw
-        )
-
     def shows_our_revert_time(self, held: Held) -> bool:
         timer = self._control_points[0].timer
         entry = self._entry(timer) if timer else None

@@ -32,7 +32,13 @@ from device_drivers.modbus.mapped.identity import (
 from device_drivers.modbus.mapped.layout import CommandRegisters, RegisterMap
 from device_drivers.modbus.mapped.points import Scaled
 from device_drivers.modbus.mapped.sampler import MapSampler, kilo
-from device_drivers.modbus.ratings import RatingCheck, is_derated, merge, missing_ratings, percentage_bases
+from device_drivers.modbus.ratings import (
+    RatingCheck,
+    derated_from_kw,
+    merge,
+    missing_ratings,
+    percentage_bases,
+)
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Number, Register, Text
 from device_drivers.modbus.sunspec.device import SunSpecDevice
@@ -120,7 +126,7 @@ class MappedDevice:
         return replace(
             about,
             ratings=ratings,
-            is_derated=is_derated(own, self._given),
+            derated_from_kw=derated_from_kw(own, self._given),
             p_control=self._control("p", commander.p_control, p),
             q_control=self._control("q", commander.q_control, q),
             warnings=(*warnings, *about.warnings),

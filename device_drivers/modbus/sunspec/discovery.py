@@ -10,7 +10,7 @@ from device_drivers.modbus.commands.writer import RegisterWriter
 from device_drivers.modbus.ratings import (
     RatingCheck,
     complete,
-    is_derated,
+    derated_from_kw,
     merge,
     missing_ratings,
     overload_warning,
@@ -112,7 +112,7 @@ async def discover(
         firmware=identity.get("Vr"),
         profile=profile.name,
         v_nominal_v=nameplate.v_nominal_v,
-        is_derated=is_derated(nameplate.ratings, options.given),
+        derated_from_kw=derated_from_kw(nameplate.ratings, options.given),
         positive=_positive(sampler.model.id, profile),
     )
     if not options.is_meter:

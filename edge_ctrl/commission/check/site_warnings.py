@@ -6,7 +6,7 @@ from edge_ctrl.commission.check.gain_check import covered_by, gain_warnings
 from edge_ctrl.commission.check.limit_check import limit_warnings
 from edge_ctrl.commission.check.map_check import map_warnings
 from edge_ctrl.commission.check.sensitivity_check import sensitivity_warnings
-from edge_ctrl.commission.verify.result import known_ratings, load_record, slow_response_warnings
+from edge_ctrl.commission.verify.result import in_use, known_ratings, load_record, slow_response_warnings
 from edge_ctrl.config.connections.serial_lines import pause_warnings, serial_line_warnings
 from edge_ctrl.config.site import Site
 from edge_ctrl.problems import first_few
@@ -25,10 +25,8 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
         yield f"With ignore_voltage, nothing holds the voltage at {first_few(ignored)} in the band."
     record = load_record(site)
     known = known_ratings(record)
-    commanded = {each.name for each in site.inverters if each.mode != "shadow"}
-    used = [each for each in record if each.name in commanded]
-    yield from slow_response_warnings(site, used)
-    if failed := [each.name for each in used if each.verdict == "failed"]:
+    yield from slow_response_warnings(site, record)
+    if failed := [each.name for each in in_use(site, record) if each.verdict == "failed"]:
         yield f"{first_few(failed)} failed `verify`, and so may follow neither a setpoint nor the fallback."
     yield from limit_warnings(site, loaded.sensitivity, known)
     if loaded.sensitivity:
@@ -36,6 +34,12 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
         yield from gain_warnings(covered_by(site, loaded.sensitivity), loaded.sensitivity)
     elif site.state_dir is None:
         yield "Without a state_dir, what is learned is forgotten at each restart."
+    branches = [meter.name for meter in site.meters if meter.has_limit and meter is not site.export_meter]
+    if branches and not loaded.sensitivity:
+        yield (
+            f"Without a sensitivity, a limit at {first_few(branches)} curtails every inverter, "
+            "also those that are not behind it. Give a sensitivity with flow rows."
+        )
 
 
 def warnings_about_devices(site: Site) -> Iterator[str]:

@@ -94,8 +94,13 @@ def measured_response_time_s(results: Sequence[Result]) -> float | None:
     return max((result.response_time_s for result in results if result.response_time_s), default=None)
 
 
+def in_use(site: Site, results: Sequence[Result]) -> list[Result]:
+    commanded = {each.name for each in site.inverters if each.mode != "shadow"}
+    return [each for each in results if each.name in commanded]
+
+
 def slow_response_warnings(site: Site, results: Sequence[Result]) -> list[str]:
-    measured_s, given_s = measured_response_time_s(results) or 0.0, site.control.response_time_s
+    measured_s, given_s = measured_response_time_s(in_use(site, results)) or 0.0, site.control.response_time_s
     if measured_s <= _CLEARLY_SLOWER * given_s:
         return []
     return [

@@ -89,7 +89,8 @@ def predict(
     window = old.window
     if window is not None:
         window = slide(now, window, readings.values)
-        margin = margin._replace(total_pu=np.where(now.bounds.is_mean, window.margin_pu, margin.total_pu))
+        mean_pu = np.maximum(window.margin_pu, now.control.margin_pu or -np.inf)
+        margin = margin._replace(total_pu=np.where(now.bounds.is_mean, mean_pu, margin.total_pu))
     if now.bounds.has_limits:
         # A cut that is aimed just inside a limit would only creep there if the model overrates it.
         boost_pu = now.limit_boost_pu + np.fmin(np.fmax(smoothed, 0.0), tuning.LIMIT_OVERCUT_PU)

@@ -23,7 +23,7 @@ from edge_ctrl.control.learning.probing import Probing, next_probe
 from edge_ctrl.control.model import Model
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 from edge_ctrl.control.validation.bad_data import Readings
-from edge_ctrl.control.validation.broken_limits import Breaches, count_breaches, with_peaks
+from edge_ctrl.control.validation.broken_limits import Breaches, count_breaches, with_time_over
 from edge_ctrl.control.validation.meter_direction import count_votes
 from edge_ctrl.control.validation.suspects import Doubts, no_doubts, reconsider
 from edge_ctrl.control.validation.unmoved_values import with_reach
@@ -93,7 +93,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     if now.control.learn:
         smoothed = smoothed.extended(values, step, now.lags)
     if now.bounds.has_limits:
-        breaches = with_peaks(now, findings.breaches, given.estimates.prediction.smoothed_pu)
+        breaches = with_time_over(now, findings.breaches, given.estimates.prediction.smoothed_pu)
         findings = findings._replace(breaches=breaches)
     if not now.has_passed(lag_s, old.looked_at_s):
         return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, highest, smoothed)

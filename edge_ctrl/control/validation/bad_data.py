@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edge_ctrl.config.control import ControlConfig
+from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Codes, Floats, Mask, all_of, any_of
@@ -54,7 +55,7 @@ class Screen:
     def step(self, now: Cycle, old: Screening, obeyed_at_s: Floats) -> tuple[Screening, Readings]:
         """`obeyed_at_s` is when each actuator last followed its setpoint."""
         snapshot, actuators, device = now.snapshot, now.actuators, self._measurements.device
-        is_fresh = _is_fresh(now)
+        is_fresh = are_fresh(snapshot, now.timeouts, now.watchdog)
         output, good, misreads_q = self._plausible(now)
         good &= is_fresh & (snapshot.sampled_at_s != old.spike_sampled_at_s)
         values = snapshot.values if all_of(good) else np.where(good[device], snapshot.values, np.nan)
@@ -113,11 +114,11 @@ def _gives_no_voltage(snapshot: Snapshot) -> Mask:
     return np.logical_and.reduceat(np.isnan(measurements.voltages(snapshot.values)), measurements.first)
 
 
-def _is_fresh(now: Cycle) -> Mask:
+def are_fresh(snapshot: Snapshot, timeouts: Timeouts, watchdog: WatchdogConfig) -> Mask:
     """A sample from the far future is as doubtful as an old one."""
-    snapshot, stale_after_s = now.snapshot, now.timeouts.stale_after_s
+    stale_after_s = timeouts.stale_after_s
     longest_s: Floats | float = stale_after_s
-    if now.watchdog.stale_after_s is None and snapshot.interval_s is not None:
+    if watchdog.stale_after_s is None and snapshot.interval_s is not None:
         longest_s = np.maximum(stale_after_s, tuning.STALE_AFTER_INTERVALS * snapshot.interval_s)
     sampled_at_s = snapshot.sampled_at_s
     return (sampled_at_s >= snapshot.now_s - longest_s) & (sampled_at_s <= snapshot.now_s + stale_after_s)

@@ -91,8 +91,12 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> 
 
 
 def _has_too_few(now: Cycle, readings: Readings, excused: Mask | None = None) -> bool:
-    good = np.count_nonzero(readings.good if excused is None else readings.good | excused)
-    awake = np.count_nonzero(readings.quality != Quality.ASLEEP)
+    counts = readings.quality != Quality.ASLEEP
+    if now.snapshot.ignored is not None:
+        # A voltage that is not held in the band cannot stand in for one that is.
+        counts &= ~now.snapshot.ignored[now.snapshot.measurements.first]
+    good = np.count_nonzero(counts & (readings.good if excused is None else readings.good | excused))
+    awake = np.count_nonzero(counts)
     return bool(awake and good < max(now.watchdog.min_good_voltages_pct / 100 * awake, 1))
 
 

@@ -20,7 +20,7 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
         controls_p=controls_p,
         controls_q=controls_q,
         may_probe=may_probe,
-        is_derated=description.is_derated,
+        derated_from_kw=description.derated_from_kw,
         p_step_kw=description.p_control.resolution if description.p_control else 0.0,
     )
 

@@ -371,7 +371,4 @@ class DevicePool:
 
 def _stays(old: InverterConfig, new: InverterConfig | None) -> bool:
     """Another driver or map may be unable to undo what the old one has set, so that counts as leaving."""
-    if new is None or (old.driver, old.register_map) != (new.driver, new.register_map):
-        return False
-    # A register map may command Q only while it is given a rating for it.
-    return not (old.register_map and old.q_max_kvar and not new.q_max_kvar)
+    return new is not None and (old.driver, old.register_map) == (new.driver, new.register_map)

@@ -157,11 +157,6 @@ class ActuatorLease:
         else:
             self.state = LeaseState.RELEASING if is_pending else LeaseState.FREE
 
-    def note_found(self) -> None:
-        """The device shows a setpoint of ours, which we may have thought gone."""
-        if self.state is LeaseState.FREE:
-            self.state = LeaseState.UNKNOWN
-
     def note_gone(self) -> None:
         """The device shows that our command has ended, or that someone else's has replaced it."""
         self.state, self.value = LeaseState.FREE, None

@@ -51,7 +51,8 @@ class JournalledSettings:
     def is_restore_due(self, now_s: float) -> bool:
         """A fallback that comes and goes would wear out the flash, so restoring waits longer each time."""
         lease = self._lease
-        if lease.is_in_use or lease.is_claimed or not self.originals:
+        is_paused = lease.is_in_use and not (self.is_displaced and lease.is_foreign)
+        if is_paused or lease.is_claimed or not self.originals:
             return False
         if self.is_urgent or self.is_displaced:
             return True

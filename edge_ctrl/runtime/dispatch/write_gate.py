@@ -329,11 +329,6 @@ class WriteGate:
         now_s = asyncio.get_running_loop().time()
         if not p.is_claimed:
             self.sent_limits.forget_after_release(self._released_at_s, now_s)
-        if found.p_limit_is_our_fallback and found.p_limit_kw is not None:
-            # It has followed another client's limit, to which we had given way.
-            self.sent_limits.shown_kw = found.p_limit_kw
-            p.note_found()
-            self._entry.amend(p=True)
         p.is_foreign = self.sent_limits.is_foreign(found, claimed_lease_s, now_s) or bool(found.foreign_p)
         self.foreign_limit_kw = foreign_limit_kw(found) if p.is_foreign else math.inf
         # Our revert time for Q would end someone else's limit too, or our renewals would keep it alive.
@@ -345,6 +340,9 @@ class WriteGate:
         is_displaced = p.is_foreign and not found.foreign_p
         for settings in self._settings:
             settings.is_displaced = bool(is_displaced and p.control and p.control.timer_ends_any_limit)
+        if is_displaced and p.control and p.control.stores_revert_value and self._limit_may_follow_lease:
+            # Our stored fallback would follow their limit, and then pass for theirs for good.
+            self._settings[0].is_displaced = True
         self._awaits_report = found.release_is_pending or found.p_limit_is_unknown
         # A limit of ours that shows beside it is released. Without its claim it would pass for theirs.
         is_left_to_them = p.is_foreign and self.sent_limits.shown_kw is None

@@ -27,7 +27,7 @@ def with_orders(
     production_kw, export_kw = (
         _tightest_kw([order for order in held if order.kind == kind], snapshot.fleet) for kind in KINDS
     )
-    ceilings = ceilings_kw(devices[: len(site.inverters)])
+    ceilings = ceilings_kw(site, snapshot, devices)
     return replace(snapshot, production_max_kw=production_kw, export_max_kw=export_kw, p_ceiling_kw=ceilings)
 
 

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from device_drivers.contract import OperatingState
+from edge_ctrl.config.devices import InverterConfig
+from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.control.signals import Quality
+from edge_ctrl.control.signals import Quality, Snapshot
+from edge_ctrl.control.validation.bad_data import are_fresh
 from edge_ctrl.observe.limits import feeder_voltages_pu
 from edge_ctrl.observe.record import CycleRecord, DeviceStatus
 from edge_ctrl.runtime.devices.snapshot import export_sign
@@ -42,7 +45,7 @@ def totals_of(record: CycleRecord) -> Totals:
         # They are taken to have as much sun as the others.
         guess_kw = known(decision.p_available_kw)
         sunshine = np.nansum(guess_kw) / (rated_kw[~np.isnan(guess_kw)].sum() or np.inf)
-        limits_kw = ceilings_kw(record.devices[:count])
+        limits_kw = ceilings_kw(record.site, snapshot, record.devices)
         unmeasured_kw = float(np.fmin(sunshine * _likely_ratings_kw(record), limits_kw)[is_unmeasured].sum())
     v_pu = (all_pu := feeder_voltages_pu(record))[~np.isnan(all_pu)]
     return Totals(
@@ -57,15 +60,19 @@ def totals_of(record: CycleRecord) -> Totals:
     )
 
 
-def ceilings_kw(inverters: Sequence[DeviceStatus]) -> Floats:
+def ceilings_kw(site: Site, snapshot: Snapshot, devices: Sequence[DeviceStatus]) -> Floats:
     """As `Snapshot.p_ceiling_kw`."""
 
-    def ceiling_kw(inverter: DeviceStatus) -> float | None:
+    def ceiling_kw(config: InverterConfig, inverter: DeviceStatus, is_fresh: bool) -> float | None:
         reading = inverter.reading if inverter.online else None
+        if reading and not is_fresh and config.driver == "mqtt":
+            # The broker takes our limits whether or not they arrive, and its last state may be long gone.
+            return None
         is_idle = reading and reading.state is not OperatingState.RUNNING and (reading.p_kw or 0) <= 0
         return 0.0 if is_idle else inverter.commanded.p_limit_kw
 
-    return np.array(list(map(ceiling_kw, inverters)), dtype=float)
+    fresh = are_fresh(snapshot, site.timeouts, site.watchdog)
+    return np.array(list(map(ceiling_kw, site.inverters, devices, fresh)), dtype=float)
 
 
 def _likely_ratings_kw(record: CycleRecord) -> Floats:
