@@ -290,7 +290,7 @@ class SettingsRecord(Protocol):
 
     @property
     def is_displaced(self) -> bool:
-        """Someone else's limit has taken the place of ours, and our revert time or fallback would act on it."""
+        """Someone else's limit has replaced ours, and our revert time or fallback would act on it."""
         ...
 
     async def save(self, originals: Originals) -> None:

@@ -113,7 +113,8 @@ ONE_PHASE_P_Q_CORRELATION = 0.3  # The same on one phase, whose Q raises one oth
 FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
 RECIPROCITY_PER_LOOK = 0.1  # How far mirrored entries are pulled towards each other in each update.
 KEPT_AFTER_A_CHANGE = 0.5  # After a change, this share of the model is kept, and the rest is guessed afresh.
-LEAST_FLOW_SHARE = 0.3  # At least this much of each inverter's power is taken to pass each meter.
+LEAST_FLOW_SHARE = 0.2  # At least this much of each inverter's power is taken to pass each meter.
+LEAST_FLOW_DOUBT = 0.3  # A flow's row is always corrected as if it had this share of the first variance.
 FIRST_NOISE_PU = 0.0005  # The noise of a move, at a start.
 NOISE_PER_LOOK = 0.03  # How fast that figure follows the errors.
 LARGEST_SURPRISE = 4.0  # No look counts for more than this in it.
@@ -146,6 +147,7 @@ PROBE_CURTAILED_SHARE = 0.4  # On a one-phase fleet, this share of what is curta
 PROBE_ABOVE_DOUBT = 0.1  # An actuator is left alone once only this share of its uncertainty is left.
 SURE_SIGN_DEVIATIONS = 2.0  # With the band out of reach, only an effect smaller than this is probed.
 PROBE_OUTSIDE_PU = 0.001  # The uncertain effect of such a probe.
+PARTIAL_FLOW_SHARE = 0.75  # A meter that passes less of the fleet's power has some inverters beside it.
 PROBE_LOOKS = 300  # The most looks that are spent on them, after a start from nothing or a change.
 
 # An inverter that gives only a share of its limit

@@ -122,7 +122,3 @@ def test_tune_names_an_inverter_that_the_sensitivity_lacks(site, tmp_path):
     (tmp_path / "sensitivity.csv").write_text("voltage,near.p,near.q\nnear,0.4,0.2\n")
     path = site({}, control={"sensitivity": "sensitivity.csv"})
     assert "The margins leave out far" in in_process("tune", path).stdout
-
-
-def test_a_site_that_learns_is_warned_of_a_limit_at_a_branch(site):
-    assert "curtails every inverter" in warnings_of(site({"export_max_kw": 60, "connection_point": False}))

@@ -8,7 +8,7 @@ import pytest
 from edge_ctrl.control.signals import Alarm, Reason
 from simulators.network.series import Series
 from simulators.network.synthetic_feeders import unbalanced_feeder
-from simulators.plant.setup import GridEvent
+from simulators.plant.setup import GridEvent, Meter
 from simulators.plant.simulation import Plant
 from tests.control.site_loop import SiteLoop, curtailed_kw
 
@@ -105,6 +105,34 @@ def test_a_flow_that_is_over_its_limit_only_between_the_looks_raises_the_alarm()
     loop.spoil = swing
     loop.run(200)
     assert Alarm.LIMIT_BROKEN in loop.alarms
+
+
+def branch_loop(seed, key):
+    """A site that learns, with a limit on the second of its two streets, which has 4 of its 16 roofs."""
+    setup = replace(unbalanced_feeder(16, seed=seed, v_peak_pu=1.03), voltage_noise_pu=0.0002)
+    setup = replace(setup, meters=(meter := Meter("branch", 16, branch=(3, 16)),))
+    limit = 0.4 * FLOWS[key](Plant(setup).true)
+    return SiteLoop(replace(setup, meters=(replace(meter, **{key: limit}),)), scale=None)
+
+
+@pytest.mark.parametrize("key", FLOWS)
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_site_learns_to_spare_the_roofs_that_are_not_behind_a_meter(seed, key):
+    loop = branch_loop(seed, key)
+    spared = loop.run(600, lambda true: true.p_kw[:12].sum() / true.p_available_kw[:12].sum())
+    assert spared[-50:].mean() > 0.9
+    assert max(peak.longest_over_s for peak in loop.plant.score.meters["branch"].values()) <= 15
+
+
+def test_a_reversed_meter_on_a_branch_is_noticed():
+    loop = branch_loop(1, "export_max_kw")
+    loop.plant.apply(GridEvent(pv_scale=0.5))
+    is_flow = ~(loop.controller.measurements.is_voltage | loop.controller.measurements.is_current)
+    loop.spoil = lambda values: np.negative(values, out=values, where=is_flow)
+    for pv_scale in (1, 0.3) * 3:
+        loop.run(20)
+        loop.plant.apply(GridEvent(pv_scale=pv_scale))
+    assert Alarm.METER_REVERSED in loop.alarms
 
 
 def test_a_noisy_meter_does_not_make_a_held_limit_seem_broken():

@@ -34,12 +34,6 @@ def warnings_about(loaded: LoadedSite) -> Iterator[str]:
         yield from gain_warnings(covered_by(site, loaded.sensitivity), loaded.sensitivity)
     elif site.state_dir is None:
         yield "Without a state_dir, what is learned is forgotten at each restart."
-    branches = [meter.name for meter in site.meters if meter.has_limit and meter is not site.export_meter]
-    if branches and not loaded.sensitivity:
-        yield (
-            f"Without a sensitivity, a limit at {first_few(branches)} curtails every inverter, "
-            "also those that are not behind it. Give a sensitivity with flow rows."
-        )
 
 
 def warnings_about_devices(site: Site) -> Iterator[str]:

@@ -105,9 +105,13 @@ def updated(
     is_informative = has_probed or predicted_sq + doubt_sq > tuning.INFORMATIVE_NOISES**2 * noise_sq
     if is_informative and not answers_load:
         # A load that switches leaves a large error, so a look counts for less the more it surprises.
-        step = direction / max(expected_sq, error_sq / tuning.USUAL_SURPRISE)
+        scale_sq = max(expected_sq, error_sq / tuning.USUAL_SURPRISE)
+        step = direction / scale_sq
+        # Only the voltages can reopen the covariance, so a flow's row keeps some doubt of its own.
+        own = tuning.LEAST_FLOW_DOUBT * old.prior_variance * change
+        flow_step = (direction + own) / (scale_sq + own.dot(change))
         # The matrix comes first, so that its working arrays are freed before the covariance is copied.
-        model = _corrected(model, error, step, in_place=in_place)
+        model = _corrected(model, error, step, flow_step, in_place=in_place)
         belief = _narrowed(belief, step, direction)
     own_pu = np.nan_to_num(move[model.measurements.first[: len(model.inverter_names)]])
     belief = _widened(belief, model, own_pu, in_place=belief.covariance is not old.covariance)
@@ -116,11 +120,13 @@ def updated(
     return belief, model._replace(uncertainty=belief.radii())
 
 
-def _corrected(model: Model, error: Floats, step: Floats, *, in_place: bool) -> Model:
+def _corrected(model: Model, error: Floats, step: Floats, flow_step: Floats, *, in_place: bool) -> Model:
     matrix = model.matrix if in_place else np.empty_like(model.matrix)
     errors = np.bincount(model.row, error, len(matrix))
     for rows in blocks(*matrix.shape):
         np.add(model.matrix[rows], errors[rows, None] * step, out=matrix[rows])
+    flows = model.row[~model.measurements.is_voltage]
+    matrix[flows] += errors[flows, None] * (flow_step - step)
     pull_together(matrix, model)
     # A fleet that feeds all phases alike moves each of them as it moves all three together.
     is_balanced = bool(model.measurements.has_three_phases[: len(model.inverter_names)].all())

@@ -53,7 +53,9 @@ def next_probe(
     if learning.belief and learning.wants_probes:
         # One that was just probed rests for a look, so that it returns and does not wander off.
         may_move &= True if old.probe is None else np.isinf(old.probe[0]) & np.isinf(old.probe[1])
-        if solution.is_out_of_reach(now) and _room_pu(given) <= 0:
+        if _is_held_by_a_branch(now, solution):
+            probe = _for_the_branch(now, given, may_move)
+        elif solution.is_out_of_reach(now) and _room_pu(given) <= 0:
             probe = _for_the_signs(now, given, solution, learning.belief, may_move)
         elif probe := _for_the_model(now, given, solution.pull, learning.belief, may_move):
             room_pu = tuning.PROBE_ROOM_PU * _one_phase_share(now)
@@ -111,6 +113,28 @@ def _for_the_model(
         tuning.CHECK_IN_NOISES * belief.errors.noise_pu * belief.errors.calls_for_a_check,
     )
     return _pinned(now, given, belief, step, allowed_pu)
+
+
+def _is_held_by_a_branch(now: Cycle, solution: Solution) -> bool:
+    """Whether a limit binds at a meter that has answered only a part of the inverters' moves."""
+    model, measurements = now.model, now.model.measurements
+    binds = now.bounds.by_measurement(now.bounds.is_limit & (solution.multipliers > 0))
+    is_held = measurements.is_total & np.isin(measurements.device, measurements.device[binds])
+    rating_kw = now.actuators.rating[now.actuators.p]
+    passing_kw = model.matrix[model.row[is_held], now.actuators.p].dot(rating_kw)
+    return any_of(passing_kw < tuning.PARTIAL_FLOW_SHARE * rating_kw.sum())
+
+
+def _for_the_branch(now: Cycle, given: Situation, may_move: Mask) -> Range | None:
+    """Lower a random half, to see who is behind the meter. The others may not take up that room.
+
+    A limit leaves no room for the usual probes, and inverters that are all cut alike cannot be told apart.
+    """
+    actuators, step = now.actuators, _full_step(now.actuators)
+    moves = may_move & actuators.is_p & (given.start - step > actuators.lower)
+    moves &= _chance(now).random(len(step)) < 0.5
+    most = np.where(actuators.is_p, given.start - step * moves, np.inf)
+    return (np.full(len(step), -np.inf), most) if any_of(moves) else None
 
 
 def _for_the_signs(

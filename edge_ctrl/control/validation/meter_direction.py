@@ -22,7 +22,9 @@ def count_votes(now: Cycle, votes: Floats, look: Look, output: Floats) -> Floats
         return votes
     is_telling = now.model.measurements.is_power & (np.abs(look.modelled_pu) > tuning.TELLING_PU / 3)
     ratio = look.move_pu / np.where(is_telling, look.modelled_pu, np.inf)
-    vote = (ratio > tuning.FOLLOWS_RATIO) * 1.0 - (ratio < -tuning.FOLLOWS_RATIO)
+    # A meter on a branch makes only a part of the guessed move, so a large move votes whatever its share.
+    is_large = now.model.measurements.is_total & (np.abs(look.move_pu) > tuning.TELLING_PU)
+    vote = np.sign(ratio) * ((np.abs(ratio) > tuning.FOLLOWS_RATIO) | is_large)
     # A phase that these inverters do not feed gets no votes for it, so its chance votes against must fade.
     vote += np.minimum(-votes, tuning.VOTE_FADING) * (is_telling & (vote == 0) & (votes < 0))
     return clamp(votes + vote, -tuning.DECIDING_VOTES, 3 * tuning.DECIDING_VOTES)
