@@ -13,4 +13,4 @@ print(*sys.modules)
 
 def test_the_service_leaves_out_the_libraries_that_it_can_do_without():
     done = subprocess.run([sys.executable, "-c", START], capture_output=True, text=True, check=True)
-    assert not set(done.stdout.split()) & {"difflib", "pymodbus", "serial", "statistics"}
+    assert not set(done.stdout.split()) & {"difflib", "numpy.random", "pymodbus", "serial", "statistics"}

@@ -177,7 +177,8 @@ def _room_pu(given: Situation) -> float:
     return -float(np.fmax.reduce(given.estimates.prediction.smoothed_pu, initial=-1.0))
 
 
-def _chance(now: Cycle) -> np.random.Generator:
+def _chance(now: Cycle) -> "np.random.Generator":
+    """The type is quoted, since loading that module costs 2 MiB on a site that never probes."""
     return np.random.default_rng(round(now.clock_s / now.control.period_s))
 
 
