@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -16,6 +17,7 @@ from edge_ctrl.cli.main import cli
 
 EDGE_CTRL = [sys.executable, "-m", "edge_ctrl"]
 HANGS_ON_SIGNAL = [sys.executable, str(Path(__file__).with_name("hang_on_signal.py"))]
+_PORTS = iter(random.SystemRandom().sample(range(10000, 20000), 10000))
 _CI_SCRIPT = Path(__file__).parents[2] / ".ci" / "run"
 
 
@@ -46,8 +48,11 @@ async def started(*command, log_path=None, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as spare:
-        return spare.getsockname()[1]
+    """One from below the kernel's own range, so that no server on port 0 takes it before it is used."""
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
 
 
 def require_program(name):

@@ -3,7 +3,6 @@
 import asyncio
 import random
 import signal
-import socket
 import sys
 import urllib.request
 from collections import Counter
@@ -15,6 +14,7 @@ from tests.campaign.soak.gauges import Verdict, folder_mib, judge_growth, most_f
 from tests.process.running import is_commanded, run
 from tests.support.bench import in_band, is_unrestricted, make_bench, make_plant
 from tests.support.broker import Broker
+from tests.support.programs import free_port
 from tests.support.waiting import until
 
 _KINDS = ["sunspec_1xx", "sunspec_7xx", "mqtt", "sma", "fronius", "opendtu", "kaco", "sma_native", "mqtt"]
@@ -50,7 +50,7 @@ async def soak(folder, duration_s):
         for name in ("pv01", "pv02", "pv04"):
             bench[name].local_curve_on = True
         async with bench:
-            listen = f"127.0.0.1:{_free_port()}"
+            listen = f"127.0.0.1:{free_port()}"
             site = bench.write_site(
                 folder,
                 control={"period_s": _PERIOD_S, "response_time_s": 2.5},
@@ -157,8 +157,3 @@ class _Soak:
 def _fetch(url):
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=30) as reply:
         reply.read()
-
-
-def _free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
