@@ -86,6 +86,8 @@ def voltage_excess_pu(record: CycleRecord) -> Floats:
 
 def meter_limits(record: CycleRecord) -> list[MeterLimit]:
     site, snapshot, limits = record.site, record.snapshot, []
+    if not any(meter.has_limit for meter in site.meters):
+        return []
     believed = believed_values(record)
     for device, meter in enumerate(site.meters, start=len(site.inverters)):
         if not meter.has_limit:

@@ -16,7 +16,7 @@ class Service(NamedTuple):
 
 class Interface(Protocol):
     takes_orders: ClassVar[bool]
-    """One that does not only sends alarms. It outlasts the cycles and follows new settings by itself."""
+    """If false, it only sends alarms, outlasts the cycles and follows new settings by itself."""
 
     def __init__(self, record: CycleRecord, service: Service) -> None: ...
 
