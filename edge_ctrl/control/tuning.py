@@ -89,6 +89,7 @@ MENDING_SHARE = 0.3  # Time inside the bound counts back at this rate.
 FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltage.
 BELIEVED_RISE_PU = (0.05, 0.5)  # A model that says less or more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
+ONE_PHASE_OWN_RISE_RATIO = 5.0  # The same on one phase, where the neutral adds to the rise.
 MOVE_RISK_PU_PER_LAG = 0.002  # A one-phase inverter moves only so fast that its uncertain effect is this.
 
 # Learning the size of the model's answer
@@ -110,6 +111,7 @@ PRIOR_SPREAD = (0.6, 1.5)  # An entry may be off by this many mean entries, at l
 SMALL_FLEET = 25  # Up to this many three-phase inverters, the least applies.
 P_Q_CORRELATION = 0.8  # How far an inverter's errors in P and in Q go together.
 ONE_PHASE_P_Q_CORRELATION = 0.3  # The same on one phase, whose Q raises one other phase and lowers the third.
+LEAST_X_TO_R = 0.1  # Even on thin cables, an inverter's Q moves its voltage by this share of what P does.
 FLEET_CORRELATION = 0.2  # How far the errors of all inverters go together.
 RECIPROCITY_PER_LOOK = 0.1  # How far mirrored entries are pulled towards each other in each update.
 KEPT_AFTER_A_CHANGE = 0.5  # After a change, this share of the model is kept, and the rest is guessed afresh.

@@ -32,6 +32,8 @@ class Prediction(NamedTuple):
     smoothed_pu: Floats
     """The same from the readings alone, without the model."""
     seen_at_s: Floats | float
+    seen_pu: Floats
+    """The excess in the latest reading that there was."""
     margin: Margin
     steps: LoadSteps
     window: SlidingMean | None = None
@@ -47,9 +49,8 @@ class Prediction(NamedTuple):
 
 def initial_prediction(bounds: int, actuators: int, window: SlidingMean | None) -> Prediction:
     unknown = np.full(bounds, np.nan)
-    return Prediction(
-        unknown, unknown, unknown, 0.0, initial_margin(bounds, actuators), no_steps(bounds), window
-    )
+    margin = initial_margin(bounds, actuators)
+    return Prediction(unknown, unknown, unknown, 0.0, unknown, margin, no_steps(bounds), window)
 
 
 def predict(
@@ -78,9 +79,11 @@ def predict(
     excess = modelled + share / slowdown * (measured - modelled)
     smoothed = old.smoothed_pu + share * (measured - old.smoothed_pu)
     seen_at_s: Floats | float = now.clock_s
+    seen_pu = measured
     if any_of(np.isnan(smoothed)):
         # The model bridges a short gap in the readings. After that the bound is left out.
         seen_at_s = np.where(np.isnan(measured), np.fmin(old.seen_at_s, _sampled_at_s(now)), now.clock_s)
+        seen_pu = np.where(np.isnan(measured), old.seen_pu, measured)
         bridged = np.where(seen_at_s >= now.clock_s - tuning.BRIDGED_LAGS * now.lag_s, modelled, np.nan)
         excess = np.where(np.isnan(excess), np.fmax(measured, bridged), excess)
         smoothed = np.where(np.isnan(smoothed), measured, smoothed)
@@ -101,24 +104,27 @@ def predict(
     # The filter may be slow to believe an excess, but it must not go on seeing room that has gone.
     excess = np.fmax(excess, np.minimum(measured - noise_pu, -margin.total_pu))
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
-    excess = np.fmin(excess, measured + (noise_pu + tuning.MOST_BEYOND_READING_PU))
+    excess = np.minimum(excess, seen_pu + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     in_flight_pu = _effect_pu(now, readings, measured, response.in_flight)
     outlook = np.fmax(excess + margin.total_pu + in_flight_pu, UNKNOWN_PU)
     if now.control.learn and now.bounds.has_limits:
         # A learned model may underrate what returning power does, so a limit is approached over about a lag.
         is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
         outlook = np.where(is_near, outlook * min(now.lags, 1.0), outlook)
-    return Prediction(outlook, excess, smoothed, seen_at_s, margin, steps, window, now.bounds.offset_pu)
+    offset_pu = now.bounds.offset_pu
+    return Prediction(outlook, excess, smoothed, seen_at_s, seen_pu, margin, steps, window, offset_pu)
 
 
 def _effect_pu(now: Cycle, readings: Readings, measured_pu: Floats, move: Floats) -> Floats:
-    """An unseen inverter may have no sun to rise with, so that counts only where a reading can correct it."""
+    """An unseen inverter may have tripped, or have no sun, so its supposed move is no reason to act.
+
+    A limit that has a reading counts the move all the same, since it must hold at once.
+    """
     effect_pu = now.jacobian.effect(move)
     if all_of(readings.good):
         return effect_pu
-    unseen_rise = np.maximum(move, 0.0) * (now.actuators.is_p & ~readings.good[now.actuators.inverter])
-    sure_pu: Floats = effect_pu - np.isnan(measured_pu) * now.jacobian.effect(unseen_rise)
-    return sure_pu
+    seen_pu = now.jacobian.effect(move * readings.good[now.actuators.inverter])
+    return np.where(now.bounds.is_limit & ~np.isnan(measured_pu), effect_pu, np.minimum(effect_pu, seen_pu))
 
 
 def _sampled_at_s(now: Cycle) -> Floats:

@@ -11,9 +11,9 @@ import numpy as np
 
 from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, blocks, by_blocks
+from edge_ctrl.control.learning.certain_effects import keep_certain_effects
 from edge_ctrl.control.learning.flow_rows import keep_wired
 from edge_ctrl.control.learning.model_errors import Errors
-from edge_ctrl.control.learning.own_effects import keep_own_effects
 from edge_ctrl.control.learning.reciprocity import pull_together
 from edge_ctrl.control.model import KW_PER_MW, Model, keep_physical
 
@@ -128,10 +128,8 @@ def _corrected(model: Model, error: Floats, step: Floats, flow_step: Floats, *, 
     flows = model.row[~model.measurements.is_voltage]
     matrix[flows] += errors[flows, None] * (flow_step - step)
     pull_together(matrix, model)
-    # A fleet that feeds all phases alike moves each of them as it moves all three together.
-    is_balanced = bool(model.measurements.has_three_phases[: len(model.inverter_names)].all())
-    keep_physical(matrix, model.labels, [is_balanced and label.is_voltage for label in model.labels])
-    keep_own_effects(matrix, model)
+    keep_physical(matrix, model.labels)
+    keep_certain_effects(matrix, model)
     keep_wired(matrix, model)
     return model._replace(matrix=matrix)
 

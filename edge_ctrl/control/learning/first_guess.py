@@ -44,7 +44,9 @@ def _voltage_guess(model: Model, actuators: Actuators, is_blank: Mask) -> Floats
         sizes = by_blocks(lambda rows: np.abs(rows).sum(axis=1), model.matrix)
         usual = float(sizes[is_voltage].sum()) / given or usual
     owner = places([label.device for label in model.labels], model.inverter_names)
-    guess = np.where(owner[:, None] == actuators.inverter, tuning.OWN_RISE_RATIO * usual, usual)
+    spans = model.measurements.spans_all_phases[actuators.inverter]
+    own = usual * np.where(spans, tuning.OWN_RISE_RATIO, tuning.ONE_PHASE_OWN_RISE_RATIO)
+    guess = np.where(owner[:, None] == actuators.inverter, own, usual)
     guess[~is_voltage] = 0.0
     return guess
 

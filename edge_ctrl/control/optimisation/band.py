@@ -174,10 +174,11 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     is_broken = prediction.judged_pu(now.bounds) > 0
     if now.bounds.has_limits:
         # Power that is falling fast towards an order shows that the moves arrive, and must not fall too far.
-        is_falling = prediction.excess_pu < prediction.smoothed_pu / 2
+        is_falling = np.fmax(prediction.excess_pu, prediction.seen_pu) < prediction.smoothed_pu / 2
         is_broken &= ~(is_falling & (now.bounds.reason == Reason.ORDER))
     # The band does not count while it is out of reach, nor while its readings are old or the loop has rung.
-    band_counts = old.effort is not Effort.NONE and given.estimates.slowdown == 1
+    has_given_up = old.effort is Effort.NONE and any_of(old.multipliers > 0)
+    band_counts = not has_given_up and given.estimates.slowdown == 1
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
         # While a bound is broken, no power is given back in return for a move that is only promised.
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))

@@ -69,7 +69,7 @@ def test_cuts_that_raise_a_voltage_on_another_phase_are_learned_and_taken_back()
     )
     is_commanded = np.arange(5) != loop.plant.true.v_pu[:5].argmax()
     loop.fleet = replace(loop.fleet, controls_p=is_commanded, controls_q=is_commanded)
-    assert loop.run(4).max() > 1.11
+    assert loop.run(4).max() > 1.105
     loop.run(30)
     assert loop.run(120).mean() < 1.07
 

@@ -291,3 +291,11 @@ def test_a_voltage_that_goes_stale_is_bridged_for_two_lags_from_its_last_sample(
     for _ in range(age_s):
         desk.step([1, 1, 1, 1.1], sampled_at_s=[*[desk.now_s + 1] * 3, last_s])
     assert desk.state.solution.multipliers.any() == is_helped
+
+
+def test_a_misread_power_does_not_curtail_for_a_voltage_that_is_only_bridged():
+    desk = Desk(period_s=1, response_time_s=5)
+    desk.run(5, 1.02, p_kw=9)
+    decision = desk.step([1.02, 1.02, 1.02, np.nan], p_kw=[90, 90, 90, 9])
+    assert np.isnan(decision.p_limit_kw).all()
+    assert np.isnan(decision.q_kvar).all()
