@@ -136,8 +136,8 @@ class Table:
                 refused.append(row)
         return values, refused
 
-    def times(self, column: str) -> NDArray[np.float64]:
-        """In seconds: plain seconds as they are, and every other spelling from the first row."""
+    def times(self, column: str, restarts: Collection[int] = ()) -> NDArray[np.float64]:
+        """In seconds: plain counts from 0, and every other spelling from the first row."""
         cells, style = self._cells([column]), self.header.time_style
         in_seconds = fold(column) == "times"
         cells = without_thousands_separators(cells)
@@ -146,18 +146,21 @@ class Table:
         except CellError as error:
             raise InputError(self.problem(0, column, error.cause, error.mend)) from None
         if has_stamps:
-            return self.stamps(cells, column)
-        return style.from_numbers(self.numbers(column), in_seconds=in_seconds)
+            return self.stamps(cells, column, restarts)
+        return style.from_numbers(self.numbers(column), column)
 
-    def stamps(self, cells: list[str], column: str) -> NDArray[np.float64]:
-        """Dates and times, one for each row, in seconds from the file's first row."""
+    def stamps(self, cells: list[str], column: str, restarts: Collection[int] = ()) -> NDArray[np.float64]:
+        """Dates and times, one for each row, in seconds from the file's first row.
+
+        `restarts` are the rows at which another series begins.
+        """
         style = self.header.time_style
         style.learn(cells)
         seconds = np.empty(len(cells))
         problems: list[Problem] = []
         for row, cell in enumerate(cells):
             try:
-                seconds[row] = style.from_stamp(cell[:100])
+                seconds[row] = style.from_stamp(cell[:100], starts_again=row in restarts)
             except CellError as error:
                 problems.append(self.problem(row, column, error.cause, error.mend))
                 if len(problems) > MOST_PROBLEMS:

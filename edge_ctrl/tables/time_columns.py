@@ -17,11 +17,22 @@ _FORMAT = r"(?:dd|mm|yy|hh|ss|tt|jj|[-./:])"
 _HEADING = re.compile(
     rf"(?:{_QUALIFIERS})?(?:{_WORDS})(?:{_WORDS}|{_QUALIFIERS}|{_FORMAT}|[-+]\d+)*|(?:dd|mm|yy){_FORMAT}{{4,}}"
 )
+_UNITS_S = {
+    "times|seconds": 1.0,
+    "timemin(utes)?|minutes?": 60.0,
+    "timeh(ours)?|hours?|heure|h?ora": 3600.0,
+    "day|tag|dag": 86400.0,
+}
 
 
 def is_time_heading(name: str) -> bool:
-    """Such as "Datum", "MESS_DATUM", "Van (tijdstip)", "Time (HH:MM)" or "dd.MM.yyyy HH:mm"."""
-    return len(name) < 50 and _HEADING.fullmatch(fold(name)) is not None
+    """Such as "Datum", "MESS_DATUM", "Van (tijdstip)", "Time (HH:MM)", "dd.MM.yyyy HH:mm" or "time_h"."""
+    return len(name) < 50 and (_HEADING.fullmatch(fold(name)) is not None or stated_unit_s(name) is not None)
+
+
+def stated_unit_s(heading: str) -> float | None:
+    """The unit of plain numbers under a heading such as "time_s" or "Hour". None if it states none."""
+    return next((unit_s for words, unit_s in _UNITS_S.items() if re.fullmatch(words, fold(heading))), None)
 
 
 def day_comes_first(heading: str) -> bool | None:

@@ -6,7 +6,9 @@ from datetime import UTC, datetime, timedelta, timezone
 import numpy as np
 from numpy.typing import NDArray
 
+from edge_ctrl.tables.names import fold
 from edge_ctrl.tables.numbers import CellError
+from edge_ctrl.tables.time_columns import stated_unit_s
 
 _DAY_S = 86400
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
@@ -32,6 +34,8 @@ class TimeStyle:
         self._last_s = 0.0
         self._has_stamps: bool | None = None
         self._day_first: bool | None = None
+        self.presumes_seconds = False
+        """Whether the column holds plain numbers, and neither they nor its heading show their unit."""
 
     @property
     def start(self) -> datetime | None:
@@ -50,16 +54,23 @@ class TimeStyle:
                 _refuse_unreadable_digits(cells)
         return self._has_stamps
 
-    def from_numbers(self, values: NDArray[np.float64], *, in_seconds: bool) -> NDArray[np.float64]:
-        """Seconds as they are; Unix times and spreadsheet dates from the first row."""
+    def from_numbers(self, values: NDArray[np.float64], heading: str) -> NDArray[np.float64]:
+        """A count in the heading's unit, or else in seconds. Unix times and spreadsheet dates count from the
+        first row.
+        """
         if self._unit_s is None:
-            first = float(values[0])
-            step = float(np.median(np.abs(np.diff(values)))) if len(values) > 1 else 0.0
-            # Read as seconds, these steps would be shorter than any logger's.
-            is_serial_date = not in_seconds and 25000 < first < 75000 and 0 < step < 0.045
-            scales = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
-            self._unit_s = _DAY_S if is_serial_date else next((s for at, s in scales if first > at), 1.0)
-            self._zero = first if is_serial_date or first > 1e9 else 0.0
+            first, stated_s = float(values[0]), stated_unit_s(heading)
+            steps = np.diff(np.unique(values))
+            # Read as seconds, steps of an hour would be shorter than any logger's.
+            longest_step = 1.0 if "dat" in fold(heading) or stated_s == _DAY_S else 0.045
+            has_short_steps = len(steps) > 0 and np.median(steps) <= longest_step
+            if stated_s != 1 and 25000 < first < 75000 and has_short_steps:
+                self._unit_s, self._zero = _DAY_S, first
+            elif first > 1e9:
+                scales = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3))
+                self._unit_s, self._zero = next((s for at, s in scales if first > at), 1.0), first
+            else:
+                self._unit_s, self.presumes_seconds = stated_s or 1.0, stated_s is None
         seconds = (values - self._zero) * self._unit_s
         return np.round(seconds, 3) if self._zero else seconds
 
@@ -73,8 +84,13 @@ class TimeStyle:
         if len(self._orders) > 1 and self._day_first is not None:
             self._orders = ["day first" if self._day_first else "month first"]
 
-    def from_stamp(self, cell: str) -> float:
-        """Seconds from the first row. A time with no zone is taken as it stands."""
+    def from_stamp(self, cell: str, *, starts_again: bool = False) -> float:
+        """Seconds from the first row. A time with no zone is taken as it stands.
+
+        A row that `starts_again` begins another series, and so does not follow the row above it in time.
+        """
+        if starts_again:
+            self._last_s = 0.0
         elapsed = {order: self._elapsed_s(cell, order) for order in self._orders}
         if len(set(elapsed.values())) > 1:
             # The date has changed. In one reading only does this row follow the last within a day.

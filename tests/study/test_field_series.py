@@ -82,6 +82,14 @@ def test_a_study_finds_the_energy_of_the_plain_series(shared_dir, tmp_path, name
         ("date;time", "%Y%m%d;%H%M"),
         ("Date;Time", "%Y-%m-%d 00:00:00;%H:%M:%S"),
         ("Date;Hour", "%d.%m.%Y;%H"),
+        ("Date;Hour;Minute", "%d.%m.%Y;%-H;%-M"),
+        ("Month;Day;Hour", "%-m;%-d;%-H"),
+        ("Minute;Hour;Day;Month;Year", "%-M;%-H;%-d;%-m;%Y"),
+        ("Year;Month;Day;Time", "%Y;%-m;%-d;%H:%M"),
+        ("Date;Time", "%d.%m.%Y;%H:00 - %H:15"),
+        ("time", "%Y-%m-%d %H:00-%H:15"),
+        ("time", "%d.%m.%Y %H:00 - %d.%m.%Y %H:15"),
+        ("time", "%Y-%m-%d %H:00-06:00"),
         ("Datum;Uhrzeit", "%d.%m.%Y;%H:%M"),
         ("Date;Klokke", "%d.%m.%Y;%H:%M"),
         ("Dato;Time", "%d.%m.%Y;%H:%M"),
@@ -104,6 +112,15 @@ def test_every_spelling_of_date_and_time_gives_the_same_times(read, heading, spe
         ("Date,Time,sun\n2024-06-01,23:00,1\n2024-06-01,00:00,1\n2024-06-02,01:00,1", [0, 1, 2]),
         ("Date (DD/MM/YYYY),Time,sun\n01/02/2024,06:00,1\n03/02/2024,06:00,1", [0, 48]),
         ('time,sun\n"202,406,010,600",1\n"202,406,010,700",1', [0, 1]),
+        ("Hour,sun\n0,1\n1.5,1\n8759,1", [0, 1.5, 8759]),
+        ("Time (min),sun\n0,1\n90,1", [0, 1.5]),
+        ("Hour,Minute,sun\n6,0,1\n7,30,1", [0, 1.5]),
+        ("Hour,sun\n0900,1\n1030,1", [0, 1.5]),
+        ("Date,Hour,Minute,sun\n2024-06-01,6,0,1\n2024-06-01,6,30,1", [0, 0.5]),
+        ("Month,Day,Hour,sun\n2,28,23,1\n3,1,0,1", [0, 1]),
+        ("Month,Day,Hour,sun\n2,28,23,1\n2,29,0,1\n3,1,0,1", [0, 1, 25]),
+        ("time,sun\n23:00-23:30,1\n23:30-00:00,1\n00:00-00:30,1", [0, 0.5, 1]),
+        ("Date,sun\n45444.25,1\n45444.5,1", [0, 6]),
         # These were always read so.
         ("time_s,sun\n20240130,1\n20240131,1", [20240130 / HOUR_S, 20240131 / HOUR_S]),
         ("time,sun\n20240130,1\n20243730,1\n20247330,1", [at + 20240130 / HOUR_S for at in range(3)]),
@@ -125,6 +142,8 @@ def test_dates_are_told_from_numbers_and_from_other_columns(read, text, hours):
         ("time,sun\n2.02406E+11,1\n2.02406E+11,1", "a date that a spreadsheet has rounded"),
         ("time,sun\n2406010600,1\n2406010610,1\n2406010620,1", "could be a date or a count of seconds"),
         ("date,sun\n2024-06-01,0\n2024-06-01,1\n2024-06-01,0", "no column gives their time of day"),
+        ("Day,Hour,sun\n1,6,0\n1,7,1\n1,8,0", "no column gives their time of day"),
+        ("Month,Day,Hour,sun\n6,1,6,0\n6,,7,1", 'row 3, column "Month and Day and Hour"'),
         ("Date,Time,sun\n2024-06-01,06:00,1\n2024-06-02,,1", 'row 3, column "Date and Time"'),
         ("Date,Time,sun\n01/02/2024,06:00,1\n03/02/2024,06:00,1", "the day or the month first"),
         ("Date,Time,sun\n27-10-2024,02:45,0\n27-10-2024,02:00,0", "If summer time ended here"),
@@ -233,3 +252,22 @@ def test_a_load_has_the_same_times_but_no_night(street):
     assert not any("not used" in note for note in scenario.notes)
     with pytest.raises(InputError, match='row 3, column "9"'):
         load_scenario(street(load=load.format("NaN")))
+
+
+def test_plain_numbers_without_a_unit_are_seconds_with_a_note(read):
+    assert "taken as seconds, so the file covers 23 s" in read("time,sun\n0,0\n23,1")[2]
+    assert not read("time_s,sun\n0,0\n23,1")[2]
+
+
+@pytest.mark.parametrize(
+    ("sun_at", "load_at", "is_noted"),
+    [
+        ("2024-06-01 06:00", "2024-06-01 00:00", True),
+        ("2024-06-01 06:00Z", "2024-06-01 06:00+02:00", True),
+        ("2024-06-01 06:00Z", "2024-06-01 08:00+02:00", False),
+        ("2019-01-01 00:10", "2024-06-01 23:59", False),
+    ],
+)
+def test_files_that_start_at_other_times_of_day_are_noted(street, sun_at, load_at, is_noted):
+    scenario = load_scenario(street(pv=f"time,sun\n{sun_at},1", load_kw=f"name,time,kw\n5,{load_at},1"))
+    assert any("out of step" in note for note in scenario.notes) == is_noted

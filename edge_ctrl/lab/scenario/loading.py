@@ -1,9 +1,7 @@
 """A scenario: a TOML file and the files that it names, read and checked against each other."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Literal
 
@@ -14,9 +12,10 @@ from edge_ctrl.lab.bench.config import BenchConfig, FaultConfig
 from edge_ctrl.lab.scenario.feeder_file import MATPOWER_SUFFIXES, read_feeder
 from edge_ctrl.lab.scenario.keys import Comparison, ScenarioFile
 from edge_ctrl.lab.scenario.meter_data import read_meter_data
+from edge_ctrl.lab.scenario.notes import scenario_notes
 from edge_ctrl.lab.scenario.placement import Placement
 from edge_ctrl.lab.scenario.plant_rows import PlantRows
-from edge_ctrl.lab.scenario.series import read_load, read_pv
+from edge_ctrl.lab.scenario.series import Starts, read_load, read_pv
 from edge_ctrl.lab.scenario.tables import SITE_KEYS, InverterRow, read_inverters
 from edge_ctrl.problems import InputError, Problem, Problems, RunError
 from edge_ctrl.tables.names import fold
@@ -51,7 +50,7 @@ class Scenario:
     bench: BenchConfig
     faults: list[FaultConfig]
     notes: tuple[str, ...]
-    """Sentences that tell the user which input was ignored."""
+    """Sentences that tell the user which input was ignored, or is in doubt."""
     initial_model: Literal["linearised", "none"] = "linearised"
     """With "none", a controller is given no sensitivity, and is not told which phase a device is on."""
 
@@ -82,7 +81,8 @@ def load_scenario(path: Path, duration_s: float | None = None) -> Scenario:
     if duration_s is not None:
         file = file.model_copy(update={"duration_s": duration_s})
     notes: list[str] = []
-    setup, rows = _read_plant(path, file, notes)
+    starts: Starts = {}
+    setup, rows = _read_plant(path, file, notes, starts)
     comparisons = file.comparisons()
     models = [each.sensitivity for each in (file.control, *comparisons.values())]
     return Scenario(
@@ -100,11 +100,13 @@ def load_scenario(path: Path, duration_s: float | None = None) -> Scenario:
         bench=file.bench,
         faults=file.fault,
         initial_model=file.initial_model,
-        notes=(*notes, *_series_notes(file, setup, rows)),
+        notes=(*notes, *scenario_notes(file, setup, rows, starts)),
     )
 
 
-def _read_plant(path: Path, file: ScenarioFile, notes: list[str]) -> tuple[PlantSetup, list[InverterRow]]:
+def _read_plant(
+    path: Path, file: ScenarioFile, notes: list[str], starts: Starts
+) -> tuple[PlantSetup, list[InverterRow]]:
     problems = Problems()
     feeder: Feeder | None = None
     rows: list[InverterRow] = []
@@ -118,13 +120,13 @@ def _read_plant(path: Path, file: ScenarioFile, notes: list[str]) -> tuple[Plant
         )
     with problems.gathering():
         if file.pv:
-            pv, pv_columns = read_pv(file.pv, rows, notes)
+            pv, pv_columns = read_pv(file.pv, rows, notes, starts)
     with problems.gathering():
         if file.load:
-            load = read_load(file.load, feeder, notes)
+            load = read_load(file.load, feeder, notes, starts)
     with problems.gathering():
         if file.load_kw and feeder:
-            load_kw, load_kvar = read_meter_data(file.load_kw, feeder, notes)
+            load_kw, load_kvar = read_meter_data(file.load_kw, feeder, notes, starts)
     problems.found += _repeated_meters(path, file, rows)
     if feeder is None:
         raise InputError(*problems.found)
@@ -160,28 +162,3 @@ def _repeated_meters(path: Path, file: ScenarioFile, rows: Sequence[InverterRow]
         if fold(meter.name) in taken:
             yield Problem(path, f'meter "{meter.name}"', "another device has this name", "Rename one.")
         taken.add(fold(meter.name))
-
-
-def _clipping_notes(setup: PlantSetup) -> Iterator[str]:
-    scalings = sorted((event.at_s, event.pv_scale) for event in setup.events if event.pv_scale is not None)
-    followed = setup.pv.positions([each.pv for each in setup.inverters])
-    for (from_s, scale), (until_s, _) in pairwise([*scalings, (math.inf, 1.0)]):
-        if scale > 1 and (share := scale * setup.pv.highest(from_s, until_s)[followed].max()) > 1:
-            yield (
-                f"pv_scale = {scale:g} at {from_s:g} s gives up to {share:.0%} of an inverter's rating, and "
-                "is clipped at the rating. For larger inverters, raise rated_kw or use --hosting-capacity."
-            )
-
-
-def _series_notes(file: ScenarioFile, setup: PlantSetup, rows: Sequence[InverterRow]) -> Iterator[str]:
-    if file.pv is None and any(row.pv for row in rows):
-        yield f"{file.inverters}: the scenario names no pv file, so every inverter has full sun."
-    if file.start_s and all(load.shape is None for load in setup.feeder.loads):
-        yield f"{file.feeder}: its loads have no shapes, so start_s has no effect."
-    yield from _clipping_notes(setup)
-    for source, series in ((file.pv, setup.pv), (file.load, setup.load), (file.load_kw, setup.load_kw)):
-        times_s = series.times_s
-        # A row often stands for the interval that it starts, so a series may end one interval early without a
-        # note.
-        if len(times_s) > 1 and 2 * times_s[-1] - times_s[-2] < (file.duration_s or 0):
-            yield f"{source}: it ends at {times_s[-1]:g} s; its last row holds from then on."

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from edge_ctrl.problems import InputError, Problem, suggest
 from edge_ctrl.tables.names import NameIndex
 from edge_ctrl.tables.reader import read_table
 from edge_ctrl.tables.table import MOST_PROBLEMS, Table, refuse
-from edge_ctrl.tables.time_columns import TIME_COLUMNS
+from edge_ctrl.tables.time_columns import TIME_COLUMNS, stated_unit_s
 from edge_ctrl.tables.timeline import Timeline
 from edge_ctrl.tables.typical_year import joined_into_one_year
 from simulators.network.feeder import Feeder
@@ -29,8 +30,13 @@ _NO_VALUE_CODES = (-999, -9900, -9999)
 _HOUR_S = 3600
 _DAY_S = 24 * _HOUR_S
 
+Starts = dict[Path, datetime]
+"""For each file with dates or clock times, the one that is taken as time 0."""
 
-def read_pv(path: Path, inverters: Sequence[InverterRow], notes: list[str]) -> tuple[Series, dict[str, str]]:
+
+def read_pv(
+    path: Path, inverters: Sequence[InverterRow], notes: list[str], starts: Starts
+) -> tuple[Series, dict[str, str]]:
     """The series, and by each inverter's name the column that it follows."""
     table = read_table(path, (), [*TIME_COLUMNS, *{row.pv or row.name for row in inverters}])
     timeline = Timeline(table)
@@ -47,7 +53,7 @@ def read_pv(path: Path, inverters: Sequence[InverterRow], notes: list[str]) -> t
             problems.setdefault(row.pv, Problem(path, f"row {table.header.row_number}", cause, mend))
     refuse(list(problems.values()))
     columns = list(dict.fromkeys(chosen.values()))
-    times_s, sun = rising_times(table, timeline), table.matrix(columns, missing=math.nan)
+    times_s, sun = rising_times(table, timeline, starts), table.matrix(columns, missing=math.nan)
     sun[np.isin(sun, _NO_VALUE_CODES)] = math.nan
     mend = "Give the power as a share of the rating: 1 is full power."
     refuse(list(out_of_range(table, columns, sun, _PV_RANGE, mend)))
@@ -76,13 +82,13 @@ def _with_dark_nights(table: Table, columns: list[str], times_s: Floats, sun: Fl
     return np.nan_to_num(sun)
 
 
-def read_load(path: Path, feeder: Feeder | None, notes: list[str]) -> Series:
+def read_load(path: Path, feeder: Feeder | None, notes: list[str], starts: Starts) -> Series:
     """Its columns are named by bus number. `feeder` is None when it could not be read."""
     table = read_table(path, (), TIME_COLUMNS)
     columns = _columns_by_bus(table, feeder)
     timeline, spelt = Timeline(table), list(columns.values())
     note_unused(table, [*timeline.columns, *spelt], notes)
-    times_s, values = rising_times(table, timeline), table.matrix(spelt)
+    times_s, values = rising_times(table, timeline, starts), table.matrix(spelt)
     mend = "Give a multiplier: 1 is the feeder file's load."
     refuse(list(out_of_range(table, spelt, values, _LOAD_RANGE, mend)))
     notes += table.header.notes
@@ -114,7 +120,7 @@ def _columns_by_bus(table: Table, feeder: Feeder | None) -> dict[str, str]:
     return columns
 
 
-def rising_times(table: Table, timeline: Timeline) -> Floats:
+def rising_times(table: Table, timeline: Timeline, starts: Starts) -> Floats:
     header, column = table.header, " and ".join(timeline.columns)
     times_s, start = timeline.seconds(table), header.time_style.start
     if start and (joined_s := joined_into_one_year(times_s, start)) is not None:
@@ -129,16 +135,29 @@ def rising_times(table: Table, timeline: Timeline) -> Floats:
         raise InputError(table.problem(row + 1, column, "this time is earlier than the one above", mend))
     # Two rows with one time make a step, but a row between two such has no effect at all.
     if len(hidden := np.flatnonzero(times_s[2:] == times_s[:-2])):
-        if start and (steps_s % _DAY_S == 0).all():
+        if (start or stated_unit_s(column) == _DAY_S) and (steps_s % _DAY_S == 0).all():
             cause = "several rows have this date, and no column gives their time of day"
             raise InputError(table.problem(hidden[0], column, cause, 'Add a column "time", like 12:00.'))
         header.note(
             f"three or more rows share the time of row {table.row_numbers[hidden[0]]}. "
             "Of such rows, only the first and the last count"
         )
-    first = timeline.texts(table.only([0]))[0]
-    if times_s[0] == 0 and re.search("[1-9]", first):
-        header.note(f'its first time, "{first[:40]}", is taken as time 0')
-    elif times_s[0] > 0:
-        header.note(f"it starts at {times_s[0]:g} s; its first row holds until then")
+    note_start(table, timeline, times_s, starts)
     return times_s
+
+
+def note_start(table: Table, timeline: Timeline, times_s: Floats, starts: Starts) -> None:
+    """Say how the file's times, in the order of its rows, are laid on the scenario's."""
+    header, row = table.header, int(times_s.argmin())
+    first = " ".join(table.only([row]).texts(column)[0] for column in timeline.columns)
+    if start := header.time_style.start:
+        starts[header.path] = start + timedelta(seconds=times_s[row] - times_s[0])
+    if header.time_style.presumes_seconds and np.ptp(times_s):
+        header.note(
+            f'column "{timeline.columns[0]}" is taken as seconds, so the file covers {np.ptp(times_s):g} s. '
+            "Head it time_s, time_min or time_h to state the unit"
+        )
+    if times_s[row] == 0 and re.search("[1-9]", first):
+        header.note(f'its first time, "{first[:40]}", is taken as time 0')
+    elif times_s[row] > 0:
+        header.note(f"it starts at {times_s[row]:g} s; its first row holds until then")
