@@ -207,3 +207,10 @@ _PIECES = [*"[](){};,:'=+-*/^~ \n%", "1", "0", "end", "x", "mpc.bus", "sqrt", "i
 def test_no_statement_ends_in_a_traceback(tmp_path_factory, pieces, start):
     path = written(tmp_path_factory.getbasetemp(), f"x = 2; mpc.bus = [1 2; 3 4];\n{start}{''.join(pieces)}")
     assert refusal(path)
+
+
+def test_a_generator_of_reactive_power_alone_is_noted(street, case):
+    path = street(case=case + "mpc.gen = [mpc.gen; 9 0 0.02 1 -1 1 1 1 1 0];").with_name("feeder.m")
+    notes = []
+    read_feeder(path, notes)
+    assert "are ignored (bus 9)" in notes[0]

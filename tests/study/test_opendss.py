@@ -143,10 +143,11 @@ def test_reading_writes_no_file_and_starts_no_program(valley, tmp_path):
     assert "were left out: debugtrace, action, demandinterval, editor, show, export" in done.stderr
 
 
-def test_files_are_found_as_on_windows(valley, tmp_path):
+@pytest.mark.parametrize(("name", "spelt"), [("Shape.CSV", "shape.csv"), ("My Shape.CSV", '"my shape.csv"')])
+def test_files_are_found_as_on_windows(valley, tmp_path, name, spelt):
     (tmp_path / "Parts").mkdir()
-    (tmp_path / "Parts" / "Shape.CSV").write_text("0.5\n0.25\n")
-    (tmp_path / "Parts" / "More.DSS").write_text("edit loadshape.day npts=2 mult=(file=shape.csv)\n")
+    (tmp_path / "Parts" / name).write_text("0.5\n0.25\n")
+    (tmp_path / "Parts" / "More.DSS").write_text(f"edit loadshape.day npts=2 mult=(file={spelt})\n")
     folder = Path.cwd()
     feeder = load_scenario(valley(FEEDER + "redirect parts\\more.dss\n")).setup.feeder
     assert feeder.loads[0].shape.p.tolist() == [0.5, 0.25]
@@ -167,7 +168,7 @@ def test_a_generator_in_the_script_is_noted_and_is_no_load(valley):
     [
         ("new line.x bus1=far bus2=y linecode=absent", "Master.dss: line 36: "),
         ("redirect Master.dss", "without end"),
-        ("redirect absent.dss", "absent.dss: there is no such file"),
+        ("redirect absent.dss", 'Master.dss: line 36: there is no file ".*absent.dss"'),
         ("new generator.g bus1=far usermodel=evil", "would load a program"),
         ("new vsource.second bus1=far basekv=12.47", "its sources are at 2 buses"),
         ("new isource.i bus1=far amps=5", "Isource.i cannot be simulated"),
@@ -186,6 +187,7 @@ def test_a_script_that_cannot_be_used_is_refused(valley, added, words):
         ("phase", "far", "3", 2, '"3" does not name phases'),
         ("connection", "far", "delta", 2, 'column "connection" is not understood'),
         ("phases", "fra", "a", 2, 'Did you mean "far'),
+        ("phases", "hill.2", "b", 2, 'Write "hill" without its nodes'),
         ("phases", "mill", "a", 1, 'bus mill has no earthed neutral, so "roof" needs two or three phases'),
         ("Phase", "far", "L2", 0, "Simulating"),
         ("phases", "mill", "ab", 0, "Simulating"),
@@ -196,3 +198,78 @@ def test_phases_are_understood_or_refused(valley, column, bus, cell, code, words
     done = in_process("study", path, "--only", "none", "--duration", 1)
     assert done.exit_code == code
     assert words in done.stderr
+
+
+STREET = """new circuit.street basekv=11 pu=1.02 bus1=grid
+new transformer.t buses=[grid head] conns=[delta wye] kvs=[11 0.416] kvas=[250 250] xhl=4
+new line.lane bus1=head bus2=end r1=0.1 x1=0.03 r0=0.4 x0=0.1 normamps=200
+new load.house bus1=end.1 phases=1 kv=0.23 kw=10 pf=0.95
+"""
+BASES = "set voltagebases=[11 0.416]\ncalcvoltagebases\n"
+ROOF = "name,bus,rated_kw,q_max_kvar\nroof,end,10,3\n"
+
+
+@pytest.mark.parametrize(
+    ("shape", "load"),
+    [
+        ("interval=1 mult=[1 7 3] useactual=yes", ""),
+        ("interval=1 mult=[1 7 3] useactual=yes", "kw=0"),
+        ("interval=1 mult=[1 7 3] useactual=yes", "kw=0 pf=-0.9"),
+        ("interval=1 mult=[1 7 3] qmult=[1 -4 1] useactual=yes", "pf=1"),
+        ("interval=1 mult=[1 2 3] qmult=[0 0 0]", ""),
+        ("interval=1 mult=[1 2 3]", "model=6"),
+        ("interval=0 hour=[0 4 24] mult=[0.2 2 0.2]", ""),
+    ],
+)
+def test_a_load_follows_its_shape_as_in_opendss(valley, shape, load):
+    script = f"{STREET}new loadshape.s npts=3 {shape}\nedit load.house daily=s {load}\n{BASES}"
+    engine = DSS.NewContext()
+    engine.Text.Commands(f"{script}set mode=daily number=1 stepsize=1h hour=1 tolerance=1e-9\nsolve")
+    engine.ActiveCircuit.SetActiveBus("end")
+    grid = Grid(load_scenario(valley(script, inverters=ROOF)).setup)
+    # OpenDSS gives a point of a regular shape the time at which its interval ends.
+    grid.move_to(7200 if "hour=" in shape else 7199)
+    assert grid.read(np.zeros(1), np.zeros(1)).phase_v_pu[0] == pytest.approx(
+        engine.ActiveCircuit.ActiveBus.puVmagAngle[::2], abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("ending", "nominal_v"),
+    [
+        ("", 240.2),
+        ("calcvoltagebases", 240.2),
+        ("set voltagebases=[11 0.4]", 230.9),
+        ("calcvoltagebases\nsetkvbase bus=end kvll=0.4", 230.9),
+    ],
+)
+def test_the_voltage_bases_are_the_scripts_own_or_else_the_rated_ones(valley, ending, nominal_v):
+    [roof] = load_scenario(valley(STREET + ending, inverters=ROOF)).setup.inverters
+    assert roof.v_nominal_v == nominal_v
+
+
+@pytest.mark.parametrize(
+    ("added", "words"),
+    [
+        ("set voltagebases=[11 0.48]\ncalcv", "even without PV, roof starts at 0.8"),
+        ("new load.shed bus1=ned.1 phases=1 kv=0.23", "no closed branch leads to the load at bus ned"),
+        ("new regcontrol.r transformer=t winding=2 ptratio=2", "leaves them: RegControl.r"),
+        ("new loadshape.s npts=2 mult=[1 1.05]\nvsource.source.daily=s", "follows no shape"),
+        ("new loadshape.s npts=2 mult=[1 2]\nload.house.daily=s", "set start_s = 36000"),
+    ],
+)
+def test_what_may_mislead_is_noted(valley, tmp_path, added, words):
+    (tmp_path / "pv.csv").write_text("time,sun\n10:00,1\n")
+    plain = load_scenario(valley(STREET + BASES, 'pv = "pv.csv"', ROOF)).notes
+    notes = load_scenario(valley(STREET + BASES + added, 'pv = "pv.csv"', ROOF)).notes
+    [note] = set(notes) - set(plain)
+    assert words in note
+
+
+def test_a_load_gives_a_bus_no_phases_that_its_line_lacks(valley):
+    spur = (
+        "new line.spur phases=1 bus1=end.1 bus2=shed.1 normamps=60\nnew load.shed bus1=shed kv=0.416 kw=3\n"
+    )
+    scenario = load_scenario(valley(STREET + spur + BASES, inverters=ROOF.replace("end", "shed")))
+    assert scenario.setup.inverters[0].phases == "a"
+    assert "a load at bus shed is on a phase that does not lead there" in scenario.notes[0]

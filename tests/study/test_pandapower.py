@@ -180,3 +180,31 @@ def test_another_file_is_refused(tmp_path, text, words):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(InputError, match=words):
         read_feeder(tmp_path / "net.json", [])
+
+
+def test_what_the_simulation_leaves_out_is_noted_by_name(pp, net, saved):
+    pp.create_line(net, 11, 40, 0.2, "NAYY 4x150 SE", name="spare", in_service=False)
+    pp.create_asymmetric_load(net, pp.create_bus(net, 0.4, "Barn"), p_a_mw=0.008)
+    pp.set_user_pf_options(net, consider_line_temperature=True, numba=False)
+    notes = []
+    read_feeder(saved(net), notes)
+    for words in ("data for line.spare,", "load at bus Barn", "not applied: consider_line_temperature."):
+        assert any(words in note for note in notes)
+
+
+def test_a_roof_on_one_phase_is_refused_with_the_branch_that_lacks_data(net, saved, tmp_path):
+    net.trafo.vector_group = "YNd"
+    saved(net)
+    (tmp_path / "inverters.csv").write_text("name,bus,phases,rated_kw,q_max_kvar\nbarn,Farm,b,10,3\n")
+    (tmp_path / "s.toml").write_text('feeder = "net.json"\ninverters = "inverters.csv"')
+    assert "zero-sequence data for trafo.0." in in_process("study", tmp_path / "s.toml").stderr
+
+
+def test_an_earthing_resistor_adds_its_drop_on_one_phase(net, saved):
+    def rise_v():
+        grid = grid_of(saved(net), net, Inverter("roof", 10, 1, 0, phases="b"))
+        return 400 / 3**0.5 * grid.linearise(np.zeros(1), np.zeros(1)).phase_v_pu[0, 1, 0]
+
+    solid_v = rise_v()
+    net.trafo["rn_ohm"] = 0.5
+    assert rise_v() - solid_v == pytest.approx(0.5 * 1000 / 235, rel=0.03)

@@ -26,7 +26,7 @@ _COLUMNS = {
         "angle": 9,
         "status": 10,
     },
-    "gen": {"bus": 0, "Pg": 1, "Vg": 5, "status": 7},
+    "gen": {"bus": 0, "Pg": 1, "Qg": 2, "Vg": 5, "status": 7},
 }
 _UNSUPPORTED = {
     "dcline": "DC lines",
@@ -91,9 +91,9 @@ class _Case:
             )
             for row in self._buses
         )
-        feeder = Feeder(buses, self._scaled_branches(), source_bus, source_v_pu)
-        self._note_omissions(feeder)
-        return feeder
+        branches = self._scaled_branches()
+        self._note_generators(source_bus)
+        return Feeder(buses, branches, source_bus, source_v_pu)
 
     def _refuse(self, place: str, cause: str, mend: str) -> None:
         self._problems.add(self._path, place, cause, mend)
@@ -195,17 +195,16 @@ class _Case:
             self.notes.append("branch_g does not match the branch table, so iron losses are left out.")
         return [0.0] * len(self._branches)
 
-    def _note_omissions(self, feeder: Feeder) -> None:
+    def _note_generators(self, source_bus: int) -> None:
         regulating = {row["bus_i"] for row in self._buses if row["type"] == 2}
-        others = [row for row in self._generators if row["bus"] != feeder.source_bus and row["status"] > 0]
-        if buses := sorted({row["bus"] for row in others if row["Pg"] or row["bus"] in regulating}):
+        others = [row for row in self._generators if row["bus"] != source_bus and row["status"] > 0]
+        if buses := sorted(
+            {row["bus"] for row in others if row["Pg"] or row["Qg"] or row["bus"] in regulating}
+        ):
             self.notes.append(
                 f"generators other than the source are ignored (bus {_listed(buses)}). "
                 "List them as inverters, or enter them as negative loads."
             )
-        live = feeder.energised_buses()
-        if buses := [bus.number for bus in feeder.buses if bus.load_kw and bus.number not in live]:
-            self.notes.append(f"no closed branch leads to the load at bus {_listed(buses)}.")
 
 
 def _listed(numbers: list[int] | list[float]) -> str:

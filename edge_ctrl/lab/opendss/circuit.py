@@ -1,7 +1,7 @@
 """Turns the circuit that OpenDSS has built and solved into a feeder, and checks the one against the other."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import numpy as np
 from dss import DSSException, YMatrixModes
 from numpy.typing import ArrayLike
 
-from edge_ctrl.lab.opendss.loads import bus_name, held_as_solved, read_loads
+from edge_ctrl.lab.opendss.loads import bus_name, held_as_solved, read_loads, with_shapes
 from edge_ctrl.lab.opendss.script import Script
 from edge_ctrl.problems import InputError, Problem, first_few
 from simulators.network.feeder import BASE_KVA, Branch, Bus, Element, Feeder, Phasors
@@ -24,6 +24,7 @@ _UNSUPPORTED = ("Isource", "VCCS", "UPFC", "VSConverter", "GICsource", "GICLine"
 _PHASE_VA = BASE_KVA * 1e3 / 3
 _NEUTRAL_NODE = 4
 _DEFAULT_RATING_A = 400.0
+_DEFAULT_BASES_KV = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]
 _AGREEMENT_PU = 0.0005
 # Rounding keeps a large circuit from settling to the first of these. The last is OpenDSS's default.
 _TOLERANCES_PU = (1e-8, 1e-6, 1e-5, 1e-4)
@@ -52,6 +53,7 @@ class _Reader:
         self.notes: list[str] = []
         self._unrated_lines = 0
         self._mode = self._circuit.Solution.Mode
+        self._set_voltage_bases(has_own=script.sets_a_bus_base)
         self._solve(needs_controls=not script.ends_solved)
         self._buses: dict[str, Bus] = {}
         self._solved_pu = np.full((self._circuit.NumBuses, 3), np.nan)
@@ -67,16 +69,20 @@ class _Reader:
             cause = f"its sources are at {len(source_buses)} buses"
             raise self._refusal(cause, "Keep one source, or split the circuit into one for each.")
         generators = self._generators()
-        loads = (*read_loads(self._circuit, self._buses, self._mode), *generators)
+        plain = [*read_loads(self._circuit, self._buses)]
+        self._solved_loads = (*plain, *generators)
+        loads = (*with_shapes(self._circuit, plain, self._mode), *generators)
+        self._note_held_controls()
         # This comes last, because it closes switches and so changes the solution.
         parts = [part for name in self._each(*_PASSIVE, disabled_lines=True) for part in self._parts(name)]
         if self._unrated_lines:
             self.notes.append(
-                f"{self._unrated_lines:,} lines have OpenDSS's default rating of {_DEFAULT_RATING_A:g} A. "
+                f"OpenDSS's default rating of {_DEFAULT_RATING_A:g} A stands for {self._unrated_lines:,} of "
+                "its lines. "
                 "Give their normamps, so that their loading means something."
             )
         return Feeder(
-            buses=tuple(self._buses.values()),
+            buses=self._wired_buses([*sources, *parts]),
             branches=tuple(part for part in parts if isinstance(part, Branch)),
             source_bus=source_buses.pop(),
             source_v_pu=self._source_pu,
@@ -86,7 +92,7 @@ class _Reader:
 
     def check(self, feeder: Feeder) -> None:
         """Refuse a circuit on which our power flow differs from OpenDSS's, whatever the reason."""
-        as_solved = replace(feeder, loads=tuple(replace(load, shape=None) for load in feeder.loads))
+        as_solved = replace(feeder, loads=self._solved_loads)
         meters = tuple(Meter(bus.name, bus.number, phases=bus.phases) for bus in feeder.buses)
         try:
             ours_pu = Grid(PlantSetup(as_solved, (), meters)).read(np.zeros(0), np.zeros(0)).phase_v_pu
@@ -103,9 +109,6 @@ class _Reader:
 
     def _solve(self, *, needs_controls: bool) -> None:
         circuit, text = self._circuit, self._text
-        text.Command = "makebuslist"
-        if not all(bus.kVBase for bus in circuit.Buses):
-            self._set_voltage_bases()
         controls = circuit.Solution.ControlMode
         text.Command = "set mode=snapshot maxiterations=500"
         if needs_controls:
@@ -118,10 +121,14 @@ class _Reader:
                 return
         raise self._refusal("OpenDSS finds no solution", "Check its loads and its impedances.")
 
-    def _set_voltage_bases(self) -> None:
-        """Offer OpenDSS the rated voltages of the source and of every winding, unless the script gave any."""
+    def _set_voltage_bases(self, *, has_own: bool) -> None:
+        """Offer OpenDSS the rated voltages of the source and of every winding, unless the script gave any.
+
+        OpenDSS's defaults are American, and would measure a 400 V bus against 480 V.
+        """
         circuit = self._circuit
-        if not any(bus.kVBase for bus in circuit.Buses):
+        self._text.Command = "makebuslist"
+        if not has_own and list(circuit.Settings.VoltageBases) == _DEFAULT_BASES_KV:
             bases_kv = {
                 source.BasekV * (1 if source.Phases > 1 else math.sqrt(3)) for source in circuit.Vsources
             }
@@ -132,6 +139,8 @@ class _Reader:
                     bases_kv.add(transformer.kV * (math.sqrt(3) if to_earth else 1))
             circuit.Settings.VoltageBases = sorted(bases_kv)
             self.notes.append("it sets no voltage bases, so those of its source and transformers are used.")
+        elif all(bus.kVBase for bus in circuit.Buses):
+            return
         self._text.Command = "calcvoltagebases"
 
     def _read_buses(self) -> None:
@@ -179,6 +188,27 @@ class _Reader:
             )
         return loads
 
+    def _note_held_controls(self) -> None:
+        if controls := [*self._each("RegControl", "CapControl")]:
+            self.notes.append(
+                f"taps and capacitors stay as the script's solution leaves them: {first_few(controls)}."
+            )
+
+    def _wired_buses(self, parts: Sequence[Branch | Element]) -> tuple[Bus, ...]:
+        """OpenDSS gives a bus every node that a load names, even if no conductor leads there."""
+        elements = [part.element if isinstance(part, Branch) else part for part in parts]
+        wired = {node for element in elements if element for node in element.nodes}
+        buses = [*self._buses.values()]
+        fed, lacking = {bus for bus, _ in wired}, []
+        for at, bus in enumerate(buses):
+            phases = "".join(each for each in bus.phases if (bus.number, PHASES.index(each) + 1) in wired)
+            if bus.number in fed and phases != bus.phases:
+                buses[at] = replace(bus, phases=phases)
+                lacking.append(bus.name)
+        if lacking:
+            self.notes.append(f"a load at bus {first_few(lacking)} is on a phase that does not lead there.")
+        return tuple(buses)
+
     def _source(self) -> Element:
         element, source = self._circuit.ActiveCktElement, self._element()
         base_v = self._base_v(source.nodes)
@@ -187,6 +217,10 @@ class _Reader:
         self._source_pu = float(element.Properties["pu"].Val)
         if self._source_pu <= 0:
             raise self._refusal(f"{element.Name} has no voltage", "Give it a pu near 1.")
+        if any(element.Properties[shape].Val for shape in ("yearly", "daily", "duty")):
+            self.notes.append(
+                f"{element.Name} keeps its voltage, and follows no shape. Use events with source_v_pu."
+            )
         return source._replace(injected_pu=driven_pu / self._source_pu)
 
     def _parts(self, name: str) -> Iterator[Branch | Element]:

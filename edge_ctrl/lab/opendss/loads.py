@@ -1,7 +1,9 @@
 """The loads of a circuit that OpenDSS has built, with their models and their shapes."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from dss import ICircuit, LoadModels, LoadStatus, SolveModes
@@ -17,6 +19,7 @@ _DEPENDENCES = {
     LoadModels.ConstPFixedX: (_POWER, _IMPEDANCE),
 }
 _FIXED_Q = (LoadModels.ConstPFixedQ, LoadModels.ConstPFixedX)
+_INTERPOLATED_STEPS = 1440
 
 
 def bus_name(terminal: str) -> str:
@@ -24,23 +27,36 @@ def bus_name(terminal: str) -> str:
     return terminal.partition(".")[0].lower()
 
 
-def read_loads(circuit: ICircuit, buses: Mapping[str, Bus], mode: SolveModes) -> Iterator[Load]:
-    """`mode` is that of the script's own solution, which chooses among a load's shapes."""
-    shapes: dict[tuple[str, complex, bool], LoadShape | None] = {}
+def read_loads(circuit: ICircuit, buses: Mapping[str, Bus]) -> Iterator[Load]:
+    """As they are in a snapshot, where no shape applies."""
     element = circuit.ActiveCktElement
     for load in circuit.Loads:
         bus, legs = buses[bus_name(element.BusNames[0])], _legs(circuit, is_delta=load.IsDelta)
         leg_kv = load.kV if load.IsDelta or load.Phases == 1 else load.kV / math.sqrt(3)
         model = _model(circuit, leg_kv * math.sqrt(3) / bus.base_kv)
         multiplier = circuit.Solution.LoadMult if load.Status == LoadStatus.Variable else 1.0
-        has_fixed_q = load.Model in _FIXED_Q
-        kva = complex(load.kW * multiplier, load.kvar * (1.0 if has_fixed_q else multiplier))
-        preferred = {SolveModes.Daily: load.daily, SolveModes.DutyCycle: load.duty}.get(mode)
-        name = "" if load.Status == LoadStatus.Fixed else preferred or load.Yearly or load.daily or load.duty
-        if name and (key := (name, kva, has_fixed_q)) not in shapes:
-            shapes[key] = _shape(circuit, *key)
-        shape = shapes[name, kva, has_fixed_q] if name else None
-        yield Load(load.Name, bus.number, kva.real, kva.imag, legs=legs, model=model, shape=shape)
+        kvar = load.kvar * (1.0 if load.Model in _FIXED_Q else multiplier)
+        yield Load(load.Name, bus.number, load.kW * multiplier, kvar, legs=legs, model=model)
+
+
+def with_shapes(circuit: ICircuit, loads: Iterable[Load], mode: SolveModes) -> Iterator[Load]:
+    """`loads` are those of `read_loads`. `mode` is the script's own, which chooses among a load's shapes."""
+    shape_named = cache(partial(_shape, circuit))
+    for load, own in zip(loads, circuit.Loads, strict=True):
+        preferred = {SolveModes.Daily: own.daily, SolveModes.DutyCycle: own.duty}.get(mode)
+        name = "" if own.Status == LoadStatus.Fixed else preferred or own.Yearly or own.daily or own.duty
+        if not (name and (found := shape_named(name))):
+            yield load
+            continue
+        shape, peak_kva = found
+        kw, kvar = load.kw, load.kvar
+        if peak_kva is not None:
+            kw, kvar = peak_kva.real, peak_kva.imag
+            if shape.q is shape.p:
+                kvar = kw * (load.kvar / load.kw if load.kw else math.tan(math.acos(own.PF)))
+        if own.Model in _FIXED_Q:
+            kvar, shape = load.kvar, replace(shape, q=np.ones(len(shape.p)))
+        yield replace(load, kw=kw, kvar=kvar, shape=shape)
 
 
 def held_as_solved(circuit: ICircuit, buses: Mapping[str, Bus]) -> Load:
@@ -78,17 +94,28 @@ def _model(circuit: ICircuit, nominal_pu: float) -> LoadModel:
     )
 
 
-def _shape(circuit: ICircuit, name: str, kva: complex, has_fixed_q: bool) -> LoadShape | None:
+def _shape(circuit: ICircuit, name: str) -> tuple[LoadShape, complex | None] | None:
+    """A shape in kW and kvar is given as shares of its peaks, which come with it."""
     shape = circuit.LoadShapes
     shape.Name = name
     if not shape.Npts:
         return None
     p, q = np.array(shape.Pmult, dtype=float), np.array(shape.Qmult, dtype=float)
-    has_own_q = len(q) == len(p) and q.any()
+    # A shape without qmult reads as a single 0.
+    has_own_q = len(q) == len(p) and (len(q) > 1 or q.any())
+    rows = np.array([p, q] if has_own_q else [p])
+    peak_kva = None
     if shape.UseActual:
-        p, q = p / (kva.real or 1.0), q / (kva.imag or 1.0)
-    q = np.ones(len(p)) if has_fixed_q else q if has_own_q else p
+        peaks = np.abs(rows).max(axis=1)
+        rows, peak_kva = rows / np.where(peaks > 0, peaks, 1.0)[:, np.newaxis], complex(*peaks.tolist())
     if shape.sInterval > 0:
-        return LoadShape(np.arange(len(p)) * shape.sInterval, len(p) * shape.sInterval, p, q)
-    starts_s = np.array(shape.TimeArray, dtype=float) * 3600
-    return LoadShape(starts_s, starts_s[-1], p, q) if starts_s[-1] > 0 else None
+        starts_s, period_s = np.arange(len(p)) * shape.sInterval, len(p) * shape.sInterval
+    else:
+        times_s = np.array(shape.TimeArray, dtype=float) * 3600
+        if (period_s := times_s[-1]) <= 0:
+            return None
+        # OpenDSS interpolates between points that have their own hours.
+        starts_s = np.union1d(times_s[:-1], np.linspace(0, period_s, _INTERPOLATED_STEPS, endpoint=False))
+        rows = np.array([np.interp(starts_s, times_s, row) for row in rows])
+    p = rows[0]
+    return LoadShape(starts_s, period_s, p, rows[1] if has_own_q else p), peak_kva

@@ -31,6 +31,10 @@ _WRITING = {
 # The other modes, such as harmonics and autoadd, write files.
 _PLAIN_MODE = re.compile(r"s|da|du|di|y|t", re.IGNORECASE)
 _CLASSES_THAT_SAVE = {"loadshape", "tshape", "priceshape", "monitor", "energymeter"}
+# A name may have spaces only between quotes.
+_FILE_NAME = re.compile(
+    r"""(file\s*=\s*["']?)(?![/\\])((?<=["'])[^"']+|[^\s,"')\]}]+)""", flags=re.IGNORECASE
+)
 _LARGEST_FILE = 64 * MIB
 _MOST_FILES = 10_000
 _DEEPEST_REDIRECT = 30
@@ -49,7 +53,7 @@ class Script:
 
     def __init__(self, path: Path, notes: list[str]) -> None:
         self.engine = new_engine()
-        self.ends_solved = False
+        self.ends_solved = self.sets_a_bus_base = False
         executive = self.engine.Executive
         self._commands = [executive.Command(at + 1).lower() for at in range(executive.NumCommands)]
         self._options = [executive.Option(at + 1).lower() for at in range(executive.NumOptions)]
@@ -81,7 +85,9 @@ class Script:
         command, parameters = self._understood(line)
         if command in ("redirect", "compile"):
             folder = self._folder
-            self._run_file(_located(folder, parameters[0][1] if parameters else ""), depth + 1)
+            if not (path := _located(folder, parameters[0][1] if parameters else "")).exists():
+                raise _LineError(f'there is no file "{path}"')
+            self._run_file(path, depth + 1)
             if command == "redirect":
                 self._enter(folder)
         elif command == "cd" and parameters and _located(self._folder, parameters[0][1]).is_dir():
@@ -89,6 +95,7 @@ class Script:
         elif command in _EDITS | _SETTINGS | _OTHER_CHANGES:
             self.engine.Text.Command = self._with_files_located(self._without_writing(line))
             self.ends_solved = command == "solve" or (self.ends_solved and command == "set")
+            self.sets_a_bus_base |= command == "setkvbase"
         elif command in _REFUSED:
             raise _LineError(f'the command "{command}" is not supported')
         elif command:
@@ -166,7 +173,7 @@ class Script:
             found = _located(self._folder, match[2])
             return match[1] + "/".join(found.parts[-len(_parts(match[2])) :]) if found.is_file() else match[0]
 
-        return re.sub(r"""(file\s*=\s*["']?)(?![/\\])([^\s"')\]}]+)""", located, line, flags=re.IGNORECASE)
+        return _FILE_NAME.sub(located, line)
 
     def _enter(self, folder: Path) -> None:
         """Make it the folder in which OpenDSS looks for data files. That of the process stays as it is."""

@@ -57,7 +57,7 @@ def transformer(row: Row, high: Bus, low: Bus) -> Branch:
         is_transformer=True,
         rated_kva=rated_mva * 1e3 * parallel * rated_share,
     )
-    return _with_zero_sequence(row, branch, base_pu)
+    return _with_zero_sequence(row, branch, base_pu, high, low)
 
 
 def impedance(row: Row, start: Bus, end: Bus) -> Branch:
@@ -107,7 +107,7 @@ def _tapped_kv(row: Row, side: str) -> complex:
     return kv
 
 
-def _with_zero_sequence(row: Row, branch: Branch, base_pu: float) -> Branch:
+def _with_zero_sequence(row: Row, branch: Branch, base_pu: float, high: Bus, low: Bus) -> Branch:
     """It stays unknown unless the low-voltage side is earthed in one of the usual ways."""
     group = row.text("vector_group").lower().rstrip("0123456789")
     if group not in ("dyn", "yzn", "yyn", "ynyn") or not row.has("vk0_percent"):
@@ -124,6 +124,9 @@ def _with_zero_sequence(row: Row, branch: Branch, base_pu: float) -> Branch:
         zero_pu += high_pu * core_pu / (high_pu + core_pu) - high_pu
     elif group == "yyn":
         zero_pu += core_pu
+    # The earthing impedance carries the current of all three phases.
+    earthing_ohm = complex(row.number("rn_ohm", 0), row.number("xn_ohm", 0))
+    zero_pu += 3 * earthing_ohm / (high if group == "ynyn" else low).base_kv ** 2
     return replace(
         branch, r0_pu=zero_pu.real, x0_pu=zero_pu.imag, earthed="both" if group == "ynyn" else "to"
     )

@@ -33,6 +33,11 @@ def read_pandapower(path: Path, notes: list[str]) -> Feeder:
     return feeder
 
 
+def without_zero_sequence(feeder: Feeder) -> str:
+    """The branches for whose sake it is taken as balanced. It is empty if they have no names."""
+    return first_few([each.name for each in feeder.branches if each.name and each.r0_pu is None])
+
+
 class _Network:
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
@@ -52,6 +57,8 @@ class _Network:
                 raise row.refusal("this kind of element cannot be simulated", "Replace it, or switch it off.")
         if self._tables.in_service("controller"):
             self.notes.append("its controllers are not run, so taps and setpoints stay as they were saved.")
+        if self._tables.options:
+            self.notes.append(f"its power flow options are not applied: {first_few(self._tables.options)}.")
         source = self._source()
         self._add_shunts()
         parts = (*self._branches(), *self._bus_switches())
@@ -61,7 +68,8 @@ class _Network:
             return replace(feeder, loads=loads, elements=self._source_impedance(source))
         if any(load.phases != PHASES for load in loads):
             self.notes.append(
-                "it lacks zero-sequence data, so its asymmetric loads are spread over all phases."
+                f"there is no usable zero-sequence data for {without_zero_sequence(feeder)}, "
+                "so its asymmetric loads are spread over all phases."
             )
         return replace(feeder, loads=tuple(replace(load, phases=PHASES, legs=()) for load in loads))
 

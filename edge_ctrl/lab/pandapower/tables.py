@@ -11,6 +11,7 @@ from edge_ctrl.textfile import MIB, read_text
 
 _LARGEST_FILE = 256 * MIB
 _LARGEST_NUMBER = 1e15
+_MODEL_OPTIONS = ("consider_line_temperature", "tdpf", "trafo_model", "voltage_depend_loads")
 _SAVE_AGAIN = "Save the network with to_json, from pandapower 2 or newer."
 
 
@@ -65,6 +66,9 @@ class Tables:
         # A numpy number is saved in a wrapper.
         frequency_hz = frequency_hz.get("_object") if isinstance(frequency_hz, dict) else frequency_hz
         self.frequency_hz = Row(path, "network", 0, {"f_hz": frequency_hz}).positive("f_hz")
+        options = self._fields.get("user_pf_options")
+        self.options = [name for name in _MODEL_OPTIONS if isinstance(options, dict) and name in options]
+        """The saved options that change the results of pandapower's own power flow."""
 
     def __getitem__(self, table: str) -> list[Row]:
         """A table that the file lacks is empty."""

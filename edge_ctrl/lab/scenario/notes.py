@@ -5,14 +5,19 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from itertools import combinations, pairwise
 
+import numpy as np
+
 from edge_ctrl.lab.scenario.keys import ScenarioFile
 from edge_ctrl.lab.scenario.series import Starts
 from edge_ctrl.lab.scenario.tables import InverterRow
+from simulators.network.grid import Grid
+from simulators.network.powerflow import PowerFlowError
 from simulators.plant.setup import PlantSetup
 
 _DAY_S = 86400
 # One file may stamp each quarter of an hour with its start, and another with its end.
 _LARGEST_OFFSET_S = 900
+_SUPPLY_RANGE_PU = (0.9, 1.1)
 
 
 def scenario_notes(
@@ -30,6 +35,7 @@ def scenario_notes(
         if len(times_s) > 1 and 2 * times_s[-1] - times_s[-2] < (file.duration_s or 0):
             yield f"{source}: it ends at {times_s[-1]:g} s; its last row holds from then on."
     yield from _offset_notes(file, setup, starts)
+    yield from _voltage_notes(file, setup)
 
 
 def _clipping_notes(setup: PlantSetup) -> Iterator[str]:
@@ -66,3 +72,22 @@ def _are_apart(one: datetime, other: datetime) -> bool:
     if not (one.tzinfo and other.tzinfo):
         one, other = one.replace(tzinfo=None), other.replace(tzinfo=None)
     return _LARGEST_OFFSET_S < (one - other).total_seconds() % _DAY_S < _DAY_S - _LARGEST_OFFSET_S
+
+
+def _voltage_notes(file: ScenarioFile, setup: PlantSetup) -> Iterator[str]:
+    """A wrong voltage base or unit still gives a power flow, but seldom one that a real feeder could have."""
+    nothing = np.zeros(len(setup.inverters))
+    try:
+        grid = Grid(setup)
+        v_pu = grid.read(nothing, nothing).phase_v_pu
+    except PowerFlowError:
+        # The run reports this itself, as an error.
+        return
+    off_pu = np.nan_to_num(np.abs(v_pu - 1)) * grid.energised[:, np.newaxis]
+    device, phase = np.unravel_index(off_pu.argmax(), off_pu.shape)
+    if off_pu.any() and not _SUPPLY_RANGE_PU[0] <= v_pu[device, phase] <= _SUPPLY_RANGE_PU[1]:
+        worst = setup.devices[device]
+        yield (
+            f"{file.feeder}: even without PV, {worst.name} starts at {v_pu[device, phase]:.3f} p.u. of "
+            f"{worst.v_nominal_v:g} V. Check the voltage bases, and the units of the loads and impedances."
+        )

@@ -1,9 +1,11 @@
 """Finds on the feeder the buses, branches and phases that a scenario names."""
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from edge_ctrl.lab.pandapower.network import without_zero_sequence
 from edge_ctrl.lab.scenario.keys import BranchName, EventConfig, MeterTable, ScenarioFile
 from edge_ctrl.lab.scenario.tables import InverterRow
 from edge_ctrl.problems import Problem, first_few, suggest
@@ -89,6 +91,8 @@ class Placement:
         if phases != PHASES and not self._feeder.knows_phases:
             cause = f"{self._file.feeder.name} is a balanced model, which understates the rise on one phase"
             mend = "Give the feeder as OpenDSS, or as pandapower with zero-sequence data."
+            if lacking_data := without_zero_sequence(self._feeder):
+                mend = f"Give usable zero-sequence data for {lacking_data}."
             raise _Misfit("phases", cause, mend)
         return Inverter(
             name=row.name,
@@ -135,6 +139,8 @@ class Placement:
             named = f"Its buses go by their names, such as {first_few(self._labels, 3)}."
             usual = named if self._feeder.buses[0].name else self._look_it_up
             mend = usual if str(name).isdigit() else suggest(str(name), self._labels, usual)
+            if (nodes := re.fullmatch(r"(.+?)(\.\d)+", str(name))) and self._index.find(nodes[1]):
+                mend = f'Write "{nodes[1]}" without its nodes. An inverter\'s go in the column "phases".'
             raise _Misfit("bus", f"the feeder has no bus {name}", mend)
         return self._feeder.buses[found[0]]
 
