@@ -114,7 +114,8 @@ def _with(control: ControlConfig, keys: Keys) -> ControlConfig:
 
 
 def _left_out_notes(whole: Site, covered: Site) -> list[str]:
-    names = [each.name for each in whole.inverters if each not in covered.inverters]
+    kept = {each.name for each in covered.inverters}
+    names = [each.name for each in whole.inverters if each.name not in kept]
     return [f"The margins leave out {first_few(names)}, which the sensitivity file lacks."] if names else []
 
 

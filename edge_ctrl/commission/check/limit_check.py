@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from edge_ctrl.commission.check.map_check import floor_kw, takes_no_limit
+from edge_ctrl.commission.check.map_check import Maps
 from edge_ctrl.config.devices import InverterConfig, MeterConfig
 from edge_ctrl.config.limits import LIMIT_RESPONSE_S
 from edge_ctrl.config.site import Site
@@ -31,7 +31,8 @@ def limit_warnings(site: Site, sensitivity: Sensitivity | None, known: Ratings) 
         return
     if site.mode == "shadow":
         yield "In shadow mode no limit at a meter is held."
-    p_kw, q_kvar = np.array([_left_by_fallback(site, each, known) for each in site.inverters]).T
+    maps = Maps()
+    p_kw, q_kvar = np.array([_left_by_fallback(site, each, known, maps) for each in site.inverters]).T
     names = [inverter.name for inverter in site.inverters]
     for meter in limited:
         shares = _shares(meter, names, sensitivity)
@@ -63,11 +64,13 @@ def _rated_kw(inverter: InverterConfig, known: Ratings) -> float:
     return inverter.rated_kw or inverter.rated_kva or known.get(inverter.name, _UNKNOWN)[0]
 
 
-def _left_by_fallback(site: Site, inverter: InverterConfig, known: Ratings) -> tuple[float, float]:
+def _left_by_fallback(
+    site: Site, inverter: InverterConfig, known: Ratings, maps: Maps
+) -> tuple[float, float]:
     """The most P, and the Q. NaN is unknown. Without a fallback, P is at the rating."""
     _, found_kvar = known.get(inverter.name, _UNKNOWN)
     rated_kw, watchdog = _rated_kw(inverter, known), site.watchdog
-    if inverter.mode == "shadow" or takes_no_limit(inverter):
+    if inverter.mode == "shadow" or maps.takes_no_limit(inverter):
         return rated_kw, 0.0
     p_kw, q_kvar = inverter.fallback_p_kw, inverter.fallback_q_kvar
     if p_kw is None and watchdog.fallback_p_pct is None:
@@ -80,7 +83,7 @@ def _left_by_fallback(site: Site, inverter: InverterConfig, known: Ratings) -> t
         pct, given = watchdog.fallback_q_pct or 0.0, inverter.given_ratings()
         rated_kvar = given.q_inject_kvar if pct > 0 else given.q_absorb_kvar
         q_kvar = pct and (found_kvar if rated_kvar is None else rated_kvar) * pct / 100
-    return float(np.maximum(p_kw, floor_kw(inverter, rated_kw))), q_kvar
+    return float(np.maximum(p_kw, maps.floor_kw(inverter, rated_kw))), q_kvar
 
 
 def _shares(meter: MeterConfig, names: list[str], sensitivity: Sensitivity | None) -> Floats:
