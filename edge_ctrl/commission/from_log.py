@@ -12,6 +12,8 @@ from edge_ctrl.commission.estimate import Estimate
 from edge_ctrl.commission.model import Identified, listed
 from edge_ctrl.commission.moments import Moments
 from edge_ctrl.commission.movements import Movements
+from edge_ctrl.commission.plausibility import doubts
+from edge_ctrl.commission.verify.result import known_ratings, load_record
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, places
 from edge_ctrl.problems import RunError, printable
@@ -33,9 +35,10 @@ _WHAT_A_LOG_NEEDS = (
 
 def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None = None) -> Identified:
     """`renamed` gives the log's own name for some quantities, such as "pv01.p_w"."""
+    verified_kw = {name: kw for name, (kw, _) in known_ratings(load_record(site)).items()}
     context = LogContext(
         v_nominal_v={device.name: device.v_nominal_v for device in site.devices},
-        rated_kw={inverter.name: inverter.rated_kw for inverter in site.inverters},
+        rated_kw={each.name: each.rated_kw or verified_kw.get(each.name) for each in site.inverters},
         renamed=renamed or {},
     )
     voltage_names, inverter_names = model.names_of(site)
@@ -146,7 +149,7 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
     labels, found = record.movements.voltage_rows()
     following = model.reversed_inputs(moments) | _opposes_its_voltage(moments)
     # One phase can lower the other two by more than it raises its own.
-    if all(label.phase is Phase.ALL for label in labels):
+    if is_balanced := all(label.phase is Phase.ALL for label in labels):
         following |= _mostly_negative(found)
     has_q = [each.q_max_kvar != 0 for each in site.inverters] & record.gives_q
     needed = np.concatenate([np.ones_like(has_q), has_q])
@@ -171,6 +174,7 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
             f"{listed(columns, suspect)} may have been following the voltage, which makes the model too "
             "small. Its uncertainty is widened for that; `edge-ctrl identify --probe` is not misled."
         )
+    warnings += doubts(moments, found, inverter_names, is_balanced=is_balanced, has_q=bool(has_q.any()))
     return model.conclude(record.movements, labels, found, np.diag(moments.uu) > 0, basis, warnings)
 
 

@@ -16,7 +16,7 @@ from edge_ctrl.tables.sensitivity import Sensitivity, column_names
 
 # At 1, a column could point anywhere. The radius is cautious: the error is usually a third of it.
 LARGEST_UNCERTAINTY_SHARE = 0.75
-_SURE_STANDARD_ERRORS = 4.5
+SURE_STANDARD_ERRORS = 4.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +53,7 @@ def reversed_inputs(moments: Moments) -> Mask:
     free = unconstrained(moments)
     columns = np.arange(free.matrix.shape[1])
     own = columns % (len(columns) // 2), columns
-    return free.matrix[own] < -_SURE_STANDARD_ERRORS * np.sqrt(free.variance[own])
+    return free.matrix[own] < -SURE_STANDARD_ERRORS * np.sqrt(free.variance[own])
 
 
 def conclude(

@@ -25,7 +25,8 @@ _CENTRING_ROUNDS = 200
 
 
 def identify_from_grid(site: Site, paths: list[Path]) -> Identified:
-    found = [state for path in paths for state in _states(site, path)]
+    scenarios = [*map(_scenario, paths)]
+    found = [state for scenario in scenarios for state in _states(site, scenario)]
     rows = found[0].rows
     if any(state.rows != rows for state in found):
         cause = "the scenarios differ in the devices' phases, or in which meters have a branch"
@@ -55,7 +56,8 @@ def identify_from_grid(site: Site, paths: list[Path]) -> Identified:
         for meter in site.meters
         if meter.has_limit and meter.name not in metered
     )
-    return Identified(Sensitivity(*names_of(site), matrix, radius, rows), basis, share, warnings)
+    notes = dict.fromkeys(note for scenario in scenarios for note in scenario.notes)
+    return Identified(Sensitivity(*names_of(site), matrix, radius, rows), basis, share, (*notes, *warnings))
 
 
 def centre_and_radius(states: Floats) -> tuple[Floats, Floats]:
@@ -73,12 +75,15 @@ def centre_and_radius(states: Floats) -> tuple[Floats, Floats]:
     return best, radius
 
 
-def _states(site: Site, path: Path) -> list[Sensitivity]:
-    """Each with the loads and the sun of time 0, so that they differ by the switching alone."""
+def _scenario(path: Path) -> Scenario:
     if path.suffix.casefold() in FEEDER_SUFFIXES:
         mend = "Name a scenario file, which gives the feeder and a table of the inverters' buses."
         raise InputError(Problem(path, "", "a feeder file does not say where the inverters are", mend))
-    scenario = load_scenario(path)
+    return load_scenario(path)
+
+
+def _states(site: Site, scenario: Scenario) -> list[Sensitivity]:
+    """Each with the loads and the sun of time 0, so that they differ by the switching alone."""
     devices, columns = _positions(site, scenario)
     setup = scenario.setup
     site_names = {setup.devices[at].name: each.name for at, each in zip(devices, site.devices, strict=True)}

@@ -18,6 +18,7 @@ from simulators.network.synthetic_feeders import radial_feeder
 from simulators.plant.simulation import Plant
 from tests.commission.lab import relative_error, under_sun
 from tests.support.programs import in_process
+from tests.support.small_street import CASE, INVERTERS
 
 UNICORN_NAMES = [f"pv{number:02}" for number in range(1, 26)]
 
@@ -173,6 +174,15 @@ def test_a_site_that_learns_is_told_that_naming_the_file_ends_that(identify):
     result, _ = identify(["main_1", "school"], "--grid", scenario)
     assert "stops learning, unless you also set learn = true" in result.stdout
     assert result.stdout.endswith('sensitivity = "found.csv"\n')
+
+
+def test_the_notes_on_a_feeder_are_warnings_on_its_model(identify, tmp_path):
+    (tmp_path / "feeder.m").write_text(CASE + "mpc.gen = [mpc.gen; 9 0.02 0 1 -1 1 1 1 1 0];")
+    (tmp_path / "inverters.csv").write_text(INVERTERS)
+    (tmp_path / "street.toml").write_text('feeder = "feeder.m"\ninverters = "inverters.csv"')
+    result, _ = identify(["near", "far"], "--grid", tmp_path / "street.toml", "--json")
+    [warning] = json.loads(result.stdout)["warnings"]
+    assert "generators other than the source are ignored" in warning
 
 
 def test_the_centre_is_that_of_the_smallest_ball_not_the_mean():

@@ -1,9 +1,12 @@
-"""Logs from which `identify` must not make a model."""
+"""Logs from which `identify` must not make a model, or not without a warning."""
 
 import numpy as np
 import pytest
 
+from edge_ctrl.commission.verify.result import Result, save_record
+from edge_ctrl.config.site import load_site
 from edge_ctrl.config.toml.writer import toml_text
+from edge_ctrl.tables.sensitivity import read_sensitivity
 from tests.support.programs import in_process
 
 TRUE = np.array([[3, 3, 1.5, 1.5], [3, 6, 1.5, 3]])
@@ -12,18 +15,24 @@ HEADER = "time_s,a.v_pu,b.v_pu,a.p_kw,b.p_kw,a.q_kvar,b.q_kvar"
 
 @pytest.fixture
 def identify(tmp_path):
-    """From a good log of two dithered inverters of 10 kW, once `spoil` has changed one column."""
+    """From a good log of two dithered inverters of 10 kW, once `spoil` has changed some columns."""
 
-    def identify(column, spoil):
+    def identify(column, spoil, rating="given"):
         random = np.random.default_rng(1)
         inputs_kw = random.normal([6, 6, 0, 0], 0.6, (1500, 4))
         v_pu = random.normal(1 + inputs_kw @ TRUE.T / 1e3, 0.0003)
-        log, at = np.column_stack([5 * np.arange(1500), v_pu, inputs_kw]), HEADER.split(",").index(column)
+        log = np.column_stack([5 * np.arange(1500), v_pu, inputs_kw])
+        at = [at for at, name in enumerate(HEADER.split(",")) if name.endswith(column)]
         log[:, at] = spoil(log[:, at])
         np.savetxt(tmp_path / "log.csv", log, "%.6f", ",", header=HEADER, comments="")
-        keys = {"url": "tcp://192.0.2.1", "v_nominal_v": 230, "rated_kw": 10}
+        keys = {"url": "tcp://192.0.2.1", "v_nominal_v": 230} | (
+            {"rated_kw": 10} if rating == "given" else {}
+        )
         inverters = [{"name": name, "unit": unit, **keys} for unit, name in enumerate("ab", start=1)]
-        (site := tmp_path / "site.toml").write_text(toml_text({"inverter": inverters}))
+        (site := tmp_path / "site.toml").write_text(toml_text({"state_dir": ".", "inverter": inverters}))
+        if rating == "verified":
+            loaded = load_site(site)
+            save_record(loaded, [Result(each.name, each.address(), rated_kw=10) for each in loaded.inverters])
         return in_process("identify", site, "--log", tmp_path / "log.csv", "--out", tmp_path / "out.csv")
 
     return identify
@@ -34,6 +43,37 @@ def test_a_voltage_that_never_changed_supports_no_model(identify):
     assert (result.exit_code, "voltage of b never changed" in result.stderr) == (1, True)
 
 
-def test_watts_under_a_heading_in_kw_are_refused(identify):
-    result = identify("a.p_kw", lambda kw: 1000 * kw)
+@pytest.mark.parametrize("rating", ["given", "verified"])
+def test_watts_under_a_heading_in_kw_are_refused(identify, rating):
+    result = identify("a.p_kw", lambda kw: 1000 * kw, rating)
     assert (result.exit_code, "a.p_kw" in result.stderr) == (2, True)
+
+
+def with_codes(kw):
+    return np.where(np.arange(len(kw))[:, None] % 200 == 7, 65.535, kw)
+
+
+def test_a_code_for_no_value_is_not_taken_for_a_power(identify, tmp_path):
+    result = identify("b.p_kw", with_codes)
+    assert "taken as missing (8 of them, in b.p_kw)" in result.stdout
+    assert read_sensitivity(tmp_path / "out.csv", ("a", "b")).matrix == pytest.approx(TRUE, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("column", "spoil", "is_doubted"),
+    [
+        ("b.p_kw", lambda kw: kw, False),
+        ("b.p_kw", with_codes, True),
+        ("b.p_kw", lambda kw: np.roll(kw, 1), True),
+        ("b.v_pu", lambda pu: np.roll(pu, 1), True),
+    ],
+    ids=["good", "codes", "late-power", "late-voltage"],
+)
+def test_a_model_that_no_feeder_could_have_is_doubted(identify, column, spoil, is_doubted):
+    result = identify(column, spoil, rating=None)
+    assert (result.exit_code, "No feeder would respond" in result.stdout) == (0, is_doubted)
+
+
+def test_var_under_a_heading_in_kvar_is_doubted_without_any_rating(identify):
+    result = identify("q_kvar", lambda kvar: 1000 * kvar, rating=None)
+    assert "the unit of one of them is probably wrong" in result.stdout

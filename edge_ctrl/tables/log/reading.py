@@ -58,7 +58,8 @@ class LogContext:
     v_nominal_v: Mapping[str, float] = field(default_factory=dict)
     """Each device's nominal voltage. For a device that has none here, the log must be in p.u."""
     rated_kw: Mapping[str, float | None] = field(default_factory=dict)
-    """Each inverter's rating. It tells watts from kilowatts where a column's name gives no unit."""
+    """Each inverter's rating. It tells watts from kilowatts where a column's name gives no unit, and
+    shows the values that cannot be powers."""
     renamed: Mapping[str, str] = field(default_factory=dict)
     """For names such as "pv01.p_w", the heading or the entity that the log has instead."""
     notes: list[str] = field(default_factory=list)
@@ -115,8 +116,8 @@ def _by_column(
         values = units.convert(given, every)
         wrong = np.argwhere(units.impossible(values, every))[: MOST_PROBLEMS + 1].tolist()
         refuse([block.problem(row, headings[at], *units.complaint(at, given[row, at])) for row, at in wrong])
-        yield time_s, values
-    units.note_inferred()
+        yield time_s, units.without_spikes(values, every)
+    units.write_notes()
 
 
 def _by_entity(header: Header, log: EntityLog, wanted: list[tuple[str, str]], context: LogContext) -> _Rows:
@@ -135,8 +136,8 @@ def _by_entity(header: Header, log: EntityLog, wanted: list[tuple[str, str]], co
                 for row in wrong
             ]
         )
-        series.append(replace(changes, values=values[:, 0]))
-    units.note_inferred()
+        series.append(replace(changes, values=units.without_spikes(values, [at])[:, 0]))
+    units.write_notes()
     yield from rows_of_polls(header, series, sum(quantity == "v_pu" for _, quantity in wanted))
 
 

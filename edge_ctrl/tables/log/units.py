@@ -17,6 +17,8 @@ _LARGEST_POWER_KW = 1e7
 # the second it is in W. Between the two its unit is unknown.
 _HIGHEST_PEAK_IN_KW = 1.5
 _LOWEST_PEAK_IN_W = 20
+# This leaves room for a rated_kw that is set low in order to cap an inverter.
+_LARGEST_MULTIPLE_OF_RATING = 3
 
 
 class Units:
@@ -33,6 +35,9 @@ class Units:
         self._v_nominal_v, self._rated_kw = v_nominal_v, rated_kw
         self._is_voltage = np.array([source.quantity == "v_pu" for source in sources])
         self._divisors = np.full(len(sources), np.nan)
+        ratings_kw = [None if each.quantity == "v_pu" else rated_kw.get(each.device) for each in sources]
+        self._largest = _LARGEST_MULTIPLE_OF_RATING * np.array([each or np.inf for each in ratings_kw])
+        self._spikes = np.zeros(len(sources), dtype=int)
         self._in_watts: set[str] = set()
         self._inferred: dict[str, list[str]] = {}
 
@@ -66,7 +71,18 @@ class Units:
             )
         return f"{value:g} is not a voltage in p.u.", "Keep to one unit in a column, or leave the cell empty."
 
-    def note_inferred(self) -> None:
+    def without_spikes(self, converted: NDArray[np.float64], sources: list[int]) -> NDArray[np.float64]:
+        """Loggers record a register's code for no value, such as 65535, as if it were a power."""
+        is_spike = np.abs(converted) > self._largest[sources]
+        self._spikes[sources] += is_spike.sum(axis=0)
+        return np.where(is_spike, np.nan, converted)
+
+    def write_notes(self) -> None:
+        if spiked := [str(self._sources[at].heading) for at in np.flatnonzero(self._spikes)]:
+            self._header.note(
+                f"powers of over {_LARGEST_MULTIPLE_OF_RATING} times the inverter's rating are taken as "
+                f"missing ({self._spikes.sum():,} of them, in {first_few(spiked)})"
+            )
         for unit, headings in self._inferred.items():
             self._header.note(f"judging by their values, these are in {unit}: {first_few(headings)}")
 
