@@ -85,16 +85,22 @@ class Timeline:
 
 
 def _joined(block: Table, columns: Sequence[str], mark: str) -> list[str]:
+    rows = zip(*(_whole(block, column) for column in columns), strict=True)
     if len(columns) == 1:
-        return block.texts(columns[0])
-    rows = zip(*map(block.texts, columns), strict=True)
+        return [cell for (cell,) in rows]
     return [mark.join(cell.zfill(2) if cell else "?" for cell in row) if any(row) else "" for row in rows]
+
+
+def _whole(block: Table, column: str) -> list[str]:
+    """pandas writes the parts of a time as 6.0 once their column has had a gap."""
+    cells = block.texts(column)
+    return [re.sub(r"^(\d+)[.,]0$", r"\1", cell) for cell in cells] if fold(column) in _PARTS else cells
 
 
 def _holds_part(table: Table, part: str) -> bool:
     """Whether a column such as "Month" holds a number. A year needs its century, to be told from a day."""
     digits = r"\d{4}" if part == "year" else r"\d\d?"
-    return table.has_once(part) and re.fullmatch(digits, table.texts(part)[0]) is not None
+    return table.has_once(part) and re.fullmatch(digits, _whole(table, part)[0]) is not None
 
 
 def _holds_intervals(table: Table, column: str) -> bool:
@@ -143,7 +149,7 @@ def _holds_changing_dates(table: Table, column: str) -> bool:
 
 
 def _holds_clocks(table: Table, column: str) -> bool:
-    cells = table.texts(column)
+    cells = _whole(table, column)
     if is_clock(_start_of_interval(cells[0])):
         return True
     if stated_unit_s(column) == _HOUR_S and _HOUR.fullmatch(cells[0]):

@@ -84,6 +84,7 @@ def test_a_study_finds_the_energy_of_the_plain_series(shared_dir, tmp_path, name
         ("Date;Hour", "%d.%m.%Y;%H"),
         ("Date;Hour;Minute", "%d.%m.%Y;%-H;%-M"),
         ("Month;Day;Hour", "%-m;%-d;%-H"),
+        ("Year;Month;Day;Hour", "%Y.0;%-m.0;%-d.0;%-H.0"),
         ("Minute;Hour;Day;Month;Year", "%-M;%-H;%-d;%-m;%Y"),
         ("Year;Month;Day;Time", "%Y;%-m;%-d;%H:%M"),
         ("Date;Time", "%d.%m.%Y;%H:00 - %H:15"),

@@ -187,6 +187,7 @@ def test_a_script_that_cannot_be_used_is_refused(valley, added, words):
         ("phase", "far", "3", 2, '"3" does not name phases'),
         ("connection", "far", "delta", 2, 'column "connection" is not understood'),
         ("phases", "fra", "a", 2, 'Did you mean "far'),
+        ("phases", "", "b", 2, 'column "bus": no bus is given'),
         ("phases", "hill.2", "b", 2, 'Write "hill" without its nodes'),
         ("phases", "mill", "a", 1, 'bus mill has no earthed neutral, so "roof" needs two or three phases'),
         ("Phase", "far", "L2", 0, "Simulating"),

@@ -135,6 +135,8 @@ class Placement:
         return nominal_v
 
     def _bus(self, name: int | str) -> Bus:
+        if name == "":
+            raise _Misfit("bus", "no bus is given", "Name one.")
         if len(found := self._index.find(str(name))) != 1:
             named = f"Its buses go by their names, such as {first_few(self._labels, 3)}."
             usual = named if self._feeder.buses[0].name else self._look_it_up
