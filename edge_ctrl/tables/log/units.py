@@ -78,7 +78,7 @@ class Units:
         return np.where(is_spike, np.nan, converted)
 
     def write_notes(self) -> None:
-        if spiked := [str(self._sources[at].heading) for at in np.flatnonzero(self._spikes)]:
+        if spiked := [str(self._sources[at].heading) for at in np.flatnonzero(self._spikes).tolist()]:
             self._header.note(
                 f"powers of over {_LARGEST_MULTIPLE_OF_RATING} times the inverter's rating are taken as "
                 f"missing ({self._spikes.sum():,} of them, in {first_few(spiked)})"
