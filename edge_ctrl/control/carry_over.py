@@ -47,7 +47,7 @@ def edited(state: ControllerState, edits: Edits) -> ControllerState:
         doubts=old.doubts._replace(suspects=suspects),
         # Nothing but a new trial shows that a meter's current transformers have been turned round.
         votes=np.maximum(old.votes, 0.0),
-        identification=Identification(was_retried=True) if edits.has_new_model else old.identification,
+        identification=Identification() if edits.has_new_model else old.identification,
     )
     return state._replace(learned=state.learned._replace(findings=findings))
 

@@ -50,13 +50,16 @@ class Fleet:
     controls_p: Mask
     controls_q: Mask
     may_probe: Mask
-    is_capped: Mask
-    """Released, it could give more than its `p_max_kw`."""
     released_kw: Floats
     """The most that it can give when released."""
     p_step_kw: Floats
     fallback_p_kw: Floats
     fallback_q_kvar: Floats
+
+    @property
+    def is_capped(self) -> Mask:
+        """Released, it could give more than its `p_max_kw`."""
+        return self.p_max_kw < self.released_kw
 
 
 def build_fleet(
@@ -106,7 +109,6 @@ def _entry(config: InverterConfig, ability: Ability | None, watchdog: WatchdogCo
         "controls_p": controls_p,
         "controls_q": controls_q,
         "may_probe": ability.may_probe,
-        "is_capped": p_max_kw < rated_kw or ability.derated_from_kw is not None,
         "released_kw": ability.derated_from_kw or rated_kw,
         "p_step_kw": ability.p_step_kw,
         "fallback_p_kw": fallback_p_kw,

@@ -27,9 +27,9 @@ class Damping(NamedTuple):
 
 def least_swing_pu(look: Look, is_voltage: Mask, *, amid_probes: bool) -> float:
     """On a street, the answer to one phase's noise moves the others further, and that is no ringing."""
-    unexplained_pu = np.nan_to_num(np.abs(look.move_pu - look.expected_pu)[is_voltage])
+    unexplained_pu = np.fmax(np.abs(look.move_pu - look.expected_pu), 0.0)[is_voltage]
     floor_pu = tuning.SWING_AMID_PROBES_PU if amid_probes else tuning.SWING_PU
-    return max(floor_pu, tuning.SWING_IN_NOISES * float(unexplained_pu.mean()))
+    return max(floor_pu, tuning.SWING_IN_NOISES * float(unexplained_pu.sum()) / len(unexplained_pu))
 
 
 def damp(
