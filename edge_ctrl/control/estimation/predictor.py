@@ -106,7 +106,8 @@ def predict(
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.minimum(excess, seen_pu + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     in_flight_pu = _effect_pu(now, readings, measured, response.in_flight)
-    outlook = np.fmax(excess + margin.total_pu + in_flight_pu, UNKNOWN_PU)
+    beyond_pu = excess + margin.total_pu
+    outlook = np.fmax(np.maximum(beyond_pu, now.bounds.usable_share * beyond_pu) + in_flight_pu, UNKNOWN_PU)
     if now.control.learn and now.bounds.has_limits:
         # A learned model may underrate what returning power does, so a limit is approached over about a lag.
         is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
