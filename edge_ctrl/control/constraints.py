@@ -133,7 +133,7 @@ class Bounds:
         is_low_voltage = (reasons == Reason.OVERVOLTAGE) & ~self.is_upper
         self.reason = np.where(is_low_voltage, Reason.UNDERVOLTAGE, reasons).astype(np.int8)
         self.usable_share = np.where(is_low_voltage, tuning.USABLE_ROOM_SHARE, 1.0)
-        """How much of the room to it may go to moves that have yet to show. Unlike a rise, a cut is sudden."""
+        """How much of its room may go to moves that have yet to show. Unlike a rise, a cut is sudden."""
         self.may_boost = self.is_limit & ((reasons != Reason.ORDER) | (self.offset_pu == 0))
         """Its margin may be widened. An order above zero has a wide one, and must be met from close below."""
         self._softness_pu = tuning.SOFTNESS_PU / tuning.FIRMER_PER_PRIORITY**priorities
