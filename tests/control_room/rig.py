@@ -14,6 +14,12 @@ from tests.support.service import RunningService
 from tests.support.waiting import until
 
 HOST = "127.0.0.1"
+LIMIT_ENABLE = 40291
+"""WMaxLimPctEna. The limit, the revert limit, its enable and the revert time follow it."""
+
+
+def server(name, port, **keys):
+    return {name: {"listen": f"{HOST}:{port}", **keys}}
 
 
 def with_control_room(site, control_room):
@@ -38,19 +44,26 @@ def sunny_bench():
 
 
 @asynccontextmanager
+async def with_interfaces(site):
+    """The service and its interfaces on the test's loop."""
+    running = RunningService(site, [lambda record: interfaces.observe(record)])
+    interfaces = Interfaces(site, running.service.orders, running.alarms)
+    try:
+        async with running:
+            await until(lambda: running.record and running.record.cycle > 2, "the first cycles")
+            yield running
+    finally:
+        await interfaces.close()
+
+
+@asynccontextmanager
 async def serving(folder, control_room, **keys):
-    """The service and its interfaces on the test's loop, in real time."""
+    """The same on a quick bench, for tests in real time."""
     async with sunny_bench() as bench:
         site = with_control_room(bench.write_site(folder, control=QUICK, **keys), control_room)
-        running = RunningService(site, [lambda record: interfaces.observe(record)])
-        interfaces = Interfaces(site, running.service.orders, running.alarms)
-        running.bench, running.rated_kw = bench, sum(each.rated_kw for each in bench.inverters)
-        try:
-            async with running:
-                await until(lambda: running.record and running.record.cycle > 2, "the first cycles")
-                yield running
-        finally:
-            await interfaces.close()
+        async with with_interfaces(site) as running:
+            running.bench, running.rated_kw = bench, sum(each.rated_kw for each in bench.inverters)
+            yield running
 
 
 def limits_kw(running):
@@ -70,6 +83,23 @@ async def connected(port, **options):
 
 def modbus_frame(request, unit=1):
     return struct.pack(">HHHB", 1, 0, len(request) + 1, unit) + request
+
+
+async def _ask(port, request):
+    async with connected(port) as (reader, writer):
+        writer.write(modbus_frame(request))
+        reply = await reader.readexactly((await reader.readexactly(7))[5] - 1)
+    assert reply[0] == request[0], f"Modbus exception {reply[1]}"
+    return reply
+
+
+async def read_register(port, address):
+    return int.from_bytes((await _ask(port, struct.pack(">BHH", 3, address, 1)))[2:])
+
+
+async def write_registers(port, address, *values):
+    count = len(values)
+    await _ask(port, struct.pack(f">BHHB{count}H", 16, address, count, 2 * count, *values))
 
 
 @asynccontextmanager

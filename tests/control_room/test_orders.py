@@ -211,6 +211,20 @@ async def test_an_order_holds_while_the_site_is_in_its_fallback(tmp_path):
         assert is_met(bench, limit_kw * 1.001)
 
 
+@in_virtual_time
+async def test_the_limit_on_one_inverter_does_not_pass_for_the_sun_on_the_silent_others(tmp_path):
+    async with sunny_site(tmp_path) as bench, RunningService(bench.site) as running:
+        await asyncio.sleep(5)
+        place(running, limit_kw := 0.5 * bench.rated_kw)
+        await asyncio.sleep(20)
+        for name in ("pv01", "pv02", "pv03"):
+            bench.start_fault(name, "disconnect")
+        await asyncio.sleep(90)
+        assert production_kw(bench) > 1.1 * limit_kw
+        assert running.record.orders[0].why == "there is no good reading from pv01, pv02, pv03"
+        assert running.standing("order_unmet")
+
+
 @pytest.mark.parametrize(("on_link_loss", "kept_kw"), [("keep", [900]), ("cancel", [])])
 @in_virtual_time
 async def test_a_lost_link_brings_its_default_which_outlasts_a_restart(tmp_path, on_link_loss, kept_kw):

@@ -17,12 +17,20 @@ from edge_ctrl.config.control_room import Iec104Addresses
 from edge_ctrl.runtime.control_room import tcp_server
 from edge_ctrl.runtime.control_room.tcp_server import MOST_CLIENTS
 from tests.control_room.clients import iec104_client, sunspec_models
-from tests.control_room.rig import HOST, connected, limits_kw, modbus_frame, serving, with_control_room
+from tests.control_room.rig import (
+    HOST,
+    LIMIT_ENABLE,
+    connected,
+    limits_kw,
+    modbus_frame,
+    server,
+    serving,
+    with_control_room,
+)
 from tests.support.programs import free_port, require_program
 from tests.support.waiting import until
 
 AT = Iec104Addresses()
-LIMIT_ENABLE = 40000 + 2 + 68 + 155 + 52 + 14
 READ_MARKER = modbus_frame(struct.pack(">BHH", 3, 40000, 2))
 START_DATA = bytes.fromhex("680407000000")
 GREETINGS = {"sunspec": (READ_MARKER, b"SunS"), "iec104": (START_DATA, bytes.fromhex("68040b000000"))}
@@ -31,10 +39,6 @@ GREETINGS = {"sunspec": (READ_MARKER, b"SunS"), "iec104": (START_DATA, bytes.fro
 @pytest.fixture
 def port():
     return free_port()
-
-
-def server(name, port, **keys):
-    return {name: {"listen": f"{HOST}:{port}", **keys}}
 
 
 async def is_answered(name, reader, writer):

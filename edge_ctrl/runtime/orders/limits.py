@@ -10,9 +10,10 @@ from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
 from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.signals import Alarm, Decision, Reason, Snapshot
+from edge_ctrl.control.validation.bad_data import are_fresh
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
-from edge_ctrl.runtime.orders.totals import ceilings_kw
+from edge_ctrl.runtime.orders.totals import ceilings_kw, likely_ratings_kw
 
 _HOLDS = np.isin(list(Reason), Reason.HOLDING)
 _HAS_FALLBACK = np.isin(list(Reason), (Reason.LOST_FALLBACK, Reason.SITE_FALLBACK))
@@ -24,11 +25,27 @@ def with_orders(
     if not orders:
         return snapshot
     held = [order for order in orders if refusal(site, order.kind) is None]
+    fleet, ratings_kw = snapshot.fleet, likely_ratings_kw(site, snapshot.fleet)
     production_kw, export_kw = (
-        _tightest_kw([order for order in held if order.kind == kind], snapshot.fleet) for kind in KINDS
+        _tightest_kw([order for order in held if order.kind == kind], ratings_kw) for kind in KINDS
     )
     ceilings = ceilings_kw(site, snapshot, devices)
+    if production_kw >= np.where(fleet.controls_p, ratings_kw, np.fmax(ratings_kw, fleet.released_kw)).sum():
+        # It cannot be exceeded, so the controller's margin below it would only cost energy.
+        production_kw = math.inf
+    elif not fleet.rated_kw.all():
+        # A slow inverter probably still holds its share from before a restart. One that has failed may not.
+        has_failed = np.array([each.errors > 0 for each in devices[: len(ratings_kw)]])
+        likely_kw = ratings_kw * np.where(has_failed, 1.0, production_kw / ratings_kw.sum())
+        unseen_kw = np.fmin(likely_kw, ceilings)[_are_unseen(site, snapshot)].sum()
+        production_kw = max(production_kw - float(unseen_kw), 0.0)
     return replace(snapshot, production_max_kw=production_kw, export_max_kw=export_kw, p_ceiling_kw=ceilings)
+
+
+def _are_unseen(site: Site, snapshot: Snapshot) -> Mask:
+    """The inverters that the controller takes to produce nothing, having neither a rating nor a reading."""
+    is_fresh = are_fresh(snapshot, site.timeouts, site.watchdog)[: len(snapshot.p_kw)]
+    return (snapshot.fleet.rated_kw == 0) & (~is_fresh | np.isnan(snapshot.p_kw))
 
 
 def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:
@@ -37,7 +54,7 @@ def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:
     It assumes the worst: no load, and full output from each inverter whose power cannot be commanded.
     The others share what is left above their minimums, in proportion to their ranges.
     """
-    limit_kw, controls_p = _tightest_kw(orders, fleet), fleet.controls_p
+    limit_kw, controls_p = _tightest_kw(orders, fleet.rated_kw), fleet.controls_p
     least_kw = np.where(controls_p, fleet.p_min_kw, fleet.rated_kw)
     range_kw = np.where(controls_p, fleet.p_max_kw - fleet.p_min_kw, 0.0)
     if limit_kw >= fleet.rated_kw.sum() or not range_kw.any():
@@ -79,6 +96,6 @@ def _holds_briefly(decision: Decision) -> Mask:
     return decision.is_good[:count] & ~np.isnan(decision.p_limit_kw)
 
 
-def _tightest_kw(orders: Sequence[Order], fleet: Fleet) -> float:
-    rated_kw = float(fleet.rated_kw.sum())
+def _tightest_kw(orders: Sequence[Order], ratings_kw: Floats) -> float:
+    rated_kw = float(ratings_kw.sum())
     return min((order.in_kw(rated_kw) for order in orders), default=math.inf)

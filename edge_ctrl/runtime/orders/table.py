@@ -20,15 +20,19 @@ class Order(BaseModel):
     kind: Kind
     limit_kw: float = Field(ge=0)
     limit_pct: float | None = Field(default=None, ge=0, le=100)
-    """If it is given, the limit is this share of the summed ratings, and follows them."""
+    """If it is given, the limit is this share of the summed ratings, and follows them.
+
+    `limit_kw` is then what it came to when it was given, and stands in while no rating is known.
+    """
     until_s: float | None = None
     """On the monotonic clock, so that a jump of the wall clock does not move it. None is never."""
     afterwards_pct: float | None = Field(default=None, ge=0, le=100)
     """The limit that takes its place when it lapses, as SunSpec's revert value does."""
+    afterwards_kw: float = Field(default=0.0, ge=0)
     is_default: bool = False
 
     def in_kw(self, rated_kw: float) -> float:
-        return self.limit_kw if self.limit_pct is None else rated_kw * self.limit_pct / 100
+        return self.limit_kw if self.limit_pct is None or not rated_kw else rated_kw * self.limit_pct / 100
 
     def until_wall_time_s(self, now_s: float) -> float | None:
         return None if self.until_s is None else round(time.time() + self.until_s - now_s, 3)
@@ -36,8 +40,8 @@ class Order(BaseModel):
     def successor(self) -> Self | None:
         if self.afterwards_pct is None:
             return None
-        changes = {"limit_pct": self.afterwards_pct, "until_s": None, "afterwards_pct": None}
-        return self.model_copy(update=changes)
+        limits = {"limit_pct": self.afterwards_pct, "limit_kw": self.afterwards_kw}
+        return self.model_copy(update={**limits, "until_s": None, "afterwards_pct": None})
 
     def __str__(self) -> str:
         limit = f"{self.limit_kw:g} kW" if self.limit_pct is None else f"{self.limit_pct:g} % of the ratings"

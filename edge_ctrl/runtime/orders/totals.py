@@ -9,6 +9,7 @@ from device_drivers.contract import OperatingState
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.control.signals import Quality, Snapshot
 from edge_ctrl.control.validation.bad_data import are_fresh
 from edge_ctrl.observe.limits import feeder_voltages_pu
@@ -21,6 +22,7 @@ class Totals:
     """The sums are over the good readings, and None stands for a figure that nothing measures."""
 
     rated_kw: float
+    """As `summed_ratings_kw`."""
     production_kw: float | None
     reactive_power_kvar: float | None
     available_kw: float | None
@@ -32,8 +34,9 @@ class Totals:
 
 
 def totals_of(record: CycleRecord) -> Totals:
-    snapshot, decision, rated_kw = record.snapshot, record.decision, record.snapshot.fleet.rated_kw
-    count, is_good = len(rated_kw), decision.quality == Quality.GOOD
+    snapshot, decision = record.snapshot, record.decision
+    ratings_kw = likely_ratings_kw(record.site, snapshot.fleet)
+    count, is_good = len(ratings_kw), decision.quality == Quality.GOOD
     is_asleep = decision.quality[:count] == Quality.ASLEEP
 
     def known(values: Floats) -> Floats:
@@ -42,14 +45,14 @@ def totals_of(record: CycleRecord) -> Totals:
     p_kw, available_kw = known(snapshot.p_kw), known(record.losses.p_available_kw)
     unmeasured_kw = 0.0
     if (is_unmeasured := np.isnan(p_kw)).any():
-        # They are taken to have as much sun as the others.
-        guess_kw = known(decision.p_available_kw)
-        sunshine = np.nansum(guess_kw) / (rated_kw[~np.isnan(guess_kw)].sum() or np.inf)
+        # They are taken to have as much sun as the others. Where a limit hides that, it may be full sun.
+        guess_kw = np.where(np.isnan(available_kw), ratings_kw, available_kw)
+        sunshine = guess_kw[~is_unmeasured].sum() / (ratings_kw[~is_unmeasured].sum() or np.inf)
         limits_kw = ceilings_kw(record.site, snapshot, record.devices)
-        unmeasured_kw = float(np.fmin(sunshine * _likely_ratings_kw(record), limits_kw)[is_unmeasured].sum())
+        unmeasured_kw = float(np.fmin(sunshine * ratings_kw, limits_kw)[is_unmeasured].sum())
     v_pu = (all_pu := feeder_voltages_pu(record))[~np.isnan(all_pu)]
     return Totals(
-        rated_kw=float(rated_kw.sum()),
+        rated_kw=float(ratings_kw.sum()),
         production_kw=_sum(p_kw),
         reactive_power_kvar=_sum(known(snapshot.q_kvar)),
         available_kw=None if np.isnan(available_kw[~is_unmeasured]).any() else _sum(available_kw),
@@ -75,11 +78,17 @@ def ceilings_kw(site: Site, snapshot: Snapshot, devices: Sequence[DeviceStatus])
     return np.array(list(map(ceiling_kw, site.inverters, devices, fresh)), dtype=float)
 
 
-def _likely_ratings_kw(record: CycleRecord) -> Floats:
-    """An inverter that has never answered has the site file's rating, or else the mean of the others'."""
-    rated_kw = record.snapshot.fleet.rated_kw
-    mean_kw = rated_kw.sum() / max(np.count_nonzero(rated_kw), 1)
-    return np.where(rated_kw > 0, rated_kw, [each.rated_kw or mean_kw for each in record.site.inverters])
+def summed_ratings_kw(record: CycleRecord) -> float:
+    """The base of an order in percent. It is zero while no rating at all is known."""
+    return float(likely_ratings_kw(record.site, record.snapshot.fleet).sum())
+
+
+def likely_ratings_kw(site: Site, fleet: Fleet) -> Floats:
+    """An inverter that has given no rating has the site file's, or else the mean of the others'."""
+    if fleet.rated_kw.all():
+        return fleet.rated_kw
+    known_kw = np.where(fleet.rated_kw > 0, fleet.rated_kw, [each.rated_kw or 0.0 for each in site.inverters])
+    return np.where(known_kw > 0, known_kw, known_kw.sum() / max(np.count_nonzero(known_kw), 1))
 
 
 def _sum(values: Floats) -> float | None:

@@ -8,7 +8,7 @@ from edge_ctrl.config.control_room import Iec104Config
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.runtime.orders.compliance import why_inactive
 from edge_ctrl.runtime.orders.table import OrderTable
-from edge_ctrl.runtime.orders.totals import totals_of
+from edge_ctrl.runtime.orders.totals import summed_ratings_kw, totals_of
 
 
 class Point(NamedTuple):
@@ -91,6 +91,7 @@ def cycle_values(record: CycleRecord) -> Values:
     measured = {name: getattr(totals, name) for name, point in POINTS.items() if point.kind == "measurement"}
     return {
         **measured,
+        "rated_kw": totals.rated_kw or None,
         "in_control": why_inactive(record.site.mode, is_released=record.released) is None,
         "critical_alarm": any(alarm.severity == "critical" for alarm in alarms),
         "warning_alarm": any(alarm.severity == "warning" for alarm in alarms),
@@ -100,18 +101,18 @@ def cycle_values(record: CycleRecord) -> Values:
 
 def order_values(record: CycleRecord, table: OrderTable) -> Values:
     """The echoes, which change as soon as an order is taken."""
-    rated_kw, orders = float(record.snapshot.fleet.rated_kw.sum()), table.in_force(record.site)
+    rated_kw, orders = summed_ratings_kw(record), table.in_force(record.site)
 
     def tightest_kw(kind: str, source: str | None = None) -> float | None:
         if kind == "export" and record.site.export_meter is None:
             return None
         chosen = [each for each in orders if each.kind == kind and source in (None, each.source)]
-        return min((each.in_kw(rated_kw) for each in chosen), default=rated_kw)
+        return min((each.in_kw(rated_kw) for each in chosen), default=rated_kw or None)
 
-    production_kw = tightest_kw("production", "iec104") or 0.0
+    production_kw = tightest_kw("production", "iec104")
     own = table.find("iec104", "production")
     share_pct = own.limit_pct if own and own.limit_pct is not None else None
-    if share_pct is None and rated_kw:
+    if share_pct is None and production_kw is not None and rated_kw:
         share_pct = min(100 * production_kw / rated_kw, 100.0)
     return {
         "production_limit_kw": tightest_kw("production"),

@@ -22,6 +22,7 @@ from edge_ctrl.runtime.control_room.iec104.transport import connection_over
 from edge_ctrl.runtime.control_room.interface import Service
 from edge_ctrl.runtime.control_room.tcp_server import Client, TcpServer
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
+from edge_ctrl.runtime.orders.totals import summed_ratings_kw
 
 _Asked, _Answer = iec104.CommandReqCause, iec104.CommandResCause
 _BROADCAST_ADDRESS = 0xFFFF
@@ -182,7 +183,7 @@ class Iec104Server:
             for kind in KINDS if name == "cancel_orders" else (_kind_of(name),):
                 self._book.cancel("iec104", kind)
             return
-        rated_kw = float(self._record.snapshot.fleet.rated_kw.sum())
+        rated_kw = summed_ratings_kw(self._record)
         self._book.place(
             Order(
                 source="iec104",

@@ -67,6 +67,7 @@ class Controls:
                 limit_pct=limit / _STEPS_PER_PCT,
                 until_s=until_s,
                 afterwards_pct=revert_limit / _STEPS_PER_PCT if is_enabled_afterwards else None,
+                afterwards_kw=rated_kw * revert_limit / _STEPS_PER_PCT / 100,
             )
         )
         return True

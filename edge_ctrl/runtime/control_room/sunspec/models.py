@@ -16,7 +16,7 @@ from edge_ctrl.observe.limits import above_and_below_pu
 from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.observe.severity import SEVERITIES
 from edge_ctrl.observe.status.address import site_id
-from edge_ctrl.runtime.orders.totals import totals_of
+from edge_ctrl.runtime.orders.totals import likely_ratings_kw, summed_ratings_kw, totals_of
 
 _VERSION = version("edge-ctrl")
 _NO_UNSIGNED, _NO_SIGNED = 0xFFFF, 0x8000
@@ -108,10 +108,10 @@ def measurements(record: CycleRecord) -> list[int]:
 
 def ratings(record: CycleRecord) -> list[int]:
     fleet, power_sf, (nominal_v, voltage_sf) = record.snapshot.fleet, _power_sf(record), _voltage_base(record)
-    rated_kw = _unsigned(fleet.rated_kw.sum(), power_sf - 3)
+    rated_kw = _unsigned(summed_ratings_kw(record) or None, power_sf - 3)
     points = {
         2: rated_kw,  # WMaxRtg
-        7: _unsigned(_rated_kva(record), power_sf - 3),  # VAMaxRtg
+        7: _unsigned(_rated_kva(record) or None, power_sf - 3),  # VAMaxRtg
         8: _unsigned(fleet.q_max_kvar.sum(), power_sf - 3),  # VarMaxInjRtg
         9: _unsigned(-fleet.q_min_kvar.sum(), power_sf - 3),  # VarMaxAbsRtg
         14: _unsigned(nominal_v, voltage_sf),  # VNomRtg
@@ -125,7 +125,8 @@ def ratings(record: CycleRecord) -> list[int]:
 
 def _rated_kva(record: CycleRecord) -> float:
     fleet = record.snapshot.fleet
-    return float(np.where(np.isfinite(fleet.rated_kva), fleet.rated_kva, fleet.rated_kw).sum())
+    ratings_kw = likely_ratings_kw(record.site, fleet)
+    return float(np.where(np.isfinite(fleet.rated_kva), fleet.rated_kva, ratings_kw).sum())
 
 
 def _power_sf(record: CycleRecord) -> int:

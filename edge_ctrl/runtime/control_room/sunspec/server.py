@@ -10,6 +10,7 @@ from edge_ctrl.runtime.control_room.interface import Service
 from edge_ctrl.runtime.control_room.sunspec import models
 from edge_ctrl.runtime.control_room.sunspec.controls import LENGTH, WRITABLE, Controls
 from edge_ctrl.runtime.control_room.tcp_server import Client, TcpServer
+from edge_ctrl.runtime.orders.totals import summed_ratings_kw
 
 _BASE_ADDRESS = 40000
 _MARKER, _END = [0x5375, 0x6E53], [0xFFFF, 0]
@@ -89,7 +90,7 @@ class SunSpecServer:
         offset = address - controls_address
         if offset not in WRITABLE or offset + len(values) - 1 not in WRITABLE:
             raise _ModbusError(_ILLEGAL_ADDRESS)
-        if not self._controls.write(offset, values, float(self._record.snapshot.fleet.rated_kw.sum())):
+        if not self._controls.write(offset, values, summed_ratings_kw(self._record)):
             raise _ModbusError(_ILLEGAL_VALUE)
 
     def _registers(self) -> list[int]:
