@@ -8,7 +8,7 @@ from datetime import datetime
 
 import pytest
 
-from edge_ctrl.runtime.orders.expiry import parse_duration_s, seconds_until
+from edge_ctrl.runtime.orders.expiry import parse_duration_s, parse_until
 from tests.control_room.rig import with_control_room
 from tests.support.bench import make_bench
 from tests.support.programs import in_process
@@ -82,8 +82,9 @@ def test_durations_and_times_of_day():
         172800,
     ]
     noon_s = datetime(2030, 6, 19, 12).timestamp()
-    hours = [seconds_until(text, noon_s) / 3600 for text in ("16:00", "9:30", "12:00", "2030-06-21 12:00")]
-    assert hours == [4, 21.5, 24, 48]
+    expiries = [parse_until(text, noon_s) for text in ("16:00", "9:30", "12:00", "2030-06-21 12:00")]
+    assert [each.duration_s / 3600 for each in expiries] == [4, 21.5, 24, 48]
+    assert [each.unix_s for each in expiries] == [None, None, None, noon_s + 48 * 3600]
 
 
 def test_the_point_list_has_the_configured_addresses(write_site):

@@ -35,6 +35,26 @@ async def test_an_order_is_answered_echoed_and_cancelled(tmp_path, broker, peer)
         await until(lambda: not peer.documents(ECHO)[-1]["orders"], "the empty echo")
 
 
+async def test_a_date_stays_and_a_duration_moves_when_the_clock_is_set(tmp_path, broker, peer, monkeypatch):
+    async def echoed_expiry(until_s):
+        def is_echoed():
+            return [each["until_wall_time_s"] for each in peer.documents(ECHO)[-1]["orders"]] == [until_s]
+
+        await until(is_echoed, "the expiry in the echo")
+
+    true_time, behind_s = time.time, 86400
+    monkeypatch.setattr(time, "time", lambda: true_time() - behind_s)
+    async with taking_orders(tmp_path, broker) as running:
+        await reply_to(peer, {"production_max_kw": 1e6, "for_s": 600})
+        await echoed_expiry(pytest.approx(time.time() + 600, abs=60))
+        behind_s = 3600
+        await echoed_expiry(pytest.approx(time.time() + 600, abs=60))
+        await reply_to(peer, {"production_max_kw": 1e6, "until": true_time() - 1})
+        await echoed_expiry(pytest.approx(true_time(), abs=60))
+        behind_s = 0
+        await until(lambda: not limits_kw(running), "the end of the order")
+
+
 async def test_a_retained_order_is_never_acted_on(tmp_path, broker, peer):
     await peer.publish(SET, {"production_max_kw": 0, "for_s": 600}, retain=True)
     async with taking_orders(tmp_path, broker) as running:
@@ -52,7 +72,7 @@ async def test_bad_orders_are_refused_with_the_reason(tmp_path, broker, peer):
         ({"production_max_kw": True, "for_s": 5}, "must be a number"),
         ({"production_max_kw": float("nan"), "for_s": 5}, "must be a number"),
         ({"production_max_kw": 5, "for_s": 10**400}, "for_s is not a number"),
-        ({"production_max_kw": 5, "until": time.time() - 1}, "before it begins"),
+        ({"production_max_kw": 5, "until": time.time() - 1}, "as the gateway's clock shows"),
         ({"production_max_kw": 5, "until": "16:00"}, "neither"),
         ({"production_max_kw": 5, "export_max_kw": 5, "for_s": 5}, "no export meter"),
         ({"\ud800\n": 5}, "is not one of"),

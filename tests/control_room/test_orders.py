@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from edge_ctrl.runtime.dispatch.release import release
+from edge_ctrl.runtime.orders.expiry import Expiry
 from edge_ctrl.runtime.orders.operator import OperatorOrders
 from edge_ctrl.runtime.orders.table import Order
 from simulators.plant.setup import Meter
@@ -143,7 +144,7 @@ async def test_an_order_keeps_its_duration_over_a_clock_jump_and_a_kill(tmp_path
 @in_virtual_time
 async def test_after_a_reboot_the_wall_clock_counts_unless_it_is_behind(tmp_path, clock_moves_s, left_s):
     async with sunny_site(tmp_path) as bench:
-        await OperatorOrders(bench.site).place({"production": 100}, HOUR_S)
+        await OperatorOrders(bench.site).place({"production": 100}, Expiry(HOUR_S))
         wall_clock = time.time
         with (
             patch("edge_ctrl.runtime.orders.files._boot_id", lambda: "next boot"),

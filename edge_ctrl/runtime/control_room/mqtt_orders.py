@@ -16,7 +16,7 @@ from edge_ctrl.observe.record import CycleRecord
 from edge_ctrl.problems import InputError, printable
 from edge_ctrl.runtime.control_room.interface import Service
 from edge_ctrl.runtime.devices.mqtt_factory import load_broker
-from edge_ctrl.runtime.orders.expiry import checked_s, seconds_until
+from edge_ctrl.runtime.orders.expiry import Expiry, at_date, checked_s, parse_until
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
 
 _LONGEST_MESSAGE_BYTES = 1024
@@ -54,7 +54,7 @@ class MqttOrders:
         self._book.hear("mqtt")
         # The measured power and the expiry's last digits change in every cycle, and are no news.
         news = [(each.source, each.kind, each.limit_kw, each.state, each.why) for each in record.orders]
-        summary = link.logins, news, list(self._book.table.orders)
+        summary = link.logins, self._book.clock_jumps, news, list(self._book.table.orders)
         if summary != self._echoed:
             echo = {"wall_time_s": round(record.wall_time_s, 3), "orders": list(map(asdict, record.orders))}
             with suppress(DeviceError):
@@ -143,23 +143,23 @@ def _changes(request: dict[str, Any], site: Site) -> dict[Kind, Order | None]:
                 raise ValueError(f"{key} must be a number from 0 to {LARGEST_LIMIT_KW:,.0f}")
             if cause := refusal(site, kind):
                 raise ValueError(cause)
-            until_s = asyncio.get_running_loop().time() + _duration_s(request)
-            changes[kind] = Order(source="mqtt", kind=kind, limit_kw=request[key], until_s=until_s)
+            now_s = asyncio.get_running_loop().time()
+            changes[kind] = Order.timed("mqtt", kind, request[key], _expiry(request), now_s)
     if not changes:
         raise ValueError("it has neither production_max_kw nor export_max_kw")
     return changes
 
 
-def _duration_s(request: dict[str, Any]) -> float:
+def _expiry(request: dict[str, Any]) -> Expiry:
     if ("for_s" in request) == ("until" in request):
         raise ValueError("a limit needs either for_s or until")
     key = "for_s" if "for_s" in request else "until"
     try:
         if _is_number(value := request[key]):
-            return checked_s(value if key == "for_s" else value - time.time())
+            return Expiry(checked_s(value)) if key == "for_s" else at_date(value, time.time())
         # A time of day alone would turn a late message into an order for a whole day.
         if key == "until" and isinstance(value, str) and value[:4].isdigit():
-            return seconds_until(value, time.time())
+            return parse_until(value, time.time())
         raise ValueError(
             "is not a number" if key == "for_s" else "is neither a Unix time nor a date and time"
         )

@@ -25,10 +25,15 @@ class OrderBook:
         """Change its orders only through this book."""
         return self._keeper.table
 
+    @property
+    def clock_jumps(self) -> int:
+        """It rises whenever the wall clock jumps, which moves the expiries that are shown."""
+        return self._keeper.clock_jumps
+
     async def open(self) -> None:
         await self._keeper.open()
         for order in self.table.orders:
-            if order.until_s is None or order.until_s > _now_s():
+            if order.remaining_s(_now_s()) > 0:
                 self._note(order.source, f"{order.with_expiry(_now_s())}, is in force at the start")
 
     async def close(self) -> None:

@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from edge_ctrl.observe.orders import Kind, Source
 from edge_ctrl.problems import InputError
@@ -23,6 +23,7 @@ from edge_ctrl.textfile import MIB, read_bytes
 
 TABLE_FILE = "orders.json"
 _REQUEST_FILES = "order-*.json"
+_EMPTIED_BY_A_REBOOT = Path("/run")
 
 
 class OrderFile(BaseModel):
@@ -37,13 +38,17 @@ class OrderFile(BaseModel):
     table: OrderTable
     replaces: tuple[Source, Kind] | None = None
     """In a request: the order that the table's one order replaces. An empty table cancels it."""
+    is_of_this_boot: bool = Field(default=False, exclude=True)
 
-    def on_this_clock(self, now_s: float) -> OrderTable:
-        if self.boot_id and self.boot_id == _boot_id() and now_s >= self.monotonic_s:
-            return self.table
+    def age_s(self, now_s: float) -> float:
+        if self.is_of_this_boot and now_s >= self.monotonic_s:
+            return now_s - self.monotonic_s
         # Only the wall clock spans a reboot. If it is behind, as on a gateway without a clock battery, no
         # time counts as having passed, so an order errs towards lasting longer.
-        shift_s = now_s - self.monotonic_s - max(time.time() - self.wall_time_s, 0)
+        return max(time.time() - self.wall_time_s, 0)
+
+    def on_this_clock(self, now_s: float) -> OrderTable:
+        shift_s = now_s - self.monotonic_s - self.age_s(now_s)
         orders = [
             each if each.until_s is None else each.model_copy(update={"until_s": each.until_s + shift_s})
             for each in self.table.orders
@@ -63,6 +68,11 @@ class Found:
     def table(self, now_s: float) -> OrderTable:
         """The table as it was last saved, without the requests that came since."""
         return self.newest[TABLE_FILE].on_this_clock(now_s) if TABLE_FILE in self.newest else OrderTable()
+
+    def clock_behind_s(self, now_s: float) -> float:
+        """The least by which the wall clock is wrong, if it was right when an order was last saved."""
+        file = self.newest.get(TABLE_FILE)
+        return max(file.wall_time_s + file.age_s(now_s) - time.time(), 0) if file and file.table.orders else 0
 
     def take_requests(self, table: OrderTable, now_s: float) -> list[tuple[Source, Kind, Order | None]]:
         """Return the requests that the table has not taken yet, and mark them as taken."""
@@ -95,8 +105,12 @@ def read_files(folders: Sequence[StateDir], *, requests_only: bool = False) -> F
             except (InputError, ValueError):
                 found.unreadable.append(path)
                 continue
-            if path.name not in found.newest or file.serial > found.newest[path.name].serial:
-                found.newest[path.name] = file
+            if file.boot_id and _boot_id():
+                file.is_of_this_boot = file.boot_id == _boot_id()
+            else:
+                file.is_of_this_boot = path.is_relative_to(_EMPTIED_BY_A_REBOOT)
+            copies = file, found.newest.get(path.name, file)
+            found.newest[path.name] = max(copies, key=lambda each: (each.serial, each.is_of_this_boot))
     return found
 
 
@@ -131,7 +145,7 @@ def write_file(folders: Sequence[StateDir], name: str, file: OrderFile) -> list[
 
 @cache
 def _boot_id() -> str:
-    """Empty where it is hidden, as by systemd's ProcSubset. Each restart then counts as a reboot."""
+    """Empty where it is hidden, as by systemd's ProcSubset."""
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     return ""

@@ -4,6 +4,7 @@ Both happen in threads, so that no disk can delay a cycle.
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +21,8 @@ _BETWEEN_SAVES_S = 5.0
 _LONGEST_WAIT_S = 0.3
 _LAST_SAVE_S = 1.0
 _CLOCK_JUMP_S = 2.0
+# After a reboot with the clock in the past, an order gets back the time that has passed since the last save.
+_COUNTDOWN_SAVE_S = 600.0
 
 
 class TableKeeper:
@@ -29,14 +32,20 @@ class TableKeeper:
         self._changed, self._looked, self._is_saved = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._is_saved.set()
         self._serial = self._repairs = 0
-        self._clock_offset_s = 0.0
+        self.clock_jumps = 0
+        self._clock_offset_s = self._clock_behind_s = 0.0
+        self._save_at_s = math.inf
         self._tasks: list[asyncio.Task[None]] = []
         site_lock.on_look.append(self._looked.set)
 
     async def open(self) -> None:
         """Load the table. Call this under the site's lock."""
         found = await asyncio.to_thread(read_files, self._site_lock.folders)
-        self.table, self._serial = found.table(asyncio.get_running_loop().time()), found.serial
+        now_s = asyncio.get_running_loop().time()
+        self.table, self._serial = found.table(now_s), found.serial
+        self._clock_offset_s, self._clock_behind_s = time.time() - now_s, found.clock_behind_s(now_s)
+        if self.table.orders:
+            self.save_soon()
         if lost := [path for path in found.unreadable if path.name not in found.newest]:
             text = f"{lost[0]} cannot be read, so an order may be lost. Give it again"
             self._alarms.set("orders_damaged", text)
@@ -50,7 +59,7 @@ class TableKeeper:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
-        if not self._is_saved.is_set():
+        if not self._is_saved.is_set() or self._save_at_s < math.inf:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._save(), _LAST_SAVE_S)
 
@@ -65,12 +74,17 @@ class TableKeeper:
                 await self._is_saved.wait()
 
     def check(self, now_s: float) -> None:
-        """Call this in every cycle. It saves again when the files have gone or their wall time is wrong."""
+        """Call this in every cycle. It saves again when the files have gone or their times are outdated."""
         for task in self._tasks:
             if task.done():
                 task.result()
-        has_jumped = abs(time.time() - now_s - self._clock_offset_s) > _CLOCK_JUMP_S
-        if (has_jumped and self.table.orders) or (self._serial and self._repairs != self._site_lock.repairs):
+        clock_offset_s = time.time() - asyncio.get_running_loop().time()
+        if abs(clock_offset_s - self._clock_offset_s) > _CLOCK_JUMP_S:
+            self.clock_jumps += 1
+            self._clock_offset_s, self._clock_behind_s = clock_offset_s, 0.0
+            if self.table.orders:
+                self.save_soon()
+        if now_s >= self._save_at_s or (self._serial and self._repairs != self._site_lock.repairs):
             self.save_soon()
 
     async def _keep_looking(self) -> None:
@@ -95,7 +109,10 @@ class TableKeeper:
         self._changed.clear()
         file = stamped(self.table, self._serial, asyncio.get_running_loop().time())
         self._serial, self._repairs = file.serial, self._site_lock.repairs
-        self._clock_offset_s = file.wall_time_s - file.monotonic_s
+        # Until the clock is set, its error would count as time away if it is right at the next start.
+        file.wall_time_s += self._clock_behind_s
+        counts_down = any(order.until_s is not None for order in self.table.orders)
+        self._save_at_s = file.monotonic_s + _COUNTDOWN_SAVE_S if counts_down else math.inf
         if failures := await asyncio.to_thread(write_file, self._site_lock.folders, TABLE_FILE, file):
             text = f"the orders cannot be saved, so a restart may lose the latest ({failures[0]})"
             self._alarms.set("orders_unsaved", text)

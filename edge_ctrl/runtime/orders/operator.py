@@ -11,6 +11,7 @@ from edge_ctrl.observe.status.client import NoAnswer, ask_service
 from edge_ctrl.problems import InputError, Problem, RunError
 from edge_ctrl.runtime.dispatch.confirmation import wait_until
 from edge_ctrl.runtime.orders.compliance import why_inactive
+from edge_ctrl.runtime.orders.expiry import Expiry
 from edge_ctrl.runtime.orders.files import read_files, request_name, stamped, write_file
 from edge_ctrl.runtime.orders.table import KINDS, Order, OrderTable, refusal
 from edge_ctrl.runtime.state.last_run import find_last_run
@@ -35,16 +36,16 @@ class OperatorOrders:
             cause = "is a relay's file, and a relay only passes on its controller's commands"
             raise InputError(Problem(site_path, "", cause, "Give the order to the controller's site."))
 
-    async def place(self, limits_kw: dict[Kind, float], duration_s: float) -> None:
+    async def place(self, limits_kw: dict[Kind, float], expiry: Expiry) -> None:
         for kind in limits_kw:
             if cause := refusal(self._site, kind):
                 mend = "Mark a [[meter]] with connection_point = true, or limit the production."
                 mend = mend if "meter" in cause else 'Use objective = "band".'
                 raise InputError(Problem(f"--{kind}-max-kw", "", cause, mend))
-        until_s = _now_s() + duration_s
+        now_s = _now_s()
         await self._request(
             [
-                ("operator", kind, Order(source="operator", kind=kind, limit_kw=limit_kw, until_s=until_s))
+                ("operator", kind, Order.timed("operator", kind, limit_kw, expiry, now_s))
                 for kind, limit_kw in limits_kw.items()
             ]
         )

@@ -1,5 +1,6 @@
 """The table of orders. Each source has at most one order of each kind, and a new one replaces the old."""
 
+import math
 import time
 from collections.abc import Iterator
 from typing import Self
@@ -9,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from edge_ctrl.config.site import Site
 from edge_ctrl.observe.history.time_range import time_text
 from edge_ctrl.observe.orders import Kind, Source
+from edge_ctrl.runtime.orders.expiry import Expiry
 
 KINDS: tuple[Kind, ...] = ("production", "export")
 
@@ -26,16 +28,31 @@ class Order(BaseModel):
     """
     until_s: float | None = None
     """On the monotonic clock, so that a jump of the wall clock does not move it. None is never."""
+    until_unix_s: float | None = None
+    """In its place, for an order that names a date. That ends when the wall clock shows it."""
     afterwards_pct: float | None = Field(default=None, ge=0, le=100)
     """The limit that takes its place when it lapses, as SunSpec's revert value does."""
     afterwards_kw: float = Field(default=0.0, ge=0)
     is_default: bool = False
 
+    @classmethod
+    def timed(cls, source: Source, kind: Kind, limit_kw: float, expiry: Expiry, now_s: float) -> Self:
+        if expiry.unix_s is None:
+            return cls(source=source, kind=kind, limit_kw=limit_kw, until_s=now_s + expiry.duration_s)
+        return cls(source=source, kind=kind, limit_kw=limit_kw, until_unix_s=expiry.unix_s)
+
     def in_kw(self, rated_kw: float) -> float:
         return self.limit_kw if self.limit_pct is None or not rated_kw else rated_kw * self.limit_pct / 100
 
+    def remaining_s(self, now_s: float) -> float:
+        """Infinite if it lasts until it is changed."""
+        if self.until_unix_s is not None:
+            return self.until_unix_s - time.time()
+        return math.inf if self.until_s is None else self.until_s - now_s
+
     def until_wall_time_s(self, now_s: float) -> float | None:
-        return None if self.until_s is None else round(time.time() + self.until_s - now_s, 3)
+        remaining_s = self.remaining_s(now_s)
+        return None if remaining_s == math.inf else round(time.time() + remaining_s, 3)
 
     def successor(self) -> Self | None:
         if self.afterwards_pct is None:
@@ -75,7 +92,7 @@ class OrderTable(BaseModel):
 
     def lapse(self, now_s: float) -> list[Order]:
         """End the orders whose time is over, and return them."""
-        lapsed = [each for each in self.orders if each.until_s is not None and each.until_s <= now_s]
+        lapsed = [each for each in self.orders if each.remaining_s(now_s) <= 0]
         for order in lapsed:
             self.put(order.source, order.kind, order.successor())
         return lapsed

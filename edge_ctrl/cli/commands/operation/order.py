@@ -10,6 +10,7 @@ from edge_ctrl.problems import InputError, Problem, printable
 
 if TYPE_CHECKING:
     from edge_ctrl.observe.orders import OrderStatus
+    from edge_ctrl.runtime.orders.expiry import Expiry
 
 
 @click.command()
@@ -54,10 +55,10 @@ def command(
     if source and not cancel:
         raise click.UsageError("--source needs --cancel.")
 
-    duration_s = _duration_s(duration, until) if limits_kw else 0.0
+    expiry = _expiry(duration, until) if limits_kw else None
     orders, result, lines = OperatorOrders(site_path), {}, []
-    if limits_kw:
-        asyncio.run(orders.place(limits_kw, duration_s))
+    if expiry:
+        asyncio.run(orders.place(limits_kw, expiry))
         lines.append("Ordered.")
     elif cancel:
         result["cancelled"] = asyncio.run(orders.cancel(source or "operator"))
@@ -83,11 +84,11 @@ def _checked_kw(kind: Kind, limit_kw: float) -> float:
     return limit_kw
 
 
-def _duration_s(duration: str | None, until: str | None) -> float:
-    from edge_ctrl.runtime.orders.expiry import parse_duration_s, seconds_until
+def _expiry(duration: str | None, until: str | None) -> "Expiry":
+    from edge_ctrl.runtime.orders.expiry import Expiry, parse_duration_s, parse_until
 
     try:
-        return parse_duration_s(duration or "") if until is None else seconds_until(until, time.time())
+        return Expiry(parse_duration_s(duration or "")) if until is None else parse_until(until, time.time())
     except ValueError as error:
         if until is None:
             problem = Problem("--for", "", f'"{duration}" {error}', "Give one such as 90s, 30m or 2h.")
