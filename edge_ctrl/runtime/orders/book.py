@@ -40,9 +40,10 @@ class OrderBook:
         await self._keeper.close()
 
     def place(self, order: Order) -> None:
+        self.hear(order.source)
         old = self.table.put(order.source, order.kind, order)
         if order != old:
-            self._keeper.save_soon()
+            self._keeper.save_order(order)
         # A remote source may renew its order every few seconds, which is no news.
         if str(order) != str(old) or order.source == "operator":
             self._note(order.source, order.with_expiry(_now_s()))
@@ -93,12 +94,12 @@ class OrderBook:
         if is_silent and source not in self.table.lost_links:
             self.table.lost_links.append(source)
             self._keeper.save_soon()
-            if config.on_link_loss == "cancel":
-                self._cancel_all(source, "ends, because the link is lost")
             for order in self.table.in_force(site):
                 if order.is_default and order.source == source:
                     self._note(source, f"{order} while the link is lost")
         if source in self.table.lost_links:
+            if config.on_link_loss == "cancel":
+                self._cancel_all(source, "ends, because the link is lost")
             text = f"the {source} link to the control room has been silent for {timeout_s:g} s"
             self._alarms.set(f"{source}_link", text)
 

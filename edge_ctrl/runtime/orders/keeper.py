@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.runtime.orders.files import TABLE_FILE, Found, read_files, stamped, write_file
-from edge_ctrl.runtime.orders.table import OrderTable
+from edge_ctrl.runtime.orders.table import Order, OrderTable
 from edge_ctrl.runtime.state.site_lock import SiteLock
 
 # A change is saved at once. To spare the flash, a stream of changes is slowed after a burst.
@@ -23,11 +23,14 @@ _LAST_SAVE_S = 1.0
 _CLOCK_JUMP_S = 2.0
 # After a reboot with the clock in the past, an order gets back the time that has passed since the last save.
 _COUNTDOWN_SAVE_S = 600.0
+# A source may renew its order every second. The saved expiry may fall behind by the less of these two.
+_UNSAVED_RENEWAL_S, _UNSAVED_RENEWAL_SHARE = 60.0, 1 / 3
 
 
 class TableKeeper:
     def __init__(self, site_lock: SiteLock, alarms: AlarmBoard, on_requests: Callable[[Found], None]) -> None:
         self.table = OrderTable()
+        self._last_saved = OrderTable()
         self._site_lock, self._alarms, self._on_requests = site_lock, alarms, on_requests
         self._changed, self._looked, self._is_saved = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._is_saved.set()
@@ -66,6 +69,17 @@ class TableKeeper:
     def save_soon(self) -> None:
         self._is_saved.clear()
         self._changed.set()
+
+    def save_order(self, order: Order) -> None:
+        """A slight renewal waits, since a stream of them would wear the flash and delay real changes."""
+        saved, now_s = self._last_saved.find(order.source, order.kind), asyncio.get_running_loop().time()
+        if saved and order.differs_only_in_expiry(saved):
+            remaining_s = order.remaining_s(now_s)
+            slack_s = min(_UNSAVED_RENEWAL_S, _UNSAVED_RENEWAL_SHARE * remaining_s)
+            if 0 <= remaining_s - saved.remaining_s(now_s) <= slack_s:
+                self._save_at_s = min(self._save_at_s, now_s + slack_s)
+                return
+        self.save_soon()
 
     async def saved(self) -> None:
         """Wait until the table is on disk, but only for a moment."""
@@ -108,7 +122,7 @@ class TableKeeper:
     async def _save(self) -> None:
         self._changed.clear()
         file = stamped(self.table, self._serial, asyncio.get_running_loop().time())
-        self._serial, self._repairs = file.serial, self._site_lock.repairs
+        self._last_saved, self._serial, self._repairs = file.table, file.serial, self._site_lock.repairs
         # Until the clock is set, its error would count as time away if it is right at the next start.
         file.wall_time_s += self._clock_behind_s
         counts_down = any(order.until_s is not None for order in self.table.orders)

@@ -45,7 +45,8 @@ def with_orders(
 def _are_unseen(site: Site, snapshot: Snapshot) -> Mask:
     """The inverters that the controller takes to produce nothing, having neither a rating nor a reading."""
     is_fresh = are_fresh(snapshot, site.timeouts, site.watchdog)[: len(snapshot.p_kw)]
-    return np.logical_and(snapshot.fleet.rated_kw == 0, ~is_fresh | np.isnan(snapshot.p_kw))
+    has_no_rating: Mask = snapshot.fleet.rated_kw == 0
+    return has_no_rating & (~is_fresh | np.isnan(snapshot.p_kw))
 
 
 def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:

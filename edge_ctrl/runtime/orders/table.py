@@ -54,6 +54,9 @@ class Order(BaseModel):
         remaining_s = self.remaining_s(now_s)
         return None if remaining_s == math.inf else round(time.time() + remaining_s, 3)
 
+    def differs_only_in_expiry(self, other: "Order") -> bool:
+        return other == self.model_copy(update={"until_s": other.until_s, "until_unix_s": other.until_unix_s})
+
     def successor(self) -> Self | None:
         if self.afterwards_pct is None:
             return None

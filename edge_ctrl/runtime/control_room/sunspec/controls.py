@@ -79,7 +79,8 @@ class Controls:
         )
         if order := self._book.table.find("sunspec", "production"):
             limit = round((order.limit_pct or 0) * _STEPS_PER_PCT)
-        elif was_enabled:
+        elif was_enabled and revert_s:
+            # Only the timer brings the revert value. An order that was cancelled can be enabled again.
             limit = revert_limit
         return [int(order is not None), limit, revert_limit, is_enabled_afterwards, *two_words(revert_s)]
 
