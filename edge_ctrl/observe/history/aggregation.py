@@ -201,6 +201,11 @@ def loss_unknown_s(table: Intervals) -> Floats:
     return column_of(table, "loss_unknown_s", table["p_kw"].shape[1:])
 
 
+def known_loss_kwh(known_kwh: float | None, unknown_s: float | None) -> float | None:
+    """If part of a loss is unknown, the rest is a lower bound. With no rest, it is None and not 0."""
+    return None if unknown_s and not known_kwh else known_kwh
+
+
 def produced_kwh(table: Intervals) -> Floats:
     return _over_good_time(table, "p_kw")
 
@@ -211,20 +216,27 @@ def _over_good_time(table: Intervals, name: str) -> Floats:
     return np.where(np.isnan(column), 0.0, column) * table["good_s"][:, : column.shape[1]] / HOUR_S
 
 
+def energies(table: Intervals, device_list: DeviceList) -> Intervals:
+    """What each inverter produced and lost, as it counts towards the site's totals."""
+    lost = really_lost_kwh(table, device_list.active)
+    return {
+        "produced_kwh": produced_kwh(table),
+        "lost_kwh": lost,
+        "would_lose_kwh": lost_kwh(table) - lost,
+        "loss_unknown_s": loss_unknown_s(table),
+    }
+
+
 def site_figures(table: Intervals, device_list: DeviceList) -> Intervals:
     """The same intervals, with totals and extremes for the whole site in place of each device's values.
 
     These tables can be joined even if the site's devices changed between them.
     """
-    lost = really_lost_kwh(table, device_list.active)
     counts = [name not in device_list.ignored for name in device_list.devices]
     kept = ("start_s", "end_s", "recorded_s", "site_good_s", "site_outside_s")
     return {name: table[name] for name in kept} | {
         "v_high_pu": np.fmax.reduce(table["v_high_pu"][:, counts], axis=1, initial=np.nan),
         "v_low_pu": np.fmin.reduce(table["v_low_pu"][:, counts], axis=1, initial=np.nan),
-        "produced_kwh": produced_kwh(table).sum(axis=1),
         "reactive_kvarh": _over_good_time(table, "q_kvar").sum(axis=1),
-        "lost_kwh": lost.sum(axis=1),
-        "loss_unknown_s": loss_unknown_s(table).sum(axis=1),
-        "would_lose_kwh": (lost_kwh(table) - lost).sum(axis=1),
+        **{name: column.sum(axis=1) for name, column in energies(table, device_list).items()},
     }

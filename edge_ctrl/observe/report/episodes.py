@@ -6,7 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edge_ctrl.control.arrays import Mask
-from edge_ctrl.observe.history.aggregation import LOST_FOR, by_reason, loss_unknown_s, lost_kwh
+from edge_ctrl.observe.history.aggregation import (
+    LOST_FOR,
+    by_reason,
+    known_loss_kwh,
+    loss_unknown_s,
+    lost_kwh,
+)
 from edge_ctrl.observe.history.device_list import DeviceList
 from edge_ctrl.observe.history.intervals import Intervals, select, total
 from edge_ctrl.observe.status.document import Json
@@ -75,7 +81,7 @@ class Episodes:
             "mode": self._mode,
             "from_s": episode.from_s,
             "to_s": episode.to_s,
-            "lost_kwh": episode.by_reason.total() or None,
+            "lost_kwh": known_loss_kwh(episode.by_reason.total(), episode.loss_unknown_s),
             "loss_unknown_s": episode.loss_unknown_s,
             "lost_kwh_by_reason": dict(episode.by_reason.most_common()),
             "inverters": len(episode.by_inverter),

@@ -9,6 +9,7 @@ from edge_ctrl.observe.history.aggregation import (
     LOST_FOR,
     SECONDS_FOR,
     by_reason,
+    known_loss_kwh,
     loss_unknown_s,
     produced_kwh,
     really_lost_kwh,
@@ -173,11 +174,10 @@ def _meter(own: dict[str, float]) -> Json:
 
 
 def _loss(lost_kwh: float, available_kwh: float, unknown_s: float) -> Json:
-    """If part of the loss is unknown, the rest is a lower bound. With no rest, it is None and not 0."""
-    is_known = lost_kwh > 0 or unknown_s == 0
+    known_kwh = known_loss_kwh(lost_kwh, unknown_s)
     return {
-        "lost_kwh": lost_kwh if is_known else None,
-        "curtailed_pct": _pct(lost_kwh, available_kwh) if is_known else None,
+        "lost_kwh": known_kwh,
+        "curtailed_pct": None if known_kwh is None else _pct(known_kwh, available_kwh),
         "loss_unknown_s": unknown_s,
     }
 

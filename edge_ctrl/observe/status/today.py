@@ -6,7 +6,7 @@ from datetime import datetime, time
 import numpy as np
 
 from edge_ctrl.control.arrays import Floats
-from edge_ctrl.observe.history.aggregation import loss_unknown_s, lost_kwh, produced_kwh, really_lost_kwh
+from edge_ctrl.observe.history.aggregation import energies, known_loss_kwh
 from edge_ctrl.observe.history.device_list import DeviceList, by_name
 from edge_ctrl.observe.history.intervals import Intervals
 from edge_ctrl.observe.status.document import Json, numbers
@@ -40,9 +40,9 @@ class Today:
         rows = table["start_s"] >= midnight_s
         # Release 0.1.0 judged single readings only, and stored no other time.
         table = {"site_beyond_limit_s": table["site_outside_s"]} | table
-        lost = really_lost_kwh(table, self._device_list.active)
-        columns = (produced_kwh(table), lost, lost_kwh(table) - lost, loss_unknown_s(table))
-        self._gain(np.array([column[rows].sum(axis=0) for column in columns]), self._device_list.inverters)
+        columns = energies(table, self._device_list)
+        gains = np.array([columns[name][rows].sum(axis=0) for name in _OF_INVERTERS])
+        self._gain(gains, self._device_list.inverters)
         self._times_s += [table[name][rows].sum() for name in _TIMES]
 
     def _gain(self, gains: Floats, names: tuple[str, ...]) -> None:
@@ -69,6 +69,5 @@ class Today:
 
 
 def _energies(values: Sequence[float | None]) -> Json:
-    """A loss of which no part is known is None, and not 0."""
     totals = dict(zip(_OF_INVERTERS, values, strict=True))
-    return totals | {"lost_kwh": None} if totals["loss_unknown_s"] and not totals["lost_kwh"] else totals
+    return totals | {"lost_kwh": known_loss_kwh(totals["lost_kwh"], totals["loss_unknown_s"])}
