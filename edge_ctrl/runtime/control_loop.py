@@ -98,9 +98,7 @@ class ControlLoop:
             last and last.snapshot.measurements.device_names == snapshot.measurements.device_names
         )
         last_decision = last.decision if last and has_same_devices else None
-        decision = with_shares(
-            decision, last_decision, orders, snapshot.fleet, self.loaded.site.control.period_s
-        )
+        decision = with_shares(decision, last_decision, snapshot, self.loaded.site.control.period_s)
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & ~decision.is_good[: len(pausing)]

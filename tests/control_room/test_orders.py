@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -210,6 +210,25 @@ async def test_an_order_holds_while_the_site_is_in_its_fallback(tmp_path):
         assert await throughout(100, lambda: production_kw(bench) <= 1.001 * limit_kw)
         assert running.standing("too_few_voltages")
         assert is_met(bench, limit_kw * 1.001)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@in_virtual_time
+async def test_in_the_fallback_the_last_inverter_makes_up_for_the_silent_others(tmp_path, restarts):
+    ratings = {"pv01": {"rated_kw": 750}, "pv02": {"rated_kw": 500}, "pv03": {"rated_kw": 1000}}
+    async with sunny_site(tmp_path, by_name=ratings) as bench, AsyncExitStack() as stack:
+        running = await stack.enter_async_context(RunningService(bench.site))
+        await asyncio.sleep(5)
+        place(running, limit_kw := 0.7 * bench.rated_kw)
+        await asyncio.sleep(20)
+        for name in ratings:
+            bench.start_fault(name, "disconnect")
+        if restarts:
+            await running.kill()
+            running = await stack.enter_async_context(RunningService(bench.site))
+        await asyncio.sleep(90)
+        assert running.standing("too_few_voltages")
+        assert is_met(bench, 1.001 * limit_kw)
 
 
 @in_virtual_time

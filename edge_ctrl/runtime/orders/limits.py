@@ -9,7 +9,7 @@ import numpy as np
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
 from edge_ctrl.control.fleet import Fleet
-from edge_ctrl.control.signals import Alarm, Decision, Reason, Snapshot
+from edge_ctrl.control.signals import Alarm, Decision, Quality, Reason, Snapshot
 from edge_ctrl.control.validation.bad_data import are_fresh
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.orders.table import KINDS, Order, refusal
@@ -49,31 +49,36 @@ def _are_unseen(site: Site, snapshot: Snapshot) -> Mask:
     return has_no_rating & (~is_fresh | np.isnan(snapshot.p_kw))
 
 
-def shares_kw(orders: Sequence[Order], fleet: Fleet) -> Floats:
-    """A limit for each inverter under which the orders hold without feedback. NaN where none is needed.
+def shares_kw(limit_kw: float, fleet: Fleet, fixed_kw: Floats | float = math.nan) -> Floats:
+    """A limit for each inverter under which an order holds without feedback. NaN where none is needed.
 
     It assumes the worst: no load, and full output from each inverter whose power cannot be commanded.
-    The others share what is left above their minimums, in proportion to their ranges.
+    Those with a `fixed_kw` give that. The others share what is left above their minimums, in proportion to
+    their ranges.
     """
-    limit_kw, controls_p = _tightest_kw(orders, fleet.rated_kw), fleet.controls_p
-    least_kw = np.where(controls_p, fleet.p_min_kw, fleet.rated_kw)
-    range_kw = np.where(controls_p, fleet.p_max_kw - fleet.p_min_kw, 0.0)
+    takes_share = fleet.controls_p & np.isnan(fixed_kw)
+    least_kw = np.where(takes_share, fleet.p_min_kw, np.fmin(fleet.rated_kw, fixed_kw))
+    range_kw = np.where(takes_share, fleet.p_max_kw - fleet.p_min_kw, 0.0)
     if limit_kw >= fleet.rated_kw.sum() or not range_kw.any():
-        return np.full(len(controls_p), np.nan)
+        return np.full(len(takes_share), np.nan)
     shares = least_kw + range_kw * (limit_kw - least_kw.sum()) / range_kw.sum()
-    return np.where(controls_p, clamp(shares, fleet.p_min_kw, fleet.p_max_kw), np.nan)
+    return np.where(takes_share, clamp(shares, fleet.p_min_kw, fleet.p_max_kw), np.nan)
 
 
-def with_shares(
-    decision: Decision, last: Decision | None, orders: Sequence[Order], fleet: Fleet, period_s: float
-) -> Decision:
+def with_shares(decision: Decision, last: Decision | None, snapshot: Snapshot, period_s: float) -> Decision:
     """Keep the inverters that hold a setpoint or have the fallback within their shares of the orders."""
-    if not orders:
+    limit_kw, fleet = min(snapshot.production_max_kw, snapshot.export_max_kw), snapshot.fleet
+    if limit_kw == math.inf:
         return decision
     holds, has_fallback = _HOLDS[decision.reason], _HAS_FALLBACK[decision.reason]
     if not (holds | has_fallback).any():
         return decision
-    shares, waits = shares_kw(orders, fleet), _holds_briefly(decision)
+    shares, waits = shares_kw(limit_kw, fleet), _holds_briefly(decision)
+    if snapshot.p_ceiling_kw is not None and (decision.reason == Reason.SITE_FALLBACK).any():
+        # A silent inverter may never get its share, and no steered one is left to make up for that.
+        is_silent = np.isin(decision.quality[: len(holds)], (Quality.MISSING, Quality.STALE))
+        silent_kw = np.where(is_silent, np.fmin(snapshot.p_ceiling_kw, fleet.rated_kw), np.nan)
+        shares = np.fmin(shares, shares_kw(limit_kw, fleet, silent_kw))
     last_kw = np.full(len(holds), np.nan)
     if last is not None:
         # One doubtful sample is no reason to cut an inverter, nor to lift its share.
