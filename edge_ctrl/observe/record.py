@@ -39,6 +39,8 @@ class DeviceStatus:
     errors: int = 0
     is_released: bool = False
     """Whether an operator has released this one inverter, with `release --only`."""
+    last_rated_kw: float | None = None
+    """The last rating that an inverter gave, in this run or in an earlier one."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -86,6 +86,7 @@ class ControlLoop:
     async def _cycle(self, observers: Sequence[Observer]) -> None:
         started_s = asyncio.get_running_loop().time()
         snapshot = await self.pool.read()
+        self.orders.remember_ratings(self.loaded.site, snapshot.fleet, self.pool.statuses)
         orders = self.orders.in_force(self.loaded.site, snapshot.now_s)
         snapshot = with_orders(snapshot, orders, self.loaded.site, self.pool.statuses)
         if snapshot.measurements is not self._controller.measurements:

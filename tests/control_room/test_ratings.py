@@ -69,6 +69,22 @@ async def test_an_order_holds_over_a_kill_although_an_inverter_is_late_or_stays_
 
 
 @over_real_sockets
+async def test_the_ratings_are_remembered_over_a_restart_in_the_dark(tmp_path):
+    async with sunny_site(tmp_path, sunspec(port := free_port())) as bench:
+        async with with_interfaces(bench.site):
+            await write_registers(port, LIMIT_ENABLE, 1, 600)
+        for inverter in bench.inverters:
+            bench.start_fault(inverter.name, "disconnect")
+        async with with_interfaces(bench.site):
+            base_w = await read_register(port, W_MAX) * 10 ** await read_register(port, W_SCALE_FACTOR)
+            assert base_w == 1000 * bench.rated_kw
+            for name in ("pv01", "pv02", "pv03"):
+                bench.end_fault(name)
+            await asyncio.sleep(40)
+            assert is_met(bench, 0.6 * bench.rated_kw)
+
+
+@over_real_sockets
 async def test_ratings_that_are_not_known_are_not_shown_as_zero(tmp_path):
     async with sunny_site(tmp_path, sunspec(port := free_port())) as bench:
         for inverter in bench.inverters:

@@ -1,11 +1,14 @@
 """The orders of the running service. Every source places its orders here, and each cycle reads them."""
 
 import asyncio
+from collections.abc import Sequence
 
 from edge_ctrl.config.control_room import SourceConfig
 from edge_ctrl.config.site import Site
+from edge_ctrl.control.fleet import Fleet
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.orders import Kind, Source
+from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.orders.files import Found
 from edge_ctrl.runtime.orders.keeper import TableKeeper
 from edge_ctrl.runtime.orders.table import KINDS, Order, OrderTable
@@ -19,6 +22,7 @@ class OrderBook:
         self._alarms = alarms
         self._keeper = TableKeeper(site_lock, alarms, self._take_requests)
         self._heard_at_s: dict[Source, float] = {}
+        self._fleet: Fleet | None = None
 
     @property
     def table(self) -> OrderTable:
@@ -58,6 +62,21 @@ class OrderBook:
         if settings != self.table.sunspec_settings:
             self.table.sunspec_settings = settings
             self._keeper.save_soon()
+
+    def remember_ratings(self, site: Site, fleet: Fleet, devices: Sequence[DeviceStatus]) -> None:
+        """Call this in every cycle. It keeps each inverter's `last_rated_kw`."""
+        if fleet is self._fleet:
+            return
+        self._fleet, ratings_kw = fleet, {}
+        for inverter, rated_kw in zip(devices, fleet.rated_kw.tolist(), strict=False):
+            inverter.last_rated_kw = rated_kw or self.table.ratings_kw.get(inverter.name)
+            if inverter.last_rated_kw:
+                ratings_kw[inverter.name] = inverter.last_rated_kw
+        if ratings_kw != self.table.ratings_kw:
+            self.table.ratings_kw = ratings_kw
+            # Any other site saves them with its first order.
+            if self.table.orders or site.control_room.sources:
+                self._keeper.save_soon()
 
     async def saved(self) -> None:
         """Await this before confirming an order, so that what was confirmed survives a kill."""

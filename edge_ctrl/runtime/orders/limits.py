@@ -25,7 +25,7 @@ def with_orders(
     if not orders:
         return snapshot
     held = [order for order in orders if refusal(site, order.kind) is None]
-    fleet, ratings_kw = snapshot.fleet, likely_ratings_kw(site, snapshot.fleet)
+    fleet, ratings_kw = snapshot.fleet, likely_ratings_kw(site, snapshot.fleet, devices)
     production_kw, export_kw = (
         _tightest_kw([order for order in held if order.kind == kind], ratings_kw) for kind in KINDS
     )

@@ -83,6 +83,8 @@ class OrderTable(BaseModel):
     """What a client last wrote to the SunSpec server's points, which its next order builds on."""
     taken_serials: dict[str, int] = Field(default_factory=dict)
     """For each file that `edge-ctrl order` writes, the serial of the last request taken from it."""
+    ratings_kw: dict[str, float] = Field(default_factory=dict)
+    """By the inverter's name, so that an order means the same after a restart at which one is silent."""
 
     def find(self, source: Source, kind: Kind) -> Order | None:
         return next((each for each in self.orders if (each.source, each.kind) == (source, kind)), None)

@@ -35,7 +35,7 @@ class Totals:
 
 def totals_of(record: CycleRecord) -> Totals:
     snapshot, decision = record.snapshot, record.decision
-    ratings_kw = likely_ratings_kw(record.site, snapshot.fleet)
+    ratings_kw = likely_ratings_kw(record.site, snapshot.fleet, record.devices)
     count, is_good = len(ratings_kw), decision.quality == Quality.GOOD
     is_asleep = decision.quality[:count] == Quality.ASLEEP
 
@@ -80,14 +80,18 @@ def ceilings_kw(site: Site, snapshot: Snapshot, devices: Sequence[DeviceStatus])
 
 def summed_ratings_kw(record: CycleRecord) -> float:
     """The base of an order in percent. It is zero while no rating at all is known."""
-    return float(likely_ratings_kw(record.site, record.snapshot.fleet).sum())
+    return float(likely_ratings_kw(record.site, record.snapshot.fleet, record.devices).sum())
 
 
-def likely_ratings_kw(site: Site, fleet: Fleet) -> Floats:
-    """An inverter that has given no rating has the site file's, or else the mean of the others'."""
+def likely_ratings_kw(site: Site, fleet: Fleet, devices: Sequence[DeviceStatus]) -> Floats:
+    """An inverter that has given no rating has its last one or the site file's, or else the others' mean."""
     if fleet.rated_kw.all():
         return fleet.rated_kw
-    known_kw = np.where(fleet.rated_kw > 0, fleet.rated_kw, [each.rated_kw or 0.0 for each in site.inverters])
+    other_kw = [
+        min(filter(None, (config.rated_kw, status.last_rated_kw)), default=0.0)
+        for config, status in zip(site.inverters, devices, strict=False)
+    ]
+    known_kw = np.where(fleet.rated_kw > 0, fleet.rated_kw, other_kw)
     return np.where(known_kw > 0, known_kw, known_kw.sum() / max(np.count_nonzero(known_kw), 1))
 
 

@@ -125,7 +125,7 @@ def ratings(record: CycleRecord) -> list[int]:
 
 def _rated_kva(record: CycleRecord) -> float:
     fleet = record.snapshot.fleet
-    ratings_kw = likely_ratings_kw(record.site, fleet)
+    ratings_kw = likely_ratings_kw(record.site, fleet, record.devices)
     return float(np.where(np.isfinite(fleet.rated_kva), fleet.rated_kva, ratings_kw).sum())
 
 
