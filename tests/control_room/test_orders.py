@@ -65,15 +65,33 @@ async def test_an_order_is_met_within_15_s_and_4_percent_and_lapses(tmp_path):
     assert not [event for event in running.events if event.change == "raised"]
 
 
+def metered_bench():
+    setup = make_plant(4, v_peak_pu=1.03, response_time_constant_s=2.0).setup
+    bench = make_bench(plant=Plant(replace(setup, meters=(Meter("head", 2, branch=(1, 2)),))))
+    bench.step_s = 0.5
+    return bench
+
+
+@in_virtual_time
+async def test_probes_do_not_wear_the_power_down_while_a_restart_waits_for_the_meter(tmp_path):
+    async with metered_bench() as bench:
+        site = write_site(bench, tmp_path)
+        async with RunningService(site) as running:
+            await asyncio.sleep(10)
+            place(running, 1500, kind="export")
+            await asyncio.sleep(40)
+            await running.kill()
+        bench.start_fault("head", "hang")
+        async with RunningService(site):
+            assert await throughout(90, lambda: production_kw(bench) > 0.9 * 1500)
+
+
 @in_virtual_time
 async def test_an_export_order_is_met_at_the_meter_and_still_holds_without_it(tmp_path):
     def export_kw():
         return np.nansum(bench.plant.true.flow_kw)
 
-    setup = make_plant(4, v_peak_pu=1.03, response_time_constant_s=2.0).setup
-    bench = make_bench(plant=Plant(replace(setup, meters=(Meter("head", 2, branch=(1, 2)),))))
-    bench.step_s = 0.5
-    async with bench, RunningService(write_site(bench, tmp_path)) as running:
+    async with metered_bench() as bench, RunningService(write_site(bench, tmp_path)) as running:
         await asyncio.sleep(10.5)
         place(running, limit_kw := 0.7 * export_kw(), kind="export")
         await asyncio.sleep(15)

@@ -46,7 +46,8 @@ def next_probe(
     on_its_way = (
         np.maximum(np.abs(given.estimates.response.in_flight), given.estimates.response.change) > step / 4
     )
-    may_move &= ~(on_its_way & now.actuators.is_p)
+    # One that may not be raised again would sink further with each probe.
+    may_move &= ~((on_its_way | (not given.roles.may_raise_p)) & now.actuators.is_p)
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe, room_pu = None, 0.0
