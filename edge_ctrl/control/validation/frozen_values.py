@@ -75,8 +75,9 @@ class FreezeDetector:
 
         frozen = is_still & (still_s > timeouts.frozen_after_s)
         if any_of(frozen):
-            # Noise that is smaller than the reading's steps shows only now and then.
-            is_overdue = still_s > tuning.FROZEN_AFTER_PAUSES * old.pause_s
+            # Noise that is smaller than the reading's steps shows only now and then. Both averages begin at
+            # zero, so only their ratio tells the usual pause soon after a start.
+            is_overdue = still_s * old.noisy_share > tuning.FROZEN_AFTER_PAUSES * old.pause_s
             has_lost_noise = frozen & (old.noisy_share > tuning.NOISY_SHARE) & is_overdue
             # Those that fell still in the same moment share the cause, such as a gateway that has hung.
             lost_at_s = old.changed_at_s[has_lost_noise & ~np.isnan(fingerprint)]
