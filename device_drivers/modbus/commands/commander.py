@@ -140,10 +140,7 @@ class Commander:
             foreign_p = self._p.stored.foreign_setting(held) or shown
         if self._q:
             foreign_q = self._q.stored.foreign_setting(held) or self._q.stored.foreign_value(held)
-        points = (each.control_point for each in (self._p, self._q) if each)
-        may_hide = any(
-            (each.is_write_only or not self._read_back) and each.is_selected(held) for each in points
-        )
+        may_hide = any(self._may_hide_setpoint(each, held) for each in (self._p, self._q) if each)
         return InForce(
             *limit,
             self._curve_is_on(held),
@@ -152,6 +149,13 @@ class Commander:
             may_hide_setpoint=may_hide,
             p_limit_timer_is_ours=self._p is not None and self._p.stored.shows_our_revert_time(held),
         )
+
+    def _may_hide_setpoint(self, actuator: ActuatorDriver, held: Held) -> bool:
+        control_point = actuator.control_point
+        if control_point.is_write_only or not self._read_back:
+            return control_point.is_selected(held)
+        # `InForce` shows neither a Q nor a limit of 100 %, and here our polls would keep those alive.
+        return actuator.control().polling_renews_lease and actuator.stored.may_hold_our_command(held)
 
     async def set_local_curve(self, *, on: bool) -> None:
         if self._curve and self._curve_is_on(await self._look()) is not on:

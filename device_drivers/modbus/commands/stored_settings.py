@@ -81,6 +81,9 @@ class StoredSettings:
         entry = self._entry(self._switch)
         return self.record.is_incomplete or bool(entry and entry.ours)
 
+    def may_hold_our_command(self, held: Held) -> bool:
+        return self._is_commanded and not self._is_off(held)
+
     def rest_value(self, control_point: ControlPoint) -> float:
         """What a release writes: the value that was found, such as 110 % or 255, if it restricts nothing."""
         entry = self._entry(control_point.value)

@@ -61,6 +61,8 @@ class WriteGate:
         self._limit_may_follow_lease = entry.claim.p
         """A fixed fallback may be stored in the device, and then its timer does not lift the limit."""
         self._has_no_controls = self._polling_renews_lease = self._awaits_report = False
+        self._shows_no_command = False
+        """The last look proved that nothing is in force, and nothing has been sent since."""
         self._must_resend = self._has_just_failed = self._is_refusing = self._is_leaving = False
         self._renew_at_s = self._retry_at_s = self._released_at_s = -math.inf
         self._inspect_at_s = math.inf
@@ -136,6 +138,7 @@ class WriteGate:
         self.sent_limits.note_step(self.p.control.resolution if self.p.control else 0)
         self.silence.note_request(asyncio.get_running_loop().time())
         self._must_resend, self._has_no_controls = True, not (self.p.control or self.q.control)
+        self._shows_no_command = False
         if self._has_no_controls:
             return
         self._polling_renews_lease = any(
@@ -206,7 +209,8 @@ class WriteGate:
             self._status.errors += 1
 
     def _fall_silent(self, now_s: float) -> None:
-        if self._polling_renews_lease and (self.p.may_be_in_force or self.q.may_be_in_force):
+        may_stand = (self.p.may_be_in_force or self.q.may_be_in_force) and not self._shows_no_command
+        if self._polling_renews_lease and may_stand:
             self.silence.begin(now_s, self._entry.claim.lease_s)
 
     def _has_write_due(self, now_s: float) -> bool:
@@ -286,6 +290,7 @@ class WriteGate:
         self.p.note_sent(wanted.p_limit_kw, now_s)
         self.q.note_sent(wanted.q_kvar, now_s)
         self._status.writes += 1
+        self._shows_no_command = False
         if wanted.p_limit_kw is not None:
             self.sent_limits.note_sent(wanted.p_limit_kw, lease, now_s)
             self._limit_may_follow_lease |= lease.afterwards.p_limit_kw is not None
@@ -336,6 +341,7 @@ class WriteGate:
         if found.local_curve_on is False:
             self._curve.note_found_off()
         self.may_hide_setpoint = found.may_hide_setpoint
+        self._shows_no_command = _shows_no_limit(found) and not found.may_hide_setpoint
         # With `foreign_p` the other limit is in another register, so ours still stands and needs its timer.
         is_displaced = p.is_foreign and not found.foreign_p
         for settings in self._settings:

@@ -69,3 +69,27 @@ async def test_a_reload_during_the_silence_begins_it_again(tmp_path):
             write_site(bench, tmp_path, mode="shadow", by_name={"pv01": {"weight": 2}})
             await running.reload()
             assert await within(LEASE_S + 10, lambda: all_free(bench))
+
+
+@in_virtual_time
+async def test_an_inverter_whose_lease_has_ended_is_read_from_the_start(tmp_path):
+    async with slow_bench(2, inverter_kinds="fronius") as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await settled(bench)
+            await running.kill()
+        assert await within(LEASE_S + 5, lambda: all_free(bench))
+        async with RunningService(write_site(bench, tmp_path, mode="shadow")) as running:
+            assert await throughout(20, lambda: not running.standing("not_polled"))
+            assert not running.standing("bad_reading")
+
+
+@in_virtual_time
+async def test_a_q_that_stands_without_a_limit_is_left_to_the_timer_too(tmp_path):
+    async with slow_bench(1, inverter_kinds="fronius", v_peak_pu=1.055) as bench:
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            await asyncio.sleep(120)
+            await running.kill()
+        assert bench["pv01"].in_force.p_limit_kw is None
+        assert bench["pv01"].in_force.q_kvar
+        async with RunningService(write_site(bench, tmp_path, mode="shadow")):
+            assert await within(LEASE_S + 5, lambda: all_free(bench))
