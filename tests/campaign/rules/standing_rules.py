@@ -113,9 +113,18 @@ def others_are_polled(witness, watched):
     reads = watched.device.counts.reads
     if reads != watched.reads or witness.steady_s < 0 or not witness.is_well(watched):
         watched.reads, watched.read_at_s = reads, now_s()
+    elif _only_silence_ends_its_command(witness, watched):
+        # The silence outlasts the lease by a tenth, for a timer that runs slow.
+        watched.read_at_s = now_s() + 0.1 * max(terms.lease_s for terms in witness.all_terms)
     if witness.steady_s > 0 and witness.is_well(watched):
         holds = now_s() - watched.read_at_s <= witness.terms.stale_s
         witness.require("3 bad readings", "others are read", holds, f"{watched.name} is no longer read")
+
+
+def _only_silence_ends_its_command(witness, watched):
+    """Promise 4: each poll of a Fronius renews its lease, and shadow mode may send no release."""
+    is_leased = any(each.channel.lease_left_s is not None for each in watched.quantities)
+    return watched.placed.kind == "fronius" and is_leased and witness.terms.is_shadow(watched.name)
 
 
 def no_limit_at_the_rating(witness, watched):
