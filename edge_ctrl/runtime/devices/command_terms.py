@@ -20,6 +20,8 @@ def fleet_of(site: Site, inverters: Inverters, withheld: Sequence[bool], alarms:
     for config, (poller, gate), is_withheld in zip(site.inverters, inverters, withheld, strict=True):
         description, is_available = poller.status.description, config.mode != "shadow" and not is_withheld
         may_p, may_q = (is_available and not each.is_foreign for each in (gate.p, gate.q))
+        if gate.q_delay.is_running and not _has_q_fallback(site, config):
+            may_q = False
         abilities.append(ability_of(config, description, may_p=may_p, may_q=may_q) if description else None)
         if description:
             _report_fail_safety(site, config, description, alarms)
@@ -67,6 +69,11 @@ def configure_gates(
 def value_or_release(number: float) -> float | None:
     """The controller releases with NaN, and a driver with None."""
     return None if math.isnan(number) else number
+
+
+def _has_q_fallback(site: Site, config: InverterConfig) -> bool:
+    is_given = config.fallback_q_kvar is not None or site.watchdog.fallback_q_pct is not None
+    return is_given and site.watchdog.fallback == "fixed"
 
 
 def _report_fail_safety(

@@ -24,6 +24,7 @@ from edge_ctrl.runtime.devices.poller import Poller
 from edge_ctrl.runtime.devices.snapshot import SnapshotTaker
 from edge_ctrl.runtime.dispatch.confirmation import hurry, settle, wait_until
 from edge_ctrl.runtime.dispatch.write_gate import WriteGate
+from edge_ctrl.runtime.dispatch.write_throttle import Release
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
 from edge_ctrl.runtime.state.q_signs import measured_q_signs
 from edge_ctrl.runtime.state.site_lock import SiteLock
@@ -133,7 +134,8 @@ class DevicePool:
     def fleet(self) -> Fleet:
         """What may be commanded now. In shadow mode, what could be if the site were active."""
         basis = [
-            (each.status.description, gate.p.is_foreign, gate.q.is_foreign) for each, gate in self._inverters
+            (each.status.description, gate.p.is_foreign, gate.q.is_foreign, gate.q_delay.is_running)
+            for each, gate in self._inverters
         ]
         if self._fleet is None or basis != self._fleet_basis:
             self._fleet, self._fleet_basis = self._build_fleet(), basis
@@ -195,9 +197,13 @@ class DevicePool:
             gate.p.deadband.is_urgent = False
             is_fallback = pausing is not None and not pausing[index]
             gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = is_fallback
-            is_just_back = poller.online_since_s > just_back_s
-            is_pause = pausing is not None and may_pause[index] and (is_just_back or not is_fallback)
-            if gate.offer(value_or_release(p), value_or_release(q), now_s, is_pause=is_pause):
+            if pausing is None or not may_pause[index]:
+                release = Release.FINAL
+            elif is_fallback and poller.online_since_s <= just_back_s:
+                release = Release.FALLBACK
+            else:
+                release = Release.PAUSE
+            if gate.offer(value_or_release(p), value_or_release(q), now_s, release):
                 poller.ask_to_write()
                 asked.append(poller)
             if holding is not None and holding[index]:
@@ -363,7 +369,7 @@ class DevicePool:
     def _release_unavailable(self) -> list[Poller]:
         fleet, now_s, asked = self.fleet, asyncio.get_running_loop().time(), []
         for (poller, gate), is_used in zip(self._inverters, fleet.controls_p | fleet.controls_q, strict=True):
-            if not is_used and gate.offer(None, None, now_s, is_pause=False):
+            if not is_used and gate.offer(None, None, now_s, Release.FINAL):
                 poller.ask_to_write()
                 asked.append(poller)
         return asked

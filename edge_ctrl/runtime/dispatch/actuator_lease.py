@@ -7,7 +7,7 @@ import math
 from enum import Enum, auto
 
 from device_drivers.contract import Control, Quantity
-from edge_ctrl.runtime.dispatch.write_throttle import ChangeRation, Deadband, HoldTimer
+from edge_ctrl.runtime.dispatch.write_throttle import ChangeRation, Deadband, HoldTimer, Release
 
 
 class LeaseState(Enum):
@@ -46,7 +46,8 @@ class ActuatorLease:
         self.ration = ChangeRation()
         self.is_held_back = False
         """A move is due, but the ration is spent, so it waits for that or for the next renewal."""
-        self._pause = HoldTimer()
+        # The settings of a lifted limit restrict nothing. Those of Q may displace the device's own curve.
+        self._pause = HoldTimer(bridges_fallbacks=quantity == "p")
         self._neutral: float | None = None
         self._expires_at_s = math.inf
 
@@ -89,9 +90,9 @@ class ActuatorLease:
             return self.value
         return math.nan if self.may_be_in_force else None
 
-    def want(self, value: float | None, now_s: float, *, is_pause: bool) -> None:
+    def want(self, value: float | None, now_s: float, release: Release) -> None:
         """Where a release would wear the device's flash, a pause is spent at the neutral value instead."""
-        self.is_in_use = self._pause.is_running(now_s, is_used=value is not None, is_pause=is_pause)
+        self.is_in_use = self._pause.is_running(now_s, release if value is None else None)
         if value is None and self.is_in_use:
             value = self._neutral
         self.wanted = None if self.is_foreign or now_s < self.blocked_until_s else value

@@ -26,7 +26,7 @@ from edge_ctrl.runtime.dispatch.foreign_limits import (
 )
 from edge_ctrl.runtime.dispatch.silence import Silence
 from edge_ctrl.runtime.dispatch.stored_settings import JournalledSettings
-from edge_ctrl.runtime.dispatch.write_throttle import restricts_nothing
+from edge_ctrl.runtime.dispatch.write_throttle import Release, RetakeDelay, restricts_nothing
 from edge_ctrl.runtime.state.journal_entry import JournalEntry
 
 _RENEWALS_PER_LEASE = 3
@@ -55,6 +55,8 @@ class WriteGate:
         self.foreign_limit_kw = math.inf
         """Someone else's limit. It is infinite if there is none, and NaN if its value cannot be read."""
         self.silence = Silence(status.name, alarms)
+        self.q_delay = RetakeDelay()
+        """While it runs Q should not be offered, since taking it again would write to flash."""
         self._curve = CurveSwitch(status, entry, alarms)
         self._settings = [JournalledSettings(each, status, entry, alarms) for each in (self.p, self.q)]
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
@@ -148,20 +150,30 @@ class WriteGate:
             device.use_records(*self._settings)
         await self._inspect(device)
 
-    def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, *, is_pause: bool) -> bool:
-        """Take a cycle's setpoint, and say whether `work` has anything to do.
-
-        With `is_pause`, a release is expected to be short, so the device's switches stay as they are.
-        """
+    def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, release: Release) -> bool:
+        """Take a cycle's setpoint, and say whether `work` has anything to do."""
         p, q = self.p, self.q
         p.offered, q.offered = p_limit_kw, q_kvar
         if p_limit_kw is not None and restricts_nothing(p_limit_kw, self._free_kw, is_held=p.may_be_in_force):
             p_limit_kw = None
-        p.want(p_limit_kw, now_s, is_pause=is_pause)
-        q.want(q_kvar, now_s, is_pause=is_pause)
+        if release is not Release.PAUSE or self.q_delay.is_running:
+            self._follow_q_delay(q_kvar, now_s, release)
+        p.want(p_limit_kw, now_s, release)
+        q.want(q_kvar, now_s, release)
         if not self._may_write or self._has_no_controls:
             self._fall_silent(now_s)
         return self.has_work(now_s)
+
+    def _follow_q_delay(self, q_kvar: float | None, now_s: float, release: Release) -> None:
+        q, was_running = self.q, self.q_delay.is_running
+        wears_flash = self._curve.is_off or bool(q.control and q.control.release_wears_flash)
+        hands_back = self._may_write and q_kvar is None and q.is_in_use and not q.is_foreign
+        # Where Q is all that can be steered, the band cannot wait for it.
+        has_p = self.p.control is not None and not self.p.is_foreign
+        self.q_delay.follow(now_s, release, hands_back=hands_back and wears_flash and has_p)
+        if self.q_delay.is_running and not was_running:
+            text = "keeps its own Q settings until the fallback has been over for a minute"
+            self._alarms.note("curve", text, self._status.name)
 
     def has_work(self, now_s: float) -> bool:
         if now_s < self.silence.until_s:

@@ -1,6 +1,7 @@
 """Keeps writes few: small moves wait, and switches stay as they are through a short pause."""
 
 import math
+from enum import Enum, auto
 
 # A move under this share of the actuator's own rating waits for the next renewal.
 _DEADBAND_SHARE = 0.002
@@ -25,11 +26,23 @@ _RATION_SAVED_FOR_S = 600.0
 LONGEST_PAUSE_S = 3600.0
 _PROMPT_SWITCHINGS = 3
 _FIRST_BACK_OFF_S = 60.0
+# A fallback that has stayed away for this long is no longer coming and going.
+_FALLBACK_SETTLES_S = 60.0
 
 # A limit at the rating restricts nothing, but on many makes it overrides the site's export limit.
 # The two shares differ, so that noise does not take and release control in turn.
 _RELEASED_ABOVE_SHARE = 0.998
 _TAKEN_BELOW_SHARE = 0.99
+
+
+class Release(Enum):
+    """What it means if an offer has no value for an actuator."""
+
+    PAUSE = auto()
+    """The actuator may be needed again soon, so the device's switches stay as they are."""
+    FALLBACK = auto()
+    """The device gets its own settings back, but control resumes by itself."""
+    FINAL = auto()
 
 
 class Deadband:
@@ -106,15 +119,37 @@ class ChangeRation:
 class HoldTimer:
     """Runs while an actuator is used, and on through a pause. Any other release stops it at once."""
 
-    def __init__(self) -> None:
-        self._used_at_s = -math.inf
+    def __init__(self, *, bridges_fallbacks: bool) -> None:
+        """With `bridges_fallbacks`, a fallback within an hour of one that stopped it counts as a pause."""
+        self._bridges_fallbacks = bridges_fallbacks
+        self._used_at_s = self._fell_back_at_s = -math.inf
 
-    def is_running(self, now_s: float, *, is_used: bool, is_pause: bool) -> bool:
-        if is_used:
+    def is_running(self, now_s: float, release: Release | None) -> bool:
+        """A `release` of None says that the actuator is used."""
+        if release is None:
             self._used_at_s = now_s
-        elif not is_pause:
+        elif release is Release.FINAL:
+            self._used_at_s = self._fell_back_at_s = -math.inf
+        elif release is Release.FALLBACK and now_s - self._fell_back_at_s > LONGEST_PAUSE_S:
+            if self._bridges_fallbacks and now_s - self._used_at_s <= LONGEST_PAUSE_S:
+                self._fell_back_at_s = now_s
             self._used_at_s = -math.inf
         return now_s - self._used_at_s <= LONGEST_PAUSE_S
+
+
+class RetakeDelay:
+    """Keeps a quantity that a fallback has handed back from being taken while that fallback may return."""
+
+    def __init__(self) -> None:
+        self.is_running = False
+        self._ends_at_s = -math.inf
+
+    def follow(self, now_s: float, release: Release, *, hands_back: bool) -> None:
+        if release is Release.FINAL:
+            self._ends_at_s = -math.inf
+        elif release is Release.FALLBACK and (hands_back or self.is_running):
+            self._ends_at_s = now_s + _FALLBACK_SETTLES_S
+        self.is_running = now_s < self._ends_at_s
 
 
 class SwitchBackOff:

@@ -1,6 +1,7 @@
 """Writes are few, and settings in flash are left alone."""
 
 import asyncio
+import math
 
 import pytest
 
@@ -118,13 +119,13 @@ async def test_a_curve_whose_writes_are_spent_does_not_cost_the_limit(tmp_path, 
         inverter.local_curve_on = True
         async with RunningService(write_site(bench, tmp_path)) as running:
             for _ in range(2):
-                assert await within(60, lambda: not inverter.local_curve_on)
+                assert await within(100, lambda: not inverter.local_curve_on)
                 for name in ("pv01", "pv02"):
                     bench.start_fault(name, "zero_readings")
                 assert await within(60, lambda: inverter.local_curve_on)
                 for name in ("pv01", "pv02"):
                     bench.end_fault(name)
-            assert await within(100, lambda: in_band(bench))
+            assert await within(100, lambda: running.standing("curve_stuck") and in_band(bench))
             assert await throughout(2 * LEASE_S, lambda: inverter.in_force.p_limit_kw is not None)
             assert inverter.local_curve_on
             assert ("curve_stuck", "pv03") in _standing(running)
@@ -162,14 +163,49 @@ async def test_a_flapping_fallback_switches_the_curve_ever_more_rarely(tmp_path)
         bench.step_s, inverter = 1.0, bench["pv02"]
         inverter.local_curve_on = True
         async with RunningService(write_site(bench, tmp_path, watchdog={"min_good_voltages_pct": 75})):
-            await asyncio.sleep(LEASE_S)
-            for _ in range(20):
-                await asyncio.sleep(20)
+            for _ in range(10):
+                await asyncio.sleep(80)
                 assert inverter.in_force.p_limit_kw is not None
                 bench.start_fault("pv01", "zero_readings")
                 assert await within(20, lambda: inverter.in_force == (None, None, True))
                 bench.end_fault("pv01")
         assert max(inverter.counts.flash_writes_by_point.values()) <= 2 * 6
+
+
+@pytest.mark.parametrize("kind", ["sunspec_1xx", "sma", "sma_native", "solaredge"])
+@in_virtual_time
+async def test_a_fallback_that_keeps_returning_costs_one_release_and_one_takeover(tmp_path, kind):
+    async with slow_bench(2, inverter_kinds=kind) as bench:
+        bench.step_s, inverter = 1.0, bench["pv02"]
+        inverter.local_curve_on, has_q = True, kind != "solaredge"
+        async with RunningService(write_site(bench, tmp_path, watchdog={"min_good_voltages_pct": 75})):
+            await asyncio.sleep(LEASE_S + 10)
+            for _ in range(3):
+                bench.start_fault("pv01", "misread_voltage")
+                assert await within(20, lambda: (inverter.p.value or math.inf) >= inverter.rated_kw)
+                assert await within(1, lambda: inverter.local_curve_on)
+                bench.end_fault("pv01")
+                await asyncio.sleep(40)
+                assert in_band(bench)
+            assert await within(90, lambda: bool(inverter.in_force.q_kvar) == has_q)
+            assert max(inverter.counts.flash_writes_by_point.values()) == 3
+        assert inverter.in_force == (None, None, True)
+
+
+@in_virtual_time
+async def test_a_fixed_q_from_a_reload_does_not_wait_for_the_fallback_to_end(tmp_path):
+    async with slow_bench(2) as bench:
+        bench.step_s, inverter, watchdog = 1.0, bench["pv02"], {"min_good_voltages_pct": 75}
+        inverter.local_curve_on = True
+        async with RunningService(write_site(bench, tmp_path, watchdog=watchdog)) as running:
+            await asyncio.sleep(LEASE_S + 10)
+            bench.start_fault("pv01", "misread_voltage")
+            assert await within(20, lambda: inverter.local_curve_on)
+            write_site(bench, tmp_path, watchdog=watchdog | {"fallback": "fixed", "fallback_q_pct": -50})
+            await running.reload()
+            assert await within(
+                5, lambda: inverter.q.value == pytest.approx(-inverter.q_max_kvar / 2, rel=0.01)
+            )
 
 
 def _standing(running):
