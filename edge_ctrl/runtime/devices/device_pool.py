@@ -1,15 +1,12 @@
 """A site's devices as one whole: read them all, command them all, and always release them at the end."""
 
 import asyncio
-import logging
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from typing import Self
 
 import numpy as np
 
-from device_drivers.contract import QSigns
-from edge_ctrl.config.devices import DeviceConfig, InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats, Mask, clamp
 from edge_ctrl.control.fleet import Fleet
@@ -19,23 +16,18 @@ from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.problems import RunError
 from edge_ctrl.runtime.devices.command_terms import configure_gates, fleet_of, value_or_release
-from edge_ctrl.runtime.devices.device_tasks import DeviceTasks
+from edge_ctrl.runtime.devices.hand_back import hand_back
 from edge_ctrl.runtime.devices.poller import Poller
+from edge_ctrl.runtime.devices.poller_set import PollerSet
 from edge_ctrl.runtime.devices.snapshot import SnapshotTaker
-from edge_ctrl.runtime.dispatch.confirmation import hurry, settle, wait_until
-from edge_ctrl.runtime.dispatch.write_gate import WriteGate
+from edge_ctrl.runtime.dispatch.confirmation import Inverters, hurry, wait_until
 from edge_ctrl.runtime.dispatch.write_throttle import Release
-from edge_ctrl.runtime.state.journal_entry import JournalEntry
 from edge_ctrl.runtime.state.q_signs import measured_q_signs
 from edge_ctrl.runtime.state.site_lock import SiteLock
 from edge_ctrl.runtime.state.state_dir import StateDir, latch_of
 
-log = logging.getLogger("edge_ctrl")
-
 # The rest of a period is for the step and the writes.
 _READ_SHARE_OF_PERIOD = 0.6
-_LONGEST_BACK_OFF_S = 30.0
-_LONGEST_WRITE_S = 30.0
 
 
 class DevicePool:
@@ -73,18 +65,13 @@ class DevicePool:
         """
         if folders is None:
             folders = [StateDir(site.state_dir)] if site.state_dir else []
-        self.site, self._alarms = site, alarms
+        self._alarms = alarms
         self.statuses: tuple[DeviceStatus, ...] = ()
         self.unreturned: list[str] = []
         self._leaves_fallback, self._smooths = leaves_fallback, smooths
-        self._rations = rations
-        self._q_signs = None if measures_q_signs else measured_q_signs(site.state_dir)
-        self._tasks = DeviceTasks(site.devices)
         self.site_lock = SiteLock(site, folders, alarms, self._follow_latch, self._is_busy)
-        self._pollers: list[Poller] = []
-        self._inverters: list[tuple[Poller, WriteGate]] = []
-        self._leaving: set[str] = set()
-        """The addresses of inverters that a reload is releasing."""
+        q_signs = None if measures_q_signs else measured_q_signs(site.state_dir)
+        self._devices = PollerSet(site, self.site_lock, alarms, q_signs, rations=rations)
         self._fleet: Fleet | None = None
         self._fleet_basis: object = None
         self._has_handed_back = False
@@ -94,7 +81,7 @@ class DevicePool:
         async with AsyncExitStack() as exits:
             await exits.enter_async_context(self.site_lock.held())
             self._start_pollers()
-            exits.push_async_callback(lambda: self._tasks.close())
+            exits.push_async_callback(self._devices.close)
             exits.push_async_callback(self.hand_back)
             self._exits = exits.pop_all()
         return self
@@ -123,6 +110,10 @@ class DevicePool:
         return None if np.isinf(limits_kw).all() else limits_kw
 
     @property
+    def site(self) -> Site:
+        return self._devices.site
+
+    @property
     def is_released(self) -> bool:
         return self.site_lock.is_released
 
@@ -133,21 +124,22 @@ class DevicePool:
     @property
     def fleet(self) -> Fleet:
         """What may be commanded now. In shadow mode, what could be if the site were active."""
-        basis = [
+        terms = [
             (each.status.description, gate.p.is_foreign, gate.q.is_foreign, gate.q_delay.is_running)
             for each, gate in self._inverters
         ]
+        basis = terms, self._devices.leaving
         if self._fleet is None or basis != self._fleet_basis:
             self._fleet, self._fleet_basis = self._build_fleet(), basis
         return self._fleet
 
     async def wait_for_devices(self, timeout_s: float) -> None:
         """Wait until each device has been discovered or has failed once."""
-        await wait_until(lambda: all(poller.has_tried for poller in self._pollers), timeout_s)
+        await wait_until(lambda: all(poller.has_tried for poller in self._devices.pollers), timeout_s)
 
     async def read(self) -> Snapshot:
         """Ask every device, and wait a part of the period for those that usually answer in time."""
-        self._tasks.raise_any_bug()
+        self._devices.raise_any_bug()
         self.site_lock.raise_any_bug()
         loop = asyncio.get_running_loop()
         now_s, budget_s = loop.time(), _READ_SHARE_OF_PERIOD * self.site.control.period_s
@@ -161,7 +153,7 @@ class DevicePool:
                 answered.set_result(None)
 
         slow = []
-        for poller in self._pollers:
+        for poller in self._devices.pollers:
             if poller.read_took_s > budget_s:
                 slow.append(poller)
             elif poller.ask_to_read(now_s, count_answer):
@@ -235,29 +227,12 @@ class DevicePool:
 
         `self.site` changes in the same instant as the return. InputError changes nothing.
         """
-        tasks = self._tasks if self._tasks.serves(site.devices) else DeviceTasks(site.devices)
-        await self.site_lock.prepare_for(site)
-        active = {inverter.address(): inverter for inverter in site.inverters if site.is_active(inverter)}
-        self._leaving = {
-            each.address() for each in self.site.inverters if not _stays(each, active.get(each.address()))
-        }
-        self._fleet = None
-        leavers = [
-            (poller, gate) for poller, gate in self._inverters if poller.config.address() in self._leaving
-        ]
-        await settle(leavers, self._release_unavailable)
-        await self.site_lock.sweep()
-        # A release that is under way must end before shadow mode begins, since that promises no write.
-        await wait_until(lambda: not any(poller.is_writing for poller, _ in leavers), _LONGEST_WRITE_S)
-        if tasks is not self._tasks:
-            await self.finish_writes()
-            await self._tasks.close()
-        self.site, self._tasks, self._leaving = site, tasks, set()
+        await self._devices.move_to(site, self._release_unavailable)
         self._start_pollers()
 
     async def finish_writes(self) -> None:
         """Wait for the commands that are under way. One cut short could leave a limit without its timer."""
-        await wait_until(lambda: not self._is_writing(), _LONGEST_WRITE_S)
+        await self._devices.finish_writes()
 
     def hand_over(self) -> None:
         """Leave every setpoint in force for a successor, instead of handing back."""
@@ -268,76 +243,38 @@ class DevicePool:
         if self._has_handed_back:
             return
         self._has_handed_back = True
-        pairs = zip(self.site.inverters, self._inverters, strict=True)
-        active = dict(inverter for config, inverter in pairs if self.site.is_active(config))
+        self.unreturned = await hand_back(
+            self._devices, self._offer_last_setpoints, lambda: self._leaves_fixed_fallback, self._alarms
+        )
 
-        def offer() -> list[Poller]:
-            if self._leaves_fixed_fallback:
-                # An inverter has to be discovered before its fixed fallback is known.
-                unknown = [poller for poller in active if not poller.status.description]
-                return unknown + self.command(self.fleet.fallback_p_kw, self.fleet.fallback_q_kvar)
-            return self.command(*np.full((2, len(self._inverters)), np.nan))
-
-        for _, gate in self._inverters:
-            gate.leave()
-        for poller in active if self._leaves_fixed_fallback else ():
-            # The fallback needs a rating, and one that was in doubt may be believed by now.
-            if poller.status.online and (description := poller.status.description):
-                poller.wants_discovery |= not description.ratings.rated_kw
-        self._tasks.start(self._pollers)
-        failed = await settle(self._inverters, offer)
-        self.unreturned = [
-            each.status.name for each, gate in active.items() if each in failed or gate.falls_short
-        ]
-        for name in self.unreturned:
-            self._alarms.set("unreturned", "could not be handed back, so its last command may stand", name)
-        if self.unreturned:
-            log.error("not every inverter confirmed being handed back: %s", ", ".join(self.unreturned))
+    def _offer_last_setpoints(self) -> list[Poller]:
+        if self._leaves_fixed_fallback:
+            return self.command(self.fleet.fallback_p_kw, self.fleet.fallback_q_kvar)
+        return self.command(*np.full((2, len(self._inverters)), np.nan))
 
     @property
     def _leaves_fixed_fallback(self) -> bool:
         return self._leaves_fallback and self.site.watchdog.fallback == "fixed" and not self.is_released
 
-    def _is_writing(self) -> bool:
-        return any(poller.is_writing for poller, _ in self._inverters)
+    @property
+    def _inverters(self) -> Inverters:
+        return self._devices.inverters
 
     def _is_busy(self) -> bool:
-        return self._is_writing() or any(gate.is_releasing for _, gate in self._inverters)
+        return self._devices.is_writing or any(gate.is_releasing for _, gate in self._inverters)
 
     def _start_pollers(self) -> None:
-        """A device that stays through a reload keeps its poller, and with it what is in force."""
-        devices = self.site.devices
-        known = {(type(poller.config), poller.config.address()): poller for poller in self._pollers}
-        for name in {status.name for status in self.statuses} - {device.name for device in devices}:
-            self._alarms.forget(name)
-        self._pollers = [
-            known.get((type(each), each.address())) or self._new_poller(each) for each in devices
-        ]
-        for poller, config in zip(self._pollers, devices, strict=True):
-            poller.config, poller.status.name = config, config.name
-            poller.longest_back_off_s = min(self.site.timeouts.stale_after_s, _LONGEST_BACK_OFF_S)
-        self._inverters = [(poller, poller.gate) for poller in self._pollers if poller.gate]
-        self.statuses = tuple(poller.status for poller in self._pollers)
-        self._snapshots = SnapshotTaker(self.site, self._pollers)
+        self._devices.lay_out()
+        self.statuses = tuple(poller.status for poller in self._devices.pollers)
+        self._snapshots = SnapshotTaker(self.site, self._devices.pollers)
         self._fleet = self._build_fleet()
-        self._tasks.start(self._pollers)
-
-    def _new_poller(self, config: DeviceConfig) -> Poller:
-        status, gate = DeviceStatus(config.name), None
-        if isinstance(config, InverterConfig):
-            entry = JournalEntry(self.site_lock.journal, config.address(), config.name)
-            status.commanded = gate = WriteGate(status, entry, self._alarms, rations=self._rations)
-        poller, signs = Poller(config, status, gate, self._alarms), self._q_signs
-        poller.find_q_signs = lambda serial: (
-            QSigns() if signs is None else signs.get((config.address(), serial))
-        )
-        return poller
+        self._devices.start()
 
     def _build_fleet(self) -> Fleet:
-        withheld = []
+        withheld, leaving = [], self._devices.leaving
         for poller, _ in self._inverters:
             self._note_own_latch(poller.status)
-            is_leaving = bool(self._leaving) and poller.config.address() in self._leaving
+            is_leaving = bool(leaving) and poller.config.address() in leaving
             withheld.append(self.is_released or poller.status.is_released or is_leaving)
         fleet = fleet_of(self.site, self._inverters, withheld, self._alarms)
         configure_gates(
@@ -373,8 +310,3 @@ class DevicePool:
                 poller.ask_to_write()
                 asked.append(poller)
         return asked
-
-
-def _stays(old: InverterConfig, new: InverterConfig | None) -> bool:
-    """Another driver or map may be unable to undo what the old one has set, so that counts as leaving."""
-    return new is not None and (old.driver, old.register_map) == (new.driver, new.register_map)
