@@ -103,20 +103,12 @@ class ConfirmedSettings:
         return settings, held
 
     def contradicted(self, settings: Settings, held: Held, least_share: float = 0) -> Settings:
-        """Return the settings for which the device shows another value.
-
-        A revert time above `least_share` of ours is accepted, because a device may shorten it or
-        count it down in the register, and either still ends the lease.
-        """
+        """Return the settings for which the device shows another value, apart from a shortened time."""
         return {
             register: raw
             for register, raw in differing(settings, held).items()
             if register in held
-            and not (
-                register == self._control_point.timer
-                and least_share * raw < (shown := held[register] or 0) < raw
-                and self._control_point.honours(shown)
-            )
+            and not self._control_point.is_shortened_time(register, held[register] or 0, raw, least_share)
         }
 
 

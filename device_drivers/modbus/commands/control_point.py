@@ -229,9 +229,13 @@ class ControlPoint:
         raw_time = self.raw_time(self.timer, duration_s)
         return dict(self.settings) | self.revert_settings(afterwards, allowed) | {self.timer: raw_time}
 
-    def honours(self, raw_time: float) -> bool:
-        """Whether such a revert time ends a lease. On some makes a shorter one means for ever."""
-        return raw_time >= self.lease_range_s[0] * self.timer_raw_per_s
+    def is_shortened_time(self, register: Number, shown: float, ours: float, least_share: float = 0) -> bool:
+        """Whether it shows our revert time, cut short or counted down to more than `least_share` of it.
+
+        That still ends the lease, unless the make takes so short a time to mean for ever.
+        """
+        is_honoured = shown >= self.lease_range_s[0] * self.timer_raw_per_s
+        return register == self.timer and least_share * ours < shown < ours and is_honoured
 
     def raw_time(self, timer: Number, duration_s: float) -> float:
         shortest_s, longest_s = self.lease_range_s

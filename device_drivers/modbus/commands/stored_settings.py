@@ -96,12 +96,7 @@ class StoredSettings:
         if entry is None or raw is None:
             return self.record.is_incomplete
         control_point = self._control_points[0]
-        if (
-            register == control_point.timer
-            and 0 < raw < max(entry.ours, default=0)
-            and control_point.honours(raw)
-        ):
-            # A device may cut the revert time short, or count it down in place.
+        if control_point.is_shortened_time(register, raw, max(entry.ours, default=0)):
             return True
         return raw in (
             *entry.ours,
