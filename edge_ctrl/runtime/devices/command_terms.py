@@ -14,11 +14,26 @@ from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle
 from edge_ctrl.runtime.dispatch.confirmation import Inverters
 
 
+def fleet_basis(inverters: Inverters) -> object:
+    """All that `fleet_of` reads from the pollers and gates, so that a change of it can be seen."""
+    return [
+        (
+            poller.status.description,
+            gate.p.is_foreign,
+            gate.q.is_foreign,
+            gate.q_delay.is_running,
+            gate.serial_check.is_another,
+        )
+        for poller, gate in inverters
+    ]
+
+
 def fleet_of(site: Site, inverters: Inverters, withheld: Sequence[bool], alarms: AlarmBoard) -> Fleet:
     """`withheld` marks the inverters that an operator or a reload is releasing."""
     abilities = []
     for config, (poller, gate), is_withheld in zip(site.inverters, inverters, withheld, strict=True):
         description, is_available = poller.status.description, config.mode != "shadow" and not is_withheld
+        is_available &= not gate.serial_check.is_another
         may_p, may_q = (is_available and not each.is_foreign for each in (gate.p, gate.q))
         if gate.q_delay.is_running and not _has_q_fallback(site, config):
             may_q = False

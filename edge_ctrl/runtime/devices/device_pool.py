@@ -15,7 +15,7 @@ from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.problems import RunError
-from edge_ctrl.runtime.devices.command_terms import configure_gates, fleet_of, value_or_release
+from edge_ctrl.runtime.devices.command_terms import configure_gates, fleet_basis, fleet_of, value_or_release
 from edge_ctrl.runtime.devices.hand_back import hand_back
 from edge_ctrl.runtime.devices.poller import Poller
 from edge_ctrl.runtime.devices.poller_set import PollerSet
@@ -124,11 +124,7 @@ class DevicePool:
     @property
     def fleet(self) -> Fleet:
         """What may be commanded now. In shadow mode, what could be if the site were active."""
-        terms = [
-            (each.status.description, gate.p.is_foreign, gate.q.is_foreign, gate.q_delay.is_running)
-            for each, gate in self._inverters
-        ]
-        basis = terms, self._devices.leaving
+        basis = fleet_basis(self._inverters), self._devices.leaving
         if self._fleet is None or basis != self._fleet_basis:
             self._fleet, self._fleet_basis = self._build_fleet(), basis
         return self._fleet

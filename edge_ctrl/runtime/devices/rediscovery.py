@@ -25,15 +25,15 @@ class Rediscovery:
         """The controller finds that the inverter does not follow its setpoints."""
         self.ignores_commands = False
         """It is unresponsive, or stays above a cap or a fallback, which the controller does not judge."""
-        self._pause_s = _FIRST_PAUSE_S
+        self._pause_s, self._is_urgent = _FIRST_PAUSE_S, False
         self._due_at_s = self._over_since_s = math.inf
         self._first_v: float | None = None
         """The first voltage since the discovery."""
 
     def note_discovery(self, now_s: float, *, is_urgent: bool) -> None:
-        """It `is_urgent` while a lease of ours is running out for want of the device's controls."""
+        """It `is_urgent` while a lease of ours is running out for want of the device or its controls."""
         self._due_at_s = now_s + (_FIRST_PAUSE_S if is_urgent else self._pause_s)
-        self._first_v = None
+        self._first_v, self._is_urgent = None, is_urgent
 
     def is_due(self, status: DeviceStatus) -> bool:
         description, reading = status.description, status.reading
@@ -50,7 +50,7 @@ class Rediscovery:
         is_over = p_limit_kw is not None and p_kw > p_limit_kw + allowance_kw
         self._over_since_s = min(self._over_since_s, now_s) if is_over else math.inf
         self.ignores_commands = self.is_unresponsive or now_s > self._over_since_s + _FIRST_PAUSE_S
-        if not (self.ignores_commands or _is_doubtful(description, p_kw, p_limit_kw)):
+        if not (self._is_urgent or self.ignores_commands or _is_doubtful(description, p_kw, p_limit_kw)):
             return False
         has_lasted = now_s < self._due_at_s + _LONGEST_PAUSE_S
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from dataclasses import replace
 
 from device_drivers.contract import (
     RELEASE,
@@ -24,6 +25,7 @@ from edge_ctrl.runtime.dispatch.foreign_limits import (
     foreign_limit_kw,
     report_foreign_settings,
 )
+from edge_ctrl.runtime.dispatch.serial_check import SerialCheck
 from edge_ctrl.runtime.dispatch.silence import Silence
 from edge_ctrl.runtime.dispatch.stored_settings import JournalledSettings
 from edge_ctrl.runtime.dispatch.write_throttle import Release, RetakeDelay, restricts_nothing
@@ -55,6 +57,7 @@ class WriteGate:
         self.foreign_limit_kw = math.inf
         """Someone else's limit. It is infinite if there is none, and NaN if its value cannot be read."""
         self.silence = Silence(status.name, alarms)
+        self.serial_check = SerialCheck(status, entry, alarms)
         self.q_delay = RetakeDelay()
         """While it runs Q should not be offered, since taking it again would write to flash."""
         self._curve = CurveSwitch(status, entry, alarms)
@@ -103,7 +106,7 @@ class WriteGate:
 
     @property
     def is_stranded(self) -> bool:
-        """Whether the journal names it, but it showed no control through which to release it."""
+        """Whether the journal names it, but it showed no control to release it by, or is another device."""
         return self._has_no_controls and not self._entry.claim.is_empty
 
     def in_force_or_coming(self, now_s: float) -> tuple[float | None, float | None]:
@@ -128,6 +131,12 @@ class WriteGate:
 
     async def meet(self, device: Device, description: Description) -> None:
         """Start afresh with a device that has just been discovered, and may have rebooted."""
+        if self.serial_check.meet(description.serial):
+            self._forget_commands()
+        if controls := [each for each in (description.p_control, description.q_control) if each]:
+            self._polling_renews_lease = any(each.polling_renews_lease for each in controls)
+        if self.serial_check.is_another:
+            description, self._inspect_at_s = replace(description, p_control=None, q_control=None), math.inf
         ratings = description.ratings
         rated_kw = ratings.rated_kw or 0
         rated_kvar = max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0)
@@ -143,12 +152,17 @@ class WriteGate:
         self._shows_no_command = False
         if self._has_no_controls:
             return
-        self._polling_renews_lease = any(
-            each.control and each.control.polling_renews_lease for each in (self.p, self.q)
-        )
         if isinstance(device, StoresSettings):
             device.use_records(*self._settings)
         await self._inspect(device)
+
+    def _forget_commands(self) -> None:
+        self.p.note_gone()
+        self.q.note_gone()
+        self.sent_limits.forget()
+        self.silence.end()
+        for settings in self._settings:
+            settings.relax({})
 
     def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, release: Release) -> bool:
         """Take a cycle's setpoint, and say whether `work` has anything to do."""
@@ -226,7 +240,7 @@ class WriteGate:
             self.silence.begin(now_s, self._entry.claim.lease_s)
 
     def _has_write_due(self, now_s: float) -> bool:
-        return self._may_write and (
+        return (self._may_write and not self.serial_check.is_another) and (
             self._is_command_due(now_s)
             or self._is_curve_due
             or self._settings[0].is_restore_due(now_s)

@@ -29,6 +29,8 @@ class Claim(BaseModel):
     name: str
     lease_s: float
     """The revert time that we set. A limit with another revert time is someone else's."""
+    serial: str | None = None
+    """That of the device which the claim is for, if it has shown one."""
     p: bool = False
     q: bool = False
     curve_off: bool = False
@@ -36,15 +38,15 @@ class Claim(BaseModel):
     """What the stored settings that we changed held before. A quantity with none is left out."""
 
     @model_serializer(mode="wrap")
-    def _without_empty_originals(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
-        return {key: value for key, value in serialize(self).items() if value != {}}
+    def _without_empty_fields(self, serialize: SerializerFunctionWrapHandler) -> dict[str, object]:
+        return {key: value for key, value in serialize(self).items() if value not in ({}, None)}
 
     @property
     def is_empty(self) -> bool:
         return not (self.p or self.q or self.curve_off or self.originals)
 
     def is_within(self, other: "Claim | None") -> bool:
-        if other is None or other.lease_s != self.lease_s:
+        if other is None or (other.lease_s, other.serial) != (self.lease_s, self.serial):
             return False
         if any(other.originals.get(quantity) != each for quantity, each in self.originals.items()):
             return False
