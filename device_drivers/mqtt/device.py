@@ -24,6 +24,7 @@ from device_drivers.mqtt.link import BrokerLink
 
 _FIRST_SAMPLE_WAIT_S = 2.0
 _RATING_TOLERANCE = 1.05
+_ROUNDING = 1.02
 _DUSK_SHARE = 0.01
 
 
@@ -165,6 +166,7 @@ class MqttDevice:
         if self._inbox.sampled_at_s == -math.inf:
             warnings.append(f"No sample has arrived on {layout.voltages()[0].topic} yet.")
         own_kw = self._inbox.ratings.rated_kw or 0.0
+        given_kw = min(self._given.rated_kw or math.inf, self._given.rated_kva or math.inf)
         return Description(
             ratings,
             p_control=control_of(layout, P_VARIABLES, rated_kw),
@@ -172,7 +174,7 @@ class MqttDevice:
             profile=layout.name,
             warnings=tuple(warnings),
             positive=layout.positive,
-            derated_from_kw=own_kw if own_kw > (rated_kw or math.inf) * _RATING_TOLERANCE else None,
+            derated_from_kw=own_kw if given_kw < own_kw / _ROUNDING else None,
         )
 
 

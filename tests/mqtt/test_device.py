@@ -132,6 +132,18 @@ async def test_announced_ratings_complete_and_narrow_the_given_ones(broker, peer
     assert "q_inject_kvar = 3" in description.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("given", "derated_from_kw"),
+    [({"rated_kw": 7.9}, None), ({"rated_kw": 7.7}, 8), ({"rated_kw": 1}, 8), ({"rated_kva": 6}, 8)],
+)
+async def test_a_smaller_given_power_is_a_cap(broker, peer, build, given, derated_from_kw):
+    device = build(broker, **{"rated_kw": None} | given)
+    await device.connect()
+    with pytest.raises(DeviceError, match="new ratings"):
+        await tell(peer, device, {"site/pv/state": STATE | {"rated_kw": 8}})
+    assert (await device.connect()).derated_from_kw == derated_from_kw
+
+
 async def test_opendtu(broker, peer, build):
     stored = {"0/voltage": "250", "status/last_update": "1000", "status/limit_relative": "40.00"}
     for topic, payload in stored.items():
