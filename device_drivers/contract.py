@@ -10,6 +10,8 @@ from enum import Enum
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 Quantity = Literal["p", "q"]
+SUSPICIOUS_SHARE = 0.2
+"""A power this far below a rating suggests that one of the two has a wrong scale factor."""
 
 
 class DeviceError(Exception):
@@ -142,6 +144,11 @@ class Description:
     """What a meter's positive power means, if its profile or map says."""
     derated_from_kw: float | None = None
     """The device's own power rating, if the one given to the driver is lower. Released, it may give this."""
+    doubted_ratings: Ratings | None = None
+    """Those that it states, if its output contradicts them and its limit is a percentage.
+
+    It takes a limit within them, and obeys the same share of its true rating.
+    """
 
     def lease_s(self, wanted_s: float) -> float:
         """The duration nearest to `wanted_s` that the device's revert timers honour."""
@@ -262,6 +269,20 @@ class NeedsQSigns(Protocol):
     def use_q_signs(self, find: FindQSigns) -> None:
         """It takes effect with the next `connect`."""
         ...
+
+
+@runtime_checkable
+class ChecksRating(Protocol):
+    """A device that takes percentages of a rating which may be misread. Other drivers omit this."""
+
+    def recall_rating(self, rated_kw: float) -> None:
+        """Its output bore this rating out in an earlier run. It takes effect with the next `connect`."""
+        ...
+
+
+def bears_out(p_kw: float | None, rated_kw: float) -> bool:
+    """Whether the output shows that the rating is not far too high."""
+    return (p_kw or 0) > SUSPICIOUS_SHARE * rated_kw
 
 
 class Original(NamedTuple):

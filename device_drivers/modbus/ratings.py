@@ -4,13 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from device_drivers.contract import Control, Ratings
+from device_drivers.contract import SUSPICIOUS_SHARE, Control, Ratings, bears_out
 from device_drivers.modbus.commands.control_point import ControlPoint
 from device_drivers.profiles import QBase
 
 _ROUNDING = 1.02
-# A given power this far below the device's looks less like a cap than like a wrong scale factor.
-_SUSPICIOUS_SHARE = 0.2
 _IMPOSSIBLE_OVERLOAD = 1.5
 _NAMES = {
     "rated_kw": ("rated power", "kW"),
@@ -29,6 +27,8 @@ class RatingCheck:
     def __init__(self) -> None:
         self._borne_out_kw: float | None = None
         """The latest rating of which the output has reached a fair share."""
+        self.recalled_kw = 0.0
+        """That of an earlier run. It can refute a rating, but vouches for none: a restart is a fresh look."""
 
     def believe(
         self, own: Ratings, nameplate_kw: float | None, p_kw: float | None, q_max_kvar: float | None = None
@@ -41,15 +41,17 @@ class RatingCheck:
         rated_kw, earlier_kw = own.rated_kw, self._borne_out_kw
         if not rated_kw:
             return own, None
+        if earlier_kw is None and rated_kw < SUSPICIOUS_SHARE * self.recalled_kw:
+            earlier_kw = self.recalled_kw
         possible_kw = _IMPOSSIBLE_OVERLOAD * max(rated_kw, nameplate_kw or 0)
         if (p_kw or 0) > possible_kw:
             cause = "produces far more"
         elif (q_max_kvar or 0) > possible_kw:
             cause = "is given a q_max_kvar of far more"
-        elif earlier_kw and rated_kw < _SUSPICIOUS_SHARE * earlier_kw:
+        elif earlier_kw and rated_kw < SUSPICIOUS_SHARE * earlier_kw:
             cause = "has produced far more"
         else:
-            if (p_kw or 0) > _SUSPICIOUS_SHARE * rated_kw:
+            if bears_out(p_kw, rated_kw):
                 self._borne_out_kw = rated_kw
             return own, None
         return replace(own, rated_kw=earlier_kw), (
@@ -71,6 +73,10 @@ def overload_warning(stated: Ratings, p_kw: float | None) -> str | None:
     )
 
 
+def kva_agrees(stated: Ratings) -> bool:
+    return 0 < (stated.rated_kva or 0) <= _IMPOSSIBLE_OVERLOAD * (stated.rated_kw or 0)
+
+
 def complete(own: Ratings, other: Ratings) -> Ratings:
     """`own`, with its gaps filled from `other`. This is what percentages refer to."""
     return Ratings(**{name: getattr(own, name) or getattr(other, name) for name in _NAMES})
@@ -80,6 +86,12 @@ def percentage_bases(believed: Ratings, given: Ratings, stated: Ratings) -> tupl
     """Return what percentages refer to, and whether that rests on a stated rating that is not believed."""
     bases = complete(believed, given)
     return complete(bases, stated), bool(stated.rated_kw and not bases.rated_kw)
+
+
+def with_power_of(bases: Ratings, ratings: Ratings, p_floor_pct: float) -> Ratings:
+    """`ratings`, with the range of power that the percentages of a doubted rating span."""
+    floor_kw = (bases.rated_kw or 0.0) * p_floor_pct / 100
+    return replace(ratings, rated_kw=bases.rated_kw, p_floor_kw=floor_kw or None)
 
 
 def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, list[str]]:
@@ -94,7 +106,7 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
         both = f"The {label} is given as {wanted:g} {unit}, but the device reports {reported:g} {unit}"
         if wanted > reported * _ROUNDING:
             warnings.append(f"{both}, which is used.")
-        elif name == "rated_kw" and wanted < reported * _SUSPICIOUS_SHARE:
+        elif name == "rated_kw" and wanted < reported * SUSPICIOUS_SHARE:
             warnings.append(
                 f"{both}, which percentages refer to. If it is wrong, set quirks.trust_ratings = false."
             )
@@ -108,7 +120,7 @@ def derated_from_kw(own: Ratings, given: Ratings) -> float | None:
     """A suspiciously small power is no cap, since percentages of the device's may then be far off."""
     given_kw = min(given.rated_kw or math.inf, given.rated_kva or math.inf)
     own_kw = own.rated_kw or 0.0
-    return own_kw if _SUSPICIOUS_SHARE * own_kw <= given_kw < own_kw / _ROUNDING else None
+    return own_kw if SUSPICIOUS_SHARE * own_kw <= given_kw < own_kw / _ROUNDING else None
 
 
 def within_reach(

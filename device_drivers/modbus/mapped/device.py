@@ -35,9 +35,12 @@ from device_drivers.modbus.mapped.sampler import MapSampler, kilo
 from device_drivers.modbus.ratings import (
     RatingCheck,
     derated_from_kw,
+    kva_agrees,
     merge,
     missing_ratings,
+    overload_warning,
     percentage_bases,
+    with_power_of,
 )
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Number, Register, Text
@@ -51,7 +54,7 @@ _SIGN_UNKNOWN = "its sign has not been measured on this device. Run `edge-ctrl v
 
 
 class MappedDevice:
-    """Fulfils `contract.Device`, `contract.StoresSettings` and `contract.NeedsQSigns`."""
+    """Fulfils `Device`, `StoresSettings`, `ChecksRating` and `NeedsQSigns` of the contract."""
 
     def __init__(self, unit: Unit, layout: RegisterMap, given: Ratings) -> None:
         if layout.q_command and layout.q_command.needs_sign and not given.q_inject_kvar:
@@ -74,6 +77,9 @@ class MappedDevice:
     def use_q_signs(self, find: FindQSigns) -> None:
         self._find_q_signs = find
 
+    def recall_rating(self, rated_kw: float) -> None:
+        self._rating_check.recalled_kw = rated_kw
+
     async def connect(self) -> Description:
         self._commander = None
         await self._unit.open()
@@ -90,10 +96,12 @@ class MappedDevice:
         constants = _as_numbers({**dict(list(identity.items())[:1]), **nameplate})
         stated, warnings = _ratings_in(nameplate, points)
         is_misread = bool(warnings)
+        # The kVA rating is a second witness. If the output exceeds both, the output is more likely misread.
+        overload = overload_warning(stated, reading.p_kw) if kva_agrees(stated) else None
         own, doubt = self._rating_check.believe(
             stated,
             kilo(points.get("rated_kw"), nameplate),
-            reading.p_kw,
+            None if overload else reading.p_kw,
             None if stated.q_inject_kvar else self._given.q_inject_kvar,
         )
         ratings, contradictions = merge(own, self._given, layout.profile.p_floor_pct)
@@ -116,10 +124,13 @@ class MappedDevice:
         )
         if q:
             ratings = q.within_full_scale(ratings, bases)
-        commander = Commander(self._unit, self._writer, control_points, ratings, self._profile)
+        doubted = None
+        if is_doubted and p and p.base == "w_max" and not stated.rated_kva:
+            doubted = with_power_of(bases, ratings, layout.profile.p_floor_pct)
+        commander = Commander(self._unit, self._writer, control_points, doubted or ratings, self._profile)
         commander.use_records(*self._records)
         self._commander = commander
-        warnings += [*filter(None, [doubt]), *contradictions, *self._unit.gaps.warnings()]
+        warnings += [*filter(None, [doubt or overload]), *contradictions, *self._unit.gaps.warnings()]
         warnings += missing_ratings(ratings, commander.q_control, has_p=bool(p), has_q=bool(q))
         if hindrance := self._hindrances["q"]:
             warnings.append(f"Q is not commanded, because {hindrance}.")
@@ -127,6 +138,7 @@ class MappedDevice:
             about,
             ratings=ratings,
             derated_from_kw=derated_from_kw(own, self._given),
+            doubted_ratings=doubted,
             p_control=self._control("p", commander.p_control, p),
             q_control=self._control("q", commander.q_control, q),
             warnings=(*warnings, *about.warnings),

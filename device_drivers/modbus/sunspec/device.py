@@ -27,7 +27,7 @@ _GLITCHES_BEFORE_FAULT = 2
 
 
 class SunSpecDevice:
-    """Fulfils `contract.Device`, `contract.BeginsReads` and `contract.StoresSettings`."""
+    """Fulfils `Device`, `BeginsReads`, `ChecksRating` and `StoresSettings` of the contract."""
 
     def __init__(
         self, unit: Unit, options: SunSpecOptions, read_map: Callable[[str], RegisterMap] | None = None
@@ -65,6 +65,9 @@ class SunSpecDevice:
 
     def _rotate_bases(self, first: int) -> None:
         self._bases = self._bases[first:] + self._bases[:first]
+
+    def recall_rating(self, rated_kw: float) -> None:
+        self._rating_check.recalled_kw = rated_kw
 
     async def connect(self) -> Description:
         self._found = self._last_good = None

@@ -15,6 +15,7 @@ from device_drivers.modbus.ratings import (
     missing_ratings,
     overload_warning,
     percentage_bases,
+    with_power_of,
     within_reach,
 )
 from device_drivers.modbus.sunspec.block import read_block, read_identity
@@ -101,7 +102,9 @@ async def discover(
         control_points, is_protected = await finder.protect(
             control_points, profile.own_map, identity.get("SN"), nameplate.bases
         )
-    commander = Commander(unit, writer, control_points, ratings, profile)
+    is_doubted = control_points.can_only_release and control_points.p
+    doubted = with_power_of(nameplate.bases, ratings, profile.p_floor_pct) if is_doubted else None
+    commander = Commander(unit, writer, control_points, doubted or ratings, profile)
     description = Description(
         ratings,
         commander.p_control,
@@ -113,6 +116,7 @@ async def discover(
         profile=profile.name,
         v_nominal_v=nameplate.v_nominal_v,
         derated_from_kw=derated_from_kw(nameplate.ratings, options.given),
+        doubted_ratings=doubted,
         positive=_positive(sampler.model.id, profile),
     )
     if not options.is_meter:

@@ -1,6 +1,6 @@
 """Which quantities of an inverter we may command."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from device_drivers.contract import Control, Description
 from edge_ctrl.config.devices import InverterConfig
@@ -25,6 +25,23 @@ def ability_of(config: InverterConfig, description: Description, *, may_p: bool,
     )
 
 
+def trusting_doubted_rating(
+    config: InverterConfig, description: Description, *, has_q_fallback: bool
+) -> Description:
+    """For a fixed fallback: a share of a doubted rating is the same share of the true one.
+
+    The doubt stays if the site file also contradicts the rating. It stays too if the fallback has a Q,
+    which cannot be sent, because commanding P alone would undo the Q that the inverter has stored.
+    """
+    ratings, p, q = description.doubted_ratings, description.p_control, description.q_control
+    if not (ratings and ratings.rated_kw and p) or p.hindrance or (has_q_fallback and q and not q.hindrance):
+        return description
+    given = config.p_min_kw, config.p_max_kw, config.fallback_p_kw, config.q_max_kvar
+    if any(each is not None and each > ratings.rated_kw for each in given):
+        return description
+    return replace(description, ratings=ratings, p_control=replace(p, can_only_release=False))
+
+
 def obstacle(config: InverterConfig, description: Description) -> str | None:
     """Say why an inverter cannot be used as the site file expects, and how to mend that. None if it can."""
     offered = {"P": description.p_control, "Q": description.q_control}
@@ -38,6 +55,8 @@ def obstacle(config: InverterConfig, description: Description) -> str | None:
         )
     if not any(offered.values()):
         return "offers no control of P or Q, so it is only read"
+    if description.doubted_ratings:
+        return "gives more than its rating, so at most its power is limited. Set rated_kw"
     if not description.ratings.rated_kw:
         return "gives no power rating, so it is only read. Set rated_kw"
     return None

@@ -10,7 +10,7 @@ from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.fleet import Fleet, build_fleet
 from edge_ctrl.observe.alarms import AlarmBoard
-from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle
+from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle, trusting_doubted_rating
 from edge_ctrl.runtime.dispatch.confirmation import Inverters
 
 
@@ -28,15 +28,25 @@ def fleet_basis(inverters: Inverters) -> object:
     ]
 
 
-def fleet_of(site: Site, inverters: Inverters, withheld: Sequence[bool], alarms: AlarmBoard) -> Fleet:
+def fleet_of(
+    site: Site,
+    inverters: Inverters,
+    withheld: Sequence[bool],
+    alarms: AlarmBoard,
+    *,
+    leaves_fixed_fallback: bool,
+) -> Fleet:
     """`withheld` marks the inverters that an operator or a reload is releasing."""
     abilities = []
     for config, (poller, gate), is_withheld in zip(site.inverters, inverters, withheld, strict=True):
         description, is_available = poller.status.description, config.mode != "shadow" and not is_withheld
         is_available &= not gate.serial_check.is_another
         may_p, may_q = (is_available and not each.is_foreign for each in (gate.p, gate.q))
-        if gate.q_delay.is_running and not _has_q_fallback(site, config):
+        has_q_fallback = _has_q_fallback(site, config)
+        if gate.q_delay.is_running and not has_q_fallback:
             may_q = False
+        if description and leaves_fixed_fallback:
+            description = trusting_doubted_rating(config, description, has_q_fallback=has_q_fallback)
         abilities.append(ability_of(config, description, may_p=may_p, may_q=may_q) if description else None)
         if description:
             _report_fail_safety(site, config, description, alarms)

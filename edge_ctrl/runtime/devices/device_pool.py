@@ -272,7 +272,13 @@ class DevicePool:
             self._note_own_latch(poller.status)
             is_leaving = bool(leaving) and poller.config.address() in leaving
             withheld.append(self.is_released or poller.status.is_released or is_leaving)
-        fleet = fleet_of(self.site, self._inverters, withheld, self._alarms)
+        fleet = fleet_of(
+            self.site,
+            self._inverters,
+            withheld,
+            self._alarms,
+            leaves_fixed_fallback=self._leaves_fixed_fallback,
+        )
         configure_gates(
             self.site,
             self._inverters,

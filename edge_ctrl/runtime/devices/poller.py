@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from device_drivers.contract import (
     BeginsReads,
+    ChecksRating,
     Description,
     Device,
     DeviceError,
@@ -151,6 +152,8 @@ class Poller:
     async def _connect(self, device: Device) -> None:
         if isinstance(device, NeedsQSigns):
             device.use_q_signs(self.find_q_signs)
+        if self.gate and isinstance(device, ChecksRating):
+            device.recall_rating(self.gate.journalled_rating_kw)
         description = await device.connect()
         if self.gate:
             await self.gate.meet(device, description)

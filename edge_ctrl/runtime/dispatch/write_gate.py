@@ -14,6 +14,7 @@ from device_drivers.contract import (
     Lease,
     Setpoint,
     StoresSettings,
+    bears_out,
 )
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
@@ -82,6 +83,10 @@ class WriteGate:
         return self.q.value
 
     @property
+    def journalled_rating_kw(self) -> float:
+        return self._entry.claim.rated_kw or 0.0
+
+    @property
     def is_inherited(self) -> bool:
         """Whether something is in force that this process has not sent."""
         return self.p.state is LeaseState.UNKNOWN or self.q.state is LeaseState.UNKNOWN
@@ -137,7 +142,7 @@ class WriteGate:
             self._polling_renews_lease = any(each.polling_renews_lease for each in controls)
         if self.serial_check.is_another:
             description, self._inspect_at_s = replace(description, p_control=None, q_control=None), math.inf
-        ratings = description.ratings
+        ratings = description.doubted_ratings or description.ratings
         rated_kw = ratings.rated_kw or 0
         rated_kvar = max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0)
         size = max(rated_kw, rated_kvar)
@@ -296,6 +301,7 @@ class WriteGate:
         p, q = self.p, self.q
         try:
             await self._entry.save(
+                rated_kw=self._borne_out_kw() or self._entry.claim.rated_kw,
                 p=p.is_claimed or wanted.p_limit_kw is not None,
                 q=q.is_claimed or wanted.q_kvar is not None,
                 curve_off=self._curve.is_off or displaces_curve,
@@ -310,6 +316,11 @@ class WriteGate:
             return
         if self._entry.journal and self._entry.journal.is_writable:
             self._alarms.clear("journal", "the journal can be written again")
+
+    def _borne_out_kw(self) -> float | None:
+        description, reading = self._status.description, self._status.reading
+        rated_kw = (description.derated_from_kw or description.ratings.rated_kw) if description else None
+        return rated_kw if rated_kw and reading and bears_out(reading.p_kw, rated_kw) else None
 
     async def _send(self, device: Device, wanted: Setpoint, lease: Lease) -> None:
         now_s, previous = asyncio.get_running_loop().time(), Setpoint(self.p.previous, self.q.previous)

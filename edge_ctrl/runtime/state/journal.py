@@ -31,6 +31,8 @@ class Claim(BaseModel):
     """The revert time that we set. A limit with another revert time is someone else's."""
     serial: str | None = None
     """That of the device which the claim is for, if it has shown one."""
+    rated_kw: float | None = None
+    """The latest power rating that the output bore out. It exposes one that later reads far too low."""
     p: bool = False
     q: bool = False
     curve_off: bool = False
@@ -47,6 +49,8 @@ class Claim(BaseModel):
 
     def is_within(self, other: "Claim | None") -> bool:
         if other is None or (other.lease_s, other.serial) != (self.lease_s, self.serial):
+            return False
+        if other.rated_kw != self.rated_kw:
             return False
         if any(other.originals.get(quantity) != each for quantity, each in self.originals.items()):
             return False

@@ -10,6 +10,8 @@ from tests.runtime.rig import all_free, settled, slow_bench, throughout, within,
 from tests.support.service import RunningService
 from tests.support.virtual_time import in_virtual_time
 
+FIXED = {"fallback": "fixed", "fallback_p_pct": 40}
+
 
 def caps_of(inverter):
     return {"q_max_kvar": 0.05 * inverter.rated_kw, "p_max_kw": 0.6 * inverter.rated_kw}
@@ -93,25 +95,65 @@ async def test_a_stop_looks_again_for_controls_that_an_inverter_has_lost(tmp_pat
         assert all_free(bench)
 
 
-@pytest.mark.parametrize(("kind", "is_confirmed"), [("kaco", True), ("sma_native", False)])
+@pytest.mark.parametrize("kind", ["kaco", "sma_native", "solaredge", "huawei"])
 @in_virtual_time
-async def test_a_misread_output_does_not_cost_the_fixed_fallback(tmp_path, kind, is_confirmed):
+async def test_a_misread_output_does_not_cost_the_fixed_fallback(tmp_path, kind):
     async with slow_bench(2, inverter_kinds=kind) as bench:
         site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
         async with RunningService(site) as running:
             inverter = await settled(bench)
             await running.kill()
         bench.start_fault(inverter.name, "misread_p", factor=10)
-        assert await apply_fallback(site) == ([] if is_confirmed else [inverter.name])
-        assert await within(61, lambda: inverter.p.value == pytest.approx(0.4 * inverter.rated_kw))
+        assert await apply_fallback(site) == []
+        assert await within(10, lambda: inverter.p.value == pytest.approx(0.4 * inverter.rated_kw))
 
 
 @in_virtual_time
 async def test_a_stop_looks_again_for_the_rating_that_a_fixed_fallback_needs(tmp_path):
     async with slow_bench(2, inverter_kinds="sma_native") as bench:
         bench.start_fault("pv01", "misread_p", factor=10)
-        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 40})
+        site = write_site(bench, tmp_path, watchdog=FIXED | {"fallback_q_pct": -50})
         async with RunningService(site) as running:
             assert await within(5, lambda: running.standing("not_controllable"))
             bench.end_fault("pv01")
         assert bench["pv01"].p.value == pytest.approx(0.4 * bench["pv01"].rated_kw)
+
+
+@pytest.mark.parametrize(("fault", "factor"), [("misread_p", 10), ("misread_rating", 0.1)])
+@in_virtual_time
+async def test_a_percentage_is_right_whichever_figure_is_misread(tmp_path, fault, factor):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        inverter = bench["pv01"]
+        bench.start_fault("pv01", fault, factor=factor)
+        by_name = {"pv01": {"q_max_kvar": 0.05 * inverter.rated_kw}}
+        async with RunningService(write_site(bench, tmp_path, by_name=by_name, watchdog=FIXED)) as running:
+            assert await within(90, lambda: inverter.p.value == pytest.approx(0.4 * inverter.rated_kw))
+            assert running.standing("not_controllable") == {"pv01"}
+        assert running.service.pool.unreturned == []
+        assert inverter.in_force[:2] == (pytest.approx(0.4 * inverter.rated_kw), None)
+
+
+@in_virtual_time
+async def test_no_percentage_is_sent_that_could_pass_a_cap(tmp_path):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        inverter = bench["pv01"]
+        bench.start_fault("pv01", "misread_rating", factor=0.1)
+        by_name = {"pv01": caps_of(inverter) | {"p_max_kw": 0.3 * inverter.rated_kw}}
+        async with RunningService(write_site(bench, tmp_path, by_name=by_name, watchdog=FIXED)):
+            await asyncio.sleep(90)
+        assert inverter.counts.writes == 0
+
+
+@in_virtual_time
+async def test_the_journal_exposes_a_rating_that_reads_low_after_a_restart(tmp_path):
+    async with slow_bench(2, inverter_kinds="sma_native") as bench:
+        inverter, caps = bench["pv02"], caps_of(bench["pv02"])
+        site = write_site(bench, tmp_path, by_name={"pv02": caps}, watchdog=FIXED | {"fallback_q_pct": -100})
+        async with RunningService(site) as running:
+            await settled(bench)
+            await running.kill()
+        bench.plant.apply(GridEvent(pv_scale=0.05))
+        bench.start_fault("pv02", "misread_rating", factor=0.1)
+        await asyncio.sleep(20)
+        assert await apply_fallback(site) == []
+        assert inverter.q.value == pytest.approx(-caps["q_max_kvar"], rel=0.01)
