@@ -1,14 +1,13 @@
 """Joins the ratings that a device reports with those given for it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from device_drivers import derating
 from device_drivers.contract import SUSPICIOUS_SHARE, Control, Ratings, bears_out
 from device_drivers.modbus.commands.control_point import ControlPoint
 from device_drivers.profiles import QBase
 
-_ROUNDING = 1.02
 _IMPOSSIBLE_OVERLOAD = 1.5
 _NAMES = {
     "rated_kw": ("rated power", "kW"),
@@ -104,7 +103,7 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
         if reported is None or wanted is None:
             continue
         both = f"The {label} is given as {wanted:g} {unit}, but the device reports {reported:g} {unit}"
-        if wanted > reported * _ROUNDING:
+        if wanted > reported * derating.ROUNDING:
             warnings.append(f"{both}, which is used.")
         elif name == "rated_kw" and wanted < reported * SUSPICIOUS_SHARE:
             warnings.append(
@@ -118,9 +117,7 @@ def merge(own: Ratings, given: Ratings, p_floor_pct: float) -> tuple[Ratings, li
 
 def derated_from_kw(own: Ratings, given: Ratings) -> float | None:
     """A suspiciously small power is no cap, since percentages of the device's may then be far off."""
-    given_kw = min(given.rated_kw or math.inf, given.rated_kva or math.inf)
-    own_kw = own.rated_kw or 0.0
-    return own_kw if SUSPICIOUS_SHARE * own_kw <= given_kw < own_kw / _ROUNDING else None
+    return derating.derated_from_kw(own, given, least_share=SUSPICIOUS_SHARE)
 
 
 def within_reach(
@@ -128,7 +125,7 @@ def within_reach(
 ) -> tuple[Ratings, list[str]]:
     """Narrow the range of Q to what its register can hold, so that nobody counts on more."""
     warnings = []
-    if p and ratings.rated_kw and (highest_kw := p[0].reach().high) * _ROUNDING < ratings.rated_kw:
+    if p and ratings.rated_kw and (highest_kw := p[0].reach().high) * derating.ROUNDING < ratings.rated_kw:
         warnings.append(
             f"Its limit register holds at most {highest_kw:.4g} kW, so no limit is looser than that."
         )

@@ -17,6 +17,7 @@ from device_drivers.contract import (
     Reading,
     Setpoint,
 )
+from device_drivers.derating import derated_from_kw
 from device_drivers.mqtt.commands import control_of, messages_for, q_rating_kvar
 from device_drivers.mqtt.inbox import Inbox
 from device_drivers.mqtt.layout import P_VARIABLES, Q_VARIABLES, TopicLayout
@@ -24,7 +25,6 @@ from device_drivers.mqtt.link import BrokerLink
 
 _FIRST_SAMPLE_WAIT_S = 2.0
 _RATING_TOLERANCE = 1.05
-_ROUNDING = 1.02
 _DUSK_SHARE = 0.01
 
 
@@ -165,8 +165,6 @@ class MqttDevice:
             ratings = replace(ratings, p_floor_kw=min(floor_kw, rated_kw) or None)
         if self._inbox.sampled_at_s == -math.inf:
             warnings.append(f"No sample has arrived on {layout.voltages()[0].topic} yet.")
-        own_kw = self._inbox.ratings.rated_kw or 0.0
-        given_kw = min(self._given.rated_kw or math.inf, self._given.rated_kva or math.inf)
         return Description(
             ratings,
             p_control=control_of(layout, P_VARIABLES, rated_kw),
@@ -174,7 +172,7 @@ class MqttDevice:
             profile=layout.name,
             warnings=tuple(warnings),
             positive=layout.positive,
-            derated_from_kw=own_kw if given_kw < own_kw / _ROUNDING else None,
+            derated_from_kw=derated_from_kw(self._inbox.ratings, self._given),
         )
 
 
