@@ -133,12 +133,13 @@ async def test_a_percentage_is_right_whichever_figure_is_misread(tmp_path, fault
         assert inverter.in_force[:2] == (pytest.approx(0.4 * inverter.rated_kw), None)
 
 
+@pytest.mark.parametrize("cap_share", [0.05, 0.3])
 @in_virtual_time
-async def test_no_percentage_is_sent_that_could_pass_a_cap(tmp_path):
+async def test_no_percentage_is_sent_that_could_pass_a_cap(tmp_path, cap_share):
     async with slow_bench(2, inverter_kinds="sma_native") as bench:
         inverter = bench["pv01"]
         bench.start_fault("pv01", "misread_rating", factor=0.1)
-        by_name = {"pv01": caps_of(inverter) | {"p_max_kw": 0.3 * inverter.rated_kw}}
+        by_name = {"pv01": caps_of(inverter) | {"p_max_kw": cap_share * inverter.rated_kw}}
         async with RunningService(write_site(bench, tmp_path, by_name=by_name, watchdog=FIXED)):
             await asyncio.sleep(90)
         assert inverter.counts.writes == 0
