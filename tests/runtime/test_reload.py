@@ -168,7 +168,9 @@ async def test_a_corrected_map_takes_effect(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("change", "stays_connected"), [({"weight": 2, "p_max_kw": 50}, True), ({"timeout_s": 4}, False)], ids=str
+    ("change", "stays_connected"),
+    [({"weight": 2, "p_max_kw": 50, "allow_no_revert": False}, True), ({"timeout_s": 4}, False)],
+    ids=str,
 )
 @in_virtual_time
 async def test_a_slow_device_is_connected_again_only_for_a_key_of_its_driver(

@@ -17,6 +17,7 @@ from edge_ctrl.textfile import MIB, read_bytes
 _CANCEL_AGAIN_AFTER_S = 0.1
 _KEYS_THAT_NO_DRIVER_SEES = {
     "mode",
+    "allow_no_revert",
     "weight",
     "p_max_kw",
     "p_ramp_kw_per_s",

@@ -153,8 +153,9 @@ class WriteGate:
         self.sent_limits.tolerance_kw = 2 * self.p.deadband.width
         self.sent_limits.note_step(self.p.control.resolution if self.p.control else 0)
         self.silence.note_request(asyncio.get_running_loop().time())
-        self._must_resend, self._has_no_controls = True, not (self.p.control or self.q.control)
-        self._shows_no_command = False
+        # With Q alone, a command would pass for the release of a limit that still stands.
+        self._has_no_controls = not self.p.control and (not self.q.control or self.p.may_be_in_force)
+        self._must_resend, self._shows_no_command = True, False
         if self._has_no_controls:
             return
         if isinstance(device, StoresSettings):

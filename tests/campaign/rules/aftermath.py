@@ -107,6 +107,8 @@ class Aftermath:
     def _settled(self, p_share, q_share):
         """The feeder with every commanded inverter at these shares of its ranges."""
         plant = self._twin
+        # An inverter that is not commanded keeps its own curve.
+        plant.local_curve_on[:] = self._plant.local_curve_on
         for watched in self._commanded():
             ranges = (each.range_under(self._witness.terms) for each in watched.quantities)
             p_kw, q_kvar = (

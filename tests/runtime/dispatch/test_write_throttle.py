@@ -92,13 +92,13 @@ async def test_a_site_fallback_gives_the_curve_back_at_once(tmp_path):
 @in_virtual_time
 async def test_a_q_that_is_misread_does_not_cycle_the_curve(tmp_path):
     async with slow_bench(3) as bench:
-        bench.step_s, inverter = 1.0, bench["pv03"]
+        bench.step_s, inverter = 1.0, bench["pv01"]
         inverter.local_curve_on = True
-        bench.start_fault("pv03", "misread_q", factor=10)
+        bench.start_fault("pv01", "misread_q", factor=10)
         async with RunningService(write_site(bench, tmp_path, watchdog={"revert_after_s": 15})) as running:
-            assert await within(100, lambda: ("misread_q", "pv03") in _standing(running))
+            assert await within(100, lambda: ("misread_q", "pv01") in _standing(running))
             assert await throughout(200, lambda: inverter.local_curve_on)
-            bench.end_fault("pv03")
+            bench.end_fault("pv01")
             assert await within(300, lambda: not inverter.local_curve_on)
             assert await within(5, lambda: not _standing(running))
 
