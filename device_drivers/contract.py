@@ -142,6 +142,8 @@ class Description:
     """Line to neutral, if the device states one."""
     positive: Literal["import", "export"] | None = None
     """What a meter's positive power means, if its profile or map says."""
+    is_behind_broker: bool = False
+    """A broker takes its commands whether or not they arrive, and stays connected when it has gone."""
     derated_from_kw: float | None = None
     """The device's own power rating, if the one given to the driver is lower. Released, it may give this."""
     doubted_ratings: Ratings | None = None

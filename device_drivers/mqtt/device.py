@@ -172,6 +172,7 @@ class MqttDevice:
             profile=layout.name,
             warnings=tuple(warnings),
             positive=layout.positive,
+            is_behind_broker=True,
             derated_from_kw=derated_from_kw(self._inbox.ratings, self._given),
         )
 

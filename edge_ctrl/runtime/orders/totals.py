@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from device_drivers.contract import OperatingState
-from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.site import Site
 from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.fleet import Fleet
@@ -66,16 +65,15 @@ def totals_of(record: CycleRecord) -> Totals:
 def ceilings_kw(site: Site, snapshot: Snapshot, devices: Sequence[DeviceStatus]) -> Floats:
     """As `Snapshot.p_ceiling_kw`."""
 
-    def ceiling_kw(config: InverterConfig, inverter: DeviceStatus, is_fresh: bool) -> float | None:
+    def ceiling_kw(inverter: DeviceStatus, is_fresh: bool) -> float | None:
         reading = inverter.reading if inverter.online else None
-        if reading and not is_fresh and config.driver == "mqtt":
-            # The broker takes our limits whether or not they arrive, and its last state may be long gone.
+        if reading and not is_fresh and inverter.description and inverter.description.is_behind_broker:
             return None
         is_idle = reading and reading.state is not OperatingState.RUNNING and (reading.p_kw or 0) <= 0
         return 0.0 if is_idle else inverter.commanded.p_limit_kw
 
     fresh = are_fresh(snapshot, site.timeouts, site.watchdog)
-    return np.array(list(map(ceiling_kw, site.inverters, devices, fresh)), dtype=float)
+    return np.array(list(map(ceiling_kw, devices[: len(site.inverters)], fresh)), dtype=float)
 
 
 def summed_ratings_kw(record: CycleRecord) -> float:
