@@ -21,7 +21,7 @@ from device_drivers.modbus.ratings import RatingCheck
 from device_drivers.modbus.registers import LONGEST_READ
 from device_drivers.modbus.sunspec.chain import BASES, Models, NotSunSpecError, find_base, walk
 from device_drivers.modbus.sunspec.discovery import SunSpecOptions, discover
-from device_drivers.modbus.sunspec.models import INVERTER_MODELS, METER_MODELS
+from device_drivers.modbus.sunspec.models import COMMON, INVERTER_MODELS, METER_MODELS
 from device_drivers.modbus.transport.endpoint import URL_FORMS, Endpoint, parse_endpoint
 from device_drivers.modbus.transport.link import ModbusLink
 from device_drivers.modbus.transport.unit import Unit, UnitSettings
@@ -243,19 +243,29 @@ async def _find_base(unit: Unit, first_bases: Sequence[int]) -> tuple[int, bytes
 async def _describe_chain(unit: Unit, devices: list[Models]) -> list[Found]:
     found = []
     for subdevice, models in enumerate(devices, start=1):
-        is_meter = models.keys().isdisjoint(INVERTER_MODELS)
-        if is_meter and models.keys().isdisjoint(METER_MODELS):
-            continue
-        seen = await discover(
-            unit, RegisterWriter(unit), models, SunSpecOptions(is_meter=is_meter), RatingCheck()
-        )
-        reading = seen.profile.with_signs(await seen.sampler.sample())
-        in_force = await seen.commander.read_in_force()
-        found.append(Found(unit.id, is_meter, seen.description, reading, in_force, subdevice, tuple(models)))
+        has_inverter = not models.keys().isdisjoint(INVERTER_MODELS)
+        if has_inverter:
+            found.append(await _describe(unit, models, devices[0], subdevice, is_meter=False))
+        if not models.keys().isdisjoint(METER_MODELS):
+            # A Kostal lists a meter among its own models, whether or not one is fitted.
+            own = {key: model for key, model in models.items() if key in (COMMON, *METER_MODELS)}
+            meter = await _describe(
+                unit, own if has_inverter else models, devices[0], subdevice, is_meter=True
+            )
+            if meter.reading.phase_voltages_v or not has_inverter:
+                found.append(meter)
     if not found:
         listed = ", ".join(str(model_id) for models in devices for model_id in models) or "none"
         raise NotSunSpecError(f"unit {unit.id} has no inverter or meter model (models found: {listed})")
     return found
+
+
+async def _describe(unit: Unit, models: Models, host: Models, subdevice: int, *, is_meter: bool) -> Found:
+    options = SunSpecOptions(is_meter=is_meter)
+    seen = await discover(unit, RegisterWriter(unit), models, options, RatingCheck(), host=host)
+    reading = seen.profile.with_signs(await seen.sampler.sample())
+    in_force = await seen.commander.read_in_force()
+    return Found(unit.id, is_meter, seen.description, reading, in_force, subdevice, tuple(models))
 
 
 def _nothing_found(endpoint: Endpoint, inventory: Inventory, *, has_map: bool) -> str:

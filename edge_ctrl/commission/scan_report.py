@@ -25,11 +25,18 @@ def guess_nominal_v(reading: Reading, stated_v: float | None) -> int | None:
     if not volts:
         return round(stated_v) if stated_v and stated_v >= 10 else None
     measured_v = fmean(volts)
-    usual_v = (230,) if (reading.frequency_hz or 50) < 55 else (120, 240 if len(volts) == 1 else 277)
+    usual_v = _usual_v(reading.frequency_hz, len(volts))
     nearest_v = min(_STANDARDS_V, key=lambda standard_v: abs(measured_v / standard_v - 1))
     lowest_pu, highest_pu = _LIKELY_PU
     candidates_v = filter(None, (stated_v, *usual_v, nearest_v))
     return next((round(each) for each in candidates_v if lowest_pu <= measured_v / each <= highest_pu), None)
+
+
+def _usual_v(frequency_hz: float | None, phase_count: int) -> tuple[int, ...]:
+    if (frequency_hz or 50) >= 55:
+        return 120, 240 if phase_count == 1 else 277
+    # Grids with 230 V between their lines, as in Belgium and Norway, would pass for a high 120 V.
+    return (230, 133) if frequency_hz and phase_count == 3 else (230,)
 
 
 def as_json(found: Sequence[Found], connection: Keys) -> list[dict[str, object]]:
@@ -58,6 +65,9 @@ def _as_json(found: Found, everything: Sequence[Found], connection: Keys) -> dic
         "frequency_hz": _tidy(reading.frequency_hz),
         "p_kw": _tidy(reading.p_kw),
         "q_kvar": _tidy(reading.q_kvar),
+        "phase_currents_a": [_tidy(each) for each in reading.phase_currents_a],
+        "phase_p_kw": [_tidy(each) for each in reading.phase_p_kw],
+        "positive": description.positive,
         **{name: _tidy(value) for name, value in asdict(description.ratings).items()},
         "p_control": _control_json(description.p_control),
         "q_control": _control_json(description.q_control),
@@ -95,6 +105,8 @@ def _facts(found: Found) -> Iterator[str]:
     if found.models:
         yield f"  Models    {' '.join(map(str, found.models))}"
     yield f"  Now       {live_values(reading)}"
+    if found.is_meter:
+        yield from _meter_facts(found)
     yield from (f"  Note      {caveat}" for caveat in (found.layout.caveats if found.layout else ()))
     if found.is_meter:
         return
@@ -108,6 +120,19 @@ def _facts(found: Found) -> Iterator[str]:
     yield f"  P limit   {_control_text(about.p_control, 'kW')}"
     yield f"  Q         {_control_text(about.q_control, 'kvar')}"
     yield f"  In force  {', '.join(_in_force(found))}"
+
+
+def _meter_facts(found: Found) -> Iterator[str]:
+    """What a limit rests on. A current transformer that faces the wrong way shows only in its own phase."""
+    reading, positive = found.reading, found.description.positive
+    for label, values, unit in (
+        ("Currents", reading.phase_currents_a, "A"),
+        ("Powers", reading.phase_p_kw, "kW"),
+    ):
+        shown = " / ".join(f"{value:zg}" for value in values)
+        yield f"  {label:<9} " + (f"{shown} {unit}" if values else "not given by phase")
+    assumed = 'assumed to be import. If it is export, add positive = "export"'
+    yield f"  Sign      positive power is {positive or assumed}"
 
 
 def _listed(*values: tuple[float | None, str]) -> list[str]:
@@ -136,7 +161,8 @@ def _in_force(found: Found) -> Iterator[str]:
 def warnings_about(found: Found, everything: Sequence[Found]) -> Iterator[str]:
     yield from found.description.warnings
     if found.reading.state is OperatingState.RUNNING and max(found.reading.phase_voltages_v, default=0) < 1:
-        yield "It shows no voltage. Unless its supply is off, it is not the device that this map describes."
+        doubt = "it is not the device that this map describes" if found.layout else "it cannot be used"
+        yield f"It shows no voltage. Unless its supply is off, {doubt}."
     if (control := found.description.p_control) and control.hindrance:
         yield f"It takes no limit, because {control.hindrance}."
     if found.in_force.p_limit_kw is not None:
@@ -144,13 +170,13 @@ def warnings_about(found: Found, everything: Sequence[Found]) -> Iterator[str]:
     for quantity, setting in (("power", found.in_force.foreign_p), ("Q", found.in_force.foreign_q)):
         if setting:
             yield f"edge-ctrl leaves its {quantity} alone while {setting}, which may be someone else's."
-    twin = next(each for each in everything if _identity(each) == _identity(found))
+    twin = next(each for each in everything if identity(each) == identity(found))
     if twin is not found and found.description.serial:
         yield f"Unit {twin.unit} has the same serial number. If it is one device, keep one entry."
 
 
-def _identity(found: Found) -> tuple[object, ...]:
-    return found.description.manufacturer, found.description.serial, found.subdevice
+def identity(found: Found) -> tuple[object, ...]:
+    return found.description.manufacturer, found.description.serial, found.subdevice, found.is_meter
 
 
 def _entry(found: Found, connection: Keys) -> Iterator[str]:

@@ -96,6 +96,8 @@ class MappedDevice:
         constants = _as_numbers({**dict(list(identity.items())[:1]), **nameplate})
         stated, warnings = _ratings_in(nameplate, points)
         is_misread = bool(warnings)
+        if isinstance(self._source, MapSampler) and self._source.drop_needless_high_word(stated.rated_kw):
+            reading = await self._source.sample()
         # The kVA rating is a second witness. If the output exceeds both, the output is more likely misread.
         overload = overload_warning(stated, reading.p_kw) if kva_agrees(stated) else None
         own, doubt = self._rating_check.believe(
@@ -153,14 +155,13 @@ class MappedDevice:
                 raise mismatch(unit, layout, f'its SunSpec manufacturer is not "{layout.manufacturer}"')
             return replace(about, profile=layout.profile.name, warnings=()), await source.read()
         reading = await source.start()
-        unread = ", ".join(map(str, source.unread))
         about = Description(
             Ratings(),
             manufacturer=layout.manufacturer,
             model=await read_text(unit, layout.model_text, identity) or layout.model,
             serial=await read_text(unit, layout.serial_text, identity),
             profile=layout.profile.name,
-            warnings=(f"The device rejects reads of the map's registers at {unread}.",) if unread else (),
+            warnings=tuple(source.warnings),
             positive=layout.positive,
         )
         return about, reading

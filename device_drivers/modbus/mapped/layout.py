@@ -130,8 +130,12 @@ class Measurements:
     voltages: tuple[Scaled, ...]
     """Line to neutral, unless the device passes the check `line_to_line_if`."""
     line_to_line_if: Check | None = None
+    line_voltages: tuple[Scaled, ...] = ()
+    """Between lines. They are polled only on a device that gives none of `voltages`."""
+    one_phase_if: Check | None = None
+    """On a device that passes it, only the first of `voltages` means anything."""
     one_phase_voltage: Scaled | None = None
-    """Takes the place of `voltages` on a device that gives none for its second and third phase."""
+    """Takes the place of `voltages` on a device that gives none for its third phase."""
     p: Scaled | None = None
     q: Scaled | None = None
     p_available: Scaled | None = None
@@ -146,6 +150,9 @@ class Measurements:
         points = (*self.voltages, self.p, self.q, self.p_available, self.frequency, state)
         points += (self.one_phase_voltage, *self.currents, *self.phase_p, *self.phase_q)
         return [register for point in points if point for register in point.registers()]
+
+    def line_registers(self) -> list[Number]:
+        return [register for point in self.line_voltages for register in point.registers()]
 
 
 @dataclass(frozen=True, slots=True)
@@ -176,8 +183,8 @@ class RegisterMap:
         found: list[Register] = [each for point in self.ratings.values() for each in point.registers()]
         found += filter(None, (self.model_text, self.serial_text))
         if self.measurements:
-            found += self.measurements.polled()
-            checks += filter(None, [self.measurements.line_to_line_if])
+            found += self.measurements.polled() + self.measurements.line_registers()
+            checks += filter(None, [self.measurements.line_to_line_if, self.measurements.one_phase_if])
         for command in filter(None, (self.p_command, self.q_command)):
             checks += command.preconditions
             # The ratings only scale the values, so any will do.

@@ -10,7 +10,7 @@ from typing import Any
 
 from device_drivers.contract import OperatingState, Reading
 from device_drivers.modbus.sunspec.models import FACTORS
-from device_drivers.phases import with_phase_flows
+from device_drivers.modbus.terminals import RESIDUAL_V, live_voltages, with_meter_flows
 
 Decoder = Callable[[tuple[Any, ...], int, float], Reading]
 """From the points, the model's id and the time."""
@@ -23,6 +23,7 @@ _STATES = {1: _ASLEEP, 2: _ASLEEP, 3: _ASLEEP, 4: _RUNNING, 5: _RUNNING, 6: _ASL
 
 # Line to neutral over line to line: for one phase, split phase, and three phases as wye and as delta.
 LINE_TO_NEUTRAL = {1: 1.0, 2: 0.5, 3: 1 / math.sqrt(3), 4: 1 / math.sqrt(3)}
+_DELTA = 4
 
 
 def _volts(raws: tuple[float, ...], factor: float, no_value: float) -> tuple[float, ...]:
@@ -31,13 +32,20 @@ def _volts(raws: tuple[float, ...], factor: float, no_value: float) -> tuple[flo
 
 
 def _by_phase(a: float, b: float, c: float, factor: float, no_value: float) -> tuple[tuple[float, ...], str]:
-    """The voltages that `_volts` keeps, and the names of their phases."""
+    """The voltages of the terminals that are live, and their names."""
     if not factor:
         return (), ""
-    has_a, has_b, has_c = 0 < a < no_value, 0 < b < no_value, 0 < c < no_value
-    if has_a and has_b and has_c:
+    residual = RESIDUAL_V / factor
+    if residual < a < no_value and residual < b < no_value and residual < c < no_value:
         return (a * factor, b * factor, c * factor), "abc"
-    return _volts((a, b, c), factor, no_value), "a" * has_a + "b" * has_b + "c" * has_c
+    live = live_voltages([raw * factor if raw < no_value else None for raw in (a, b, c)])
+    return tuple(live.values()), "".join(live)
+
+
+def _from_lines(lines: tuple[float, ...], mean: float, factor: float, no_value: float) -> tuple[float, ...]:
+    """One voltage for each of three pairs of lines, or else one that stands for all."""
+    volts = _volts(lines, factor, no_value)
+    return volts if len(volts) == len(lines) else _volts((mean,), factor, no_value) or volts[:1]
 
 
 def _kilo(raw: int, exponent: int) -> float | None:
@@ -77,13 +85,13 @@ def _float_inverter(points: tuple[Any, ...], model_id: int, now_s: float) -> Rea
 
 def _der(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
     wiring, on, state, connected, w, var, _, line, mean, hz = points[:10]
-    (a, b, c), (v_sf, hz_sf, w_sf, var_sf) = points[13:22:4], points[23:]
+    (a, b, c), (v_sf, hz_sf, w_sf, var_sf) = points[14:25:5], points[26:]
     factor = FACTORS.get(v_sf, 0.0)
     volts, phases = _by_phase(a, b, c, factor, _NO_UINT16)
     volts = (
         volts
         or _volts((mean,), factor, _NO_UINT16)
-        or _volts((line,), factor * LINE_TO_NEUTRAL.get(wiring + 1, 0.0), _NO_UINT16)
+        or _from_lines(points[13:25:5], line, factor * LINE_TO_NEUTRAL.get(wiring + 1, 0.0), _NO_UINT16)
     )
     # InvSt lists the states of the older models, but from 0.
     operating = _ASLEEP if state == _NO_UINT16 and 0 in (on, connected) else _state(state + 1, volts)
@@ -92,14 +100,13 @@ def _der(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
 
 
 def _meter_volts(points: tuple[Any, ...], factor: float, model_id: int, now_s: float) -> Reading:
-    mean, a, b, c, line = points
+    mean, a, b, c, line = points[:5]
+    between_lines = _from_lines(points[5:], line, factor * LINE_TO_NEUTRAL[model_id % 10], math.inf)
+    if between_lines and model_id % 10 == _DELTA:
+        # A delta has no neutral. Its other voltages are to earth, where one of its corners may lie.
+        return Reading(now_s, between_lines)
     volts, phases = _by_phase(a, b, c, factor, math.inf)
-    volts = (
-        volts
-        or _volts((mean,), factor, math.inf)
-        or _volts((line,), factor * LINE_TO_NEUTRAL[model_id % 10], math.inf)
-    )
-    return Reading(now_s, volts, phases=phases)
+    return Reading(now_s, volts or _volts((mean,), factor, math.inf) or between_lines, phases=phases)
 
 
 def _scaled(raws: Sequence[int], exponent: int, unit: float = 1.0) -> _Flow:
@@ -120,12 +127,11 @@ def _with_flows(reading: Reading, amps: _Flow, p_kw: _Flow, q_kvar: _Flow, phase
             flow[own] = flow[0] if flow[own] is None else flow[own]
     phases, volts = reading.phases, reading.phase_voltages_v
     if volts and not phases:
-        # A meter without a neutral gives one voltage for all of its phases.
-        phases = "".join(
-            name for name, each in zip("abc"[:phase_count], amps[1:], strict=False) if each is not None
-        )
-        volts *= len(phases) or 1
-    return with_phase_flows(
+        # Without a neutral the flows show which phases exist, and one voltage may stand for them all.
+        flows = zip("abc"[:phase_count], amps[1:], p_kw[1:], strict=False)
+        phases = "".join(name for name, current_a, kw in flows if (current_a, kw) != (None, None))
+        volts = tuple(volts["abc".index(name) % len(volts)] for name in phases) or volts
+    return with_meter_flows(
         replace(reading, phase_voltages_v=volts, phases=phases, p_kw=p_kw[0], q_kvar=q_kvar[0]),
         amps[1:],
         p_kw[1:],
@@ -134,35 +140,35 @@ def _with_flows(reading: Reading, amps: _Flow, p_kw: _Flow, q_kvar: _Flow, phase
 
 
 def _meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
-    v_sf, hz, hz_sf = points[10:13]
-    reading = _meter_volts(points[5:10], FACTORS.get(v_sf, 0.0), model_id, now_s)
+    v_sf, hz, hz_sf = points[13:16]
+    reading = _meter_volts(points[5:13], FACTORS.get(v_sf, 0.0), model_id, now_s)
     return _with_flows(
         replace(reading, frequency_hz=_hertz(hz, hz_sf, math.inf)),
         _scaled(points[0:4], points[4]),
-        _scaled(points[13:17], points[17], 1000),
-        _scaled(points[18:22], points[22], 1000),
+        _scaled(points[16:20], points[20], 1000),
+        _scaled(points[21:25], points[25], 1000),
         model_id % 10,
     )
 
 
 def _float_meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
-    reading = _meter_volts(points[4:9], 1.0, model_id, now_s)
+    reading = _meter_volts(points[4:12], 1.0, model_id, now_s)
     return _with_flows(
-        replace(reading, frequency_hz=_hertz(points[9], 0, math.inf)),
+        replace(reading, frequency_hz=_hertz(points[12], 0, math.inf)),
         _finite(points[0:4]),
-        _finite(points[10:14], 1000),
-        _finite(points[14:18], 1000),
+        _finite(points[13:17], 1000),
+        _finite(points[17:21], 1000),
         model_id % 10,
     )
 
 
 def _der_as_meter(points: tuple[Any, ...], model_id: int, now_s: float) -> Reading:
-    wiring, (w, var, amps), a_sf, (w_sf, var_sf) = points[0], points[4:7], points[22], points[25:]
+    wiring, (w, var, amps), a_sf, (w_sf, var_sf) = points[0], points[4:7], points[25], points[28:]
     return _with_flows(
         _der(points, model_id, now_s),
-        _scaled((amps, *points[12:22:4]), a_sf),
-        _scaled((w, *points[10:22:4]), w_sf, 1000),
-        _scaled((var, *points[11:22:4]), var_sf, 1000),
+        _scaled((amps, *points[12:25:5]), a_sf),
+        _scaled((w, *points[10:25:5]), w_sf, 1000),
+        _scaled((var, *points[11:25:5]), var_sf, 1000),
         wiring + 1,
     )
 

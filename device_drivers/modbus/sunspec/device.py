@@ -71,9 +71,11 @@ class SunSpecDevice:
 
     async def connect(self) -> Description:
         self._found = self._last_good = None
-        models = choose_device(await self._read_chain(), self._options)
+        devices = await self._read_chain()
+        models = choose_device(devices, self._options)
+        host = devices[0] if devices else models
         self._found = await discover(
-            self._unit, self._writer, models, self._options, self._rating_check, self._own_map
+            self._unit, self._writer, models, self._options, self._rating_check, self._own_map, host=host
         )
         self._found.commander.use_records(*self._records)
         return self._found.description

@@ -25,6 +25,7 @@ from device_drivers.modbus.sunspec.models import COMMON, INVERTER_MODELS, METER_
 from device_drivers.modbus.sunspec.nameplate import Nameplate, read_der_nameplate, read_legacy_nameplate
 from device_drivers.modbus.sunspec.own_map import OwnMapFinder
 from device_drivers.modbus.sunspec.sampler import Sampler
+from device_drivers.modbus.terminals import meter_warnings
 from device_drivers.modbus.transport.unit import Unit
 from device_drivers.profiles import Profile, profile_for, profiles
 
@@ -82,10 +83,15 @@ async def discover(
     options: SunSpecOptions,
     check: RatingCheck,
     finder: OwnMapFinder | None = None,
+    *,
+    host: Models,
 ) -> Discovery:
-    """Without a `finder`, no other unit id is asked anything."""
+    """`host` is the first device of the chain. Without a `finder`, no other unit id is asked anything."""
     identity = await read_identity(unit, models.get(COMMON))
     profile = profiles()[options.profile] if options.profile else profile_for(identity.get("Mn"))
+    if options.is_meter and not (options.profile or profile.makes) and host.get(COMMON) != models.get(COMMON):
+        # The host fills in the models of a meter that is wired to it, and so chooses their signs.
+        profile = profile_for((await read_identity(unit, host.get(COMMON))).get("Mn"))
     if options.quirks:
         profile = replace(profile, **options.quirks)
     sampler, reading = await _start_sampling(unit, models, options)
@@ -119,7 +125,9 @@ async def discover(
         doubted_ratings=doubted,
         positive=_positive(sampler.model.id, profile),
     )
-    if not options.is_meter:
+    if options.is_meter:
+        warnings += meter_warnings(reading, await _phase_currents_a(unit, sampler.model))
+    else:
         unprotected = profile.own_map.warning if profile.own_map and not is_protected else None
         warnings += [*shortfalls, *filter(None, [profile.warning, unprotected, nameplate.doubt])]
         warnings += missing_ratings(ratings, commander.q_control, has_p=offer.has_p, has_q=offer.has_q)
@@ -130,6 +138,14 @@ async def discover(
 def _positive(model_id: int, profile: Profile) -> Literal["import", "export"] | None:
     """The meter models leave the sign to the make. The others count what is produced, as the quirk does."""
     return profile.meter_positive if model_id in METER_MODELS and not profile.invert_p_reading else "export"
+
+
+async def _phase_currents_a(unit: Unit, model: ChainModel) -> list[float]:
+    """By terminal, including those that a reading leaves out for want of a voltage."""
+    block = await read_block(unit, model)
+    factor = (block.factor("A_SF") or 0.0) if "A_SF" in block.registers else 1.0
+    names = ("AL1", "AL2", "AL3") if model.id == 701 else ("AphA", "AphB", "AphC")
+    return [(block.raw(name) or 0.0) * factor for name in names]
 
 
 async def _with_curve(
@@ -145,9 +161,13 @@ async def _with_curve(
 
 
 async def _start_sampling(unit: Unit, models: Models, options: SunSpecOptions) -> tuple[Sampler, Reading]:
-    """The first model that gives a voltage, since a device may list one that it leaves empty."""
+    """The first model that gives a voltage, since a device may list one that it leaves empty.
+
+    A meter that is silent for now is not replaced by its inverter, whose output is not the meter's flow.
+    """
+    kind = next(each for each in _kinds(options) if models.keys() & each)
     tried = []
-    for model in (models[each] for kind in _kinds(options) for each in kind if each in models):
+    for model in (models[each] for each in kind if each in models):
         sampler = Sampler(unit, model, is_meter=options.is_meter)
         tried.append((sampler, await sampler.start()))
         if tried[-1][1].phase_voltages_v:

@@ -38,13 +38,17 @@ _FLOAT_INVERTER = _points(
 )
 _METER = _points(
     int16={"A": 2, "AphA": 3, "AphB": 4, "AphC": 5, "A_SF": 6,
-           "PhV": 7, "PhVphA": 8, "PhVphB": 9, "PhVphC": 10, "PPV": 11, "V_SF": 15, "Hz": 16, "Hz_SF": 17,
+           "PhV": 7, "PhVphA": 8, "PhVphB": 9, "PhVphC": 10, "PPV": 11,
+           "PPVphAB": 12, "PPVphBC": 13, "PPVphCA": 14, "V_SF": 15, "Hz": 16, "Hz_SF": 17,
            "W": 18, "WphA": 19, "WphB": 20, "WphC": 21, "W_SF": 22,
            "VAR": 28, "VARphA": 29, "VARphB": 30, "VARphC": 31, "VAR_SF": 32},
 )
+# Models 202 to 204 have other names for the same three points.
+_POLYPHASE_METER = {name.replace("PPVph", "PhVph"): point for name, point in _METER.items()}
 _FLOAT_METER = _points(
     float32={"A": 2, "AphA": 4, "AphB": 6, "AphC": 8,
-             "PhV": 10, "PhVphA": 12, "PhVphB": 14, "PhVphC": 16, "PPV": 18, "Hz": 26,
+             "PhV": 10, "PhVphA": 12, "PhVphB": 14, "PhVphC": 16, "PPV": 18,
+             "PPVphAB": 20, "PPVphBC": 22, "PPVphCA": 24, "Hz": 26,
              "W": 28, "WphA": 30, "WphB": 32, "WphC": 34,
              "VAR": 44, "VARphA": 46, "VARphB": 48, "VARphC": 50},
 )
@@ -52,7 +56,8 @@ _FLOAT_METER = _points(
 POINTS: dict[int, dict[str, Point]] = {
     **dict.fromkeys((101, 102, 103), _INVERTER),
     **dict.fromkeys((111, 112, 113), _FLOAT_INVERTER),
-    **dict.fromkeys((201, 202, 203, 204), _METER),
+    201: _METER,
+    **dict.fromkeys((202, 203, 204), _POLYPHASE_METER),
     **dict.fromkeys((211, 212, 213, 214), _FLOAT_METER),
     120: _points(
         uint16={"WRtg": 3, "VARtg": 5},
@@ -72,7 +77,7 @@ POINTS: dict[int, dict[str, Point]] = {
     126: _points(uint16={"ModEna": 3}),
     701: _points(
         uint16={"ACType": 2, "St": 3, "InvSt": 4, "ConnSt": 5, "LLV": 15, "LNV": 16,
-                "VL1": 47, "VL2": 70, "VL3": 93},
+                "VL1L2": 46, "VL1": 47, "VL2L3": 69, "VL2": 70, "VL3L1": 92, "VL3": 93},
         int16={"W": 10, "Var": 12, "A": 14, "WL1": 41, "VarL1": 43, "AL1": 45,
                "WL2": 64, "VarL2": 66, "AL2": 68, "WL3": 87, "VarL3": 89, "AL3": 91,
                "A_SF": 113, "V_SF": 114, "Hz_SF": 115, "W_SF": 116, "Var_SF": 119},

@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count
+from statistics import fmean
 
 from device_drivers.modbus.transport.endpoint import Endpoint, parse_endpoint
 from edge_ctrl.commission import scan_report
@@ -11,6 +12,8 @@ from edge_ctrl.commission.scan import Found
 from edge_ctrl.commission.setup.site_text import SiteText
 from edge_ctrl.config.devices import DeviceConfig
 from edge_ctrl.config.site import Site
+
+_FURTHEST_FROM_NOMINAL_PU = 0.2
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +69,8 @@ def add_entries(text: SiteText, scans: Sequence[tuple[Found, scan_report.Keys]],
         blocks.append(scan_report.as_toml([found], keys).strip("\n"))
 
         warnings = [*scan_report.warnings_about(found, [found]), *_missing_keys(found)]
-        twin = seen.setdefault((about.manufacturer, about.serial, found.subdevice), name)
+        warnings += _nominal_doubts(found, entry["v_nominal_v"])
+        twin = seen.setdefault(scan_report.identity(found), name)
         if about.serial and twin != name:
             warnings.append(f"{twin} has the same serial number. If it is one device, keep one entry.")
         make = about.manufacturer, about.model
@@ -78,6 +82,13 @@ def add_entries(text: SiteText, scans: Sequence[tuple[Found, scan_report.Keys]],
 def _variants(name: str) -> Iterator[str]:
     yield name
     yield from (f"{name}-{number}" for number in count(2))
+
+
+def _nominal_doubts(found: Found, nominal_v: float) -> Iterator[str]:
+    """One --v-nominal is given for all devices, but some of them measure between lines."""
+    volts = found.reading.phase_voltages_v
+    if volts and abs(fmean(volts) / nominal_v - 1) > _FURTHEST_FROM_NOMINAL_PU:
+        yield f"It shows {fmean(volts):.0f} V, far from its v_nominal_v of {nominal_v:g}. Correct that key."
 
 
 def _missing_keys(found: Found) -> Iterator[str]:

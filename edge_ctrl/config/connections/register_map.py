@@ -34,6 +34,8 @@ _ByPhase = Annotated[tuple[Measured, ...], Field(min_length=1, max_length=3)]
 class ReadTable(Section):
     sunspec: bool = False
     voltages_v: _ByPhase | None = None
+    line_voltages_v: _ByPhase | None = None
+    one_phase_if: CheckPoint | None = None
     one_phase_voltage_v: Measured | None = None
     line_to_line: bool = False
     line_to_line_if: CheckPoint | None = None
@@ -60,7 +62,7 @@ class ReadTable(Section):
         elif self.voltages_v is None:
             yield Conflict("voltages_v", "voltages_v is missing", "Add it, or set sunspec = true.")
         else:
-            for key in ("currents_a", "phase_p_w", "phase_q_var"):
+            for key in ("line_voltages_v", "currents_a", "phase_p_w", "phase_q_var"):
                 if len(getattr(self, key) or self.voltages_v) != len(self.voltages_v):
                     yield Conflict(key, f"{key} and voltages_v differ in length", "Give one for each phase.")
         if self.line_to_line and self.line_to_line_if:
@@ -81,6 +83,8 @@ class ReadTable(Section):
         return Measurements(
             voltages,
             line_to_line_if=self.line_to_line_if.check(order) if self.line_to_line_if else None,
+            line_voltages=by_phase(self.line_voltages_v),
+            one_phase_if=self.one_phase_if.check(order) if self.one_phase_if else None,
             one_phase_voltage=scaled(self.one_phase_voltage_v),
             p=scaled(self.p_w),
             q=scaled(self.q_var),
