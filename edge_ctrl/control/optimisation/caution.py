@@ -28,16 +28,20 @@ def careful_moves(now: Cycle, old: Solution, given: Situation) -> Range | None:
     deviation = first_deviation(model) if model.uncertainty is None else model.uncertainty / KW_PER_MW
     pace = np.where(spans, np.inf, risk_pu / np.maximum(deviation, 1e-12))
     is_broken = (prediction.outlook_pu > 0) & ~bounds.is_limit
-    down = _own_need(now, prediction.outlook_pu, is_broken & bounds.is_upper)
-    up = _own_need(now, prediction.outlook_pu, is_broken & ~bounds.is_upper)
+    down = _own_need(now, given, is_broken & bounds.is_upper)
+    up = _own_need(now, given, is_broken & ~bounds.is_upper)
     return -(pace + down), pace + up
 
 
-def _own_need(now: Cycle, outlook_pu: Floats, is_broken: Mask) -> Floats:
+def _own_need(now: Cycle, given: Situation, is_broken: Mask) -> Floats:
     """Per actuator: the move that mends these bounds on its own voltage, if its P and Q each do half."""
     model, inverter = now.model, now.actuators.inverter
     excess_pu = np.zeros(len(model.row))
+    outlook_pu = given.estimates.prediction.outlook_pu
     np.maximum.at(excess_pu, now.bounds.measurement[is_broken], outlook_pu[is_broken])
+    # Going below a voltage that no inverter of its own can mend would not lower the worst, and may raise it.
+    is_steered = np.isin(model.measurements.device, inverter[given.roles.steered & now.actuators.is_p])
+    excess_pu = np.maximum(excess_pu - excess_pu[~is_steered].max(initial=0.0), 0.0)
     own = model.measurements.first[inverter]
     pu_per_kw = model.gain[own] * model.matrix[model.row[own], inverter]
     need: Floats = excess_pu[own] / np.maximum(2 * pu_per_kw, 1e-12)
