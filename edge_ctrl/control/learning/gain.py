@@ -93,6 +93,12 @@ def rescaled(model: Model, fit: Correlation) -> Model:
     return model._replace(gain=gain, is_confirmed=is_confirmed)
 
 
+def is_outgrown(model: Model, fit: Correlation) -> bool:
+    """Whether a voltage follows the model, but further than any gain allows, as under a misread rating."""
+    is_at_top = model.gain >= _gain_range(model)[1]
+    return any_of(is_at_top & fit.is_close() & model.measurements.is_voltage)
+
+
 def _gain_range(model: Model) -> tuple[Floats, Floats]:
     """A flow's row is scaled only until its largest entry is one kW for each kW, as the wiring makes it.
 

@@ -103,7 +103,7 @@ def identify(
     new = Identification(belief, probe_looks, alarm_looks, known, old.was_retried)
     if belief.errors.suspicion < tuning.CHANGED_SUSPICION:
         return new, model
-    return _reopened(now, new._replace(alarm_looks=tuning.CHANGED_ALARM_LOOKS), belief, model)
+    return reopened(now, new._replace(alarm_looks=tuning.CHANGED_ALARM_LOOKS), belief, model)
 
 
 def retried(
@@ -119,10 +119,10 @@ def retried(
     is_spare = given.roles.steered & actuators.is_p & (output > actuators.lower + actuators.headroom)
     if old.was_retried or not is_spare.any():
         return old, model
-    return _reopened(now, old._replace(was_retried=True), old.belief, model)
+    return reopened(now, old._replace(was_retried=True), old.belief, model)
 
 
-def _reopened(now: Cycle, old: Identification, belief: Belief, model: Model) -> tuple[Identification, Model]:
+def reopened(now: Cycle, old: Identification, belief: Belief, model: Model) -> tuple[Identification, Model]:
     model = partly_forgotten(model, now.actuators)
     belief = first_belief(model)._replace(errors=belief.errors._replace(suspicion=0.0))
     return old._replace(belief=belief, probe_looks=tuning.PROBE_LOOKS), model._replace(

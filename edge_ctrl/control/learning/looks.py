@@ -8,12 +8,13 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
-from edge_ctrl.control.learning.gain import Correlation, rescaled
+from edge_ctrl.control.learning.gain import Correlation, is_outgrown, rescaled
 from edge_ctrl.control.learning.identification import (
     Identification,
     Smoothed,
     identify,
     nothing_smoothed,
+    reopened,
     retried,
 )
 from edge_ctrl.control.learning.limit_share import LimitShares, learn_shares, whole_shares
@@ -149,7 +150,12 @@ def _improve(
     fit = old.fit.extended(weight * look.move_pu, weight * look.modelled_pu)
     identification = old.identification
     model = rescaled(old.model, fit)
-    if now.control.learn:
+    if identification.belief and is_outgrown(model, fit):
+        identification, model = reopened(
+            now, identification, identification.belief, model.with_gain_applied()
+        )
+        fit = Correlation(*np.zeros((3, len(model.row))))
+    elif now.control.learn:
         # Moves that answer an excess from before this look are no answer to a change of load within it.
         was_outside = _was_outside(now, smoothed.values_at_look, old.breaches)
         may_answer_load = not (now.snapshot.in_shadow or was_outside)

@@ -96,6 +96,15 @@ def test_a_row_whose_entries_cancel_is_not_taken_for_too_small():
     assert not loop.suspects
 
 
+def test_a_rating_that_stays_a_thousand_times_too_high_does_not_keep_the_loop_ringing():
+    loop = SiteLoop(line(), scale=None)
+    is_misread = np.arange(len(loop.names)) == 0
+    rated_kw = np.where(is_misread, 1000, 1) * loop.fleet.rated_kw
+    loop.fleet = replace(loop.fleet, rated_kw=rated_kw, controls_p=~is_misread, controls_q=~is_misread)
+    loop.run(600)
+    assert loop.run(100, lambda true: curtailed_kw(true) / true.p_available_kw.sum()).mean() < 0.15
+
+
 def test_the_first_look_is_learned_from():
     loop = SiteLoop(street(1.09), scale=None)
     loop.run(8)
