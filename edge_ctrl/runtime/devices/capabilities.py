@@ -30,14 +30,14 @@ def trusting_doubted_rating(
 ) -> Description:
     """For a fixed fallback: a share of a doubted rating is the same share of the true one.
 
-    The doubt stays if the site file bounds the power in kW, which a share of a wrong rating could pass. It
+    The doubt stays if the site file caps the power in kW, which a share of a wrong rating could pass. It
     stays too if the fallback has a Q, which cannot be sent, because commanding P alone would undo the Q
     that the inverter has stored.
     """
     ratings, p, q = description.doubted_ratings, description.p_control, description.q_control
     if not (ratings and ratings.rated_kw and p) or p.hindrance or (has_q_fallback and q and not q.hindrance):
         return description
-    if config.p_min_kw or config.p_max_kw or config.fallback_p_kw:
+    if config.p_max_kw or config.fallback_p_kw:
         return description
     return replace(description, ratings=ratings, p_control=replace(p, can_only_release=False))
 

@@ -63,15 +63,15 @@ def test_the_band_is_held_from_the_first_minute_and_the_probes_die_away(setup):
     assert not loop.suspects
 
 
-def test_cuts_that_raise_a_voltage_on_another_phase_are_learned_and_taken_back():
+def test_power_that_lowers_a_voltage_on_another_phase_is_learned_and_used():
     loop = SiteLoop(
         replace(unbalanced_feeder(5, seed=6, v_peak_pu=1.10), voltage_noise_pu=0.0005), scale=None
     )
     is_commanded = np.arange(5) != loop.plant.true.v_pu[:5].argmax()
     loop.fleet = replace(loop.fleet, controls_p=is_commanded, controls_q=is_commanded)
-    assert loop.run(4).max() > 1.105
-    loop.run(30)
+    loop.run(34)
     assert loop.run(120).mean() < 1.07
+    assert loop.model.matrix[np.argmin(is_commanded), :5].min() < 0
 
 
 def street_with_a_free_roof(seed, roofs, v_peak_pu):
