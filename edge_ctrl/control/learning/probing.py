@@ -46,8 +46,7 @@ def next_probe(
     on_its_way = (
         np.maximum(np.abs(given.estimates.response.in_flight), given.estimates.response.change) > step / 4
     )
-    # One that may not be raised again would sink further with each probe.
-    may_move &= ~((on_its_way | (not given.roles.may_raise_p)) & now.actuators.is_p)
+    may_move &= ~(on_its_way & now.actuators.is_p)
     if not old.wait_looks and (probe := _for_meters(now, given, solution, votes, may_move)):
         return Probing(probe, old.pause_looks, 2 * old.pause_looks)
     probe, room_pu = None, 0.0
@@ -74,6 +73,8 @@ def _for_meters(
     if not bounds.has_limits or any_of(bounds.is_limit & (solution.multipliers > 0)):
         return None
     is_limited = bounds.by_measurement(bounds.is_limit) & now.model.measurements.is_power
+    # A meter that is away would show nothing, and until it is back the power may not be raised again.
+    is_limited &= ~np.isnan(given.readings.values)
     if not any_of(is_limited) or votes[is_limited].max() >= tuning.DECIDING_VOTES:
         return None
     step = _full_step(actuators)

@@ -176,9 +176,10 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
         # Power that is falling fast towards an order shows that the moves arrive, and must not fall too far.
         is_falling = np.fmax(prediction.excess_pu, prediction.seen_pu) < prediction.smoothed_pu / 2
         is_broken &= ~(is_falling & (now.bounds.reason == Reason.ORDER))
+    # If nothing binds, only the latest reading tells a model that is too hopeful from a filter that trails.
+    is_overlooked = not any_of(old.multipliers > 0) and any_of(is_broken & (prediction.seen_pu > 0))
     # The band does not count while it is out of reach, nor while its readings are old or the loop has rung.
-    has_given_up = old.effort is Effort.NONE and any_of(old.multipliers > 0)
-    band_counts = not has_given_up and given.estimates.slowdown == 1
+    band_counts = (old.effort is not Effort.NONE or is_overlooked) and given.estimates.slowdown == 1
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
         # While a bound is broken, no power is given back in return for a move that is only promised.
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))

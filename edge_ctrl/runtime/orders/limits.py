@@ -30,7 +30,9 @@ def with_orders(
         _tightest_kw([order for order in held if order.kind == kind], ratings_kw) for kind in KINDS
     )
     ceilings = ceilings_kw(site, snapshot, devices)
-    if production_kw >= np.where(fleet.controls_p, ratings_kw, np.fmax(ratings_kw, fleet.released_kw)).sum():
+    # One that is not commanded may give more than the rating that it is taken to have.
+    free_kw = np.fmax(np.fmax(ratings_kw, fleet.released_kw), snapshot.p_kw)
+    if production_kw >= np.where(fleet.controls_p, ratings_kw, free_kw).sum():
         # It cannot be exceeded, so the controller's margin below it would only cost energy.
         production_kw = math.inf
     elif not fleet.rated_kw.all():
