@@ -7,7 +7,7 @@ not raise its own voltage. The controller would then let it rise while that volt
 import numpy as np
 
 from edge_ctrl.control import tuning
-from edge_ctrl.control.arrays import Floats, blocks
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.model import Model
 
 
@@ -20,12 +20,9 @@ def keep_certain_effects(matrix: Floats, model: Model) -> None:
     # In a model that learns, each measurement has its own row. The inverters' come first, and are voltages.
     owner = measurements.device[measurements.device < count]
     rows = np.arange(len(owner))
-    by_p, by_q = matrix[: len(rows), :count], matrix[: len(rows), count:]
-    largest = np.maximum(by_p.max(axis=1), -by_p.min(axis=1))
     # On one phase, no other inverter's P moves its voltage further than its own.
-    by_p[rows, owner] = np.where(measurements.spans_all_phases[owner], np.fmax(by_p[rows, owner], 0), largest)
-    by_q[rows, owner] = np.maximum(by_q[rows, owner], 0.0)
-    # A P that raises a voltage nearly as far as any does is on its phase, so that Q raises it too.
-    for some in blocks(*by_p.shape):
-        is_same_phase = by_p[some] >= tuning.SAME_PHASE_SHARE * largest[some, None]
-        np.maximum(by_q[some], tuning.LEAST_X_TO_R * by_p[some], out=by_q[some], where=is_same_phase)
+    effects_of_p = matrix[: len(rows), :count]
+    largest = np.maximum(effects_of_p.max(axis=1), -effects_of_p.min(axis=1))
+    by_p = np.where(measurements.spans_all_phases[owner], np.maximum(matrix[rows, owner], 0.0), largest)
+    matrix[rows, owner] = by_p
+    matrix[rows, count + owner] = np.maximum(matrix[rows, count + owner], tuning.LEAST_X_TO_R * by_p)
