@@ -35,7 +35,7 @@ def with_orders(
     if production_kw >= np.where(fleet.controls_p, ratings_kw, free_kw).sum():
         # It cannot be exceeded, so the controller's margin below it would only cost energy.
         production_kw = math.inf
-    elif not fleet.rated_kw.all():
+    elif ratings_kw.any() and not fleet.rated_kw.all():
         # A slow inverter probably still holds its share from before a restart. One that has failed may not.
         has_failed = np.array([each.errors > 0 for each in devices[: len(ratings_kw)]])
         likely_kw = ratings_kw * np.where(has_failed, 1.0, production_kw / ratings_kw.sum())
