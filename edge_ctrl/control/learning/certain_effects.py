@@ -14,9 +14,12 @@ from edge_ctrl.control.model import Model
 def keep_certain_effects(matrix: Floats, model: Model) -> None:
     """Its P and Q raise its own voltage, and every other one too if it feeds all three phases."""
     measurements, count = model.measurements, len(model.inverter_names)
-    least = np.tile(np.where(measurements.has_three_phases[:count], 0.0, -np.inf), 2)
-    is_voltage = np.array([label.is_voltage for label in model.labels])
-    np.maximum(matrix, least, out=matrix, where=is_voltage[:, None])
+    if (has_three_phases := measurements.has_three_phases[:count]).any():
+        # The few rows of flows are put back afterwards, which is quicker than masking them.
+        is_flow = np.array([not label.is_voltage for label in model.labels])
+        flows = matrix[is_flow]
+        np.maximum(matrix, np.tile(np.where(has_three_phases, 0.0, -np.inf), 2), out=matrix)
+        matrix[is_flow] = flows
     # In a model that learns, each measurement has its own row. The inverters' come first, and are voltages.
     owner = measurements.device[measurements.device < count]
     rows = np.arange(len(owner))

@@ -70,7 +70,7 @@ def with_gain_for_the_rise(now: Cycle, readings: Readings) -> Cycle:
     rise_pu = v_pu[is_far] - max(float(np.fmin.reduce(v_pu)), 1.0)
     # On a street a row's entries have both signs, and their sum says nothing about its size.
     output_kw = np.fmax(readings.output, actuators.rating / 2) * actuators.is_p
-    most = tuning.GAIN_RANGE[1] * max(model.first_gain, 1.0)
+    most = _highest_gain(model)
     needed = np.zeros(len(is_far))
     needed[is_far] = np.minimum(rise_pu / np.maximum(model.reach(output_kw, is_far), 1e-12), most)
     if not any_of(is_small := needed > tuning.TOO_SMALL_RATIO * model.gain):
@@ -95,8 +95,13 @@ def rescaled(model: Model, fit: Correlation) -> Model:
 
 def is_outgrown(model: Model, fit: Correlation) -> bool:
     """Whether a voltage follows the model, but further than any gain allows, as under a misread rating."""
-    is_at_top = model.gain >= _gain_range(model)[1]
-    return any_of(is_at_top & fit.is_close() & model.measurements.is_voltage)
+    is_at_top = (model.gain >= _highest_gain(model)) & model.measurements.is_voltage
+    return any_of(is_at_top) and any_of(is_at_top & fit.is_close())
+
+
+def _highest_gain(model: Model) -> float:
+    """That of a voltage's row."""
+    return tuning.GAIN_RANGE[1] * max(model.first_gain, 1.0)
 
 
 def _gain_range(model: Model) -> tuple[Floats, Floats]:
@@ -107,7 +112,7 @@ def _gain_range(model: Model) -> tuple[Floats, Floats]:
     """
     (least, most), is_voltage = tuning.GAIN_RANGE, model.measurements.is_voltage
     lowest = np.full(len(is_voltage), least * min(model.first_gain, 1.0))
-    highest = np.full(len(is_voltage), most * max(model.first_gain, 1.0))
+    highest = np.full(len(is_voltage), _highest_gain(model))
     as_wired = 1 / np.abs(model.matrix[model.row[~is_voltage]]).max(axis=1, initial=1 / most)
     lowest[~is_voltage], highest[~is_voltage] = np.minimum(as_wired, 1.0), np.maximum(as_wired, 1.0)
     return lowest, highest
