@@ -167,6 +167,8 @@ async def test_someone_elses_limit_on_any_make_is_never_loosened(tmp_path, kind,
         async with serving(bench, tmp_path) as running:
             await asyncio.sleep(after_s)
             assert is_curtailed(inverter) == bool(after_s)
+            # A limit that is set between a command's look and its write is lost, as docs/safety.md says.
+            await running.service.pool.finish_writes()
             bench.start_fault(inverter.name, "foreign_limit", limit_pct=20)
             for _ in range(90):
                 await asyncio.sleep(1)
