@@ -20,13 +20,14 @@ class GrowattLayout(NamedTuple):
     voltages: tuple[int, int, int]
     p: int
     q: int | None
+    frequency: int
     state: int
     state_high_byte: int = 0
 
 
-MAX = GrowattLayout(23, (38, 42, 46), 35, 232, 0)
-MIN = GrowattLayout(3001, (3026, 3030, 3034), 3023, 3021, 3000, 0x0500)
-OLDEST = GrowattLayout(23, (14, 18, 22), 11, None, 0)
+MAX = GrowattLayout(23, (38, 42, 46), 35, 232, 37, 0)
+MIN = GrowattLayout(3001, (3026, 3030, 3034), 3023, 3021, 3025, 3000, 0x0500)
+OLDEST = GrowattLayout(23, (14, 18, 22), 11, None, 13, 0)
 
 
 class Growatt:
@@ -40,6 +41,7 @@ class Growatt:
         table.show(INPUT, layout.p, U32, t.watts, 10)
         if layout.q:
             table.show(INPUT, layout.q, I32, t.reactive_vars, 10)
+        table.show(INPUT, layout.frequency, U16, t.hertz, 100)
         high = layout.state_high_byte
         table.show(INPUT, layout.state, U16, t.state_code(running=high + 1, fault=high + 3, idle=high))
         table.accept(_ON_OFF, U16, 1, t.one_of(0, 1))
