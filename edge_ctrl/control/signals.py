@@ -34,6 +34,8 @@ class Snapshot:
     """Our setpoints that are in force or on their way, also from an earlier run. NaN is released."""
     in_shadow: bool = False
     """No setpoint is written, so the controller closes the loop through its model."""
+    written: Floats | None = None
+    """Per actuator: the setpoint that its inverter last acknowledged. A small move waits to be written."""
     resolution: Floats | None = None
     """Per measurement: the step between the values of a coarse reading, or else 0."""
     frequency_hz: Floats | None = None

@@ -31,6 +31,7 @@ LARGEST_CORRECTION = 0.7  # The most of it that one step acts on.
 LAG_IN_INTERVALS = 2.0  # With a device that reports at its own pace, a lag is at least this many reports.
 BRIDGED_LAGS = 2.0  # For how long the model stands in for a missing reading.
 USABLE_ROOM_SHARE = 2 / 3  # A cut that acts half again as strongly as modelled still ends in the band.
+LARGEST_CUT_SHARE = 0.5  # Of the band's width. A cut that acts three times as strongly still ends in it.
 NOISE_IN_MARGINS = 4.0  # Noise is taken to reach this many steady margins.
 MOST_BEYOND_READING_PU = 0.01  # How much worse than its reading, noise aside, an estimate may be.
 

@@ -106,14 +106,26 @@ def predict(
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.minimum(excess, seen_pu + (noise_pu + tuning.MOST_BEYOND_READING_PU))
     in_flight_pu = _effect_pu(now, readings, measured, response.in_flight)
-    beyond_pu = excess + margin.total_pu
-    outlook = np.fmax(np.maximum(beyond_pu, now.bounds.usable_share * beyond_pu) + in_flight_pu, UNKNOWN_PU)
+    if any_of(lacks_sun := (response.in_flight > response.rest - response.output) & now.actuators.is_p):
+        # A limit that rises beyond the sun may bring no power, so no bound relies on it.
+        in_flight_pu -= np.minimum(now.jacobian.effect(response.in_flight * lacks_sun), 0.0)
+    outlook = np.fmax(_acted_on_pu(now, excess + margin.total_pu) + in_flight_pu, UNKNOWN_PU)
     if now.control.learn and now.bounds.has_limits:
         # A learned model may underrate what returning power does, so a limit is approached over about a lag.
         is_near = now.bounds.is_limit & (outlook < 0) & (outlook > UNKNOWN_PU)
         outlook = np.where(is_near, outlook * min(now.lags, 1.0), outlook)
     offset_pu = now.bounds.offset_pu
     return Prediction(outlook, excess, smoothed, seen_at_s, seen_pu, margin, steps, window, offset_pu)
+
+
+def _acted_on_pu(now: Cycle, beyond_pu: Floats) -> Floats:
+    """The model may underrate a move, so a large one is made in parts, each after the last has shown."""
+    acted_on_pu = np.maximum(beyond_pu, now.bounds.usable_share * beyond_pu)
+    most_pu = tuning.LARGEST_CUT_SHARE * (now.control.v_max_pu - now.control.v_min_pu)
+    if any_of(beyond_pu > most_pu):
+        is_excess = (beyond_pu > 0) & ~now.bounds.is_limit
+        acted_on_pu[is_excess] *= most_pu / beyond_pu[is_excess].max(initial=most_pu)
+    return acted_on_pu
 
 
 def _effect_pu(now: Cycle, readings: Readings, measured_pu: Floats, move: Floats) -> Floats:

@@ -59,7 +59,9 @@ def follow(
         # An output that is not reported is taken to cover nine tenths of the way to its target in a lag.
         expected = (1 - 0.1**now.lags) * (target - old.output)
         expected[has_no_target | old.unresponsive] = 0.0
-        change = np.where(is_measured, np.where(old.is_measured, change, 0.0), expected)
+        # One that was short of sun may still be, so its rise is no change that a meter would have to show.
+        supposed = np.where(old.uncurtailed, np.minimum(expected, 0.0), expected)
+        change = np.where(is_measured, np.where(old.is_measured, change, 0.0), supposed)
         # If it has no target either, full power is the safe guess.
         is_unknown = has_no_target & ~old.is_measured
         guess = np.where(is_unknown, actuators.upper * actuators.is_p, old.output + expected)
@@ -67,10 +69,13 @@ def follow(
 
     aim = np.where(has_no_target, output, target)
     low, high = np.minimum(old.recent_low, aim), np.maximum(old.recent_high, aim)
+    if (written := now.snapshot.written) is not None:
+        # A rise that has not been written yet is still to come. Otherwise its room would be given away twice.
+        low = np.fmin(low, now.delivered(written))
     landed = clamp(output, np.minimum(low, old.earlier_low), np.maximum(high, old.earlier_high))
     surplus, tolerance = output - landed, actuators.tolerance
     # A P that has followed the sun goes on doing so while its target is above it, as on the way down a ramp.
-    shortfall = np.where(old.uncurtailed & is_measured, aim - output, -surplus)
+    shortfall = np.where(old.uncurtailed, aim - output, -surplus)
     uncurtailed = actuators.is_p & (has_no_target | (shortfall > actuators.short_of_sun))
     disobeys = (np.abs(surplus) > tolerance) & ~uncurtailed
     if commands.was_dropped is not None:

@@ -175,14 +175,15 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     if now.bounds.has_limits:
         # Power that is falling fast towards an order shows that the moves arrive, and must not fall too far.
         is_falling = np.fmax(prediction.excess_pu, prediction.seen_pu) < prediction.smoothed_pu / 2
-        is_broken &= ~(is_falling & (now.bounds.reason == Reason.ORDER))
+        falls_too_far = is_falling & (prediction.outlook_pu < -prediction.margin.total_pu)
+        is_broken &= ~(falls_too_far & (now.bounds.reason == Reason.ORDER))
     # If nothing binds, only the latest reading tells a model that is too hopeful from a filter that trails.
     is_overlooked = not any_of(old.multipliers > 0) and any_of(is_broken & (prediction.seen_pu > 0))
     # The band does not count while it is out of reach, nor while its readings are old or the loop has rung.
     band_counts = (old.effort is not Effort.NONE or is_overlooked) and given.estimates.slowdown == 1
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
-        # While a bound is broken, no power is given back in return for a move that is only promised.
-        np.minimum(upper, 0.0, out=upper, where=actuators.is_p & (old.pull >= 0))
+        # While a bound is broken, nothing is given back in return for a move that is only promised.
+        np.minimum(upper, 0.0, out=upper, where=np.where(actuators.is_p, old.pull >= 0, old.pull > 0))
     if not given.roles.may_raise_p:
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p)
     if now.control.learn and (careful := careful_moves(now, old, given)) is not None:

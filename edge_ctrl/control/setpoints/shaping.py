@@ -77,7 +77,9 @@ def _finished(now: Cycle, given: Situation, at_rest: Mask) -> tuple[Floats, Mask
             is_caught |= _would_jump_too_far(
                 now, given, is_lifted & ~is_caught & binds & (now.limit_share < 1)
             )
-        return np.where(is_caught, now.clock_s, needed_at_s), is_done & ~is_caught
+        # The sun may have come back since an older sample, so the release waits for the next.
+        waits = is_caught | is_lifted & ~given.readings.is_new[actuators.inverter]
+        return np.where(is_caught, now.clock_s, needed_at_s), is_done & ~waits
     return needed_at_s, is_done
 
 

@@ -18,6 +18,9 @@ from edge_ctrl.control.validation.frozen_values import Activity, FreezeDetector
 class Screening(NamedTuple):
     values: Floats
     """Per measurement: the last value, if it was plausible."""
+    output: Floats
+    """Per actuator: the same."""
+    sampled_at_s: Floats
     spike_sampled_at_s: Floats
     """Per device: when its last spike was sampled, so that the same sample is not believed next time."""
     activity: Activity
@@ -28,6 +31,8 @@ class Readings(NamedTuple):
 
     quality: Codes
     good: Mask
+    is_new: Mask
+    """Per device: the last step had another sample."""
     values: Floats
     output: Floats
     """Per actuator: the measured P or Q."""
@@ -46,11 +51,13 @@ class Screen:
         # Of the other quantities we know only that no feeder carries a billion of anything.
         self._lowest = np.where(model.measurements.is_voltage, lowest_pu, -1e9)
         self._highest = np.where(model.measurements.is_voltage, highest_pu, 1e9)
+        self._actuator_count = model.matrix.shape[1]
         self._every_device = np.ones(len(model.measurements.first), dtype=bool)
 
     def initial_state(self) -> Screening:
         never = np.full(len(self._measurements.first), np.nan)
-        return Screening(never[self._measurements.device], never, self._freeze_detector.initial_state())
+        values, output = never[self._measurements.device], np.full(self._actuator_count, np.nan)
+        return Screening(values, output, never, never, self._freeze_detector.initial_state())
 
     def step(self, now: Cycle, old: Screening, obeyed_at_s: Floats) -> tuple[Screening, Readings]:
         """`obeyed_at_s` is when each actuator last followed its setpoint."""
@@ -61,12 +68,12 @@ class Screen:
         values = snapshot.values if all_of(good) else np.where(good[device], snapshot.values, np.nan)
 
         move, spike_sampled_at_s = values - old.values, old.spike_sampled_at_s
-        if (has_spiked := _spikes(now, move, good)) is not None:
+        if (has_spiked := _spikes(now, move, good, output, old.output)) is not None:
             spike_sampled_at_s = np.where(has_spiked, snapshot.sampled_at_s, spike_sampled_at_s)
             values = np.where(has_spiked[device], np.nan, values)
             good &= ~has_spiked
         activity = self._freeze_detector.step(now, old.activity, values, move, obeyed_at_s)
-        state = Screening(values, spike_sampled_at_s, activity)
+        state = Screening(values, output, snapshot.sampled_at_s, spike_sampled_at_s, activity)
 
         available_kw = _available_kw(now, output)
         quality, has_spike = np.zeros(len(good), dtype=np.int8), None
@@ -74,9 +81,11 @@ class Screen:
             quality = _quality(now, good, activity.frozen, is_fresh)
             good &= ~activity.frozen
             values = np.where(good[device], values, np.nan)
-            output[~good[actuators.inverter]] = available_kw[~good[actuators.inverters]] = np.nan
+            output = np.where(good[actuators.inverter], output, np.nan)
+            available_kw[~good[actuators.inverters]] = np.nan
             has_spike = is_fresh & (snapshot.sampled_at_s == spike_sampled_at_s)
-        return state, Readings(quality, good, values, output, available_kw, misreads_q, has_spike)
+        is_new = snapshot.sampled_at_s != old.sampled_at_s
+        return state, Readings(quality, good, is_new, values, output, available_kw, misreads_q, has_spike)
 
     def _plausible(self, now: Cycle) -> tuple[Floats, Mask, Mask | None]:
         """The plausible outputs, the devices whose every number is plausible, and `Readings.misreads_q`."""
@@ -124,8 +133,8 @@ def are_fresh(snapshot: Snapshot, timeouts: Timeouts, watchdog: WatchdogConfig) 
     return (sampled_at_s >= snapshot.now_s - longest_s) & (sampled_at_s <= snapshot.now_s + stale_after_s)
 
 
-def _spikes(now: Cycle, move: Floats, good: Mask) -> Mask | None:
-    """The devices whose voltage jumped while nearly all others stood still.
+def _spikes(now: Cycle, move: Floats, good: Mask, output: Floats, last_output: Floats) -> Mask | None:
+    """The devices whose voltage jumped further than the outputs explain, while nearly all others stood still.
 
     The sample after a spike has nothing to be compared with, so a real step is believed one sample late.
     """
@@ -137,8 +146,11 @@ def _spikes(now: Cycle, move: Floats, good: Mask) -> Mask | None:
     if interval_s is not None:
         # A whole response fits between the reports of a slow device, so a jump there is no sign of a spike.
         has_jumped &= interval_s <= now.lag_s
-    is_rare = np.count_nonzero(has_jumped) <= max(1.0, tuning.SPIKING_SHARE * np.count_nonzero(good))
-    return has_jumped if is_rare else None
+    if np.count_nonzero(has_jumped) > max(1.0, tuning.SPIKING_SHARE * np.count_nonzero(good)):
+        return None
+    change = np.nan_to_num(output - last_output) * good[now.actuators.inverter]
+    jumps &= np.abs(move - now.model.gain * now.model.effect(change)) > tuning.SPIKE_PU
+    return has_jumped & np.logical_or.reduceat(jumps & measurements.is_voltage, measurements.first)
 
 
 def _quality(now: Cycle, good: Mask, frozen: Mask, is_fresh: Mask) -> Codes:

@@ -80,11 +80,13 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
         np.isnan(old.witnessed_pu), np.fmin(share_since, 1.0) * witnessed_pu, old.witnessed_pu + witnessed_pu
     )
     size_pu, along_pu = np.abs(expected_pu), move_pu * np.sign(expected_pu)
-    stands = np.abs(move_pu) <= tuning.UNMOVED_RATIO * size_pu + tuning.SWING_PU
     # The model may overrate the move, so a voltage that keeps up with the others follows too.
     shown_pu = witnessed_pu * np.sign(expected_pu)
     due_pu = np.where(shown_pu > tuning.TELLING_PU, np.minimum(size_pu, shown_pu), size_pu)
-    follows = (along_pu > tuning.FOLLOWS_RATIO * due_pu) & (due_pu > tuning.TELLING_PU)
+    stands = np.abs(move_pu) <= tuning.UNMOVED_RATIO * due_pu + tuning.SWING_PU
+    follows = _has_followed(along_pu, due_pu)
+    # The model may also be what was wrong, and must not be the only way to end the verdict.
+    follows |= _has_followed(move_pu * np.sign(witnessed_pu), np.abs(witnessed_pu))
     is_still = is_exact | is_pressed & np.where(old.is_immovable, ~follows, stands)
 
     # Inside the margin, standing still while the inverters move is also what good control looks like.
@@ -103,6 +105,10 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     start = np.where(goes_on | is_stuck, old.start, look.values)
     sums_pu = np.where(goes_on, (expected_pu, witnessed_pu), 0.0)
     return Unmoved(start, sums_pu[0], sums_pu[1], doubted_at_s, is_stuck, is_immovable)
+
+
+def _has_followed(along_pu: Floats, due_pu: Floats) -> Mask:
+    return (along_pu > tuning.FOLLOWS_RATIO * due_pu) & (due_pu > tuning.TELLING_PU)
 
 
 def _doubt_pu(now: Cycle, change: Floats) -> float:

@@ -108,6 +108,7 @@ def _snapshot(
         says_asleep=np.array([reading.state is _ASLEEP for reading in of_inverters], dtype=bool),
         p_limit_in_force_kw=in_force[0::2],
         q_in_force_kvar=in_force[1::2],
+        written=_array([gate.p.value for gate in gates] + [gate.q.value for gate in gates]),
         in_shadow=in_shadow,
     )
 
