@@ -52,8 +52,10 @@ class Actuators:
         self.is_rated = (fleet.rated_kw > 0)[self.inverter]
         most = np.maximum(self.size, fleet.released_kw[self.inverter])
         self.plausible = tuning.PLAUSIBLE_RATINGS * np.where(self.is_rated, most, self.fleet_kw)
+        self.has_site_cap = fleet.controls_p & fleet.is_capped
+        """Per inverter."""
         # The next three are None if no inverter has such a limit, which saves time in every step.
-        is_capped = self.is_p & self.controllable & (fleet.is_capped[self.inverter] | holds_leases)
+        is_capped = self.is_p & self.controllable & (self.has_site_cap[self.inverter] | holds_leases)
         self.is_capped = is_capped if is_capped.any() else None
         ramp_per_s = per_actuator(fleet.p_ramp_kw_per_s, fleet.q_ramp_kvar_per_s)
         self.ramp_per_s = ramp_per_s if np.isfinite(ramp_per_s).any() else None

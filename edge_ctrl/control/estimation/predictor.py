@@ -136,8 +136,8 @@ def _effect_pu(now: Cycle, readings: Readings, measured_pu: Floats, move: Floats
     effect_pu = now.jacobian.effect(move)
     if all_of(readings.good):
         return effect_pu
-    seen_pu = now.jacobian.effect(move * readings.good[now.actuators.inverter])
-    return np.where(now.bounds.is_limit & ~np.isnan(measured_pu), effect_pu, np.minimum(effect_pu, seen_pu))
+    sure_pu = now.jacobian.effect(move * readings.good[now.actuators.inverter])
+    return np.where(now.bounds.is_limit & ~np.isnan(measured_pu), effect_pu, np.minimum(effect_pu, sure_pu))
 
 
 def _sampled_at_s(now: Cycle) -> Floats:

@@ -31,6 +31,10 @@ class Correlation(NamedTuple):
         return self.both * np.abs(self.both) > tuning.EXPLAINED_SHARE * self.measured * self.predicted
 
 
+def uncorrelated(measurements: int) -> Correlation:
+    return Correlation(*np.zeros((3, measurements)))
+
+
 def fleet_rise_pu(model: Model, actuators: Actuators) -> float:
     """How far the model says that all the P, or all the Q, can move the most sensitive voltage."""
     ratings = actuators.rating[:, None] * np.column_stack((actuators.is_p, ~actuators.is_p))

@@ -8,7 +8,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of
 from edge_ctrl.control.constraints import Bounds, Jacobian
 from edge_ctrl.control.cycle import Cycle
-from edge_ctrl.control.learning.gain import Correlation, is_outgrown, rescaled
+from edge_ctrl.control.learning.gain import Correlation, is_outgrown, rescaled, uncorrelated
 from edge_ctrl.control.learning.identification import (
     Identification,
     Smoothed,
@@ -64,7 +64,7 @@ class Learned(NamedTuple):
 
 def nothing_learned(model: Model, bounds: Bounds, clock_s: float) -> Learned:
     still, zeros = np.zeros(model.matrix.shape[1]), np.zeros(len(model.row))
-    fit, breaches = Correlation(zeros, zeros, zeros), Breaches(*np.zeros((2, len(bounds.subject))))
+    fit, breaches = uncorrelated(len(zeros)), Breaches(*np.zeros((2, len(bounds.subject))))
     damping, doubts, shares = Damping(fit, zeros, zeros), no_doubts(len(zeros)), whole_shares(len(still))
     findings = Findings(model, bounds.linearise(model), fit, damping, breaches, zeros, doubts, shares)
     smoothed = nothing_smoothed(len(zeros), len(still))
@@ -154,7 +154,7 @@ def _improve(
         identification, model = reopened(
             now, identification, identification.belief, model.with_gain_applied()
         )
-        fit = Correlation(*np.zeros((3, len(model.row))))
+        fit = uncorrelated(len(model.row))
     elif now.control.learn:
         # Moves that answer an excess from before this look are no answer to a change of load within it.
         was_outside = _was_outside(now, smoothed.values_at_look, old.breaches)

@@ -184,6 +184,9 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     if any_of(is_broken if band_counts else is_broken & now.bounds.is_limit):
         # While a bound is broken, nothing is given back in return for a move that is only promised.
         np.minimum(upper, 0.0, out=upper, where=np.where(actuators.is_p, old.pull >= 0, old.pull > 0))
+    if all_of(prediction.outlook_pu < -np.abs(prediction.margin.total_pu)) and not now.gains.voltage_weight:
+        # While there is room, nobody is cut just so that another may return faster.
+        np.maximum(lower, 0.0, out=lower, where=actuators.is_p)
     if not given.roles.may_raise_p:
         np.minimum(upper, 0.0, out=upper, where=actuators.is_p)
     if now.control.learn and (careful := careful_moves(now, old, given)) is not None:

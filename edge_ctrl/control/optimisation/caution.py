@@ -36,6 +36,8 @@ def careful_moves(now: Cycle, old: Solution, given: Situation) -> Range | None:
 def _own_need(now: Cycle, given: Situation, is_broken: Mask) -> Floats:
     """Per actuator: the move that mends these bounds on its own voltage, if its P and Q each do half."""
     model, inverter = now.model, now.actuators.inverter
+    if not any_of(is_broken):
+        return np.zeros(len(inverter))
     excess_pu = np.zeros(len(model.row))
     outlook_pu = given.estimates.prediction.outlook_pu
     np.maximum.at(excess_pu, now.bounds.measurement[is_broken], outlook_pu[is_broken])

@@ -69,7 +69,7 @@ def _reasons(now: Cycle, given: Situation, solution: Solution, commands: Command
     actuators, roles, is_band = now.actuators, given.roles, now.control.objective == "band"
     reason = np.zeros(len(now.snapshot.p_kw), dtype=np.int8)
     if actuators.is_capped is not None:
-        reason[actuators.is_capped[actuators.p] & now.snapshot.fleet.is_capped] = int(Reason.CAPPED)
+        reason[actuators.has_site_cap] = int(Reason.CAPPED)
     is_commanded = actuators.either(~np.isnan(commands.setpoint))
     reason[is_commanded] = int(Reason.RETURNING if is_band else Reason.REFERENCE)
     if is_band and any_of(is_commanded):
