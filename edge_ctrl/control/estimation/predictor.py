@@ -105,10 +105,7 @@ def predict(
     excess = np.fmax(excess, np.minimum(measured - noise_pu, -margin.total_pu))
     # If a leap of power does not show in the reading, the power was misread or the model overrates it.
     excess = np.minimum(excess, seen_pu + (noise_pu + tuning.MOST_BEYOND_READING_PU))
-    in_flight_pu = _effect_pu(now, readings, measured, response.in_flight)
-    if any_of(lacks_sun := (response.in_flight > response.rest - response.output) & now.actuators.is_p):
-        # A limit that rises beyond the sun may bring no power, so no bound relies on it.
-        in_flight_pu -= np.minimum(now.jacobian.effect(response.in_flight * lacks_sun), 0.0)
+    in_flight_pu = _in_flight_pu(now, readings, measured, response)
     outlook = np.fmax(_acted_on_pu(now, excess + margin.total_pu) + in_flight_pu, UNKNOWN_PU)
     if now.control.learn and now.bounds.has_limits:
         # A learned model may underrate what returning power does, so a limit is approached over about a lag.
@@ -126,6 +123,14 @@ def _acted_on_pu(now: Cycle, beyond_pu: Floats) -> Floats:
         is_excess = (beyond_pu > 0) & ~now.bounds.is_limit
         acted_on_pu[is_excess] *= most_pu / beyond_pu[is_excess].max(initial=most_pu)
     return acted_on_pu
+
+
+def _in_flight_pu(now: Cycle, readings: Readings, measured_pu: Floats, response: SetpointResponse) -> Floats:
+    """A limit that rises beyond the sun may bring no power, so no bound relies on that rise."""
+    in_flight_pu = _effect_pu(now, readings, measured_pu, response.in_flight)
+    if any_of(lacks_sun := (response.in_flight > response.rest - response.output) & now.actuators.is_p):
+        in_flight_pu -= np.minimum(now.jacobian.effect(response.in_flight * lacks_sun), 0.0)
+    return in_flight_pu
 
 
 def _effect_pu(now: Cycle, readings: Readings, measured_pu: Floats, move: Floats) -> Floats:

@@ -31,6 +31,8 @@ class SetpointResponse(NamedTuple):
     """A P that follows the sun, because it has no limit or one that it cannot reach."""
     obeyed_at_s: Floats
     unresponsive: Mask
+    late_at_s: Floats
+    """When it was last unresponsive."""
     recent_low: Floats
     recent_high: Floats
     earlier_low: Floats
@@ -42,7 +44,8 @@ class SetpointResponse(NamedTuple):
 def initial_response(actuators: int, clock_s: float) -> SetpointResponse:
     zeros, no = np.zeros(actuators), np.zeros(actuators, dtype=bool)
     ranges = zeros + np.inf, zeros - np.inf, zeros + np.inf, zeros - np.inf, clock_s
-    return SetpointResponse(zeros, no, zeros + np.nan, zeros, zeros, no, zeros + clock_s, no, *ranges)
+    unknown, never = zeros + np.nan, zeros - np.inf
+    return SetpointResponse(zeros, no, unknown, zeros, zeros, no, zeros + clock_s, no, never, *ranges)
 
 
 def follow(
@@ -96,8 +99,18 @@ def follow(
         ranges = aim, aim, low, high, now.clock_s
     rest = _rest(now, old, readings, output, change, uncurtailed)
     in_flight = np.where(uncurtailed | unresponsive, 0.0, aim - landed)
+    late_at_s = np.where(unresponsive, now.clock_s, old.late_at_s)
     return SetpointResponse(
-        output, is_measured, rest, change, in_flight, uncurtailed, obeyed_at_s, unresponsive, *ranges
+        output,
+        is_measured,
+        rest,
+        change,
+        in_flight,
+        uncurtailed,
+        obeyed_at_s,
+        unresponsive,
+        late_at_s,
+        *ranges,
     )
 
 

@@ -194,9 +194,11 @@ def _own_change(now: Cycle, given: Situation) -> Floats:
     """The part of the outputs' last change that was the controller's doing, and not the sun's."""
     commands, response = given.commands, given.estimates.response
     # Soon after a limit is lifted, a rise may be a slow inverter's late answer.
-    is_late = commands.needed_at_s > now.clock_s - tuning.LATE_ANSWER_LAGS * now.lag_s
+    since_s = now.clock_s - tuning.LATE_ANSWER_LAGS * now.lag_s
     natural = response.change * (response.uncurtailed | np.isnan(commands.target))
-    np.minimum(natural, 0.0, out=natural, where=is_late)
+    np.minimum(natural, 0.0, out=natural, where=commands.needed_at_s > since_s)
+    # So may a fall, if the inverter has lately been too slow to count as following.
+    natural[response.late_at_s > since_s] = 0.0
     if now.control.objective == "reference":
         # This objective moves a limit along with the available power that the inverter reports.
         p, sun_kw = now.actuators.p, given.estimates.rest_change[now.actuators.p]

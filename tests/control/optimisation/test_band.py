@@ -10,7 +10,7 @@ from edge_ctrl.control.signals import Alarm, Reason
 from simulators.network.series import Series
 from simulators.network.synthetic_feeders import radial_feeder
 from simulators.plant.setup import GridEvent, Meter
-from tests.control.desk import Desk
+from tests.control.desk import Desk, setpoints
 from tests.control.loop import Loop, with_phases_apart
 
 METHODS = pytest.mark.parametrize("method", ["ridge", "lasso"])
@@ -117,6 +117,19 @@ def test_ringing_is_calmed_on_inverters_that_are_far_slower_than_configured(keys
     assert np.ptp(loop.run(700)[-100:]) < 0.003
     # The reference objective does not aim for the band, and may settle outside it.
     assert loop.decision.alarms == (Alarm.BAND_BROKEN if loop.plant.true.v_pu.max() > 1.05 else Alarm(0))
+
+
+@pytest.mark.parametrize("delay_lags", [4, 6, 8, 10])
+def test_ringing_is_noticed_soon_when_the_answers_come_too_late_to_count_as_following(delay_lags):
+    loop = Loop(replace(feeder(), measurement_delay_s=delay_lags), response_time_s=0)
+    assert any(Alarm.OSCILLATION in loop.step().alarms for _ in range(100))
+
+
+@pytest.mark.parametrize("high_pu", [1.1, 1.13, 1.2])
+def test_no_more_than_half_the_band_is_corrected_before_the_feeder_answers(high_pu):
+    desk = Desk(10)
+    move = np.nan_to_num(setpoints(desk.step(np.linspace(1.02, high_pu, 10))) - np.repeat([80, 0], 10))
+    assert desk.sensitivity.matrix[-1].dot(move) / 1e3 == pytest.approx(-0.05, abs=0.001)
 
 
 def test_the_gain_is_given_back_once_the_ringing_has_ended():

@@ -62,6 +62,13 @@ def test_a_real_step_is_believed(v_pu, samples):
     assert desk.step(v_pu).q_kvar[3] < 0
 
 
+@pytest.mark.parametrize(("p_kw", "quality"), [(80, Quality.GOOD), (20, Quality.IMPLAUSIBLE)])
+def test_a_jump_is_no_spike_if_the_inverters_own_power_explains_it(p_kw, quality):
+    desk = Desk()
+    desk.run(3, p_kw=20)
+    assert desk.step(last_is(1.024, 1), p_kw=last_is(p_kw, 20)).quality[3] == quality
+
+
 def test_voltages_that_jump_in_turn_do_not_send_a_small_site_to_its_fallback():
     desk = Desk(2, watchdog={"min_good_voltages_pct": 75})
     desk.run(3, 1.2)
