@@ -73,5 +73,11 @@ class Excursions:
         twin.advance(now_s())
         for name, values in zip(_COMMANDS, commands, strict=True):
             getattr(twin, name)[:] = values
+        # Setpoints from before a reload may lie outside the new caps, and could not have been kept.
+        terms = self._witness.terms
+        for each in self._witness.inverters:
+            for values, quantity in ((twin.p_limit_kw, each.p), (twin.q_set_kvar, each.q)):
+                if terms.commands(each.name) and np.isfinite(value := values[each.device.index]):
+                    values[each.device.index] = np.clip(value, *quantity.range_under(terms))
         twin.advance(_SETTLING_S)
         return twin.true
