@@ -84,8 +84,10 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         step, own = np.nan_to_num(measured.output - old.output), old.own_change
     else:
         step, own = given.estimates.response.change, old.own_change + _own_change(now, given)
-    if all_of(np.isnan(old.values)):  # The first readings start the first look.
-        old, own = old._replace(values=values, change=0.0 * old.change), own - old.own_change
+    if all_of(np.isnan(old.values)):
+        # The first readings start the first look. They already show every move up to now.
+        step = own = np.zeros_like(step)
+        old = old._replace(values=values, change=step)
         smoothed = nothing_smoothed(len(values), len(step))._replace(values=values, values_at_look=values)
     change, lag_s = old.change + step, now.lag_s * given.estimates.slowdown
     if (unmoved := findings.doubts.unmoved.bridged(now, values, change)) is not findings.doubts.unmoved:
