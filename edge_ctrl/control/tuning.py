@@ -23,6 +23,7 @@ Q_BREAK_RANGE_S = (300.0, 86_400.0)  # The first and the longest break of a misr
 SHORT_OF_SUN_SHARE = 0.02  # A P this far below its recent limits is following the sun.
 FOLLOWS_WITHIN_SHARE = 0.03  # An output this near its recent setpoints is following them.
 UNRESPONSIVE_AFTER_LAGS = 3.0  # After ignoring its setpoint for this long, an actuator is not counted on.
+LIMITED_Q_PER_P = 0.48  # Some makes give no Q beyond a power factor, which may be as high as 0.9.
 OPTIMISM_PER_LAG = 0.005  # How fast hidden available power is taken to rise when all are curtailed.
 
 # Prediction

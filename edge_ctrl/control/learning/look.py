@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from edge_ctrl.control.arrays import Floats
+from edge_ctrl.control.arrays import Floats, Mask
 
 
 class Look(NamedTuple):
@@ -18,6 +18,8 @@ class Look(NamedTuple):
     expected_pu: Floats
     """The predicted move with the gain."""
     per_unit: Floats
+    has_varied: Mask
+    """Some reading in between differed from the one at the last look."""
     change: Floats
     """Per actuator: how far its output has moved."""
     is_guessed: bool

@@ -51,6 +51,8 @@ class Learned(NamedTuple):
     looked_at_s: float
     values: Floats
     """Per measurement, at the last look."""
+    has_varied: Mask
+    """It has had another value since."""
     output: Floats
     """Per actuator, as last measured."""
     change: Floats
@@ -68,7 +70,9 @@ def nothing_learned(model: Model, bounds: Bounds, clock_s: float) -> Learned:
     damping, doubts, shares = Damping(fit, zeros, zeros), no_doubts(len(zeros)), whole_shares(len(still))
     findings = Findings(model, bounds.linearise(model), fit, damping, breaches, zeros, doubts, shares)
     smoothed = nothing_smoothed(len(zeros), len(still))
-    return Learned(findings, clock_s, zeros + np.nan, still + np.nan, still, still, still, smoothed)
+    return Learned(
+        findings, clock_s, zeros + np.nan, zeros > 0, still + np.nan, still, still, still, smoothed
+    )
 
 
 def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, solution: Solution) -> Learned:
@@ -98,15 +102,20 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
     if now.bounds.has_limits:
         breaches = with_time_over(now, findings.breaches, given.estimates.prediction.smoothed_pu)
         findings = findings._replace(breaches=breaches)
+    has_varied = old.has_varied | (np.abs(values - old.values) > 0)
     if not now.has_passed(lag_s, old.looked_at_s):
-        return Learned(findings, old.looked_at_s, old.values, measured.output, change, own, highest, smoothed)
+        return Learned(
+            findings, old.looked_at_s, old.values, has_varied, measured.output, change, own, highest, smoothed
+        )
 
     per_unit = now.model.measurements.pu_per_unit(now.actuators.fleet_kw)
     moves_pu = per_unit * np.array((values - old.values, now.model.effect(change), now.model.effect(own)))
     move_pu, modelled_pu, own_pu = np.where(np.isnan(moves_pu[0]), 0.0, moves_pu)
     expected_pu = now.model.gain * moves_pu[1]
     is_guessed = bool(change[~given.estimates.response.is_measured].any())
-    look = Look(values, move_pu, modelled_pu, own_pu, expected_pu, per_unit, change, is_guessed, lag_s)
+    look = Look(
+        values, move_pu, modelled_pu, own_pu, expected_pu, per_unit, has_varied, change, is_guessed, lag_s
+    )
     findings = _judge(now, findings, look, given, solution)
     findings = _improve(now, findings, look, given, smoothed, solution.bound_at_s > old.looked_at_s)
     if not now.snapshot.in_shadow and now.control.objective == "band":
@@ -120,6 +129,7 @@ def learn(now: Cycle, old: Learned, measured: Readings, given: Situation, soluti
         findings,
         now.clock_s,
         values,
+        np.zeros_like(has_varied),
         measured.output,
         still,
         still,

@@ -21,7 +21,7 @@ def explain(
         q_kvar=commands.asked[actuators.q],
         reason=_reasons(now, given, solution, commands),
         quality=given.readings.quality,
-        unresponsive=actuators.either(response.unresponsive),
+        unresponsive=actuators.either(_ignores_its_setpoint(now, given)),
         p_available_kw=np.where(given.readings.good[actuators.inverters], response.rest[actuators.p], np.nan),
         alarms=_alarms(now, given, solution, findings, meters.alarms),
         q_on_break=actuators.none[actuators.q] if given.roles.q_on_break is None else given.roles.q_on_break,
@@ -35,6 +35,19 @@ def explain(
         is_over_limit=_is_positive_at_a_limit(now, prediction.steps.measured_pu),
         is_at_limit=_is_positive_at_a_limit(now, solution.multipliers),
     )
+
+
+def _ignores_its_setpoint(now: Cycle, given: Situation) -> Mask:
+    """A Q that falls short at a low power factor is not counted on either, but that is no fault."""
+    actuators, response, commands = now.actuators, given.estimates.response, given.commands
+    if not any_of(response.unresponsive[actuators.q]):
+        return response.unresponsive
+    given_kvar, p_kw = response.output * np.sign(commands.target), response.output[actuators.inverter]
+    is_limited: Mask = response.is_measured & ~actuators.is_p & (given_kvar < np.abs(commands.target))
+    is_limited &= given_kvar + actuators.tolerance >= tuning.LIMITED_Q_PER_P * np.abs(p_kw)
+    if commands.was_dropped is not None:
+        is_limited &= ~commands.was_dropped
+    return response.unresponsive & ~is_limited
 
 
 def _is_positive_at_a_limit(now: Cycle, per_bound: Floats) -> bool:

@@ -65,7 +65,8 @@ def find_unmoved(now: Cycle, old: Unmoved, look: Look, is_outside: Mask, is_pres
     snapshot, measurements = now.snapshot, now.model.measurements
     is_voltage, move_pu = measurements.is_voltage, look.per_unit * (look.values - old.start)
     # One phase's flow may well stand still, if nothing is connected to it.
-    is_exact, is_pressed = (move_pu == 0) & (is_voltage | measurements.is_total), is_pressed & is_voltage
+    is_exact = (move_pu == 0) & ~look.has_varied & (is_voltage | measurements.is_total)
+    is_pressed = is_pressed & is_voltage
     if not any_of(is_exact | is_pressed | old.is_stuck):
         return all_moving(look.values)
     # Only the sure part of a prediction counts against a voltage that is alive and still believed.

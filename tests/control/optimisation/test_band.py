@@ -132,6 +132,14 @@ def test_no_more_than_half_the_band_is_corrected_before_the_feeder_answers(high_
     assert desk.sensitivity.matrix[-1].dot(move) / 1e3 == pytest.approx(-0.05, abs=0.001)
 
 
+@pytest.mark.parametrize(("p_kw", "q_kvar", "is_deaf"), [(20, -15, False), (80, -15, True), (20, 15, True)])
+def test_a_q_that_a_power_factor_limits_raises_no_alarm(p_kw, q_kvar, is_deaf):
+    desk = Desk(keys={"p_min_kw": 100})
+    decision = [desk.step(1.06 + step % 3 / 1e4, p_kw=p_kw, q_kvar=q_kvar) for step in range(40)][-1]
+    assert decision.q_kvar[-1] == -30
+    assert decision.unresponsive[-1] == is_deaf
+
+
 def test_the_gain_is_given_back_once_the_ringing_has_ended():
     loop = Loop(feeder(), response_time_s=0)
     loop.plant.setup = replace(loop.plant.setup, measurement_delay_s=5)

@@ -39,6 +39,17 @@ def test_a_stuck_voltage_is_named_and_left_out_until_it_moves(stuck_pu, after_s,
     assert not doubts(loop)
 
 
+def test_a_voltage_that_varies_between_the_looks_is_not_stuck():
+    loop = SiteLoop(under_clouds(line(v_peak_pu=1.05), 300))
+
+    def differs_between_the_looks(values):
+        is_between = loop.plant.time_s - loop.state.learned.looked_at_s < 2
+        values.put(5, 1.0204 if is_between and loop.state.learned.looked_at_s else 1.02)
+
+    loop.spoil = differs_between_the_looks
+    assert not any(loop.run(300, lambda _: len(doubts(loop))))
+
+
 def test_a_stuck_voltage_is_named_under_a_mean_too():
     loop = SiteLoop(line(), average_s=120)
     loop.spoil = lambda values: values.put(2, 1.052)
