@@ -75,9 +75,9 @@ class Excursions:
             getattr(twin, name)[:] = values
         # Setpoints from before a reload may lie outside the new caps, and could not have been kept.
         terms = self._witness.terms
-        for each in self._witness.inverters:
-            for values, quantity in ((twin.p_limit_kw, each.p), (twin.q_set_kvar, each.q)):
-                if terms.commands(each.name) and np.isfinite(value := values[each.device.index]):
-                    values[each.device.index] = np.clip(value, *quantity.range_under(terms))
+        for each in filter(lambda each: terms.commands(each.name), self._witness.inverters):
+            at, (lowest_kw, highest_kw) = each.device.index, each.p.range_under(terms)
+            twin.p_limit_kw[at] = max(np.fmin(twin.p_limit_kw[at], highest_kw), lowest_kw)
+            twin.q_set_kvar[at] = np.clip(twin.q_set_kvar[at], *each.q.range_under(terms))
         twin.advance(_SETTLING_S)
         return twin.true
