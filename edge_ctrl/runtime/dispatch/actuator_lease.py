@@ -9,6 +9,8 @@ from enum import Enum, auto
 from device_drivers.contract import Control, Quantity
 from edge_ctrl.runtime.dispatch.write_throttle import ChangeRation, Deadband, HoldTimer, Release
 
+RENEWALS_PER_LEASE = 3
+
 
 class LeaseState(Enum):
     FREE = auto()

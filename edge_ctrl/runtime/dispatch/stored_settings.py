@@ -14,7 +14,7 @@ class JournalledSettings:
     def __init__(
         self, lease: ActuatorLease, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard
     ) -> None:
-        self._lease, self._status, self._entry, self._alarms = lease, status, entry, alarms
+        self.lease, self._status, self._entry, self._alarms = lease, status, entry, alarms
         self._alarm_kind = f"unread_{lease.quantity}_setting"
         self._back_off = SwitchBackOff()
         self.is_incomplete = lease.is_claimed and not self.originals
@@ -24,7 +24,7 @@ class JournalledSettings:
 
     @property
     def originals(self) -> Originals:
-        return self._entry.claim.originals.get(self._lease.quantity, {})
+        return self._entry.claim.originals.get(self.lease.quantity, {})
 
     async def save(self, originals: Originals) -> None:
         try:
@@ -41,16 +41,16 @@ class JournalledSettings:
         self._entry.amend(originals=self._beside_the_other_actuator(originals))
         self.is_incomplete = False
         if not originals:
-            text = f"is handed back, as far as its {self._lease.quantity.upper()} goes"
+            text = f"is handed back, as far as its {self.lease.quantity.upper()} goes"
             self._alarms.clear(self._alarm_kind, text, self._status.name)
 
     def _beside_the_other_actuator(self, originals: Originals) -> object:
-        both = {**self._entry.claim.originals, self._lease.quantity: dict(originals)}
+        both = {**self._entry.claim.originals, self.lease.quantity: dict(originals)}
         return {quantity: each for quantity, each in both.items() if each}
 
     def is_restore_due(self, now_s: float) -> bool:
         """A fallback that comes and goes would wear out the flash, so restoring waits longer each time."""
-        lease = self._lease
+        lease = self.lease
         is_paused = lease.is_in_use and not (self.is_displaced and lease.is_foreign)
         if is_paused or lease.is_claimed or not self.originals:
             return False
@@ -60,6 +60,6 @@ class JournalledSettings:
 
     async def restore(self, device: Device, now_s: float) -> None:
         if isinstance(device, StoresSettings):
-            await device.restore_settings(self._lease.quantity)
+            await device.restore_settings(self.lease.quantity)
         self.relax({})
         self._back_off.note_switch(now_s)

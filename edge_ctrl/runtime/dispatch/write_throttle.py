@@ -26,8 +26,6 @@ _RATION_SAVED_FOR_S = 600.0
 LONGEST_PAUSE_S = 3600.0
 _PROMPT_SWITCHINGS = 3
 _FIRST_BACK_OFF_S = 60.0
-# A fallback that has stayed away for this long is no longer coming and going.
-_FALLBACK_SETTLES_S = 60.0
 
 # A limit at the rating restricts nothing, but on many makes it overrides the site's export limit.
 # The two shares differ, so that noise does not take and release control in turn.
@@ -135,21 +133,6 @@ class HoldTimer:
                 self._fell_back_at_s = now_s
             self._used_at_s = -math.inf
         return now_s - self._used_at_s <= LONGEST_PAUSE_S
-
-
-class RetakeDelay:
-    """Keeps a quantity that a fallback has handed back from being taken while that fallback may return."""
-
-    def __init__(self) -> None:
-        self.is_running = False
-        self._ends_at_s = -math.inf
-
-    def follow(self, now_s: float, release: Release, *, hands_back: bool) -> None:
-        if release is Release.FINAL:
-            self._ends_at_s = -math.inf
-        elif release is Release.FALLBACK and (hands_back or self.is_running):
-            self._ends_at_s = now_s + _FALLBACK_SETTLES_S
-        self.is_running = now_s < self._ends_at_s
 
 
 class SwitchBackOff:
