@@ -228,10 +228,10 @@ async def test_a_huaweis_limit_is_raised_within_its_ration_but_lowered_at_once(t
 
 
 @in_virtual_time
-async def test_a_huawei_whose_timer_restarts_only_when_it_is_written_lapses_only_once(tmp_path):
+async def test_a_huawei_whose_timer_restarts_only_when_it_is_written_lapses_only_twice(tmp_path):
     async with one_of("huawei") as (bench, inverter), serving(bench, tmp_path):
         inverter.firmware.any_write_restarts_timer = False
-        await asyncio.sleep(120)
+        await asyncio.sleep(180)
         for _ in range(130):
             await asyncio.sleep(1)
             assert is_curtailed(inverter)

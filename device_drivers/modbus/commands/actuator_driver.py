@@ -136,7 +136,8 @@ class ActuatorDriver:
             shown = held.get(control_point.value)
             is_off = shown is not None and control_point.is_neutral(shown) and self._restricts(before)
         share_shown = (held.get(timer) or 0) / self.control_point.raw_time(timer, duration_s)
-        if self._watch.finds_lapse(now_s, duration_s, share_shown, is_off=is_off):
+        self._watch.note_look(now_s, duration_s, share_shown, is_off=is_off)
+        if self._watch.is_proven:
             self._writer.cycled_timers.add(timer)
 
     def _restricts(self, value: float | None) -> bool:
@@ -147,11 +148,8 @@ class ActuatorDriver:
 
     async def _restart_timer(self, now_s: float, duration_s: float, *, taking: bool) -> None:
         timer, watch = self.control_point.timer, self._watch
-        if (
-            timer
-            and timer in self._writer.cycled_timers
-            and (taking or watch.is_restart_due(now_s, duration_s))
-        ):
+        is_due = timer in self._writer.cycled_timers and (taking or watch.is_restart_due(now_s, duration_s))
+        if timer and (is_due or watch.has_lapsed):
             await self._writer.write(timer, self.control_point.raw_time(timer, duration_s))
             watch.note_start(now_s)
         elif taking:

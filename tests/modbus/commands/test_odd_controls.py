@@ -49,13 +49,34 @@ async def renew(desk, times, every_s=20.1):
 @LIMIT_POINTS
 @pytest.mark.parametrize("every_s", [0.9, 20.1])
 @in_virtual_time
-async def test_a_timer_that_only_its_own_write_restarts_lapses_once(models, model, timer, enable, every_s):
+async def test_a_timer_that_only_its_own_write_restarts_lapses_twice(models, model, timer, enable, every_s):
     async with desk_for(models) as desk:
         device = Timer(desk, model, enable, restarted_by=timer)
         assert (await renew(desk, round(300 / every_s), every_s)).count(timer) <= 300 / 15
         await desk.device.connect()
         await renew(desk, 10)
-        assert device.lapses == 1
+        assert device.lapses == 2
+
+
+@pytest.mark.parametrize("drops_from_s", [0, 10], ids=["never enabled", "enabled at first"])
+@pytest.mark.parametrize("drops_until_s", [50, 70, 200])
+@in_virtual_time
+async def test_dropped_writes_do_not_make_every_renewal_write_the_timer(drops_from_s, drops_until_s):
+    loop, timer = asyncio.get_running_loop(), "WMaxLimPct_RvrtTms"
+    async with desk_for(changes={123: {timer: 60}}) as desk:
+        began_s = loop.time()
+        Timer(desk, 123, "WMaxLim_Ena", restarted_by="WMaxLimPct")
+        obey = desk.peer.script
+
+        def drop_for_a_while(asked):
+            is_dropped = asked.values and drops_from_s <= loop.time() - began_s < drops_until_s
+            return echo(asked) if is_dropped else obey(asked)
+
+        desk.peer.script = drop_for_a_while
+        for _ in range(14):
+            await desk.device.read_in_force()
+            await renew(desk, 1)
+        assert timer not in await renew(desk, 6)
 
 
 @LIMIT_POINTS
@@ -76,12 +97,15 @@ async def test_any_other_timer_is_written_once(models, model, timer, enable, res
 @in_virtual_time
 async def test_a_timer_at_zero_is_a_restart_unless_it_was_counting_down(midway_s, writes):
     async with desk_for() as desk:
-        await renew(desk, 2)
-        desk.image.put(123, WMaxLimPct_RvrtTms=midway_s)
-        await desk.device.read_in_force()
         await renew(desk, 1)
-        desk.image.put(123, WMaxLimPct_RvrtTms=0, WMaxLim_Ena=0)
-        await renew(desk, 1)
+        for _ in range(2):
+            await renew(desk, 1)
+            desk.image.put(123, WMaxLimPct_RvrtTms=midway_s)
+            await desk.device.read_in_force()
+            await renew(desk, 1)
+            desk.image.put(123, WMaxLimPct_RvrtTms=0, WMaxLim_Ena=0)
+            await desk.device.read_in_force()
+            await renew(desk, 1)
         assert (await renew(desk, 3)).count("WMaxLimPct_RvrtTms") == writes
 
 
