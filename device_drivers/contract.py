@@ -104,6 +104,8 @@ class Control:
     """The smallest step, in kW or kvar."""
     release_wears_flash: bool = False
     """Taking and releasing control write a stored setting, so a pause is better spent at a neutral value."""
+    settings_wear_flash: bool = False
+    """A mode or the like is kept in flash, so putting it back and taking control again each cost a write."""
     polling_renews_lease: bool = False
     """Any request restarts the revert timer, so a lease ends by itself only while nothing is asked."""
     can_only_release: bool = False

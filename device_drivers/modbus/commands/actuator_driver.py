@@ -61,6 +61,7 @@ class ActuatorDriver:
         return replace(
             control_point.control(),
             release_wears_flash=is_stored or bool(control_point.on_release),
+            settings_wear_flash=control_point.keeps_settings_in_flash,
             polling_renews_lease=self._profile.polling_renews_lease and control_point.timer is not None,
         )
 

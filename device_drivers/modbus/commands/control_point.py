@@ -118,6 +118,7 @@ class ControlPoint:
     """The registers, such as a mode, that must have these values before a setpoint is written."""
     side_settings: tuple[Number, ...] = ()
     """Those among `settings` that select no mode, such as a ramp or a delay."""
+    keeps_settings_in_flash: bool = False
     on_release: tuple[tuple[Number, float], ...] = ()
     timer: Number | None = None
     timer_raw_per_s: float = 1

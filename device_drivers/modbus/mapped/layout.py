@@ -102,6 +102,7 @@ class CommandRegisters:
             inverted=inverted != (self.value.gain < 0),
             enable=self.enable,
             settings=self.setup,
+            keeps_settings_in_flash=bool(self.setup),
             on_release=self.release,
             timer=self.timer.register if self.timer else None,
             timer_raw_per_s=self.timer.gain if self.timer else 1,

@@ -84,6 +84,7 @@ class OwnMapFinder:
                 each,
                 enable=None,
                 settings=each.settings + selecting,
+                keeps_settings_in_flash=True,
                 guards=own.guards,
                 second_fallback=replace(own, settings=arming, guards=()),
             )

@@ -35,7 +35,8 @@ class QDelay:
     @property
     def _is_worth_waiting(self) -> bool:
         p, q = self._p, self._q
-        wears_flash = self._curve.is_off or bool(q.control and q.control.release_wears_flash)
+        is_stored = q.control is not None and (q.control.release_wears_flash or q.control.settings_wear_flash)
+        wears_flash = is_stored or self._curve.is_off
         # Where Q is all that can be steered, the band cannot wait for it.
         has_p = p.control is not None and not p.is_foreign
         return q.is_in_use and not q.is_foreign and wears_flash and has_p

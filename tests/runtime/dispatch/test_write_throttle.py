@@ -172,24 +172,27 @@ async def test_a_flapping_fallback_switches_the_curve_ever_more_rarely(tmp_path)
         assert max(inverter.counts.flash_writes_by_point.values()) <= 2 * 6
 
 
-@pytest.mark.parametrize("kind", ["sunspec_1xx", "sma", "sma_native", "solaredge"])
+@pytest.mark.parametrize(
+    ("kind", "has_curve"),
+    [("sunspec_1xx", True), ("sma", True), ("sma", False), ("sma_native", True), ("solaredge", True)],
+)
 @in_virtual_time
-async def test_a_fallback_that_keeps_returning_costs_one_release_and_one_takeover(tmp_path, kind):
+async def test_a_fallback_that_keeps_returning_costs_one_release_and_one_takeover(tmp_path, kind, has_curve):
     async with slow_bench(2, inverter_kinds=kind) as bench:
         bench.step_s, inverter = 1.0, bench["pv02"]
-        inverter.local_curve_on, has_q = True, kind != "solaredge"
+        inverter.local_curve_on, has_q = has_curve, kind != "solaredge"
         async with RunningService(write_site(bench, tmp_path, watchdog={"min_good_voltages_pct": 75})):
             await asyncio.sleep(LEASE_S + 10)
             for _ in range(3):
                 bench.start_fault("pv01", "misread_voltage")
                 assert await within(20, lambda: (inverter.p.value or math.inf) >= inverter.rated_kw)
-                assert await within(1, lambda: inverter.local_curve_on)
+                assert await within(1, lambda: inverter.local_curve_on == has_curve)
                 bench.end_fault("pv01")
                 await asyncio.sleep(40)
                 assert in_band(bench)
             assert await within(90, lambda: bool(inverter.in_force.q_kvar) == has_q)
             assert max(inverter.counts.flash_writes_by_point.values()) == 3
-        assert inverter.in_force == (None, None, True)
+        assert inverter.in_force == (None, None, has_curve)
 
 
 @in_virtual_time
