@@ -37,6 +37,8 @@ class ActuatorLease:
         """What should be in force. It differs from the offer during a pause, or while we may not command."""
         self.blocked_until_s = -math.inf
         """It cannot be taken until then, because the Volt-VAR curve stays on or the journal is failing."""
+        self.is_steered = False
+        """The offer comes from the controller's step, and is neither the fallback nor merely held."""
         self.is_in_use = False
         """It is commanded, or was so lately that the device's switches should stay as they are."""
         self.is_foreign = False
@@ -95,6 +97,7 @@ class ActuatorLease:
     def want(self, value: float | None, now_s: float, release: Release) -> None:
         """Where a release would wear the device's flash, a pause is spent at the neutral value instead."""
         self.is_in_use = self._pause.is_running(now_s, release if value is None else None)
+        self.is_steered = not self.deadband.is_fallback
         if value is None and self.is_in_use:
             value = self._neutral
         self.wanted = None if self.is_foreign or now_s < self.blocked_until_s else value
@@ -107,6 +110,7 @@ class ActuatorLease:
 
     def hold(self) -> None:
         """While its readings are bad, a move that the ration has held back must not go out with a renewal."""
+        self.is_steered = False
         if self._eases():
             self.wanted = self.value
 

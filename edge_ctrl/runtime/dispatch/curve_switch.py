@@ -13,18 +13,35 @@ from edge_ctrl.runtime.state.journal_entry import JournalEntry
 
 
 class CurveSwitch:
-    def __init__(self, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard) -> None:
-        self._status, self._entry, self._alarms = status, entry, alarms
+    def __init__(
+        self, q: ActuatorLease, status: DeviceStatus, entry: JournalEntry, alarms: AlarmBoard
+    ) -> None:
+        self._q, self._status, self._entry, self._alarms = q, status, entry, alarms
         self._back_off = SwitchBackOff()
         self._fails_since_s = math.inf
+        self._retry_at_s = -math.inf
 
     @property
     def is_off(self) -> bool:
         """Whether we may have switched it off, in this run or an earlier one."""
         return self._entry.claim.curve_off
 
-    async def switch_off(self, device: Device, q: ActuatorLease, now_s: float, retry_after_s: float) -> None:
-        """If the curve stays on, Q is blocked. Nothing is raised, so that the power limit is still sent."""
+    async def make_way(self, device: Device, now_s: float, retry_after_s: float) -> None:
+        """Switch the curve off. Nothing is raised if it stays on, so that the power limit is still sent.
+
+        Q is then not steered against it. A fallback or a held Q, which answers no voltage, goes beside it.
+        """
+        if now_s >= self._retry_at_s:
+            await self._switch_off(device, now_s, retry_after_s)
+        if now_s < self._retry_at_s and self._q.is_steered:
+            self._q.block(self._retry_at_s)
+
+    def unblock_q(self) -> None:
+        """A block that has another cause stays."""
+        if self._q.blocked_until_s == self._retry_at_s:
+            self._q.blocked_until_s = -math.inf
+
+    async def _switch_off(self, device: Device, now_s: float, retry_after_s: float) -> None:
         name = self._status.name
         try:
             if now_s < self._back_off.allowed_at_s:
@@ -35,16 +52,18 @@ class CurveSwitch:
             self._status.errors += 1
             # A write that is not kept may still have worn the flash, so the pauses double.
             pause_s = max(retry_after_s, min(now_s - self._fails_since_s, LONGEST_PAUSE_S))
-            q.block(max(now_s + pause_s, self._back_off.allowed_at_s))
-            self._alarms.set("curve_stuck", f"keeps its own Volt-VAR curve, so it gets no Q: {error}", name)
+            self._retry_at_s = max(now_s + pause_s, self._back_off.allowed_at_s)
+            text = f"keeps its own Volt-VAR curve, so its Q is not steered: {error}"
+            self._alarms.set("curve_stuck", text, name)
             return
         self._back_off.note_switch(now_s)
         self.note_found_off()
         self._alarms.note("curve", "its own Volt-VAR curve is off while Q is commanded", name)
 
     def note_found_off(self) -> None:
-        """A device may show the switch only after `switch_off` has given up."""
-        self._fails_since_s = math.inf
+        """A device may show the switch only after we have given up, or another client may switch it off."""
+        self.unblock_q()
+        self._fails_since_s, self._retry_at_s = math.inf, -math.inf
         self._alarms.clear("curve_stuck", "lets its Volt-VAR curve be switched again", self._status.name)
 
     async def switch_on(self, device: Device) -> None:

@@ -45,7 +45,7 @@ class WriteGate:
         self.q = ActuatorLease("q", is_inherited=entry.claim.q)
         self.silence = Silence(status.name, alarms)
         self.serial_check = SerialCheck(status, entry, alarms)
-        self._curve = CurveSwitch(status, entry, alarms)
+        self._curve = CurveSwitch(self.q, status, entry, alarms)
         self.q_delay = QDelay(self.p, self.q, self._curve, status, alarms)
         self._settings = (
             JournalledSettings(self.p, status, entry, alarms),
@@ -174,6 +174,8 @@ class WriteGate:
             p_limit_kw = None
         if release is not Release.PAUSE or self.q_delay.is_running:
             self.q_delay.follow(now_s, release, releases_q=self._may_write and q_kvar is None)
+        if q.deadband.is_fallback:
+            self._curve.unblock_q()
         p.want(p_limit_kw, now_s, release)
         q.want(q_kvar, now_s, release)
         if not self._may_write or self._has_no_controls:
@@ -269,7 +271,7 @@ class WriteGate:
             retry_at_s = now_s + self._renewal_s
             await self._claims.save(wanted, lease.duration_s, retry_at_s, displaces_curve=displaces_curve)
         if displaces_curve and now_s >= self.q.blocked_until_s:
-            await self._curve.switch_off(device, self.q, now_s, self._renewal_s)
+            await self._curve.make_way(device, now_s, self._renewal_s)
         wanted = Setpoint(
             None if now_s < self.p.blocked_until_s else wanted.p_limit_kw,
             None if now_s < self.q.blocked_until_s else wanted.q_kvar,

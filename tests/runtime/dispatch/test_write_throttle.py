@@ -211,5 +211,40 @@ async def test_a_fixed_q_from_a_reload_does_not_wait_for_the_fallback_to_end(tmp
             )
 
 
+async def switch_the_curve_on_until_it_stays(inverter, running):
+    while not running.standing("curve_stuck"):
+        inverter.local_curve_on = True
+        assert await within(25, lambda: not inverter.local_curve_on or running.standing("curve_stuck"))
+        await asyncio.sleep(1)
+
+
+@pytest.mark.parametrize("first", ["curve", "fallback"])
+@in_virtual_time
+async def test_a_curve_that_another_client_keeps_on_does_not_cost_the_fixed_q(tmp_path, first):
+    watchdog = {"min_good_voltages_pct": 75, "fallback": "fixed", "fallback_q_pct": -50}
+    async with slow_bench(2) as bench, RunningService(write_site(bench, tmp_path, watchdog=watchdog)) as run:
+        bench.step_s, inverter = 1.0, bench["pv02"]
+        fixed_kvar = pytest.approx(-inverter.q_max_kvar / 2, rel=0.01)
+        await asyncio.sleep(LEASE_S + 10)
+        if first == "curve":
+            await switch_the_curve_on_until_it_stays(inverter, run)
+            assert inverter.q.value is None
+        bench.start_fault("pv01", "misread_voltage")
+        assert await within(15, lambda: inverter.q.value == fixed_kvar)
+        await switch_the_curve_on_until_it_stays(inverter, run)
+        assert await throughout(25, lambda: inverter.q.value == fixed_kvar and inverter.local_curve_on)
+
+
+@in_virtual_time
+async def test_q_is_steered_again_as_soon_as_another_client_switches_the_curve_off(tmp_path):
+    async with slow_bench(2) as bench, RunningService(write_site(bench, tmp_path)) as running:
+        bench.step_s, inverter = 1.0, bench["pv02"]
+        await asyncio.sleep(LEASE_S)
+        await switch_the_curve_on_until_it_stays(inverter, running)
+        inverter.local_curve_on = False
+        assert await within(25, lambda: not running.standing("curve_stuck"))
+        assert await within(3, lambda: inverter.q.value)
+
+
 def _standing(running):
     return {(alarm.kind, alarm.device) for alarm in running.alarms.standing}
