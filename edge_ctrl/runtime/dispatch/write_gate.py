@@ -270,11 +270,12 @@ class WriteGate:
         if wanted != RELEASE:
             retry_at_s = now_s + self._renewal_s
             await self._claims.save(wanted, lease.duration_s, retry_at_s, displaces_curve=displaces_curve)
-        if displaces_curve and now_s >= self.q.blocked_until_s:
+        # Meanwhile a quantity may have been blocked, or released by an operator who saw no claim on it.
+        if displaces_curve and self.q.wanted is not None:
             await self._curve.make_way(device, now_s, self._renewal_s)
         wanted = Setpoint(
-            None if now_s < self.p.blocked_until_s else wanted.p_limit_kw,
-            None if now_s < self.q.blocked_until_s else wanted.q_kvar,
+            None if self.p.wanted is None else wanted.p_limit_kw,
+            None if self.q.wanted is None else wanted.q_kvar,
         )
         # If another offer came in while we waited, a demand to resend was for that one, and still stands.
         if (wanted, lease) == (self._wanted, self._lease):

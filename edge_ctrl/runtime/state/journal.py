@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Literal
 
@@ -106,6 +107,8 @@ class Journal:
         self._reserved_bytes = 0
         self.is_writable = False
         """Whether the latest save succeeded."""
+        self.after_save: Callable[[], Awaitable[object]] | None = None
+        """Whoever waits for a save also waits for this."""
 
     async def reserve(self, inverter_count: int) -> None:
         """Take the disk space for every claim now, so that a full disk cannot stop control."""
@@ -153,6 +156,8 @@ class Journal:
             # A thread cannot be cancelled, and the next save must not overlap it.
             await writing
             self._saved, self.is_writable = claims, True
+        if self.after_save:
+            await self.after_save()
 
 
 def _swap_in(path: Path, content: bytes, least_bytes: int) -> None:

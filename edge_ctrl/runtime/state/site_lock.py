@@ -52,6 +52,7 @@ class SiteLock:
         self._held: list[os.stat_result] = []
         """Every file that we have locked. One that was moved stays locked, to keep others from its folder."""
         self._exits = AsyncExitStack()
+        self._looking = asyncio.Lock()
         self._watcher: asyncio.Task[None] | None = None
 
     @property
@@ -75,9 +76,13 @@ class SiteLock:
             self._set_latches(self._look()[0])
             self._copy_latches()
             self._watcher = asyncio.create_task(self._watch(watch))
+            # `edge-ctrl release` sets its latch and then reads the journal. We go in the other order, so
+            # either it sees a new claim and waits, or we see the latch before the command is sent.
+            self.journal.after_save = self._follow_latches
             try:
                 yield
             finally:
+                self.journal.after_save = None
                 self._watcher.cancel()
                 await asyncio.wait([self._watcher])
                 await self.sweep()
@@ -143,10 +148,7 @@ class SiteLock:
             await asyncio.sleep(_LATCH_POLL_S)
             if not self._is_release_awaited:
                 await watch.wait(_LATCH_BACKSTOP_S)
-            latches, lost = await loop.run_in_executor(None, self._look)
-            # A latch that has gone together with its folder is not a resume.
-            self._set_latches(latches | self.latches if lost == self.folders else latches)
-            if lost:
+            if lost := await self._follow_latches():
                 await self._repair(lost)
                 watch.renew()
             # `edge-ctrl release` learns from the journal that the inverters are back.
@@ -157,6 +159,14 @@ class SiteLock:
                 await loop.run_in_executor(None, self._show_progress)
             for follow in self.on_look:
                 follow()
+
+    async def _follow_latches(self) -> list[StateDir]:
+        """Return the folders that are lost. Looks take turns, so that an older one cannot undo a newer."""
+        async with self._looking:
+            latches, lost = await asyncio.get_running_loop().run_in_executor(None, self._look)
+            # A latch that has gone together with its folder is not a resume.
+            self._set_latches(latches | self.latches if lost == self.folders else latches)
+        return lost
 
     @property
     def _is_release_awaited(self) -> bool:

@@ -2,9 +2,13 @@
 
 import asyncio
 
+import numpy as np
 import pytest
 
+from edge_ctrl.config.site import load_site
+from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.status.document import status_of
+from edge_ctrl.runtime.devices.device_pool import DevicePool
 from edge_ctrl.runtime.dispatch.release import apply_fallback, release, resume
 from tests.runtime.rig import settled, slow_bench, throughout, within, write_site
 from tests.support.bench import is_unrestricted
@@ -82,3 +86,16 @@ def test_the_commands_check_the_name_and_keep_the_two_kinds_of_release_apart(tmp
     assert (refused.exit_code, "the whole site is released" in refused.stderr) == (1, True)
     assert in_process("resume", site).stdout == "Resumed.\n"
     assert not list(tmp_path.glob("state/released*"))
+
+
+@pytest.mark.parametrize("only", [[], ["pv01"]], ids=["site", "one"])
+@in_virtual_time
+async def test_no_command_follows_a_release_that_found_nothing_to_wait_for(tmp_path, only):
+    async with slow_bench(1) as bench:
+        site, inverter = write_site(bench, tmp_path), bench["pv01"]
+        inverter.local_curve_on = True
+        async with DevicePool(load_site(site), AlarmBoard()) as pool:
+            await pool.wait_for_devices(10)
+            assert await release(site, only) == []
+            pool.command(np.array([inverter.rated_kw / 2]), np.array([-inverter.q_max_kvar]))
+            assert await throughout(5, lambda: not inverter.counts.writes)
