@@ -19,6 +19,7 @@ from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.runtime.dispatch.actuator_lease import RENEWALS_PER_LEASE, ActuatorLease, LeaseState
 from edge_ctrl.runtime.dispatch.claims import Claims
 from edge_ctrl.runtime.dispatch.curve_switch import CurveSwitch
+from edge_ctrl.runtime.dispatch.inherited_limit import InheritedLimit
 from edge_ctrl.runtime.dispatch.inspection import Inspector
 from edge_ctrl.runtime.dispatch.q_delay import QDelay
 from edge_ctrl.runtime.dispatch.retries import Retries
@@ -55,6 +56,7 @@ class WriteGate:
         self._inspector = Inspector(*self._settings, self._curve, status, entry, alarms)
         self.sent_limits = self._inspector.sent_limits
         self._retries = Retries(status, alarms)
+        self._inherited_limit = InheritedLimit()
         self._lease, self._free_kw, self._may_write = Lease(math.inf), math.inf, False
         self._has_no_controls = self._polling_renews_lease = self._must_resend = self._is_leaving = False
         self._renew_at_s = -math.inf
@@ -169,6 +171,8 @@ class WriteGate:
     def offer(self, p_limit_kw: float | None, q_kvar: float | None, now_s: float, release: Release) -> bool:
         """Take a cycle's setpoint, and say whether `work` has anything to do."""
         p, q = self.p, self.q
+        if p.state is LeaseState.UNKNOWN and release is Release.PAUSE and self._awaits_output(now_s):
+            return False
         p.offered, q.offered = p_limit_kw, q_kvar
         if p_limit_kw is not None and restricts_nothing(p_limit_kw, self._free_kw, is_held=p.may_be_in_force):
             p_limit_kw = None
@@ -181,6 +185,16 @@ class WriteGate:
         if not self._may_write or self._has_no_controls:
             self._fall_silent(now_s)
         return self.has_work(now_s)
+
+    def _awaits_output(self, now_s: float) -> bool:
+        """Q waits too, since one message may carry both. The fallback does not rest on the output."""
+        status, deadband = self._status, self.p.deadband
+        may_hide = self.may_hide_setpoint or bool(status.description and status.description.is_behind_broker)
+        if deadband.is_fallback or not (may_hide and self._may_write and self.sent_limits.shown_kw is None):
+            return False
+        return self._inherited_limit.is_awaited(
+            status.reading, now_s, deadband.response_time_s, deadband.size
+        )
 
     def has_work(self, now_s: float) -> bool:
         if now_s < self.silence.until_s:

@@ -182,6 +182,21 @@ async def test_a_restart_after_a_crash_takes_over_without_a_jump(tmp_path, kind)
         assert all_free(bench)
 
 
+@pytest.mark.parametrize("kind", ["sma", "sma_native"])
+@in_virtual_time
+async def test_a_start_does_not_take_a_falling_output_for_the_limit(tmp_path, kind):
+    async with slow_bench(1, inverter_kinds=kind, v_peak_pu=1.03) as bench:
+        inverter = bench["pv01"]
+        site = write_site(bench, tmp_path, watchdog={"fallback": "fixed", "fallback_p_pct": 20})
+        async with RunningService(site):
+            await asyncio.sleep(10)
+        async with RunningService(site):
+            left_kw = inverter.p.value
+            assert inverter.output_kw > 0.9 * inverter.rated_kw > 4 * left_kw
+            assert await within(8, lambda: inverter.p.value != left_kw)
+            assert inverter.p.value < 0.55 * inverter.rated_kw
+
+
 @FAMILIES
 @pytest.mark.parametrize("ending", ["stop", "fallback command", "next start"])
 @in_virtual_time
