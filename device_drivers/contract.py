@@ -173,6 +173,8 @@ class InForce:
     """Whether the inverter's own Volt-VAR curve is enabled."""
     release_is_pending: bool = False
     """A device whose read-back lags has not yet shown that the last release arrived."""
+    release_is_contradicted: bool = False
+    """It had shown the release, and has since reported a limit that we sent before. Either may be stale."""
     p_limit_is_unknown: bool = False
     """A device that reports its limit only now and then has not done so yet."""
     foreign_p: str | None = None

@@ -80,7 +80,8 @@ class MqttDevice:
         rated_kw = self._require_ready().ratings.rated_kw
         limit = self._inbox.limit
         if limit.may_show_ours(asyncio.get_running_loop().time()):
-            return InForce(release_is_pending=not limit.is_held and self._may_be_limited())
+            is_pending = not limit.is_held and self._may_be_limited()
+            return InForce(release_is_pending=is_pending, release_is_contradicted=limit.contradicts_release)
         if limit.limit_pct is None and self._layout.waits_for_limit:
             return InForce(p_limit_is_unknown=True, release_is_pending=limit.was_commanded)
         if rated_kw and limit.limit_pct is not None and limit.limit_pct < 100:
@@ -97,7 +98,7 @@ class MqttDevice:
                 raise ValueError(f"this device takes no {name}")
         messages = messages_for(self._layout, description.ratings, setpoint, lease, previous)
         if setpoint.p_limit_kw is not None:
-            self._inbox.limit.note_limit_sent()
+            self._inbox.limit.note_limit_sent(100 * setpoint.p_limit_kw / (description.ratings.rated_kw or 1))
         elif previous.p_limit_kw is not None:
             self._inbox.limit.note_release_sent(asyncio.get_running_loop().time())
         for message in messages:

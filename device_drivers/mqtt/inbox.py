@@ -50,7 +50,7 @@ class Inbox:
 
     def take(self, topic: str, payload: bytes, *, retained: bool, now_s: float) -> None:
         document = decode_readings(payload)
-        self._take_states(topic, document)
+        self._take_states(topic, document, now_s)
         self._take_stamp(topic, document, -math.inf if retained else now_s)
         if not retained:
             self._take_measurements(topic, document, now_s)
@@ -105,7 +105,7 @@ class Inbox:
         missed = self._samples - self._heard_in_sample.get(source.topic, 0)
         return self._numbers.get(source) if missed <= _SAMPLES_MISSED else None
 
-    def _take_states(self, topic: str, document: object) -> None:
+    def _take_states(self, topic: str, document: object, now_s: float) -> None:
         for flag in self._layout.flags():
             if flag.source.topic == topic:
                 if word(pick(document, flag.source.path)) in flag.words:
@@ -113,7 +113,7 @@ class Inbox:
                 else:
                     self._raised.discard(flag)
         if (source := self._layout.values.get("p_limit_pct")) and source.topic == topic:
-            self.limit.note_report(number(pick(document, source.path), source.scale))
+            self.limit.note_report(number(pick(document, source.path), source.scale), now_s)
 
     def _take_stamp(self, topic: str, document: object, at_s: float) -> None:
         source = self._layout.values.get("updated")

@@ -5,8 +5,9 @@ import asyncio
 import pytest
 
 from edge_ctrl.runtime.dispatch.confirmation import LONGEST_SETTLING_S
-from edge_ctrl.runtime.dispatch.release import apply_fallback, release
+from edge_ctrl.runtime.dispatch.release import apply_fallback, release, resume
 from simulators.devices.inverter import Obeyed
+from simulators.mqtt.dialect import Publication
 from simulators.plant.setup import GridEvent
 from tests.fleets.dtus import PERIOD_S, default_site, dtu_bench, with_memory_broker
 from tests.runtime.rig import throughout, within
@@ -98,6 +99,23 @@ async def test_a_limit_that_the_owner_sets_soon_after_our_release_stays(tmp_path
         writes = bench["pv01"].counts.writes
         bench.plant.apply(GridEvent(pv_scale=1.0))
         assert await throughout(300, lambda: bench["pv01"].counts.writes == writes)
+
+
+@pytest.mark.parametrize("is_ours", [True, False])
+@with_memory_broker
+async def test_a_limit_that_is_reported_after_the_release_is_ours_only_if_we_sent_it(tmp_path, is_ours):
+    async with dtu_bench("ahoydtu", 1) as bench, RunningService(site := default_site(bench, tmp_path)) as run:
+        inverter, station = bench["pv01"], bench.mqtt.stations["pv01"]
+        assert await within(120, lambda: inverter.in_force.p_limit_kw)
+        await asyncio.sleep(120)
+        limit_pct = 100 * inverter.in_force.p_limit_kw / inverter.rated_kw if is_ours else 3
+        assert await release(site) == []
+        topic = f"{station.dialect.topic}/ch0/active_PowerLimit"
+        station.outbox.put_nowait(Publication(topic, f"{limit_pct:.1f}"))
+        await asyncio.sleep(5)
+        resume(site)
+        assert await within(60, lambda: not is_unrestricted(inverter)) == is_ours
+        assert run.standing("foreign_limit") == (set() if is_ours else {"pv01"})
 
 
 @with_memory_broker

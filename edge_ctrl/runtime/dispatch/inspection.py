@@ -79,6 +79,10 @@ class Inspector:
         if is_left_to_them or (p.state is LeaseState.RELEASING and _shows_no_limit(found)):
             p.note_gone()
             self._entry.amend(p=False)
+        elif found.release_is_contradicted and not p.is_claimed:
+            # Only another release settles it. Left unclaimed, our own limit would pass for someone else's.
+            p.note_release_overdue()
+            self._entry.amend(p=True, lease_s=self.lease_s)
         elif p.state is LeaseState.RELEASING and now_s >= self._released_at_s + self._renewal_s:
             p.note_release_overdue()
 
