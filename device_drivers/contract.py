@@ -55,6 +55,8 @@ class Reading:
     phase_p_kw: tuple[float, ...] = ()
     """A meter's powers keep the sign that the device itself uses, here and in `p_kw` and `q_kvar`."""
     phase_q_kvar: tuple[float, ...] = ()
+    warnings: tuple[str, ...] = ()
+    """Sentences for the operator about a fault that this sample shows, such as a blown voltage fuse."""
 
     @property
     def phase_letters(self) -> str:

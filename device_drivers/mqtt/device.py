@@ -22,6 +22,7 @@ from device_drivers.mqtt.commands import control_of, messages_for, q_rating_kvar
 from device_drivers.mqtt.inbox import Inbox
 from device_drivers.mqtt.layout import P_VARIABLES, Q_VARIABLES, TopicLayout
 from device_drivers.mqtt.link import BrokerLink
+from device_drivers.terminals import meter_warnings
 
 _FIRST_SAMPLE_WAIT_S = 2.0
 _RATING_TOLERANCE = 1.05
@@ -171,7 +172,7 @@ class MqttDevice:
             p_control=control_of(layout, P_VARIABLES, rated_kw),
             q_control=control_of(layout, Q_VARIABLES, q_rating_kvar(ratings)),
             profile=layout.name,
-            warnings=tuple(warnings),
+            warnings=(*warnings, *meter_warnings(self._inbox.reading())),
             positive=layout.positive,
             is_behind_broker=True,
             derated_from_kw=derated_from_kw(self._inbox.ratings, self._given),

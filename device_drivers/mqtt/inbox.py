@@ -9,7 +9,7 @@ from device_drivers.mqtt.layout import Flag, Source, TopicLayout
 from device_drivers.mqtt.limit_reports import LimitReports
 from device_drivers.mqtt.pace import Pace
 from device_drivers.mqtt.payloads import ABSENT, decode_readings, number, pick, word
-from device_drivers.phases import with_phase_flows
+from device_drivers.terminals import live_voltages, with_meter_flows
 
 _RATINGS = tuple(rating.name for rating in fields(Ratings))
 _LARGEST_RATING = 1e6
@@ -65,8 +65,7 @@ class Inbox:
     def reading(self) -> Reading:
         if self.sampled_at_s == -math.inf:
             return Reading(self.sampled_at_s, (), state=self._state(), interval_s=self._pace.interval_s)
-        by_name = zip("abc", map(self._number, self._layout.phases), strict=False)
-        phases = {name: v for name, v in by_name if v and v > 0}
+        phases = live_voltages(map(self._number, self._layout.phases))
         voltages = tuple(phases.values())
         if not voltages and (v_v := self._value("v_v")) and v_v > 0:
             voltages = (v_v,)
@@ -82,10 +81,10 @@ class Inbox:
             phases="".join(phases),
         )
         if phases and any(flows := self._layout.flows()):
-            return with_phase_flows(reading, *([self._number(each) for each in flow] for flow in flows))
+            return with_meter_flows(reading, *([self._number(each) for each in flow] for flow in flows))
         if voltages and not phases and (current_a := self._value("current_a")) is not None:
             # One voltage and one current are those of a meter on one phase.
-            return with_phase_flows(
+            return with_meter_flows(
                 replace(reading, phases="a"), [current_a], [reading.p_kw], [reading.q_kvar]
             )
         return reading

@@ -58,6 +58,30 @@ def test_a_meter_keeps_its_own_sign_and_says_which_that_is(preset, topic, payloa
     assert heard(PRESETS / f"{preset}.toml", topic, payload, is_meter=False)[1].p_kw == pytest.approx(2)
 
 
+@pytest.mark.parametrize("volts", [0, 3.2])
+@pytest.mark.parametrize("preset", ["shelly", "tasmota", "native"])
+def test_a_meter_with_a_blown_fuse_gives_no_flows_and_says_why(preset, volts):
+    voltages, amps = [230, volts, 232], [10, 20, 2]
+    topic, payload = {
+        "shelly": ("a/status/em:0", SHELLY | {"b_voltage": volts, "b_current": 20, "b_act_power": 0}),
+        "tasmota": ("a/SENSOR", {"ENERGY": {"Voltage": voltages, "Current": amps, "Power": [-2300, 0, 100]}}),
+        "native": ("a/state", {"phases_v": voltages, "phases_current_a": amps, "phases_p_kw": [2.3, 0, 0.1]}),
+    }[preset]
+    _, reading = heard(PRESETS / f"{preset}.toml", topic, payload)
+    assert (reading.phases, reading.p_kw, reading.phase_p_kw, reading.phase_currents_a) == (
+        "ac",
+        None,
+        (),
+        (),
+    )
+    assert [each[:44] for each in reading.warnings] == ["Phase b carries current but shows no voltage"]
+
+
+def test_a_total_of_zero_that_the_phases_contradict_gives_way_to_their_sum():
+    _, reading = heard(PRESETS / "shelly.toml", "a/status/em:0", SHELLY | {"total_act_power": 0})
+    assert reading.p_kw == pytest.approx(-2)
+
+
 def test_one_voltage_with_one_current_is_one_phase():
     payload = {"voltage": 230, "current": 5, "act_power": 1000}
     _, reading = heard(PRESETS / "shelly-em1.toml", "a/status/em1:0", payload)

@@ -10,8 +10,8 @@ from device_drivers.modbus.mapped.layout import Measurements
 from device_drivers.modbus.mapped.points import Check, Scaled
 from device_drivers.modbus.reader import Contents, Reader
 from device_drivers.modbus.registers import Number
-from device_drivers.modbus.terminals import live_voltages, meter_warnings, with_meter_flows
 from device_drivers.modbus.transport.unit import Unit
+from device_drivers.terminals import live_voltages, meter_warnings, with_meter_flows
 
 # An inverter's output stays under this multiple of its rating.
 _MOST_OVERLOAD = 1.25
@@ -40,7 +40,7 @@ class MapSampler:
         if points.line_voltages and not self._volts(contents):
             contents = await self._explore(points.polled() + points.line_registers())
         reading = self._reading(contents)
-        self.warnings = list(meter_warnings(reading, _values(points.currents, contents)))
+        self.warnings = list(meter_warnings(reading))
         if unread := ", ".join(str(each.address) for each in points.polled() if each not in contents):
             self.warnings.append(f"The device rejects reads of the map's registers at {unread}.")
         return reading

@@ -10,7 +10,7 @@ from typing import Any
 
 from device_drivers.contract import OperatingState, Reading
 from device_drivers.modbus.sunspec.models import FACTORS
-from device_drivers.modbus.terminals import RESIDUAL_V, live_voltages, with_meter_flows
+from device_drivers.terminals import RESIDUAL_V, live_voltages, with_meter_flows
 
 Decoder = Callable[[tuple[Any, ...], int, float], Reading]
 """From the points, the model's id and the time."""

@@ -25,9 +25,9 @@ from device_drivers.modbus.sunspec.models import COMMON, INVERTER_MODELS, METER_
 from device_drivers.modbus.sunspec.nameplate import Nameplate, read_der_nameplate, read_legacy_nameplate
 from device_drivers.modbus.sunspec.own_map import OwnMapFinder
 from device_drivers.modbus.sunspec.sampler import Sampler
-from device_drivers.modbus.terminals import meter_warnings
 from device_drivers.modbus.transport.unit import Unit
 from device_drivers.profiles import Profile, profile_for, profiles
+from device_drivers.terminals import meter_warnings
 
 _CURVE_SWITCHES = {126: "ModEna", 705: "Ena"}
 
@@ -126,7 +126,7 @@ async def discover(
         positive=_positive(sampler.model.id, profile),
     )
     if options.is_meter:
-        warnings += meter_warnings(reading, await _phase_currents_a(unit, sampler.model))
+        warnings += meter_warnings(reading)
     else:
         unprotected = profile.own_map.warning if profile.own_map and not is_protected else None
         warnings += [*shortfalls, *filter(None, [profile.warning, unprotected, nameplate.doubt])]
@@ -138,14 +138,6 @@ async def discover(
 def _positive(model_id: int, profile: Profile) -> Literal["import", "export"] | None:
     """The meter models leave the sign to the make. The others count what is produced, as the quirk does."""
     return profile.meter_positive if model_id in METER_MODELS and not profile.invert_p_reading else "export"
-
-
-async def _phase_currents_a(unit: Unit, model: ChainModel) -> list[float]:
-    """By terminal, including those that a reading leaves out for want of a voltage."""
-    block = await read_block(unit, model)
-    factor = (block.factor("A_SF") or 0.0) if "A_SF" in block.registers else 1.0
-    names = ("AL1", "AL2", "AL3") if model.id == 701 else ("AphA", "AphB", "AphC")
-    return [(block.raw(name) or 0.0) * factor for name in names]
 
 
 async def _with_curve(

@@ -1,4 +1,4 @@
-"""Tells a device's real values from what the registers of an unused terminal or quantity happen to hold."""
+"""Tells a device's real values from what it happens to give for an unused terminal or quantity."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,6 +12,10 @@ RESIDUAL_V = 10.0
 _REAL_CURRENT_A = 1.0
 # The phases and the total may be sampled at different moments.
 _MISMATCH_SHARE, _MISMATCH_KW = 0.2, 0.2
+_NO_VOLTAGE = (
+    "Phase {} carries current but shows no voltage, so its flow cannot be limited. "
+    "Check the meter's fuses and its wiring setting."
+)
 
 
 def live_voltages(volts: Iterable[float | None]) -> dict[str, float]:
@@ -28,7 +32,8 @@ def with_meter_flows(
     A meter that has lost the voltage of a loaded phase leaves that phase out of its totals. It gives no
     flows at all, because a limit would otherwise be held on a part of the power.
     """
-    unseen = _loaded_without_voltage(reading, currents_a)
+    if unseen := _loaded_without_voltage(reading, currents_a):
+        reading = replace(reading, warnings=tuple(_NO_VOLTAGE.format(name) for name in unseen))
     if any(name in unseen and kw == 0 for name, kw in zip("abc", p_kw, strict=False)):
         return replace(reading, p_kw=None, q_kvar=None)
     total_kw, p_kw = _without_false_zeros(reading.p_kw, p_kw)
@@ -39,12 +44,9 @@ def with_meter_flows(
     return with_phase_flows(replace(reading, p_kw=total_kw, q_kvar=total_kvar), currents_a, p_kw, q_kvar)
 
 
-def meter_warnings(reading: Reading, currents_a: ByTerminal) -> Iterator[str]:
-    for name in _loaded_without_voltage(reading, currents_a):
-        yield (
-            f"Phase {name} carries current but shows no voltage, so its flow cannot be limited. "
-            "Check the meter's fuses and its wiring setting."
-        )
+def meter_warnings(reading: Reading) -> Iterator[str]:
+    """For a discovery only, since sooner or later a step of load makes the phases miss the total."""
+    yield from reading.warnings
     if reading.p_kw is not None and (phases_kw := reading.phase_p_kw):
         allowed_kw = _MISMATCH_KW + _MISMATCH_SHARE * sum(map(abs, phases_kw))
         if abs(reading.p_kw - sum(phases_kw)) > allowed_kw:
