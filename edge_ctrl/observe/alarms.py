@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from edge_ctrl.observe.severity import Severity, severity_of
+from edge_ctrl.observe.severity import WARNING_NOTES, Severity, severity_of
 
 log = logging.getLogger("edge_ctrl")
 
@@ -36,7 +36,9 @@ class Event:
 
     @property
     def severity(self) -> Severity:
-        return "info" if self.change == "noted" else severity_of(self.kind)
+        if self.change == "noted":
+            return "warning" if self.kind in WARNING_NOTES else "info"
+        return severity_of(self.kind)
 
 
 @dataclass(slots=True)
@@ -70,7 +72,7 @@ class AlarmBoard:
             self._record("cleared", kind, text, device)
 
     def note(self, kind: str, text: str, device: str | None = None) -> None:
-        """Record something that happened and needs no action."""
+        """Record something that happened, and has no end to wait for."""
         self._record("noted", kind, text, device)
 
     def forget(self, device: str) -> None:
@@ -109,5 +111,5 @@ class AlarmBoard:
 
     def _publish(self, event: Event, remark: str) -> None:
         self._events.append(replace(event, is_flapping=True) if remark else event)
-        level = logging.WARNING if event.change == "raised" else logging.INFO
+        level = logging.WARNING if event.change == "raised" or event.kind in WARNING_NOTES else logging.INFO
         log.log(level, "%s%s%s", f"{event.device}: " if event.device else "", event.text, remark)

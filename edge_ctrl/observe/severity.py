@@ -25,6 +25,8 @@ _KINDS: dict[Severity, str] = {
     "info": "model_changed not_polled history_damaged no_stored_fallback",
 }
 SEVERITY_OF = {kind: severity for severity, kinds in _KINDS.items() for kind in kinds.split()}
+WARNING_NOTES = frozenset({"device_warning"})
+"""These are noted once and never stand as alarms, but an operator should still look at them."""
 
 
 def severity_of(kind: str) -> Severity:

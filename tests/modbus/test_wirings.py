@@ -11,9 +11,12 @@ import struct
 import pytest
 
 from edge_ctrl.config.site import load_site
+from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.runtime.devices.device_pool import DevicePool
 from tests.modbus.images import Image, device_on, image_of
 from tests.modbus.peer import serving
 from tests.support.programs import in_process
+from tests.support.virtual_time import in_virtual_time
 
 LINES_V = (410, 412, 414)
 FROM_LINES_V = pytest.approx([each / math.sqrt(3) for each in LINES_V])
@@ -153,6 +156,22 @@ async def test_a_meter_with_a_blown_fuse_gives_no_power_and_says_why(registers, 
         (),
     )
     assert [each[:44] for each in about.warnings] == ["Phase b carries current but shows no voltage"]
+
+
+@pytest.mark.parametrize("blows_after_s", [0, 5])
+@in_virtual_time
+async def test_a_blown_fuse_is_logged_as_a_warning_once(tmp_path, caplog, blows_after_s):
+    image, site = sunspec(213, {**FOUR_WIRES, **AMPS, **POWERS}), tmp_path / "site.toml"
+    async with serving({1: image, 2: image_of()}) as peer:
+        entry = f'url = "{peer.url}"\nv_nominal_v = 230\n'
+        site.write_text(f'[[inverter]]\nname = "pv"\nunit = 2\n{entry}[[meter]]\nname = "head"\n{entry}')
+        async with DevicePool(load_site(site), AlarmBoard()) as pool:
+            for second in range(15):
+                if second == blows_after_s:
+                    image.put(213, PhVphB=0, WphB=0, W=-9000)
+                await asyncio.sleep(1)
+                await pool.read()
+    assert [each.levelname for each in caplog.records if "fuses" in each.message] == ["WARNING"]
 
 
 async def test_phases_that_do_not_add_up_to_the_total_draw_a_warning():

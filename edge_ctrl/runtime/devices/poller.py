@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -31,6 +32,7 @@ _FIRST_BACK_OFF_S = 0.1
 _FAILURES_BEFORE_ALARM = 2
 _REFUSALS_BEFORE_REDISCOVERY = 3
 _READS_THAT_MEAN_ASLEEP = 3
+_WARNINGS_REMEMBERED = 32
 
 
 class Poller:
@@ -66,6 +68,7 @@ class Poller:
         self._is_waiting_for_work = self._wants_read = self._wants_write = self._must_discover = False
         self._on_read: Callable[[], None] | None = None
         self._asked_at_s = 0.0
+        self._warned: deque[str] = deque(maxlen=_WARNINGS_REMEMBERED)
         self._attempts_failed = self._refusals = self._reads_asleep = 0
 
     def ask_to_read(self, now_s: float, on_read: Callable[[], None] | None = None) -> bool:
@@ -174,8 +177,12 @@ class Poller:
             text = f"has the serial number {description.serial}, and no longer {known.serial}"
             mend = "If that device has only moved, it may keep a setpoint of ours. Give it back its address"
             self._alarms.note("device_warning", f"{text}. {mend}", self.status.name)
-        for warning in description.warnings:
-            if known is None or warning not in known.warnings:
+        self._warn_once(description.warnings)
+
+    def _warn_once(self, warnings: tuple[str, ...]) -> None:
+        for warning in warnings:
+            if warning not in self._warned:
+                self._warned.append(warning)
                 self._alarms.note("device_warning", warning, self.status.name)
 
     async def _serve(self, device: Device) -> None:
@@ -233,6 +240,8 @@ class Poller:
     def _store_reading(self, reading: Reading) -> None:
         self.status.reading = reading
         self.status.reads += 1
+        if reading.warnings:
+            self._warn_once(reading.warnings)
         if reading.state is OperatingState.RUNNING:
             self._reads_asleep = 0
             if (letters := reading.phase_letters) != self.phases:
