@@ -28,6 +28,8 @@ class DeviceStatus:
 
     name: str
     online: bool = False
+    is_wrong_device: bool = False
+    """It is offline because what answers at its address is not what its map describes."""
     description: Description | None = None
     """What the device last said about itself. It is kept while the device is offline."""
     reading: Reading | None = None

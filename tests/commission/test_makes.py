@@ -99,6 +99,7 @@ def test_verify_tells_a_wrong_map_from_silence(lab, kind, wrong_map):
     result = lab.run("verify", lab.site, "--yes", "--json")
     ((reason,),) = (each["reasons"] for each in json.loads(result.stdout)["inverters"])
     assert f"does not match the map {wrong_map}" in reason
+    assert reason.count("edge-ctrl scan") == 1
 
 
 @pytest.mark.parametrize(("kind", "wrong_map"), [("solis", "solis-hybrid"), ("huawei", "sungrow-sg")])

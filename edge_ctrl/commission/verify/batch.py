@@ -113,7 +113,7 @@ class StepTest:
         if status.description is None or not status.online:
             cause = (self._rig.why_unreachable(config.name) or "does not answer").rstrip(".")
             # A driver that finds another device than its map describes gives this advice itself.
-            mend = "" if "edge-ctrl scan" in cause else ". Check its entry with `edge-ctrl scan`"
+            mend = "" if status.is_wrong_device else ". Check its entry with `edge-ctrl scan`"
             result.fail(f"It {cause}{mend}")
             if status.description:
                 self.deserves_retry.add(at)

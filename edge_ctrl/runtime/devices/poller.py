@@ -158,6 +158,7 @@ class Poller:
         if self.gate and isinstance(device, ChecksRating):
             device.recall_rating(self.gate.journalled_rating_kw)
         description = await device.connect()
+        self.status.is_wrong_device = False
         if self.gate:
             await self.gate.meet(device, description)
         if description != self.status.description:
@@ -269,8 +270,9 @@ class Poller:
         self.has_tried = True
         self.status.errors += 1
         self._attempts_failed += 1
+        self.status.is_wrong_device = isinstance(error, WrongDeviceError)
         if self.is_failing:
-            fault = "answers, but" if isinstance(error, WrongDeviceError) else "does not answer:"
+            fault = "answers, but" if self.status.is_wrong_device else "does not answer:"
             self._alarms.set("unreachable", f"{fault} {error}", self.status.name)
 
     async def _back_off(self) -> None:
