@@ -73,7 +73,7 @@ def grid_of(path, net, *inverters, events=()):
 
 def open_cable(pp, net):
     cable = pp.create_line_from_parameters(net, 3, 7, 20, 0.2, 0.1, 300, 0.3, "tie")
-    pp.create_switch(net, 7, cable, "l", closed=False)
+    pp.create_switch(net, 7, cable, "l", closed=False, z_ohm=5)
 
 
 CHANGES = {
@@ -84,6 +84,7 @@ CHANGES = {
     "a battery": lambda pp, net: pp.create_storage(net, 40, 0.02, 0.05),
     "a generator": lambda pp, net: pp.create_gen(net, 12, 0.02, 1.0),
     "an impedance": lambda pp, net: pp.create_impedance(net, 11, 40, 0.1, 0.05, 0.1),
+    "a switch with an impedance": lambda pp, net: net.switch.update({"z_ohm": [0.06]}),
     "a load at the source": lambda pp, net: pp.create_load(net, 7, 0.5),
     "a load that sags": lambda pp, net: pp.create_load(
         net, 11, 0.05, const_z_p_percent=50, const_i_p_percent=20
@@ -128,6 +129,18 @@ def test_a_roof_on_one_phase_matches_runpp_3ph(pp, net, saved):
     theirs_pu = net.res_bus_3ph[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].values
     assert np.ptp(theirs_pu[-1]) > 0.05
     assert grid.read(np.array([12.0]), np.array([-3.0])).phase_v_pu[1:] == pytest.approx(theirs_pu, abs=2e-5)
+
+
+def test_a_switch_keeps_its_whole_impedance_on_a_feeder_with_phases(pp, net, saved):
+    net.sgen.type, net.switch.z_ohm, notes = "wye", 0.06, []
+    read_feeder(saved(net), notes)
+    assert any("runpp_3ph gives it only a third" in note for note in notes)
+    ours_pu = grid_of(saved(net), net).read(np.zeros(0), np.zeros(0)).phase_v_pu[:, 0]
+    pp.runpp(net, numba=False)
+    assert ours_pu == pytest.approx(net.res_bus.vm_pu.values, abs=1e-6)
+    net.switch.z_ohm *= 3
+    pp.runpp_3ph(net, numba=False)
+    assert ours_pu == pytest.approx(net.res_bus_3ph.vm_a_pu.values, abs=1e-6)
 
 
 def test_a_study_uses_the_networks_own_names(net, saved, tmp_path):

@@ -69,7 +69,9 @@ def impedance(row: Row, start: Bus, end: Bus) -> Branch:
 
 
 def switch(row: Row, start: Bus, end: Bus) -> Branch:
-    x_pu = max(row.number("z_ohm", 0) / start.base_kv**2, SWITCH_PU) / math.hypot(_SWITCH_R_TO_X, 1)
+    """As in pandapower, only a switch between two buses has an impedance."""
+    z_ohm = row.number("z_ohm", 0) if row.text("et") == "b" else 0.0
+    x_pu = max(z_ohm / start.base_kv**2, SWITCH_PU) / math.hypot(_SWITCH_R_TO_X, 1)
     r_pu = _SWITCH_R_TO_X * x_pu
     return Branch(start.number, end.number, r_pu, x_pu, r0_pu=r_pu, x0_pu=x_pu)
 

@@ -65,6 +65,11 @@ class _Network:
         feeder = Feeder(tuple(self._buses.values()), parts, self._bus(source).number, source.number("vm_pu"))
         loads = tuple(self._loads())
         if feeder.knows_phases:
+            if any(row.text("et") == "b" and row.number("z_ohm", 0) > 0 for row in self._tables["switch"]):
+                self.notes.append(
+                    "a switch between buses has its whole z_ohm, as in runpp. "
+                    "pandapower's runpp_3ph gives it only a third, so its voltages will differ."
+                )
             return replace(feeder, loads=loads, elements=self._source_impedance(source))
         if any(load.phases != PHASES for load in loads):
             self.notes.append(
