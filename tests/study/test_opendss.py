@@ -172,6 +172,7 @@ def test_a_generator_in_the_script_is_noted_and_is_no_load(valley):
         ("new generator.g bus1=far usermodel=evil", "would load a program"),
         ("new vsource.second bus1=far basekv=12.47", "its sources are at 2 buses"),
         ("new isource.i bus1=far amps=5", "Isource.i cannot be simulated"),
+        ("new growthshape.g npts=1 year=[1] mult=[2]\nload.home.growth=g\nset year=2", "shape of load home"),
         ("clear", "builds no circuit"),
     ],
 )
@@ -230,6 +231,19 @@ def test_a_load_follows_its_shape_as_in_opendss(valley, shape, load):
     grid = Grid(load_scenario(valley(script, inverters=ROOF)).setup)
     # OpenDSS gives a point of a regular shape the time at which its interval ends.
     grid.move_to(7200 if "hour=" in shape else 7199)
+    assert grid.read(np.zeros(1), np.zeros(1)).phase_v_pu[0] == pytest.approx(
+        engine.ActiveCircuit.ActiveBus.puVmagAngle[::2], abs=1e-6
+    )
+
+
+@pytest.mark.parametrize("load", ["", "model=6", "model=3", "status=fixed"])
+@pytest.mark.parametrize("setting", ["year=9", "year=4 %growth=10", "loadmodel=admittance loadmult=1.5"])
+def test_settings_for_every_load_apply_as_in_opendss(valley, setting, load):
+    script = f"{STREET}edit load.house kw=20 pf=0.9 vminpu=0.7 {load}\n{BASES}set {setting} tolerance=1e-9\nsolve\n"
+    engine = DSS.NewContext()
+    engine.Text.Commands(script)
+    engine.ActiveCircuit.SetActiveBus("end")
+    grid = Grid(load_scenario(valley(script, inverters=ROOF)).setup)
     assert grid.read(np.zeros(1), np.zeros(1)).phase_v_pu[0] == pytest.approx(
         engine.ActiveCircuit.ActiveBus.puVmagAngle[::2], abs=1e-6
     )

@@ -63,6 +63,11 @@ class _Reader:
     def feeder(self) -> Feeder:
         if unsupported := [*self._each(*_UNSUPPORTED)]:
             raise self._refusal(f"{first_few(unsupported)} cannot be simulated", "Replace them with loads.")
+        if self._circuit.Solution.Year and (
+            own := [each.Name for each in self._circuit.Loads if each.Growth]
+        ):
+            cause = f'with "set year", the growth shape of load {first_few(own)} cannot be simulated'
+            raise self._refusal(cause, "Set %growth or loadmult instead, or give the grown kW.")
         sources = [self._source() for _ in self._each("Vsource")]
         source_buses = {bus for each in sources for bus, _ in each.nodes}
         if len(source_buses) != 1:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from dss import ICircuit, LoadModels, LoadStatus, SolveModes
+from dss import ICircuit, LoadModels, LoadStatus, SolutionLoadModels, SolveModes
 
 from simulators.network.feeder import Bus
 from simulators.network.loads import Dependence, Load, LoadModel, LoadShape
@@ -29,13 +29,14 @@ def bus_name(terminal: str) -> str:
 
 def read_loads(circuit: ICircuit, buses: Mapping[str, Bus]) -> Iterator[Load]:
     """As they are in a snapshot, where no shape applies."""
-    element = circuit.ActiveCktElement
+    element, solution = circuit.ActiveCktElement, circuit.Solution
+    growth = (1 + solution.pctGrowth / 100) ** (solution.Year - 1) if solution.Year else 1.0
     for load in circuit.Loads:
         bus, legs = buses[bus_name(element.BusNames[0])], _legs(circuit, is_delta=load.IsDelta)
         leg_kv = load.kV if load.IsDelta or load.Phases == 1 else load.kV / math.sqrt(3)
         model = _model(circuit, leg_kv * math.sqrt(3) / bus.base_kv)
-        multiplier = circuit.Solution.LoadMult if load.Status == LoadStatus.Variable else 1.0
-        kvar = load.kvar * (1.0 if load.Model in _FIXED_Q else multiplier)
+        multiplier = growth * (solution.LoadMult if load.Status == LoadStatus.Variable else 1.0)
+        kvar = load.kvar * (1.0 if _kind(circuit) in _FIXED_Q else multiplier)
         yield Load(load.Name, bus.number, load.kW * multiplier, kvar, legs=legs, model=model)
 
 
@@ -54,7 +55,7 @@ def with_shapes(circuit: ICircuit, loads: Iterable[Load], mode: SolveModes) -> I
             kw, kvar = peak_kva.real, peak_kva.imag
             if shape.q is shape.p:
                 kvar = kw * (load.kvar / load.kw if load.kw else math.tan(math.acos(own.PF)))
-        if own.Model in _FIXED_Q:
+        if _kind(circuit) in _FIXED_Q:
             kvar, shape = load.kvar, replace(shape, q=np.ones(len(shape.p)))
         yield replace(load, kw=kw, kvar=kvar, shape=shape)
 
@@ -73,12 +74,18 @@ def _legs(circuit: ICircuit, *, is_delta: bool) -> tuple[tuple[int, int], ...]:
     return tuple((nodes[at], nodes[(at + 1) % len(nodes) if is_delta else -1]) for at in range(phases))
 
 
+def _kind(circuit: ICircuit) -> LoadModels:
+    """The active load's model, which `set loadmodel=admittance` overrides."""
+    is_admittance = circuit.Solution.LoadModel == SolutionLoadModels.Admittance
+    return LoadModels.ConstZ if is_admittance else circuit.Loads.Model
+
+
 def _model(circuit: ICircuit, nominal_pu: float) -> LoadModel:
-    load = circuit.Loads
-    p, q = _DEPENDENCES.get(load.Model, (_POWER, _POWER))
-    if load.Model == LoadModels.CVR:
+    load, kind = circuit.Loads, _kind(circuit)
+    p, q = _DEPENDENCES.get(kind, (_POWER, _POWER))
+    if kind == LoadModels.CVR:
         p, q = Dependence(exponent=load.CVRwatts), Dependence(exponent=load.CVRvars)
-    elif load.Model == LoadModels.ZIPV:
+    elif kind == LoadModels.ZIPV:
         p, q = Dependence(*load.ZIPV[:3]), Dependence(*load.ZIPV[3:6])
     least = LoadModel()
     v_min_pu = max(load.Vminpu, least.v_min_pu)
@@ -90,7 +97,7 @@ def _model(circuit: ICircuit, nominal_pu: float) -> LoadModel:
         v_max_pu=max(load.Vmaxpu, v_min_pu),
         v_min_pu=max(v_min_pu, v_low_pu),
         v_low_pu=min(v_low_pu, max(v_min_pu, v_low_pu) - least.v_low_pu),
-        restarts_at_nominal=load.Model in (LoadModels.Motor, LoadModels.CVR),
+        restarts_at_nominal=kind in (LoadModels.Motor, LoadModels.CVR),
     )
 
 
