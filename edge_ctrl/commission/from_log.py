@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from edge_ctrl.commission import model
+from edge_ctrl.commission.check.sensitivity_check import size_warnings
 from edge_ctrl.commission.estimate import Estimate
+from edge_ctrl.commission.logged_powers import LoggedPowers
 from edge_ctrl.commission.model import Identified, listed
 from edge_ctrl.commission.moments import Moments
 from edge_ctrl.commission.movements import Movements
@@ -35,33 +38,53 @@ _WHAT_A_LOG_NEEDS = (
 
 def identify_from_log(site: Site, path: Path, renamed: Mapping[str, str] | None = None) -> Identified:
     """`renamed` gives the log's own name for some quantities, such as "pv01.p_w"."""
-    verified_kw = {name: kw for name, (kw, _) in known_ratings(load_record(site)).items()}
+    verified = known_ratings(load_record(site))
+    verified_kw = {name: kw for name, (kw, _) in verified.items()}
     context = LogContext(
         v_nominal_v={device.name: device.v_nominal_v for device in site.devices},
         rated_kw={each.name: each.rated_kw or verified_kw.get(each.name) for each in site.inverters},
         renamed=renamed or {},
     )
+    record, notes = _read(site, path, context, np.zeros(2 * len(site.inverters), dtype=bool)), context.notes
+    try:
+        if (false_zeros := record.powers.false_zeros()).any():
+            names = listed(column_names(model.names_of(site)[1]), false_zeros)
+            cause = f"{names} fell to exactly 0 at times, and the voltage did not follow."
+            if not path.is_file():
+                raise RunError(f"{cause} Leave those cells empty, or give the log as a file.")
+            record = _read(site, path, replace(context, notes=[]), false_zeros)
+            notes.append(f"{cause} Those steps are taken as gaps in the log.")
+        notes += _unit_notes(site, record.powers, context.rated_kw)
+        basis = f"{record.used_rows:,} of the {record.rows:,} rows of {path.name}"
+        found = _identify(site, record, basis, notes)
+    except RunError as error:
+        raise RunError(
+            "\n".join([*map(printable, notes), f"{path}: this log cannot support a model: {error}"])
+        ) from None
+    sizes = size_warnings(site, found.sensitivity, verified, "The log's powers must be in kW and kvar.")
+    return replace(found, warnings=(*found.warnings, *sizes))
+
+
+def _read(site: Site, path: Path, context: LogContext, false_zeros: Mask) -> "_UsableRows":
     voltage_names, inverter_names = model.names_of(site)
     blocks = read_log(path, inverter_names, voltage_names[len(inverter_names) :], context)
     first = next(blocks)
-    record = _UsableRows(inverter_names, first.measured)
+    record = _UsableRows(inverter_names, first.measured, false_zeros)
     for block in chain([first], blocks):
         record.add(block)
     record.movements.end_stretch()
-    try:
-        basis = f"{record.used_rows:,} of the {record.rows:,} rows of {path.name}"
-        return _identify(site, record, basis, context.notes)
-    except RunError as error:
-        raise RunError(
-            "\n".join([*map(printable, context.notes), f"{path}: this log cannot support a model: {error}"])
-        ) from None
+    return record
 
 
 class _UsableRows:
     """Passes on the rows that are complete and new, and counts what the others lack."""
 
-    def __init__(self, inverter_names: Sequence[str], measured: Sequence[Measurement]) -> None:
+    def __init__(
+        self, inverter_names: Sequence[str], measured: Sequence[Measurement], false_zeros: Mask
+    ) -> None:
+        """In the P and Q columns of `false_zeros`, a step to or from 0 counts as a gap in time."""
         inverters = len(inverter_names)
+        self.powers, self._false_zeros = LoggedPowers(inverters), false_zeros
         self.movements = Movements(inverter_names, measured)
         devices = self.movements.device_names
         owner = places([row.device for row in measured if row.is_voltage], devices)
@@ -94,8 +117,10 @@ class _UsableRows:
         usable = is_new & ~lacking.any(axis=1)
         if usable.any():
             values = np.hstack([block.v_pu, block.flows])[usable]
-            self._add_stretches(block.time_s[usable], values, np.hstack([block.p_kw, q_kvar])[usable])
+            inputs_kw = np.hstack([block.p_kw, q_kvar])[usable]
             v, q = self.movements.means(values)[:, : len(self.gives_q)] - 1, q_kvar[usable]
+            is_false_step = self.powers.add(v, inputs_kw)[:, self._false_zeros].any(axis=1)
+            self._add_stretches(block.time_s[usable], values, inputs_kw, is_false_step)
             self._levels += np.sum([v, q, v * v, q * q, v * q], axis=1)
 
     def q_falls_as_voltage_rises(self) -> Mask:
@@ -105,13 +130,12 @@ class _UsableRows:
         falls: Mask = (vq - v * q < _following_below(self.used_rows) * spread) & (qq - q * q > 1e-9 * qq)
         return falls
 
-    def _add_stretches(self, time_s: Floats, values: Floats, inputs_kw: Floats) -> None:
+    def _add_stretches(self, time_s: Floats, values: Floats, inputs_kw: Floats, is_false_step: Mask) -> None:
         steps_s = np.abs(np.diff(time_s, prepend=self._last_time_s))
         if not self._step_s and (steps_s > 0).any():
             self._step_s = float(np.median(steps_s[steps_s > 0]))
-        for number, stretch in enumerate(
-            np.split(np.arange(len(time_s)), np.flatnonzero(steps_s > _GAP_IN_STEPS * self._step_s))
-        ):
+        is_gap = is_false_step | (steps_s > _GAP_IN_STEPS * self._step_s)
+        for number, stretch in enumerate(np.split(np.arange(len(time_s)), np.flatnonzero(is_gap))):
             if number:
                 self.movements.end_stretch()
             self.movements.add(values[stretch], inputs_kw[stretch])
@@ -129,6 +153,35 @@ def _still_voltage_notes(site: Site, is_still: Mask) -> list[str]:
     if is_still[: len(site.inverters)].any():
         raise RunError(f"the {text}")
     return [f"The {text}"]
+
+
+def _unit_notes(site: Site, powers: LoggedPowers, rated_kw: Mapping[str, float | None]) -> list[str]:
+    """One inverter may have been off throughout, but with all of them there is nothing to learn from."""
+    names = model.names_of(site)[1]
+    too_small, peak_kw = powers.too_small([rated_kw[name] for name in names]), powers.peak_kw()
+    if not too_small.any():
+        return []
+    text = (
+        f"P of {listed(names, too_small)} never exceeds {peak_kw[too_small].max():.2g} kW. "
+        "If the log is in MW and Mvar, end its headings in p_mw and q_mvar, or say so with --column."
+    )
+    if (too_small == (peak_kw > 0)).all():
+        raise RunError(f"the {text}")
+    return [f"The {text}"]
+
+
+def _swap_notes(inverter_names: Sequence[str], powers: LoggedPowers) -> list[str]:
+    may_be, surely = powers.swapped()
+    if not may_be.any():
+        return []
+    text = (
+        f"P and Q of {listed(inverter_names, may_be)} look swapped: Q is never negative, "
+        f"and is above P on the whole{', while P is negative at times' if surely.any() else ''}. "
+        "Check the headings."
+    )
+    if surely.any():
+        raise RunError(text)
+    return [text]
 
 
 def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> Identified:
@@ -161,6 +214,7 @@ def _identify(site: Site, record: _UsableRows, basis: str, notes: list[str]) -> 
             "Volt-Watt curve, or a controller, was following the voltage, which reverses the sign, or the "
             f"log counts power as consumed instead of produced. {_WHAT_A_LOG_NEEDS}"
         )
+    notes += _swap_notes(inverter_names, record.powers)
     if share > model.LARGEST_UNCERTAINTY_SHARE:
         raise RunError(f"{_too_little_movement(moments, needed, columns, share)} {_WHAT_A_LOG_NEEDS}")
     warnings = list(notes)

@@ -103,6 +103,11 @@ def test_volts_are_divided_by_each_device_s_nominal_voltage(identify, form, volt
     assert ("these are in volts" in result.stdout) == (voltage not in ("{}.v_v", "{} Voltage (V)"))
 
 
+def test_megawatts_are_read_where_the_heading_says_so(identify):
+    values = recorded() / [1, 1, 1000, 1000, 1000, 1000]
+    assert_true(*identify(wide(headings("{}.v_pu", "{}.p_mw", "{}.q_mvar"), values), keys="rated_kw = 5"))
+
+
 def test_watts_are_read_where_the_heading_says_so(identify):
     assert_true(*identify(wide(headings("{}.v_pu", "{}.p_w", "{}.q_var"), recorded(watts=True))))
 

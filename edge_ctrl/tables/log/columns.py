@@ -11,8 +11,8 @@ from edge_ctrl.tables.measurement import Measurement, Phase, Quantity
 from edge_ctrl.tables.names import NameIndex, fold
 from edge_ctrl.tables.table import MOST_PROBLEMS, Header, refuse
 
-Unit = Literal["pu", "V", "kilo", "plain"]
-"""Powers are in kW and kvar ("kilo"), or in W and var ("plain")."""
+Unit = Literal["pu", "V", "mega", "kilo", "plain"]
+"""Powers are in MW and Mvar ("mega"), in kW and kvar ("kilo"), or in W and var ("plain")."""
 
 # What may follow a device's name, for each quantity. None means that the name does not give the unit.
 _ENDINGS: dict[str, dict[str, Unit | None]] = {
@@ -20,11 +20,13 @@ _ENDINGS: dict[str, dict[str, Unit | None]] = {
     "p_kw": {
         **{f"{word}_kw": "kilo" for word in ("p", "power", "active_power")},
         **{f"{word}_w": "plain" for word in ("p", "power", "active_power")},
+        **{f"{word}_mw": "mega" for word in ("p", "power", "active_power")},
         **dict.fromkeys(("power", "active_power")),
     },
     "q_kvar": {
         **{f"{word}_kvar": "kilo" for word in ("q", "reactive_power")},
         **{f"{word}_var": "plain" for word in ("q", "reactive_power")},
+        **{f"{word}_mvar": "mega" for word in ("q", "reactive_power")},
         "reactive_power": None,
     },
 }

@@ -125,7 +125,7 @@ class Units:
             )
         if unit == "plain":
             self._in_watts.add(source.device)
-        return 1000.0 if unit == "plain" else 1.0
+        return {"plain": 1000.0, "mega": 0.001}.get(unit, 1.0)
 
     def _unknown_unit(self, source: LogSource) -> Problem:
         plain, kilo = ("p_w", "p_kw") if source.quantity == "p_kw" else ("q_var", "q_kvar")
