@@ -14,7 +14,7 @@ _PHRASES = {
     "capped": "Capped by the site file",
     "holding": "No good reading: holding",
     "lost_fallback": "No good reading: fallback",
-    "site_fallback": "Too few good voltages: fallback",
+    "site_fallback": "The site lacks readings: fallback",
     "not_controlled": "Not controllable",
     "export_limit": "Holding the export limit",
     "import_limit": "Holding the import limit",
