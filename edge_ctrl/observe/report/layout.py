@@ -82,7 +82,7 @@ def ten_minute_card(figures: Json) -> Markup:
     rows = [device | device["ten_minutes"] for device in (*figures["inverters"], *figures["meters"])]
     if not any(row["blocks"] for row in rows):
         return card("Ten-minute means", None, f"None in this period. {_TEN_MINUTE_METHOD}")
-    rows.sort(key=lambda row: (-row["blocks_outside"], -(row["high_pu"] or 0)))
+    rows.sort(key=lambda row: (-row["blocks_outside"], row["blocks"] > 0, -(row["high_pu"] or 0)))
     return card("Ten-minute means", table(TEN_MINUTES, rows), _TEN_MINUTE_METHOD)
 
 

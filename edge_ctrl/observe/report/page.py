@@ -11,6 +11,7 @@ from edge_ctrl.observe.report.tables import amount, number, table
 from edge_ctrl.observe.status.document import Json
 
 _MOST_ORDERS = 100
+_OF_LIMITS = ("over_limit_s", "unchecked_s")
 _SHADOW_CAVEAT = (
     "Nothing was sent to these inverters. The sensitivity stood in for the feeder's response, "
     "so the amounts are only as good as that model. The voltages in this report are as measured."
@@ -20,6 +21,7 @@ _METHOD = (
     "of the time with a good reading. Energy lost is an estimate: while a limit held an inverter, its "
     "available power less its output. The available power is the inverter's own figure, or else follows from "
     "inverters that ran free. Where neither tells, the loss is unknown and is left out. "
+    "So is whatever a device produced, and its voltage, while it gave no good reading. "
     "Availability is the share of the recorded time in which a device answered, asleep or awake. "
     "Writes count commands, lease renewals included. Shaded gaps in the charts were not recorded. "
     "Where the history has been thinned, an episode or an order begins and ends with a ten-minute block."
@@ -50,7 +52,29 @@ def headlines(figures: Json) -> list[Headline]:
         (*lost, remark),
         ("Availability", number(figures["availability_pct"], 1, "%"), recorded),
         ("Writes", number(figures["writes"]), f"{number(figures['errors'])} failed requests"),
+        *_limit_headlines(figures),
     ]
+
+
+def _limit_headlines(figures: Json) -> Iterator[Headline]:
+    """A broken limit or order must show among the main figures, which are all that a terminal gets."""
+    meters = figures["meters"]
+    over, unchecked = (max(meters, key=lambda m: m[key] or 0, default=None) for key in _OF_LIMITS)
+    remarks = []
+    if over and over["over_limit_s"]:
+        remarks.append(f"at {over['name']}")
+    if unchecked and unchecked["unchecked_s"]:
+        remarks.append(f"not checked for {duration_text(unchecked['unchecked_s'])} at {unchecked['name']}")
+    if over and remarks:
+        over_s = over["over_limit_s"]
+        yield (
+            "Over a meter's limit",
+            "unknown" if over_s is None else duration_text(over_s),
+            "; ".join(remarks),
+        )
+    if orders := figures["orders"]:
+        unmet_s, in_force_s = (sum(order[key] for order in orders) for key in ("unmet_s", "in_force_s"))
+        yield "Orders not met", duration_text(unmet_s), f"of {duration_text(in_force_s)} in force, summed"
 
 
 def report_page(report: Report, site_name: str) -> str:

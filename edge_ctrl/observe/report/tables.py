@@ -50,8 +50,10 @@ def _range(low: float | None, high: float | None, decimals: int) -> str:
     return " to ".join(dict.fromkeys((number(low, decimals), number(high, decimals))))
 
 
-def _time_spent(seconds: float, style: str | None = None) -> Content:
-    return tag("span", duration_text(seconds), class_=style) if seconds else _UNKNOWN
+def _time_spent(seconds: float | None, style: str | None = None) -> Content:
+    if seconds is None:
+        return "unknown"
+    return tag("span", duration_text(seconds) if seconds else "none", class_=style if seconds else "muted")
 
 
 def _reasons(row: Json) -> str:
@@ -116,7 +118,9 @@ def _change(event: Json) -> Content:
 _INVERTER = Column("Inverter", lambda row: _name(row["name"]), "name")
 _AVAILABLE = Column("Availability", lambda row: number(row["availability_pct"], 1, "%"))
 _VOLTAGE = Column("Voltage, p.u.", lambda row: _range(row["v_low_pu"], row["v_high_pu"], 3))
-_OUTSIDE = Column("Outside band", lambda row: _time_spent(row["outside_s"], "bad"))
+_OUTSIDE = Column(
+    "Outside band", lambda row: _time_spent(None if row["v_high_pu"] is None else row["outside_s"], "bad")
+)
 _PRODUCED = Column("Produced, kWh", lambda row: amount(row["produced_kwh"]))
 _WRITES = Column("Writes", lambda row: number(row["writes"]))
 _ERRORS = Column("Errors", lambda row: number(row["errors"]))

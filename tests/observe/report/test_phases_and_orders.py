@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from dataclasses import replace
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from edge_ctrl.control.signals import Quality
 from edge_ctrl.observe.history import reader
 from edge_ctrl.observe.orders import OrderStatus
-from tests.observe.records import NOON_S, observed, report_of, write_site
+from tests.observe.records import HEAD, NOON_S, observed, report_of, write_site
 from tests.support.programs import in_process
 
 ORDER = OrderStatus("mqtt", "export", 100, None, False, True, 99, "met", None)
@@ -82,3 +83,19 @@ async def test_each_source_s_orders_are_listed_with_the_time_that_they_were_not_
         (30, "operator", "production", 30, 0, 0, 0),
         (260, "mqtt", "export", 5, 0, 100, 100),
     ]
+
+
+async def test_broken_limits_and_orders_are_among_the_main_figures_and_unknown_is_not_none(tmp_path):
+    site = write_site(tmp_path, meters=["head"], name="Mill Lane", **HEAD)
+    async with observed(site) as cycles:
+        cycles.run(7, export_kw=120, quality=[Quality.STALE, 0, 0], orders=(replace(ORDER, state="unmet"),))
+        cycles.run(3, quality=[Quality.STALE, 0, Quality.STALE], orders=(ORDER,))
+    printed = " ".join(
+        in_process("report", tmp_path / "site.toml", "--out", tmp_path / "r.html").stdout.split()
+    )
+    assert "Over a meter's limit 7 s (at head; not checked for 3 s at head)" in printed
+    assert "Orders not met 7 s (of 10 s in force" in printed
+    shown = " ".join(re.sub("<[^>]*>", " ", (tmp_path / "r.html").read_text()).split())
+    assert "edge-ctrl report Mill Lane" in shown
+    assert "pv1 100.0 % \N{EN DASH} unknown" in shown
+    assert "pv2 100.0 % 1.020 none" in shown

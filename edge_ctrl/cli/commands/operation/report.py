@@ -37,7 +37,9 @@ def command(
         if out:
             check_output(out, history.inputs)
         report = build_report(history, period, only)
-    html = page.report_page(report, site_file.name) if only is None else statement.statement_page(report)
+    html = (
+        page.report_page(report, site.title(site_file)) if only is None else statement.statement_page(report)
+    )
     headlines = page.headlines if only is None else statement.headlines
     if out:
         write_output(out, html)
