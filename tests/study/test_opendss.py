@@ -239,7 +239,8 @@ def test_a_load_follows_its_shape_as_in_opendss(valley, shape, load):
 @pytest.mark.parametrize("load", ["", "model=6", "model=3", "status=fixed"])
 @pytest.mark.parametrize("setting", ["year=9", "year=4 %growth=10", "loadmodel=admittance loadmult=1.5"])
 def test_settings_for_every_load_apply_as_in_opendss(valley, setting, load):
-    script = f"{STREET}edit load.house kw=20 pf=0.9 vminpu=0.7 {load}\n{BASES}set {setting} tolerance=1e-9\nsolve\n"
+    script = f"{STREET}edit load.house kw=20 pf=0.9 vminpu=0.7 {load}\n{BASES}"
+    script += f"set {setting} tolerance=1e-9\nsolve\n"
     engine = DSS.NewContext()
     engine.Text.Commands(script)
     engine.ActiveCircuit.SetActiveBus("end")
