@@ -5,7 +5,8 @@ from contextlib import ExitStack, chdir
 
 import pytest
 
-from edge_ctrl.control.signals import Reason
+from edge_ctrl.control.signals import Quality, Reason
+from edge_ctrl.observe.orders import OrderStatus
 from edge_ctrl.observe.status.client import ask_service
 from edge_ctrl.runtime.state.state_dir import StateDir
 from tests.observe.records import observed, write_site
@@ -55,6 +56,20 @@ async def test_it_prints_each_inverter_and_keeps_foreign_text_on_its_line(tmp_pa
     assert "pv1 running 0.0 1.0600 5.00 0.00 5.00 - Keeping the voltage down; outside the band" in lines
     assert lines[-2].endswith("does not follow its setpoint")
     assert any(line.endswith(r"pv2: said \x1b[2J\nService fine") for line in lines)
+
+
+async def test_it_does_not_read_as_calm_while_an_order_is_unmet_and_an_inverter_is_gone(tmp_path):
+    (tmp_path / "state").mkdir()
+    order = OrderStatus("operator", "production", 5, None, False, True, 9.5, "unmet", "pv1 does not answer")
+    async with observed(write_site(tmp_path)) as cycles:
+        cycles.devices[0].online = False
+        cycles.alarms.set("order_unmet", "an order is not met")
+        cycles.run(quality=[Quality.STALE, Quality.GOOD], p_limit_kw=5, orders=(order,))
+        shown = " ".join((await status(tmp_path)).stdout.split())
+    assert "Verdict CRITICAL: 1 critical alarm: order unmet Measured voltages are in the band. The" in shown
+    assert "8.0 kW and 0.0 kvar, without 1 of the inverters" in shown
+    assert "until changed: now 9.5, unmet: pv1 does not answer" in shown
+    assert "; not delivered pv2 running" in shown
 
 
 async def test_a_value_that_rounds_to_zero_has_no_sign(tmp_path):

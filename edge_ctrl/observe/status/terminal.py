@@ -29,7 +29,10 @@ def _overview(status: Json) -> Iterator[str]:
     if "verdict" in status:
         yield f"Site      {status['site_name']}"
         if status["health"] == "ok":
-            yield f"Verdict   {status['verdict']['headline']}"
+            level = status["verdict"]["level"]
+            loud = f"{level.upper()}: " if level in ("warning", "critical") else ""
+            yield f"Verdict   {loud}{status['verdict']['headline']}"
+            yield f"          {status['verdict']['detail']}"
         crash = ", after a crash" if status["after_crash"] else ""
         yield f"Started   {time_text(status['started_wall_time_s'])}{crash}"
     yield "Mode      " + ("active" if status["mode"] == "active" else "shadow: no setpoint is sent")
@@ -70,12 +73,20 @@ def _energy(status: Json) -> Iterator[str]:
     p_kw, q_kvar = (
         "unknown" if summary[key] is None else f"{summary[key]:z,.1f}" for key in ("p_kw", "q_kvar")
     )
-    yield f"Power     {p_kw} kW and {q_kvar} kvar; {curtailed}"
+    unread = sum(map(_is_unread, status["inverters"])) if summary["p_kw"] is not None else 0
+    without = f", without {unread:,} of the inverters" if unread else ""
+    yield f"Power     {p_kw} kW and {q_kvar} kvar{without}; {curtailed}"
     if today:
         lost = _loss(status, today["lost_kwh"], today["would_lose_kwh"], today["loss_unknown_s"], "kWh")
         outside = f"outside the band for {duration_text(today['beyond_limit_s'])}"
         outside = outside if today["good_s"] else "no voltage measured"
         yield f"Today     {today['produced_kwh']:z,.1f} kWh produced; {lost}; {outside}"
+
+
+def _is_unread(inverter: Json) -> bool:
+    """Whether it may be producing, and is missing from the site's power."""
+    is_counted = inverter["quality"] == "good" and inverter["p_kw"] is not None
+    return not is_counted and "asleep" not in (inverter["state"], inverter["quality"])
 
 
 def _loss(
@@ -103,7 +114,8 @@ def _limits(status: Json) -> Iterator[str]:
             if order["until_wall_time_s"]
             else "until changed"
         )
-        state = order["state"] + (f", {order['why']}" if order["why"] else "")
+        actual = "not measured" if order["actual_kw"] is None else f"now {order['actual_kw']:z,.1f}"
+        state = f"{actual}, {order['state']}" + (f": {order['why']}" if order["why"] else "")
         yield (
             "Order     {kind} at most {limit_kw:g} kW, from {source}, ".format(**order) + f"{until}: {state}"
         )
@@ -133,10 +145,14 @@ def _row(device: Json, status: Json) -> tuple[str, ...]:
         return "-" if device.get(key) is None else f"{device[key]:z.{decimals}f}"
 
     is_low = device["v_low_pu"] is not None and device["v_low_pu"] < status["v_min_pu"]
+    has_setpoint = device.get("p_limit_kw") is not None or device.get("q_set_kvar") is not None
+    is_cut_off = has_setpoint and device["mode"] == "active" and device["state"] == "offline"
     remarks = [
         device.get("why", "Meter"),
         *(["outside the band"] if device.get("beyond_limit", device["outside"]) else []),
         *([f"voltage {doubt}"] if (doubt := device.get("voltage_doubt")) else []),
+        *(["power stuck"] if device.get("power_is_stuck") else []),
+        *(["not delivered"] if is_cut_off else []),
         *(["does not follow its setpoint"] if device.get("deaf") else []),
         *(["not sent"] if device.get("mode") == "shadow" and status["mode"] == "active" else []),
     ]

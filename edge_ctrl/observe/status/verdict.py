@@ -37,10 +37,8 @@ def _trouble(status: Json, watched: list[Json], excursions: Excursions) -> Verdi
         return Verdict("critical", "No device answers", "The band cannot be watched or held.")
     if not watched:
         if all("asleep" in (inverter["state"], inverter["quality"]) for inverter in status["inverters"]):
-            level, alarms = _alarms(status)
-            return Verdict(
-                level or "info", f"Every inverter is asleep{alarms}", "Control resumes when they wake."
-            )
+            asleep = Verdict("info", "Every inverter is asleep", "Control resumes when they wake.")
+            return _with_alarms(asleep, status)
         return Verdict("critical", "No usable voltage reading", "The band cannot be watched or held.")
     broken = [
         _over(limit) for limit in status["limits"] if limit["exceeded"] and excursions.of_meters.is_serious
@@ -55,7 +53,6 @@ def _trouble(status: Json, watched: list[Json], excursions: Excursions) -> Verdi
 
 
 def _calm(status: Json, watched: list[Json], excursions: Excursions) -> Verdict:
-    level, alarms = _alarms(status)
     voltages = "mean voltages" if status["average_s"] else "voltages"
     is_whole = sum(device["voltage_doubt"] != "stuck" for device in watched) == status["summary"]["devices"]
     headline = f"{'All' if is_whole else 'Measured'} {voltages} are in the band"
@@ -65,37 +62,45 @@ def _calm(status: Json, watched: list[Json], excursions: Excursions) -> Verdict:
         remarks.append(f"Just outside for a moment: {first_few(beyond, 3)}.")
     remarks += [f"{_over(limit)} for a moment." for limit in status["limits"] if limit["exceeded"]]
     doubts = [f"The {o['kind']} order is not met: {o['why']}." for o in status["orders"] if _is_unmet(o)]
+    doubts += [f"{_flow(limit)} is not measured." for limit in status["limits"] if limit["actual"] is None]
     if excursions.of_band.is_serious or excursions.of_meters.is_serious:
         doubts.append("A limit was broken a moment ago.")
     if offline := status["summary"]["devices"] - status["summary"]["online"]:
         doubts.append(f"{_counted(offline, 'device')} offline.")
-    otherwise: Level = "warning" if doubts else "info" if status["mode"] == "shadow" else "good"
-    return Verdict(level or otherwise, headline + alarms, " ".join(remarks + doubts))
+    level: Level = "warning" if doubts else "info" if status["mode"] == "shadow" else "good"
+    return _with_alarms(Verdict(level, headline, " ".join(doubts + remarks)), status)
 
 
 def _is_unmet(order: Json) -> bool:
     return bool(order["is_tightest"] and order["state"] == "unmet")
 
 
-def _alarms(status: Json) -> tuple[Level | None, str]:
-    """The level that the standing alarms call for, and the words to add to a headline."""
-    severities = [alarm["severity"] for alarm in status["alarms"]]
-    words = f", with {_counted(len(severities), 'alarm')}" if severities else ""
-    return "critical" if "critical" in severities else "warning" if severities else None, words
+def _with_alarms(calm: Verdict, status: Json) -> Verdict:
+    """A critical alarm takes the headline, which must not read as if all were well."""
+    if critical := [alarm for alarm in status["alarms"] if alarm["severity"] == "critical"]:
+        kinds = list(dict.fromkeys(alarm["kind"].replace("_", " ") for alarm in critical))
+        headline = f"{_counted(len(critical), 'critical alarm')}: {first_few(kinds, 3)}"
+        return Verdict("critical", headline, f"{calm.headline}. {calm.detail}")
+    if count := len(status["alarms"]):
+        return Verdict("warning", f"{calm.headline}, with {_counted(count, 'alarm')}", calm.detail)
+    return calm
 
 
 def _doing(status: Json) -> str:
     if status["mode"] == "shadow":
         return _SHADOW
     inverters = status["inverters"]
-    acting = [
-        i for i in inverters if i["mode"] == "active" and (i["p_limit_kw"], i["q_set_kvar"]) != (None, None)
-    ]
+    reached = [each for each in inverters if each["mode"] == "active" and each["state"] != "offline"]
+    acting = [each for each in reached if (each["p_limit_kw"], each["q_set_kvar"]) != (None, None)]
     return f"Setpoints on {len(acting):,} of {_counted(len(inverters), 'inverter')}."
 
 
+def _flow(limit: Json) -> str:
+    return f"{_LIMIT_WORDS[limit['key']]} at {limit['meter']}"
+
+
 def _over(limit: Json) -> str:
-    return f"{_LIMIT_WORDS[limit['key']]} at {limit['meter']} is over its limit"
+    return f"{_flow(limit)} is over its limit"
 
 
 def _counted(count: int, noun: str) -> str:

@@ -58,6 +58,38 @@ async def test_devices_that_have_gone_prove_nothing_although_their_readings_are_
         assert (await browser.text("#voltage strong"), await browser.text("#health")) == ("-", "Critical")
 
 
+async def test_an_inverter_that_has_gone_shows_no_present_power_and_no_setpoint_in_force(page, browser):
+    async with page() as cycles:
+        cycles.devices[0].online = False
+        cycles.run(quality=[Quality.STALE, Quality.GOOD], age_s=[40, 0], p_limit_kw=5)
+        await cycles.show()
+        assert "Setpoints on 1 of 2 inverters" in await browser.text("#verdict")
+        assert await browser.text("#production") == "Production ≥ 8.0 kW Not known for 1 inverter"
+        assert "Acting · 1" in await browser.text("#filters")
+        await browser.evaluate("location.hash = 'device=pv1'")
+        await browser.until_text("dialog[open]", "setpoints not delivered")
+        assert "Producing Unknown Limit, not delivered 5.0 kW" in await browser.text("#facts")
+        assert "as last read" in await browser.text("#phases")
+        cycles.run(quality=[Quality.ASLEEP, Quality.GOOD])
+        await cycles.show()
+        assert await browser.text("#production strong") == "8.0 kW"
+
+
+async def test_a_device_with_an_alarm_needs_attention_although_it_runs(page, browser):
+    async with page(["pv1", "pv2"], ["head"], **HEAD) as cycles:
+        cycles.alarms.set("not_polled", "is not read for one lease", "pv1")
+        cycles.alarms.set("command_failed", "refuses commands", "pv2")
+        cycles.alarms.set("meter_reversed", "counts backwards", "head")
+        cycles.run(export_kw=-80)
+        await cycles.show()
+        assert await browser.texts("td.name") == ["pv2", "head", "pv1"]
+        remarks = await browser.texts("td.why span + span")
+        assert remarks == ["Alarm: command failed", "Alarm: meter reversed", ""]
+        await browser.evaluate("location.hash = 'device=head'")
+        await browser.until_text("#device-why.bad", "meter reversed")
+        assert (await browser.text("#facts")).startswith("Export Unknown")
+
+
 async def test_a_stuck_or_ignored_voltage_is_named_and_not_judged(page, browser):
     async with page(["pv1", "pv2", "pv3"]) as cycles:
         stuck = tuple(Suspect(row, Doubt.STUCK) for row in cycles.measurements.rows if row.device == "pv2")
@@ -100,7 +132,8 @@ async def test_the_header_shows_standing_alarms_by_their_severity(page, browser)
         cycles.alarms.set("http", "the port is taken")
         cycles.run(quality=Quality.ASLEEP)
         await cycles.show()
-        assert await browser.text("#verdict.bad strong") == "Every inverter is asleep, with 21 alarms"
+        assert await browser.text("#verdict.bad strong") == "1 critical alarm: unreturned"
+        assert (await browser.text("#verdict span")).startswith("Every inverter is asleep.")
         assert (await browser.texts("#alarms .pill"))[:2] == ["Critical", "Warning"]
 
 
@@ -146,6 +179,7 @@ async def test_limits_and_orders_stand_beside_what_is_measured(page, browser):
         cycles.run(quality=[0, 0, Quality.STALE])
         await cycles.show()
         assert await browser.text("#limits li") == "Export at head Not measured, limit 100.0 kW Unknown"
+        assert "Export at head is not measured" in await browser.text("#verdict.warn")
 
         await browser.evaluate("location.hash = 'device=head'")
         cycles.run(v_pu=1.04, unbalance_pu=0.04, export_kw=-30)

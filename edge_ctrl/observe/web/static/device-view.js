@@ -1,7 +1,7 @@
 // One device in a dialog. The address names it, as #device=NAME, so that it can be bookmarked or sent on.
 
 import { FlowChart, InverterChart, VoltageChart } from "./charts.js";
-import { lostToday, remarkOn, stateOf } from "./devices.js";
+import { lostToday, remarkOn, stateOf, unsent } from "./devices.js";
 import { $, duration, fill, html, loss, number, perUnit, power, range, show } from "./dom.js";
 import { showLog } from "./overview.js";
 
@@ -9,27 +9,32 @@ const MOST_EVENTS = 8;
 
 const inUnit = (value, unit, otherwise = "Unknown") => (value == null ? otherwise : `${power(value)} ${unit}`);
 
+// The last reading of a device that has gone, or one that is not believed, says nothing about the present.
+const ifGood = (device, value) => (["good", "asleep"].includes(device.quality) ? value : null);
+
 function inverterFacts(device) {
   const isShadow = device.mode === "shadow";
-  const unsent = isShadow ? ", not sent" : "";
+  const aside = unsent(device) && `, ${unsent(device)}`;
   const lost = loss(lostToday(device), device.today.loss_unknown_s, " kWh");
   return [
     ["Rating", inUnit(device.rated_kw, "kW")],
     ["Available", inUnit(device.p_available_kw, "kW")],
-    ["Producing", inUnit(device.p_kw, "kW")],
-    [`Limit${unsent}`, inUnit(device.p_limit_kw, "kW", "None")],
+    ["Producing", inUnit(ifGood(device, device.p_kw), "kW")],
+    [`Limit${aside}`, inUnit(device.p_limit_kw, "kW", "None")],
     device.p_max_kw != null && ["Cap", inUnit(device.p_max_kw, "kW")],
     [isShadow ? "Would be curtailed" : "Curtailed", inUnit(device.curtailed_kw, "kW")],
     [isShadow ? "Would lose today" : "Lost today", lost],
     ["Produced today", inUnit(device.today.produced_kwh, "kWh")],
-    ["Q", inUnit(device.q_kvar, "kvar")],
-    [`Q setpoint${unsent}`, inUnit(device.q_set_kvar, "kvar", "None")],
+    ["Q", inUnit(ifGood(device, device.q_kvar), "kvar")],
+    [`Q setpoint${aside}`, inUnit(device.q_set_kvar, "kvar", "None")],
     device.model_known != null && ["Model known", `${number(100 * device.model_known)} %`],
   ];
 }
 
-function meterFacts({ export_kw: exportKw }) {
-  return [exportKw != null && [exportKw < 0 ? "Import" : "Export", inUnit(Math.abs(exportKw), "kW")]];
+function meterFacts(meter) {
+  const isBelieved = !meter.power_is_stuck && !meter.alarms.some((alarm) => alarm.kind === "meter_reversed");
+  const exportKw = isBelieved ? ifGood(meter, meter.export_kw) : null;
+  return ["export_kw" in meter && [exportKw < 0 ? "Import" : "Export", inUnit(exportKw && Math.abs(exportKw), "kW")]];
 }
 
 function showFacts(device, status) {
@@ -44,7 +49,7 @@ function showFacts(device, status) {
 function showPhases(device, status) {
   const volts = (pu) => number(pu && pu * device.v_nominal_v, 1);
   const columns = [
-    ["Phase", (phase) => phase.toUpperCase()],
+    [device.quality === "good" ? "Phase" : "Phase, as last read", (phase) => phase.toUpperCase()],
     ["p.u.", (phase) => perUnit(device.phase_v_pu[phase], status)],
     ["V", (phase) => volts(device.phase_v_pu[phase])],
     device.phase_v_mean_pu && ["Mean, V", (phase) => volts(device.phase_v_mean_pu[phase])],
@@ -53,7 +58,7 @@ function showPhases(device, status) {
   ].filter(Boolean);
   const row = (tag) => (texts) => html("tr", {}, ...texts.map((text, at) => html(tag, at ? { class: "number" } : {}, text)));
   const rows = Object.keys(device.phase_v_pu).map((phase) => columns.map(([, cell]) => cell(phase)));
-  $("#phases").hidden = !rows.length;
+  Object.assign($("#phases"), { hidden: !rows.length, className: device.quality === "good" ? "" : "muted" });
   fill($("#phases thead"), [columns.map(([heading]) => heading)], row("th"));
   fill($("#phases tbody"), rows, row("td"));
 }
@@ -92,9 +97,11 @@ export class DeviceView {
     show($("#device-name"), device.name);
     show($("#device-make"), [device.manufacturer, device.model].filter(Boolean).join(" "));
     const [state, tone] = stateOf(device);
-    $("#device-why").className = `banner ${device.deaf ? "bad" : tone || "info"}`;
+    const [remark, remarkTone] = remarkOn(device, status);
+    const worst = ["bad", "warn"].find((each) => [tone, remarkTone].includes(each));
+    $("#device-why").className = `banner ${worst ?? (tone || "info")}`;
     show($("#device-why strong"), state);
-    show($("#device-why span"), [device.why ?? "Meter", remarkOn(device, status)[0]].filter(Boolean).join(". "));
+    show($("#device-why span"), [device.why ?? "Meter", remark].filter(Boolean).join(". "));
     showFacts(device, status);
     showPhases(device, status);
     this.voltageChart.update(status, recent);

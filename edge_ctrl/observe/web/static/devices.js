@@ -14,13 +14,31 @@ const DOUBTS = {
 const hasSetpoint = (device) => device.p_limit_kw != null || device.q_set_kvar != null;
 const isTrouble = (finding) => ["bad", "warn"].includes(finding?.[1]);
 const isFaulty = (device) =>
-  device.deaf || device.power_is_stuck || isTrouble(stateOf(device)) || isTrouble(DOUBTS[device.voltage_doubt]);
+  device.deaf || device.power_is_stuck || [stateOf(device), DOUBTS[device.voltage_doubt], alarmOn(device)].some(isTrouble);
 // The label, the test, and the label in shadow mode if it differs.
 const FILTERS = {
   all: ["All", () => true],
-  acting: ["Acting", (device, status) => hasSetpoint(device) && device.mode === status.mode, "Would act"],
+  acting: ["Acting", (device, status) => hasSetpoint(device) && (status.mode === "shadow" || !unsent(device)), "Would act"],
   trouble: ["Attention", (device) => isFaulty(device) || device.beyond_limit],
 };
+
+// Gives each device its standing alarms that call for attention.
+export function attachAlarms(status) {
+  const devices = new Map([...status.inverters, ...status.meters].map((device) => [device.name, device]));
+  for (const device of devices.values()) device.alarms = [];
+  for (const alarm of status.alarms) if (alarm.severity !== "info") devices.get(alarm.device)?.alarms.push(alarm);
+}
+
+function alarmOn({ alarms }) {
+  const tone = alarms.some((alarm) => alarm.severity === "critical") ? "bad" : "warn";
+  return alarms.length ? [`Alarm: ${alarms.map((alarm) => alarm.kind.replaceAll("_", " ")).join(", ")}`, tone] : null;
+}
+
+// Why the inverter does not have the setpoints that are shown for it, if it does not.
+export function unsent(device) {
+  if (device.mode === "shadow") return "not sent";
+  return device.state === "offline" && hasSetpoint(device) ? "not delivered" : "";
+}
 
 export function stateOf(device) {
   if (device.state === "offline") return ["Offline", "bad"];
@@ -37,7 +55,7 @@ export const lostToday = (device) => device.today?.[device.mode === "shadow" ? "
 const ifGood = (device, style = "") => (device.quality === "good" ? style : "muted");
 const ifSent = (device, style = "") => (device.mode === "shadow" ? "muted" : style);
 const reading = (key) => (device) => [power(device[key]), ifGood(device)];
-const setpoint = (key) => (device) => [power(device[key]), device[key] == null ? "muted" : ifSent(device)];
+const setpoint = (key) => (device) => [power(device[key]), device[key] == null || unsent(device) ? "muted" : ""];
 
 function lossCell(device, known, isPartlyUnknown) {
   if (!device.mode || (known != null && known < 0.05 && !isPartlyUnknown)) return ["–", "muted"];
@@ -112,10 +130,13 @@ function fillGauge(gauge, device, status) {
 
 export function remarkOn(device, status) {
   if (device.quality !== "good" && device.reading_age_s > 10 * status.period_s) {
-    return [`Last reading ${duration(device.reading_age_s)} ago`, "muted"];
+    const setpoints = unsent(device) && hasSetpoint(device) ? `; setpoints ${unsent(device)}` : "";
+    return [`Last reading ${duration(device.reading_age_s)} ago${setpoints}`, "muted"];
   }
   if (device.deaf) return ["Does not follow its setpoint", "bad"];
   if (device.power_is_stuck) return ["Its power is stuck, and is left out", "bad"];
+  if (isTrouble(DOUBTS[device.voltage_doubt])) return DOUBTS[device.voltage_doubt];
+  if (alarmOn(device)) return alarmOn(device);
   if (device.voltage_doubt) return DOUBTS[device.voltage_doubt];
   if (device.mode === "shadow" && status.mode === "active") return ["Shadow mode: not sent", "muted"];
   return ["", ""];

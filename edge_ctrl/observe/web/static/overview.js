@@ -81,13 +81,19 @@ function showLosses(status, isHeard) {
   $("#key-would").hidden = !status.inverters.some((inverter) => inverter.mode === "shadow");
 }
 
+// It may be producing, and is missing from the site's power.
+const isUnread = ({ state, quality, p_kw: kw }) => ![state, quality].includes("asleep") && (quality !== "good" || kw == null);
+
 function showFigures(status) {
   const { summary, today } = status;
   const isHeard = summary.good_voltages > 0 && summary.online > 0;
   showVoltage(status, isHeard);
   const reactive = `${power(Math.abs(summary.q_kvar))} kvar ${summary.q_kvar < 0 ? "absorbed" : "injected"}`;
-  const production = isHeard && summary.p_kw != null ? `${power(summary.p_kw)} kW` : "–";
-  showFigure("#production", "Production", production, isHeard && summary.q_kvar != null ? reactive : "");
+  const unread = status.inverters.filter(isUnread).length;
+  const isKnown = isHeard && summary.p_kw != null;
+  const production = isKnown ? `${unread ? "≥ " : ""}${power(summary.p_kw)} kW` : "–";
+  const aside = isKnown && unread ? `Not known for ${count(unread, "inverter")}` : "";
+  showFigure("#production", "Production", production, aside || (isHeard && summary.q_kvar != null ? reactive : ""));
   showLosses(status, isHeard);
 
   const share = `${percent(today.beyond_limit_s, today.good_s)} of ${duration(today.good_s)} measured`;
