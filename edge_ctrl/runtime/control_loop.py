@@ -12,6 +12,7 @@ from edge_ctrl.control.learning.identification import Knowledge
 from edge_ctrl.control.measurements import Measurements, voltages_of
 from edge_ctrl.control.signals import Decision, Reason, Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
+from edge_ctrl.observe.measured_means import MeasuredMeans
 from edge_ctrl.observe.record import CycleRecord, Observer
 from edge_ctrl.runtime.alarm_rules import AlarmRules
 from edge_ctrl.runtime.cycle_timer import CycleTimer
@@ -49,6 +50,7 @@ class ControlLoop:
         self._state = self._controller.initial_state()
         self._alarm_rules = AlarmRules(loaded.site, alarms)
         self._timer = CycleTimer()
+        self._measured_means = MeasuredMeans()
         self._energy = EnergyAccounts(loaded.site, alarms)
         self._model = StoredModel(loaded, alarms, self._knowledge, self._resume)
         self._memories: list[MemoryFile] = [self._model.memory, self._energy.memory]
@@ -159,6 +161,7 @@ class ControlLoop:
             events=(),
             alarms=(),
         )
+        record = self._measured_means.put_into(record)
         # Judging the orders may raise an alarm, which belongs in this record.
         statuses = self._compliance.judge(orders, record)
         return replace(

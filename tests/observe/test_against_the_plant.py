@@ -202,6 +202,22 @@ async def test_shadow_mode_is_not_blamed_for_someone_elses_limit(tmp_path):
 
 
 @in_virtual_time
+async def test_in_shadow_the_mean_is_that_of_the_readings_and_not_what_control_would_give(tmp_path):
+    async with feeder(1.06) as bench:
+        site = write_site(bench, tmp_path, mode="shadow", control=SLOW | {"average_s": 240})
+        async with watched(site) as running:
+            await until(400)
+            status, before_pu = running.status(), bench.plant.true.v_pu.max()
+            assert status["summary"]["v_mean_high_pu"] == pytest.approx(before_pu, abs=5e-4)
+            assert status["verdict"]["level"] == "critical"
+            assert status["today"]["beyond_limit_s"] == pytest.approx(400, abs=10)
+            lift(bench, -0.03)
+            await until(520)
+            halfway_pu = (before_pu + bench.plant.true.v_pu.max()) / 2
+            assert running.status()["summary"]["v_mean_high_pu"] == pytest.approx(halfway_pu, abs=1e-3)
+
+
+@in_virtual_time
 async def test_a_sound_voltage_is_not_called_biased_in_shadow(tmp_path):
     async with feeder(1.14) as bench, watched(write_site(bench, tmp_path, mode="shadow")) as running:
         await until(250)
