@@ -11,6 +11,8 @@ from edge_ctrl.observe.report.tables import amount, number, table
 from edge_ctrl.observe.status.document import Json
 
 _MOST_ORDERS = 100
+# Every device is missing for a moment at a start, which is not worth a remark.
+_WHOLE_SHARE = 0.99
 _OF_LIMITS = ("over_limit_s", "unchecked_s")
 _SHADOW_CAVEAT = (
     "Nothing was sent to these inverters. The sensitivity stood in for the feeder's response, "
@@ -31,9 +33,12 @@ _METHOD = (
 def headlines(figures: Json) -> list[Headline]:
     low, high = number(figures["v_low_pu"], 4), number(figures["v_high_pu"], 4)
     outside = f"{number(figures['outside_pct'], 2, '%')} of the time; {low} to {high} p.u."
+    devices = figures["inverters"] + figures["meters"]
+    if away := {each["name"] for each in devices if each["answering_s"] < _WHOLE_SHARE * each["recorded_s"]}:
+        outside += f" Not seen at {len(away)} of the devices while they did not answer."
     if (is_within := figures["ten_minutes_within"]) is not None:
         outside += " All judged ten-minute means are within it" if is_within else " Ten-minute means left it"
-    elif any(each["ten_minutes"]["blocks"] for each in figures["inverters"] + figures["meters"]):
+    elif any(each["ten_minutes"]["blocks"] for each in devices):
         outside += f" No ten-minute mean is known for {figures['devices_not_judged']} of the devices"
     is_measured = figures["outside_pct"] is not None
     produced = f"{amount(figures['produced_kwh'])} kWh produced"
@@ -74,7 +79,11 @@ def _limit_headlines(figures: Json) -> Iterator[Headline]:
         )
     if orders := figures["orders"]:
         unmet_s, in_force_s = (sum(order[key] for order in orders) for key in ("unmet_s", "in_force_s"))
-        yield "Orders not met", duration_text(unmet_s), f"of {duration_text(in_force_s)} in force, summed"
+        yield (
+            "Orders not met",
+            duration_text(unmet_s),
+            f"of {duration_text(in_force_s)} in force; settling is not counted",
+        )
 
 
 def report_page(report: Report, site_name: str) -> str:

@@ -23,7 +23,7 @@ _SHADOW_NOTE = (
 
 def headlines(figures: Json) -> list[Headline]:
     share = number(figures["curtailed_pct"], 1, "%")
-    remarks = [] if figures["curtailed_pct"] is None else [f"{share} of what was available"]
+    remarks = [] if figures["curtailed_pct"] is None else [f"{share} of what was known to be available"]
     if figures["loss_unknown_s"]:
         remarks.append(f"unknown for {duration_text(figures['loss_unknown_s'])}")
     period_s, good_s = figures["to_s"] - figures["from_s"], sum(i["good_s"] for i in figures["inverters"])
@@ -48,7 +48,7 @@ def statement_page(report: Report) -> str:
 def _voltage_headline(figures: Json) -> Headline:
     judged = [each["ten_minutes"] for each in figures["inverters"] if each["ten_minutes"]["blocks"]]
     if not judged:
-        return "Ten-minute voltage", "Not judged", "no ten-minute block was recorded"
+        return "Ten-minute voltage", "Not judged", "no ten-minute block has enough readings"
     outside, blocks = (sum(each[key] for each in judged) for key in ("blocks_outside", "blocks"))
     low_v, high_v = min(each["low_v"] for each in judged), max(each["high_v"] for each in judged)
     remark = f"{low_v:,.1f} to {high_v:,.1f} V; {outside:,} of {blocks:,} means outside the band"

@@ -26,7 +26,7 @@ def verdict_on(status: Json, excursions: Excursions) -> Verdict:
     verdict = _trouble(status, watched, excursions) or _calm(status, watched, excursions)
     if status["released"]:
         is_critical = verdict.level == "critical"
-        detail = f"{verdict.headline}. {_RELEASED}" if is_critical else _RELEASED
+        detail = f"{verdict.headline}. {verdict.detail} {_RELEASED}" if is_critical else _RELEASED
         return Verdict("critical" if is_critical else "warning", "Released by an operator", detail)
     return verdict
 

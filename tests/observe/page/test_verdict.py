@@ -137,6 +137,17 @@ async def test_the_header_shows_standing_alarms_by_their_severity(page, browser)
         assert (await browser.texts("#alarms .pill"))[:2] == ["Critical", "Warning"]
 
 
+async def test_a_release_hides_no_broken_limit(page, browser):
+    async with page(["pv1"], ["head"], **HEAD) as cycles:
+        cycles.run(released=True, export_kw=150, v_pu=[1.08, 1])
+        await cycles.show()
+        assert "over its limit. 1 voltage outside the band. At pv1" in await browser.text("#verdict.bad")
+        assert "Attention · 2" in await browser.text("#filters")
+        for name, words in (("head", "Over its limit"), ("pv1", "Outside the band")):
+            await browser.evaluate(f"location.hash = 'device={name}'")
+            await browser.until_text("#device-why.warn", words)
+
+
 async def test_shadow_mode_claims_no_action(page, browser):
     async with page(mode="shadow") as cycles:
         cycles.run(60, p_limit_kw=5, reason=Reason.OVERVOLTAGE)

@@ -89,11 +89,12 @@ async def test_broken_limits_and_orders_are_among_the_main_figures_and_unknown_i
     site = write_site(tmp_path, meters=["head"], name="Mill Lane", **HEAD)
     async with observed(site) as cycles:
         cycles.run(7, export_kw=120, quality=[Quality.STALE, 0, 0], orders=(replace(ORDER, state="unmet"),))
-        cycles.run(3, quality=[Quality.STALE, 0, Quality.STALE], orders=(ORDER,))
+        cycles.run(3, quality=[Quality.STALE, 0, Quality.STALE], age_s=[0, 0, 99], orders=(ORDER,))
     printed = " ".join(
         in_process("report", tmp_path / "site.toml", "--out", tmp_path / "r.html").stdout.split()
     )
     assert "Over a meter's limit 7 s (at head; not checked for 3 s at head)" in printed
+    assert "Not seen at 1 of the devices" in printed
     assert "Orders not met 7 s (of 10 s in force" in printed
     shown = " ".join(re.sub("<[^>]*>", " ", (tmp_path / "r.html").read_text()).split())
     assert "edge-ctrl report Mill Lane" in shown

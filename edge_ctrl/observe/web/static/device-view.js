@@ -98,10 +98,12 @@ export class DeviceView {
     show($("#device-make"), [device.manufacturer, device.model].filter(Boolean).join(" "));
     const [state, tone] = stateOf(device);
     const [remark, remarkTone] = remarkOn(device, status);
-    const worst = ["bad", "warn"].find((each) => [tone, remarkTone].includes(each));
+    const excesses = [device.beyond_limit && "Outside the band", device.isOverLimit && "Over its limit"];
+    const tones = [tone, remarkTone, excesses.some(Boolean) && "warn"];
+    const worst = ["bad", "warn"].find((each) => tones.includes(each));
     $("#device-why").className = `banner ${worst ?? (tone || "info")}`;
     show($("#device-why strong"), state);
-    show($("#device-why span"), [device.why ?? "Meter", remark].filter(Boolean).join(". "));
+    show($("#device-why span"), [device.why ?? "Meter", remark, ...excesses].filter(Boolean).join(". "));
     showFacts(device, status);
     showPhases(device, status);
     this.voltageChart.update(status, recent);

@@ -19,14 +19,15 @@ const isFaulty = (device) =>
 const FILTERS = {
   all: ["All", () => true],
   acting: ["Acting", (device, status) => hasSetpoint(device) && (status.mode === "shadow" || !unsent(device)), "Would act"],
-  trouble: ["Attention", (device) => isFaulty(device) || device.beyond_limit],
+  trouble: ["Attention", (device) => isFaulty(device) || device.beyond_limit || device.isOverLimit],
 };
 
-// Gives each device its standing alarms that call for attention.
-export function attachAlarms(status) {
+// Gives each device its standing alarms that call for attention, and says if it is a meter over a limit.
+export function attachTrouble(status) {
   const devices = new Map([...status.inverters, ...status.meters].map((device) => [device.name, device]));
   for (const device of devices.values()) device.alarms = [];
   for (const alarm of status.alarms) if (alarm.severity !== "info") devices.get(alarm.device)?.alarms.push(alarm);
+  for (const limit of status.limits) if (limit.exceeded) devices.get(limit.meter).isOverLimit = true;
 }
 
 function alarmOn({ alarms }) {

@@ -2,7 +2,7 @@
 
 import { PowerChart, VoltageChart } from "./charts.js";
 import { DeviceView } from "./device-view.js";
-import { attachAlarms, DeviceTable } from "./devices.js";
+import { attachTrouble, DeviceTable } from "./devices.js";
 import { $, clock, html, moment, show } from "./dom.js";
 import { showLimits } from "./limits.js";
 import { showOverview, showVerdict } from "./overview.js";
@@ -52,7 +52,7 @@ async function refresh() {
   }
   const recent = await get(`page/recent/${span}`);
   heardAtS = Date.now() / 1000;
-  attachAlarms(status);
+  attachTrouble(status);
   $("#data").hidden = false;
   showOverview(status, recent.events);
   showLimits(status);
