@@ -119,7 +119,7 @@ class _UsableRows:
             values = np.hstack([block.v_pu, block.flows])[usable]
             inputs_kw = np.hstack([block.p_kw, q_kvar])[usable]
             v, q = self.movements.means(values)[:, : len(self.gives_q)] - 1, q_kvar[usable]
-            is_false_step = self.powers.add(v, inputs_kw)[:, self._false_zeros].any(axis=1)
+            is_false_step = self.powers.add(v, inputs_kw) @ self._false_zeros
             self._add_stretches(block.time_s[usable], values, inputs_kw, is_false_step)
             self._levels += np.sum([v, q, v * v, q * q, v * q], axis=1)
 
