@@ -4,6 +4,7 @@ from pathlib import Path
 import click
 
 from edge_ctrl.cli.output import ANY_PATH
+from edge_ctrl.runtime.process.openssl import defer_openssl
 
 # Each pending request holds about a dozen objects. With Python's default threshold of 700, the garbage
 # collector would run several times in every cycle of a large site, and find nothing to free.
@@ -18,6 +19,7 @@ def command(site_path: Path) -> None:
     SIGTERM or Ctrl-C applies the fallback and exits. SIGHUP reloads the site file.
     """
     gc.set_threshold(_NEW_OBJECTS_PER_COLLECTION)
+    defer_openssl()
 
     from edge_ctrl.cli.serving import serve
     from edge_ctrl.runtime.process.allocator import keep_heap_small
