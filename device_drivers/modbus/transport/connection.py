@@ -1,7 +1,6 @@
 """One open connection: requests take turns, are paced, and time out."""
 
 import asyncio
-import threading
 from typing import cast
 
 from device_drivers.contract import DeviceError
@@ -15,25 +14,14 @@ _MISSES_WHEN_MUTE = 2
 # Some devices ignore requests for up to 5 s after connecting; hanging up on them would loop for ever.
 _PATIENCE_AFTER_CONNECT_S = 6.0
 _RTU_OVERHEAD_BYTES = 6
+# The longest frame fits, and Python serves so small a block from its own pools.
+_READ_BYTES = 384
 
 _Turn = tuple[Request, float, asyncio.Future[bytes] | Outcome]
 
 
-class _Inbox(threading.local):
-    """What is received is copied out at once, so all the connections of an event loop share one buffer."""
-
-    def __init__(self) -> None:
-        self.buffer = memoryview(bytearray(1024))
-
-
-_INBOX = _Inbox()
-
-
-class Connection(asyncio.BufferedProtocol):
-    """Callbacks drive it, so a cancelled caller's request still keeps the line until its reply or timeout.
-
-    Reading into a small buffer saves the 256 KiB that asyncio otherwise allocates for each read.
-    """
+class Connection(asyncio.Protocol):
+    """Callbacks drive it, so a cancelled caller's request still keeps the line until its reply or timeout."""
 
     def __init__(
         self,
@@ -48,7 +36,6 @@ class Connection(asyncio.BufferedProtocol):
         self._character_s = serial.character_s if serial else 0.0
         self._gap_s = max(request_gap_s, serial.frame_gap_s if serial else 0.0)
         self._connect_delay_s = connect_delay_s
-        self._buffer = _INBOX.buffer
         self._transport: asyncio.Transport | None = None
         self._waiting: list[_Turn] = []
         self._in_flight: _Turn | None = None
@@ -64,6 +51,8 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        # asyncio otherwise allocates 256 KiB for each read.
+        transport.max_size = _READ_BYTES  # type: ignore[attr-defined]
         self._free_at_s = self._loop.time() + self._connect_delay_s
         self._patient_until_s = self._free_at_s + _PATIENCE_AFTER_CONNECT_S
 
@@ -130,12 +119,6 @@ class Connection(asyncio.BufferedProtocol):
     def _end_pause(self) -> None:
         self._pause, self._free_at_s = None, 0.0
         self._send_next()
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self.data_received(self._buffer[:nbytes].tobytes())
 
     def data_received(self, data: bytes) -> None:
         turn = self._in_flight

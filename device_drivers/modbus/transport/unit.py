@@ -4,6 +4,7 @@ import asyncio
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from device_drivers.contract import DeviceError, DeviceRefusedError
 from device_drivers.modbus.errors import LostWriteError, NoReplyError, RejectedError
@@ -93,8 +94,7 @@ class Unit:
         self, address: int, count: int, function: int = READ_HOLDING, unit_id: int | None = None
     ) -> Request:
         """Here and below, `unit_id` names a second unit id at which the same device answers."""
-        pdu = _PDU_HEAD.pack(function, address, count)
-        return Request(unit_id or self.id, pdu, bytes([function, 2 * count]), 2 + 2 * count)
+        return _read_request(unit_id or self.id, function, address, count)
 
     async def read(
         self, address: int, count: int, function: int = READ_HOLDING, unit_id: int | None = None
@@ -258,6 +258,13 @@ class Unit:
     def _note_answer(self) -> None:
         self._misses, self._rest_until_s = 0, 0.0
         self._link.silent_unit_ids.discard(self.id)
+
+
+@lru_cache(maxsize=1024)
+def _read_request(unit_id: int, function: int, address: int, count: int) -> Request:
+    """Like devices are asked the same, and can share the request."""
+    pdu = _PDU_HEAD.pack(function, address, count)
+    return Request(unit_id, pdu, bytes([function, 2 * count]), 2 + 2 * count)
 
 
 def _fits(request: Request, reply: bytes) -> bool:
