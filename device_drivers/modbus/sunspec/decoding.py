@@ -6,6 +6,7 @@ Each decoder takes the points in the order of their offsets.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress, product
 from typing import Any
 
 from device_drivers.contract import OperatingState, Reading
@@ -24,6 +25,7 @@ _STATES = {1: _ASLEEP, 2: _ASLEEP, 3: _ASLEEP, 4: _RUNNING, 5: _RUNNING, 6: _ASL
 # Line to neutral over line to line: for one phase, split phase, and three phases as wye and as delta.
 LINE_TO_NEUTRAL = {1: 1.0, 2: 0.5, 3: 1 / math.sqrt(3), 4: 1 / math.sqrt(3)}
 _DELTA = 4
+_LETTERS = {is_live: "".join(compress("abc", is_live)) for is_live in product((False, True), repeat=3)}
 
 
 def _volts(raws: tuple[float, ...], factor: float, no_value: float) -> tuple[float, ...]:
@@ -36,8 +38,9 @@ def _by_phase(a: float, b: float, c: float, factor: float, no_value: float) -> t
     if not factor:
         return (), ""
     residual = RESIDUAL_V / factor
-    if residual < a < no_value and residual < b < no_value and residual < c < no_value:
-        return (a * factor, b * factor, c * factor), "abc"
+    is_live = residual < a < no_value, residual < b < no_value, residual < c < no_value
+    if letters := _LETTERS[is_live]:
+        return tuple(compress((a * factor, b * factor, c * factor), is_live)), letters
     live = live_voltages([raw * factor if raw < no_value else None for raw in (a, b, c)])
     return tuple(live.values()), "".join(live)
 
