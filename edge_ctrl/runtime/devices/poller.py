@@ -170,7 +170,8 @@ class Poller:
         self.status.online, self.has_tried, self.wants_discovery = True, True, False
         now_s = asyncio.get_running_loop().time()
         self.online_since_s = min(self.online_since_s, now_s)
-        self.rediscovery.note_discovery(now_s, is_urgent=self.gate is not None and self.gate.is_stranded)
+        is_stranded = self.gate is not None and self.gate.is_stranded
+        self.rediscovery.note_discovery(description, now_s, is_urgent=is_stranded)
 
     def _store_description(self, description: Description) -> None:
         known, self.status.description = self.status.description, description
@@ -236,7 +237,7 @@ class Poller:
         if was_asleep and reading.state is OperatingState.RUNNING:
             # It may have misstated its ratings while it slept.
             return True
-        return self.gate is not None and self.rediscovery.is_due(self.status)
+        return self.gate is not None and self.rediscovery.is_due(reading, self.gate.p.value)
 
     def _store_reading(self, reading: Reading) -> None:
         self.status.reading = reading
