@@ -105,7 +105,7 @@ class ControlLoop:
         pausing = ~_HANDS_BACK[decision.reason]
         # Without a good reading, the controller cannot have taken over a setpoint from an earlier run.
         holding = _HOLDS[decision.reason] & ~decision.is_good[: len(pausing)]
-        self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding)
+        self.pool.command(decision.p_limit_kw, decision.q_kvar, pausing, holding, snapshot.fleet)
         if decision.is_over_limit or (decision.is_at_limit and self.pool.is_raising_power()):
             self.pool.hurry_cuts()
         self.pool.report_unresponsive(decision.unresponsive)

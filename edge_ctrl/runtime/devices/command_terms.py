@@ -8,6 +8,7 @@ import numpy as np
 from device_drivers.contract import RELEASE, Description, Lease, Setpoint
 from edge_ctrl.config.devices import InverterConfig
 from edge_ctrl.config.site import Site
+from edge_ctrl.control.arrays import Floats
 from edge_ctrl.control.fleet import Fleet, build_fleet
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.runtime.devices.capabilities import ability_of, obstacle, trusting_doubted_rating
@@ -72,14 +73,11 @@ def configure_gates(
     # A stored fallback follows only a lease, so under a meter's limit even a slack P limit is sent.
     keeps_lease = leaves_fallback and any(meter.has_limit for meter in site.meters)
     free_kw = np.where(keeps_lease | fleet.is_capped, np.inf, fleet.rated_kw).tolist()
+    fallbacks = list(map(Setpoint, *map(values_or_release, (fleet.fallback_p_kw, fleet.fallback_q_kvar))))
     for index, (config, (poller, gate)) in enumerate(zip(site.inverters, inverters, strict=True)):
-        fallback = Setpoint(
-            value_or_release(fleet.fallback_p_kw.item(index)),
-            value_or_release(fleet.fallback_q_kvar.item(index)),
-        )
         description = poller.status.description
         duration_s = description.lease_s(lease_s) if description else lease_s
-        lease = Lease(duration_s, fallback if leaves_fallback else RELEASE)
+        lease = Lease(duration_s, fallbacks[index] if leaves_fallback else RELEASE)
         # A fixed fallback cannot be sent without a rating, and a release must not take its place.
         gets_fixed_fallback = leaves_fixed_fallback and not poller.status.is_released
         is_left_alone = gets_fixed_fallback and not fleet.rated_kw[index]
@@ -91,9 +89,9 @@ def configure_gates(
         gate.configure(lease, free_kw[index], response_time_s, may_write=may_write)
 
 
-def value_or_release(number: float) -> float | None:
+def values_or_release(numbers: Floats) -> list[float | None]:
     """The controller releases with NaN, and a driver with None."""
-    return None if math.isnan(number) else number
+    return [None if math.isnan(number) else number for number in numbers.tolist()]
 
 
 def _has_q_fallback(site: Site, config: InverterConfig) -> bool:

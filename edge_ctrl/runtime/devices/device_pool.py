@@ -15,7 +15,7 @@ from edge_ctrl.control.signals import Snapshot
 from edge_ctrl.observe.alarms import AlarmBoard
 from edge_ctrl.observe.record import DeviceStatus
 from edge_ctrl.problems import RunError
-from edge_ctrl.runtime.devices.command_terms import configure_gates, fleet_basis, fleet_of, value_or_release
+from edge_ctrl.runtime.devices.command_terms import configure_gates, fleet_basis, fleet_of, values_or_release
 from edge_ctrl.runtime.devices.hand_back import hand_back
 from edge_ctrl.runtime.devices.poller import Poller
 from edge_ctrl.runtime.devices.poller_set import PollerSet
@@ -162,39 +162,52 @@ class DevicePool:
         return self._snapshots.take(self.fleet, loop.time(), in_shadow=self.site.mode != "active")
 
     def command(
-        self, p_limit_kw: Floats, q_kvar: Floats, pausing: Mask | None = None, holding: Mask | None = None
+        self,
+        p_limit_kw: Floats,
+        q_kvar: Floats,
+        pausing: Mask | None = None,
+        holding: Mask | None = None,
+        fleet: Fleet | None = None,
     ) -> list[Poller]:
         """Offer a setpoint to each inverter, without waiting, and return those that have work. NaN releases.
 
         Values are clipped to the ratings and caps. `pausing` marks inverters that may be needed again
         soon after a release, so their switches, such as that of the Volt-VAR curve, are not reset at once.
         `holding` marks those for which nothing has been decided: a setpoint from an earlier run stays.
+        A caller that has awaited nothing since `read` may pass that snapshot's `fleet`, which saves a check.
         """
-        fleet, now_s = self.fleet, asyncio.get_running_loop().time()
+        fleet, now_s = fleet or self.fleet, asyncio.get_running_loop().time()
         p_limits = np.where(fleet.controls_p, clamp(p_limit_kw, fleet.p_min_kw, fleet.p_max_kw), np.nan)
         q_values = np.where(fleet.controls_q, clamp(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar), np.nan)
-        may_pause = (fleet.controls_p | fleet.controls_q).tolist()
+        nobody = np.zeros(len(p_limits), dtype=bool)
+        offers = zip(
+            self._inverters,
+            values_or_release(p_limits),
+            values_or_release(q_values),
+            (nobody if pausing is None else fleet.controls_p | fleet.controls_q).tolist(),
+            (nobody if pausing is None else ~pausing).tolist(),
+            (nobody if holding is None else holding).tolist(),
+            strict=True,
+        )
         # The fallback of an inverter that is away, or only just back, is a pause too: links come and go.
         just_back_s = now_s - self.site.timeouts.revert_after_s
         asked = []
-        for index, (p, q) in enumerate(zip(p_limits.tolist(), q_values.tolist(), strict=True)):
-            poller, gate = self._inverters[index]
+        for (poller, gate), p, q, may_pause, is_fallback, is_holding in offers:
             # An inverter that is away gets no offer, which would only hide an earlier run's setpoint.
-            if holding is not None and gate.is_inherited and (holding[index] or not poller.status.online):
+            if holding is not None and (is_holding or not poller.status.online) and gate.is_inherited:
                 continue
             gate.p.deadband.is_urgent = False
-            is_fallback = pausing is not None and not pausing[index]
             gate.p.deadband.is_fallback = gate.q.deadband.is_fallback = is_fallback
-            if pausing is None or not may_pause[index]:
+            if not may_pause:
                 release = Release.FINAL
             elif is_fallback and poller.online_since_s <= just_back_s:
                 release = Release.FALLBACK
             else:
                 release = Release.PAUSE
-            if gate.offer(value_or_release(p), value_or_release(q), now_s, release):
+            if gate.offer(p, q, now_s, release):
                 poller.ask_to_write()
                 asked.append(poller)
-            if holding is not None and holding[index]:
+            if is_holding:
                 gate.p.hold()
                 gate.q.hold()
         return asked
