@@ -99,6 +99,9 @@ def carried_over(
         # The new configuration may have mended the scale of a Q, so its break ends.
         watch=_kept(fresh.watch, old.watch._replace(q_breaks=None), inverters),
         estimates=fresh.estimates._replace(response=response, prediction=prediction),
+        solution=fresh.solution._replace(
+            reachable_at_s=old.solution.reachable_at_s, alarm_until_s=old.solution.alarm_until_s
+        ),
         commands=_kept(fresh.commands, commands, actuators),
         learned=fresh.learned._replace(findings=findings),
     )

@@ -113,7 +113,7 @@ class Controller:
             meters=initial_meters(len(model.row), clock_s),
             watch=initial_watch(self._control, self._watchdog, len(model.inverter_names), clock_s),
             estimates=initial_estimates(actuators, bounds, clock_s, window),
-            solution=initial_solution(actuators, bounds),
+            solution=initial_solution(actuators, bounds, clock_s),
             commands=nothing_asked(actuators, clock_s),
             learned=nothing_learned(model, first_bounds, clock_s),
             is_prepared=False,

@@ -64,6 +64,7 @@ class Solution(NamedTuple):
         return now.clock_s < self.alarm_until_s
 
 
-def initial_solution(actuators: int, bounds: int) -> Solution:
+def initial_solution(actuators: int, bounds: int, clock_s: float) -> Solution:
     still, zeros = np.zeros(actuators), np.zeros(bounds)
-    return Solution(still, still == 0, still, still, zeros, zeros, zeros - np.inf)
+    never = zeros - np.inf
+    return Solution(still, still == 0, still, still, zeros, zeros, never, reachable_at_s=clock_s)

@@ -178,6 +178,25 @@ def test_an_unreachable_band_raises_an_alarm_and_winds_nothing_up(source_v_pu, m
     assert recovery(300) == pytest.approx(recovery(60), abs=0.003)
 
 
+def test_that_alarm_waits_as_usual_when_shadow_mode_ends():
+    loop = Loop(replace(feeder(), voltage_noise_pu=0), **TIMING)
+    loop.in_shadow = True
+    loop.run(60)
+    loop.plant.apply(GridEvent(source_v_pu=1.12))
+    loop.run(5)
+    loop.in_shadow = False
+    alarms = [loop.step().alarms & Alarm.BAND_UNREACHABLE for _ in range(60)]
+    assert not any(alarms[:20])
+    assert alarms[-1]
+
+
+def test_a_reload_does_not_end_that_alarm():
+    loop = Loop(replace(feeder(), voltage_noise_pu=0, events=(GridEvent(source_v_pu=1.12),)), **TIMING)
+    loop.run(100)
+    loop.state = loop.controller.adopt(loop.state)
+    assert all(loop.step().alarms & Alarm.BAND_UNREACHABLE for _ in range(40))
+
+
 def test_the_highest_and_the_lowest_phase_each_meet_their_limit():
     for source_v_pu, load_scale, pv_scale in ((1.0, 1, 1), (1.0, 2, 0)):
         event = GridEvent(source_v_pu=source_v_pu, load_scale=load_scale, pv_scale=pv_scale)
