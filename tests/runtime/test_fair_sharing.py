@@ -71,10 +71,11 @@ async def test_an_order_spares_the_roof_that_the_voltage_has_cost_most_and_is_bo
             limit_kw, now_s = 0.6 * bench.plant.true.p_available_kw.sum(), asyncio.get_running_loop().time()
             order = Order(source="operator", kind="production", limit_kw=limit_kw, until_s=now_s + 99)
             running.service.orders.place(order)
-            await asyncio.sleep(30)
+            # The cuts take about a minute to move to the roofs that have lost least.
+            await asyncio.sleep(60)
             shares = await lost_shares(bench, 20)
             losses, true = running.record.losses, bench.plant.true
-    assert shares[worst] == shares.min() < 0.8 * shares.max()
+    assert shares[worst] == shares.min() < 0.5 * shares.max()
     assert set(losses.cause[losses.lost_kw > 0.1]) == {Reason.ORDER}
     assert losses.lost_kw.sum() == pytest.approx((true.p_available_kw - true.p_kw).sum(), rel=0.1)
 
