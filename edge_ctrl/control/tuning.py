@@ -93,7 +93,7 @@ FLEET_RISE_PU = 0.1  # How far the whole fleet at its rating raises every voltag
 BELIEVED_RISE_PU = (0.05, 0.5)  # A model that says less or more is not believed until a move confirms it.
 OWN_RISE_RATIO = 3.0  # An inverter moves its own voltage this many times as far as it moves the others.
 ONE_PHASE_OWN_RISE_RATIO = 5.0  # The same on one phase, where the neutral adds to the rise.
-MOVE_RISK_PU_PER_LAG = 0.002  # A one-phase inverter moves only so fast that its uncertain effect is this.
+MOVE_RISK_PU_PER_LAG = 0.0015  # A one-phase inverter moves only so fast that its uncertain effect is this.
 
 # Learning the size of the model's answer
 KEPT_PER_LOOK = 0.9  # How much of the earlier evidence counts at each look.
