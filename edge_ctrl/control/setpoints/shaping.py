@@ -24,7 +24,9 @@ def shape(now: Cycle, given: Situation, solution: Solution) -> Commands:
         pace = tuning.RETURN_PER_LAG[0] * now.lags * actuators.rating
         may_rise = roles.may_raise_p and not _would_add_to_an_excess(now, given, is_waiting)
         highest = old.setpoint + pace if may_rise else old.setpoint
-        waiting = clamp(now.setpoint_for(output + actuators.headroom), old.setpoint - pace, highest)
+        # The sun may have come back since an older sample, so only a new one lets the limit fall.
+        lowest = old.setpoint - pace * given.readings.is_new[actuators.inverter]
+        waiting = clamp(now.setpoint_for(output + actuators.headroom), lowest, highest)
         wanted = np.where(is_waiting, waiting, wanted)
     if now.held_kw is not None:
         # An output that has passed its held limit was under a cloud, and is not cut back for the trial.
