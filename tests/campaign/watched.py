@@ -17,7 +17,7 @@ _ONLY_IN_READINGS = {
     *("frozen", "zero_readings", "misread_voltage", "misread_p", "misread_q", "night", "trip"),
     *("stuck_voltage", "biased_voltage", "immovable_voltage", "reversed_meter"),
 }
-HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
+_HARMLESS = {"export_limit", "local_curve", "one_connection", "moving_scale_factors", "dead_revert_timer"}
 _TOO_COARSE_FOR_NOISE = ("tasmota", "shelly")
 _IN_WHOLE_PERCENT = ("kostal", "growatt")
 _SAMPLES_TO_KNOW = 30
@@ -38,6 +38,9 @@ class WatchedDevice:
         self.on_link = [unit.device for unit in link.units.values()] if link else [self.device]
         self.kinds = set()
         """Its faults, and those of its link."""
+        # A read in parts cannot follow restless scale factors, so it gives no reading.
+        is_split = self.placed.options.max_read_registers is not None
+        self.harmless = _HARMLESS - {"moving_scale_factors"} if is_split else _HARMLESS
         self.seen_at_s = {}
         """When it last had each kind."""
         self.troubled_at_s = self.obstructed_at_s = -math.inf
@@ -78,7 +81,7 @@ class WatchedDevice:
 
     def _stay_lively(self, started_at_s, *, was_frozen):
         began_s, ended_s = self._lively
-        if self.kinds - HARMLESS:
+        if self.kinds - self.harmless:
             began_s = now_s()
         elif was_frozen:
             began_s = min(max(began_s, started_at_s) + now_s() - ended_s, now_s())
@@ -88,10 +91,10 @@ class WatchedDevice:
         if not self.kinds:
             return
         self.seen_at_s.update(dict.fromkeys(self.kinds, now_s()))
-        if self.kinds - HARMLESS:
+        if self.kinds - self.harmless:
             self.troubled_at_s = now_s()
         is_dtu_away = self.placed.kind in DTUS and "night" in self.kinds
-        if self.kinds - HARMLESS - _ONLY_IN_READINGS or is_dtu_away:
+        if self.kinds - _HARMLESS - _ONLY_IN_READINGS or is_dtu_away:
             self.obstructed_at_s = now_s()
 
     def _time_to_notice_s(self, terms, started_at_s):

@@ -94,9 +94,6 @@ def lost_inverter_holds(witness, watched, quantity, value):
     is_capped = quantity.name == "p" and quantity.is_at(value, quantity.range_under(terms)[1])
     is_held |= is_capped and quantity.is_free(quantity.told)
     was_well = watched.troubled_before_s < watched.bad_since_s - terms.lease_s
-    # A read in parts cannot follow restless scale factors, so those readings were bad already.
-    is_split = watched.placed.options.max_read_registers is not None
-    was_well &= not (is_split and watched.had("moving_scale_factors", within_s=terms.lease_s))
     is_due = lost_s >= terms.lease_s - terms.stale_s or not was_well or now_s() - witness.maybe_blind_at_s < 5
     holds = is_held or (is_due and _is_fallback(witness, watched, quantity, value))
     text = f"{_words(watched, quantity, value)}, {lost_s:.0f} s after its readings went bad"

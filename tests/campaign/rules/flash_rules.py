@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 
-from tests.campaign.watched import HARMLESS, now_s
+from tests.campaign.watched import now_s
 
 _CURVE_SWITCHES = {"126.ModEna", "705.Ena"}
 _NOT_OURS = ("WMax", "Conn", "OutPFSet", "OutPFSet_Ena", "40212", "40214", "40202", "40204")
@@ -42,7 +42,7 @@ class FlashRules:
                 self._curves_taken.discard(faulty.name)
             if begun - ONLY_THE_LINK:
                 self._episodes[faulty.name].add(now_s())
-            may_blind |= bool(begun - HARMLESS) and witness.may_be_blind
+            may_blind |= bool(begun - faulty.harmless) and witness.may_be_blind
         for watched in witness.inverters if may_blind else ():
             if not watched.kinds & _CUT_OFF:
                 self._episodes[watched.name].add(now_s())
