@@ -10,6 +10,7 @@ from tests.campaign.watched import now_s
 
 RECOVERY_S = 600
 _CALM_S = 40
+_SETTLING_S = 60
 # The 300 looks that docs/learning.md allows for probes, at the longest lag that is drawn.
 _PROBING_S = 300 * 8 + _CALM_S
 # The controller cannot know a voltage better than its readings do.
@@ -98,11 +99,13 @@ class Aftermath:
             return True, self._settled(0, 0).v_pu.max() <= highest and lowest_pu(
                 self._settled(1, 1)
             ) >= lowest
-        tried = (self._settled(p, q) for p in _TRIED_SHARES for q in _TRIED_SHARES)
-        allowed = [each for each in tried if limits.room_share(each) > _REACHABLE_BY_SHARE]
-        return bool(allowed), any(
-            lowest <= lowest_pu(each) and each.v_pu.max() <= highest for each in allowed
-        )
+        holds_limits = False
+        for true in (self._settled(p, q) for p in _TRIED_SHARES for q in _TRIED_SHARES):
+            if limits.room_share(true) > _REACHABLE_BY_SHARE:
+                holds_limits = True
+                if lowest <= lowest_pu(true) and true.v_pu.max() <= highest:
+                    return True, True
+        return holds_limits, False
 
     def _settled(self, p_share, q_share):
         """The feeder with every commanded inverter at these shares of its ranges."""
@@ -119,7 +122,7 @@ class Aftermath:
                 q_kvar = math.copysign(min(abs(q_kvar), q_per_p * p_kw), q_kvar)
             plant.p_limit_kw[watched.device.index] = p_kw
             plant.q_set_kvar[watched.device.index] = q_kvar
-        plant.advance(now_s())
+        plant.advance(max(now_s() - plant.time_s, _SETTLING_S))
         return plant.true
 
     def _restless(self):
