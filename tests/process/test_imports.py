@@ -3,6 +3,7 @@
 import re
 import signal
 import ssl
+import subprocess
 import sys
 from pathlib import Path
 
@@ -43,3 +44,16 @@ async def test_a_reload_can_bring_tls_to_a_service_that_began_without_it(tmp_pat
             await until(lambda: "reloaded" in process.log(), "the reload")
             bench.start_fault("pv02", "hang")
             await until(lambda: any("pv02" in post.text for post in receiver.taken), "an alarm", 30)
+
+
+def test_a_python_that_has_its_digests_only_from_openssl_keeps_them():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["_md5", "_sha1", "_sha2", "_sha256", "_sha512", "_sha3"]))
+from edge_ctrl.runtime.process.openssl import defer_openssl
+defer_openssl()
+import hashlib, secrets
+print(hashlib.sha256().hexdigest()[:8], "_ssl" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
+    assert (done.stdout, done.stderr) == ("e3b0c442 False\n", "")

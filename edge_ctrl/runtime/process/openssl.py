@@ -2,7 +2,12 @@
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
+
+_SHA2 = ("_sha2",) if sys.version_info >= (3, 12) else ("_sha256", "_sha512")
+# A Python that is built for FIPS, such as Red Hat's, lacks these.
+_OWN_DIGESTS = ("_md5", "_sha1", *_SHA2, "_sha3", "_blake2")
 
 
 class _Later:
@@ -26,9 +31,10 @@ def defer_openssl() -> None:
         # asyncio checks each socket, only to refuse a caller who passes it an `SSLSocket`. We never do.
         "ssl": _Later("ssl", SSLSocket=()),
         "asyncio.sslproto": _Later("asyncio.sslproto"),
-        # Without this module, Python works out the same digests with its own code.
-        "_hashlib": None,
     }
+    if all(map(find_spec, _OWN_DIGESTS)):
+        # Without this module, Python works out the same digests with its own code.
+        stand_ins["_hashlib"] = None
     sys.modules.update(stand_ins)
     try:
         for name in ("asyncio", "hashlib", "hmac"):
