@@ -187,12 +187,15 @@ class SiteLock:
         self._alarms.set("state_dir", f"{text}. Control goes on, and the folder is made again if possible")
         # Whoever is deleting or replacing the folder gets the time to finish.
         await asyncio.sleep(_LATCH_POLL_S)
-        for folder in lost:
-            self._locks.pop(folder, None)
-            with suppress(InputError):
-                await self._lock(folder)
-        if any(folder in self._locks for folder in lost):
-            self._copy_latches()
+        # A look at a folder that is locked again but has no latches yet would pass for a resume.
+        async with self._looking:
+            for folder in lost:
+                self._locks.pop(folder, None)
+                with suppress(InputError):
+                    await self._lock(folder)
+            if is_repaired := any(folder in self._locks for folder in lost):
+                self._copy_latches()
+        if is_repaired:
             with suppress(InputError):
                 await self.prepare_for(self._site)
             self.repairs += 1
