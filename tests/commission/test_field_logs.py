@@ -108,6 +108,16 @@ def test_megawatts_are_read_where_the_heading_says_so(identify):
     assert_true(*identify(wide(headings("{}.v_pu", "{}.p_mw", "{}.q_mvar"), values), keys="rated_kw = 5"))
 
 
+@pytest.mark.parametrize(
+    "endings", [("p_mw", "reactive_power"), ("power", "q_mvar")], ids=["beside a P", "beside a Q"]
+)
+def test_a_power_without_a_unit_is_not_taken_for_kilo_beside_mega(identify, endings):
+    columns = headings("{}.v_pu", *(f"{{}}.{ending}" for ending in endings))
+    result, _ = identify(wide(columns, recorded() / [1, 1, 1000, 1000, 1000, 1000]), keys="rated_kw = 5")
+    assert result.exit_code == 2
+    assert "--column Süd.q_mvar=" in result.stderr or "--column Süd.p_mw=" in result.stderr
+
+
 def test_watts_are_read_where_the_heading_says_so(identify):
     assert_true(*identify(wide(headings("{}.v_pu", "{}.p_w", "{}.q_var"), recorded(watts=True))))
 

@@ -39,6 +39,7 @@ class Units:
         self._largest = _LARGEST_MULTIPLE_OF_RATING * np.array([each or np.inf for each in ratings_kw])
         self._spikes = np.zeros(len(sources), dtype=int)
         self._in_watts: set[str] = set()
+        self._in_megawatts = {source.device for source in sources if source.unit == "mega"}
         self._inferred: dict[str, list[str]] = {}
 
     def convert(self, values: NDArray[np.float64], sources: list[int]) -> NDArray[np.float64]:
@@ -116,7 +117,8 @@ class Units:
             if peak >= _LOWEST_PEAK_IN_W:
                 unit = "plain"
             # If this inverter's P is in watts, a small Q could be in var or in kvar, so it is refused.
-            elif peak <= _HIGHEST_PEAK_IN_KW and source.device not in self._in_watts:
+            # So is a small power beside one in MW or Mvar.
+            elif peak <= _HIGHEST_PEAK_IN_KW and source.device not in self._in_watts | self._in_megawatts:
                 unit = "kilo"
             else:
                 raise InputError(self._unknown_unit(source))
@@ -128,8 +130,11 @@ class Units:
         return {"plain": 1000.0, "mega": 0.001}.get(unit, 1.0)
 
     def _unknown_unit(self, source: LogSource) -> Problem:
-        plain, kilo = ("p_w", "p_kw") if source.quantity == "p_kw" else ("q_var", "q_kvar")
-        options = (f"--column {source.device}.{ending}={source.heading}" for ending in (plain, kilo))
+        plain, kilo, mega = (
+            ("p_w", "p_kw", "p_mw") if source.quantity == "p_kw" else ("q_var", "q_kvar", "q_mvar")
+        )
+        endings = mega if source.device in self._in_megawatts else plain, kilo
+        options = (f"--column {source.device}.{ending}={source.heading}" for ending in endings)
         cause = "neither its name nor the inverter's rated_kw shows its unit"
         return Problem(self._header.path, f'"{source.heading}"', cause, f"Give {' or '.join(options)}.")
 
