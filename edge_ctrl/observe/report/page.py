@@ -61,9 +61,13 @@ def headlines(figures: Json) -> list[Headline]:
     ]
 
 
+def _watched_meters(figures: Json) -> list[Json]:
+    return [each for each in figures["meters"] if each["over_limit_s"] is not None or each["unchecked_s"]]
+
+
 def _limit_headlines(figures: Json) -> Iterator[Headline]:
     """A broken limit or order must show among the main figures, which are all that a terminal gets."""
-    meters = figures["meters"]
+    meters = _watched_meters(figures)
     over, unchecked = (max(meters, key=lambda m: m[key] or 0, default=None) for key in _OF_LIMITS)
     remarks = []
     if over and over["over_limit_s"]:
@@ -105,9 +109,7 @@ def _sections(report: Report) -> Iterator[Content]:
         yield card("Inverters in shadow mode", table(tables.SHADOW_INVERTERS, shadow))
     if figures["meters"]:
         yield card("Meters", table(tables.METERS, figures["meters"]))
-    if watched := [
-        meter for meter in figures["meters"] if meter["over_limit_s"] is not None or meter["unchecked_s"]
-    ]:
+    if watched := _watched_meters(figures):
         yield card("Flows at meters", table(tables.FLOWS, watched))
     yield layout.ten_minute_card(figures)
     if orders := figures["orders"][-_MOST_ORDERS:]:

@@ -100,3 +100,12 @@ async def test_broken_limits_and_orders_are_among_the_main_figures_and_unknown_i
     assert "edge-ctrl report Mill Lane" in shown
     assert "pv1 100.0 % \N{EN DASH} unknown" in shown
     assert "pv2 100.0 % 1.020 none" in shown
+
+
+@pytest.mark.parametrize(("read_cycles", "shown"), [(7, "0 s"), (0, "unknown")])
+async def test_a_meter_without_a_limit_does_not_speak_for_the_one_that_has_one(tmp_path, read_cycles, shown):
+    async with observed(write_site(tmp_path, meters=["end", "head"], **HEAD)) as cycles:
+        cycles.run(read_cycles, export_kw=50, current_a=100)
+        cycles.run(3, quality=[0, 0, 0, Quality.STALE])
+    printed = in_process("report", tmp_path / "site.toml", "--out", tmp_path / "r.html").stdout
+    assert f"Over a meter's limit {shown} (not checked for 3 s at head)" in " ".join(printed.split())
