@@ -37,7 +37,7 @@ class Witness:
         """When the controller was last started, stopped, reloaded, released, resumed or cut off."""
         self.occasions = 0
         self.maybe_blind_at_s, self.blind_since_s = -math.inf, math.inf
-        self.highest_pu = deque(maxlen=20)
+        self._highest_pu = deque(maxlen=20)
         self._phase_v_pu = []
         self.inverters = [
             WatchedInverter(bench, each.name, self._on_command, self._on_lapse) for each in bench.inverters
@@ -123,6 +123,14 @@ class Witness:
         needed = self.terms.watchdog["min_good_voltages_pct"] / 100 * len(self.devices)
         return sum(map(self.is_well, self.devices)) < max(needed, 1)
 
+    @property
+    def highest_pu(self):
+        """The highest voltage of late, true or reported."""
+        return max(*self._highest_pu, self._highest_now_pu())
+
+    def _highest_now_pu(self):
+        return max(self.bench.plant.true.v_pu.max(), *(each.shown_pu for each in self.devices))
+
     def mean_phase_v_pu(self, average_s):
         """The true sliding mean of each phase that has a voltage now."""
         window_pu = np.array(self._phase_v_pu[-round(average_s / _LOOK_EVERY_S) :])
@@ -187,7 +195,7 @@ class Witness:
     def _keep_looking(self):
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY_S, self._keep_looking)
         true = self.bench.plant.true
-        self.highest_pu.append(max(true.v_pu.max(), *(each.shown_pu for each in self.devices)))
+        self._highest_pu.append(self._highest_now_pu())
         self._phase_v_pu.append(np.where(true.phase_v_pu > 0, true.phase_v_pu, np.nan))
         if self._trace:
             volts = f"v {true.v_pu.round(4)} lowest {lowest_pu(true):.4f}"

@@ -104,7 +104,7 @@ def curtails_for_a_reason(witness, watched, quantity, value):
     """With every plausible voltage and every flow far inside its limit, nothing calls for less power."""
     if quantity.name != "p" or value is None or not witness.is_well(watched) or witness.steady_s < 20:
         return
-    highest_pu = max(*witness.highest_pu, witness.bench.plant.true.v_pu.max())
+    highest_pu = witness.highest_pu
     if highest_pu > witness.bench.plant.setup.v_max_pu - _FAR_INSIDE_PU or witness.limits.may_bind:
         return
     unnoticed_s = witness.terms.watchdog["frozen_after_s"] + witness.terms.stale_s + 20
