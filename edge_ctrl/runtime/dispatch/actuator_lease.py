@@ -54,6 +54,7 @@ class ActuatorLease:
         self._pause = HoldTimer(bridges_fallbacks=quantity == "p")
         self._neutral: float | None = None
         self._expires_at_s = math.inf
+        self._stored_fallback: float | None = None
 
     def fit(self, control: Control | None, *, size: float, rating: float, neutral: float | None) -> None:
         """Adapt to a device that has just been discovered. A setpoint of `neutral` restricts nothing."""
@@ -136,6 +137,12 @@ class ActuatorLease:
             return not self.is_held_back and self.deadband.is_due(self.wanted, self.value)
         return self.wanted is not None or self.may_be_in_force
 
+    @property
+    def standing(self) -> float | None:
+        """The value, or the fallback that the device has put in its place when the lease ran out."""
+        has_run_out = self.value is None and self.state is LeaseState.UNCONFIRMED
+        return self._stored_fallback if has_run_out else self.value
+
     def in_force_or_coming(self, now_s: float) -> float | None:
         if now_s < self.blocked_until_s:
             return None
@@ -152,12 +159,16 @@ class ActuatorLease:
         if value is not None or self.may_be_in_force:
             self.state = LeaseState.UNCONFIRMED
 
-    def note_acknowledged(self, value: float | None, ends_at_s: float, *, is_pending: bool = False) -> None:
-        """`ends_at_s` is when the lease runs out. `is_pending` marks a release that does not show yet."""
+    def note_acknowledged(
+        self, value: float | None, ends_at_s: float, afterwards: float | None, *, is_pending: bool = False
+    ) -> None:
+        """The lease runs out at `ends_at_s`. `is_pending` marks a release that does not show yet."""
         if self.state is not LeaseState.UNCONFIRMED:
             return
         self.value = value
         self._expires_at_s = ends_at_s if self.control and self.control.has_revert_timer else math.inf
+        is_stored = value is not None and self.control is not None and self.control.stores_revert_value
+        self._stored_fallback = afterwards if is_stored else None
         self.deadband.note_write()
         if value is not None:
             self.state = LeaseState.HELD
@@ -166,7 +177,7 @@ class ActuatorLease:
 
     def note_gone(self) -> None:
         """The device shows that our command has ended, or that someone else's has replaced it."""
-        self.state, self.value = LeaseState.FREE, None
+        self.state, self.value, self._stored_fallback = LeaseState.FREE, None, None
 
     def note_release_overdue(self) -> None:
         self.state = LeaseState.UNCONFIRMED

@@ -42,6 +42,8 @@ class Inspector:
         """Someone else's limit. It is infinite if there is none, and NaN if its value cannot be read."""
         self.shows_no_command = False
         """The last look proved that nothing is in force, and nothing has been sent since."""
+        self.is_unanswered = False
+        """The last look has failed, or is still under way."""
         self._awaits_report = False
         self._may_have_stored_fallback = entry.claim.p
         self._released_at_s = -math.inf
@@ -49,7 +51,9 @@ class Inspector:
     async def inspect(self, device: Device) -> InForce:
         p, q = self._p, self._q
         claimed_lease_s = self._entry.claim.lease_s if p.is_claimed else None
+        self.is_unanswered = True
         found = await self.sent_limits.read_in_force(device, claimed_lease_s)
+        self.is_unanswered = False
         now_s = asyncio.get_running_loop().time()
         if not p.is_claimed:
             self.sent_limits.forget_after_release(self._released_at_s, now_s)

@@ -115,7 +115,7 @@ class WriteGate:
         """The P limit and the Q that the controller can count on: its last offer, unless that was dropped."""
         # A retry is not counted on either, or each one would pass for a recovery while it is under way.
         if self._retries.is_refusing:
-            return self.p.value, self.q.value
+            return self.p.standing, self.q.standing
         return self.p.in_force_or_coming(now_s), self.q.in_force_or_coming(now_s)
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
@@ -217,7 +217,7 @@ class WriteGate:
         self._is_leaving = True
 
     async def work(self, device: Device) -> None:
-        now_s = asyncio.get_running_loop().time()
+        now_s, writes = asyncio.get_running_loop().time(), self._status.writes
         is_routine_look = not (self._inspector.is_waiting or self._has_write_due(now_s))
         try:
             if now_s >= self._inspector.due_at_s:
@@ -233,7 +233,9 @@ class WriteGate:
                 raise
             if is_refusal and self._retries.has_just_failed and self._wanted == RELEASE:
                 self._fall_silent(asyncio.get_running_loop().time())
-            self._retries.note_failure(error, now_s + self._renewal_s)
+            # A look wears no flash, and the discovery that follows its failure has to repeat it anyway.
+            only_looked = self._inspector.is_unanswered and self._status.writes == writes and not is_refusal
+            self._retries.note_failure(error, now_s if only_looked else now_s + self._renewal_s)
             if self._retries.is_refusing:
                 self._inspector.due_at_s = max(self._inspector.due_at_s, self._retries.allowed_at_s)
             if not is_refusal:
@@ -310,8 +312,9 @@ class WriteGate:
             self.sent_limits.note_acknowledged()
         elif previous.p_limit_kw is not None:
             is_pending = not await self._inspector.confirms_release(device, now_s)
-        self.p.note_acknowledged(wanted.p_limit_kw, now_s + lease.duration_s, is_pending=is_pending)
-        self.q.note_acknowledged(wanted.q_kvar, now_s + lease.duration_s)
+        ends_at_s, afterwards = now_s + lease.duration_s, lease.afterwards
+        self.p.note_acknowledged(wanted.p_limit_kw, ends_at_s, afterwards.p_limit_kw, is_pending=is_pending)
+        self.q.note_acknowledged(wanted.q_kvar, ends_at_s, afterwards.q_kvar)
         self._renew_at_s = now_s + self._renewal_s
         self._inspector.plan(now_s)
         self.silence.end()

@@ -210,3 +210,26 @@ async def test_a_fixed_fallback_never_lapses_after_a_start_with_too_few_voltages
 
         async with RunningService(site):
             assert await throughout(60, all_are_limited)
+
+
+@in_virtual_time
+async def test_control_resumes_from_a_stored_fallback_that_followed_refused_commands(tmp_path, monkeypatch):
+    async with slow_bench(1, inverter_kinds="sunspec_7xx") as bench:
+        inverter, watchdog = bench["pv01"], {"fallback": "fixed", "fallback_p_pct": 5}
+        session = type(bench.modbus.links["pv01"].new_session())
+        serve = session._serve
+
+        def refuse_writes(self, request):
+            function = request.pdu[0]
+            return (
+                serve(self, request) if function == 3 else self._reply(request, bytes([function | 0x80, 4]))
+            )
+
+        async with RunningService(write_site(bench, tmp_path, watchdog=watchdog)):
+            await settled(bench)
+            monkeypatch.setattr(session, "_serve", refuse_writes)
+            await asyncio.sleep(2 * LEASE_S)
+            assert inverter.p.value == pytest.approx(0.05 * inverter.rated_kw, rel=0.03)
+            monkeypatch.undo()
+            assert await within(LEASE_S, lambda: inverter.p.lease_left_s)
+            assert inverter.p.value < 0.25 * inverter.rated_kw
