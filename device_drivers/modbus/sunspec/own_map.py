@@ -20,6 +20,8 @@ from device_drivers.profiles import OwnMap
 
 # A lost request must not cost the protection, least of all where the unit is known to exist.
 _FIRST_TRIES, _TRIES_ONCE_SEEN = 5, 20
+# Each hang-up costs every device on the link a discovery, so fewer are risked.
+_TRIES_PER_HANG_UP = 2
 
 
 class OwnMapFinder:
@@ -52,8 +54,7 @@ class OwnMapFinder:
                 await Reader(self._unit, list(known.constants)[:1]).read()
                 self._tries_left -= 1
             except DeviceError:
-                # Each hang-up costs every device on the link a discovery, so few are risked.
-                self._tries_left = max(self._tries_left - _FIRST_TRIES, 0)
+                self._tries_left = max(self._tries_left - _TRIES_PER_HANG_UP, 0)
                 raise
             else:
                 self._tries_left = _TRIES_ONCE_SEEN

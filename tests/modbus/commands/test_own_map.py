@@ -126,6 +126,24 @@ async def test_without_its_own_map_it_is_commanded_with_a_warning(tmp_path, answ
 
 
 @in_virtual_time
+async def test_two_hang_ups_at_the_start_do_not_cost_the_protection(tmp_path, monkeypatch):
+    async with slow_bench(1, inverter_kinds="sma") as bench:
+        session, hang_ups = type(bench.modbus.links["pv01"].new_session()), [1, 2]
+        serve = session._serve
+
+        def hang_up_on_unit_3(self, request):
+            return (
+                self.hang_up() if request.unit == 3 and hang_ups and hang_ups.pop() else serve(self, request)
+            )
+
+        monkeypatch.setattr(session, "_serve", hang_up_on_unit_3)
+        async with RunningService(write_site(bench, tmp_path)) as running:
+            assert await within(60, lambda: in_band(bench))
+            assert not hang_ups
+            assert not is_warned(running)
+
+
+@in_virtual_time
 async def test_a_lossy_link_does_not_cost_the_protection(tmp_path):
     async with slow_bench(inverter_kinds="sma") as bench:
         for inverter in bench.inverters:
