@@ -9,7 +9,7 @@ from edge_ctrl.config.control import ControlConfig
 from edge_ctrl.config.watchdog import Timeouts, WatchdogConfig
 from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import per_actuator
-from edge_ctrl.control.arrays import Floats, Mask, all_of, clamp
+from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of, clamp
 from edge_ctrl.control.cycle import Cycle
 from edge_ctrl.control.signals import Alarm, Quality
 from edge_ctrl.control.validation.bad_data import Readings
@@ -76,7 +76,7 @@ def assign_roles(now: Cycle, old: Watch, readings: Readings, meters: Meters) -> 
 
     # Nothing else guards a limit whose meter is lost, so that fallback does not wait.
     falls_back = in_fallback or bool(meters.unguarded)
-    steered = np.zeros_like(good) if is_blind or falls_back else good
+    steered = np.zeros_like(good) if is_blind or falls_back or _awaits_a_reading(now, readings) else good
     fallen_back = np.ones_like(good) if falls_back else good_at_s < clock_s - now.timeouts.revert_after_s
     q_breaks, q_on_break, q_steered, q_fallen_back = old.q_breaks, None, steered, fallen_back
     if q_breaks is not None or readings.misreads_q is not None:
@@ -98,6 +98,14 @@ def _has_too_few(now: Cycle, readings: Readings, excused: Mask | None = None) ->
     good = np.count_nonzero(counts & (readings.good if excused is None else readings.good | excused))
     awake = np.count_nonzero(counts)
     return bool(awake and good < max(now.watchdog.min_good_voltages_pct / 100 * awake, 1))
+
+
+def _awaits_a_reading(now: Cycle, readings: Readings) -> bool:
+    """On a street a cut raises the other phases, so a start waits a little for them. A limit cannot wait."""
+    if now.clock_s > now.timeouts.stale_after_s or now.bounds.has_limits:
+        return False
+    spans = now.snapshot.measurements.spans_all_phases[now.actuators.inverters]
+    return not all_of(spans) and any_of(readings.quality == Quality.MISSING)
 
 
 def _debounced(now: Cycle, old: Watch, is_due: bool) -> tuple[bool, float]:

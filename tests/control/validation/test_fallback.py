@@ -3,7 +3,9 @@ import pytest
 
 from edge_ctrl.control.fleet import Ability
 from edge_ctrl.control.signals import Alarm, Reason
+from simulators.network.synthetic_feeders import unbalanced_feeder
 from tests.control.desk import USUAL, Desk, line_sensitivity, setpoints
+from tests.control.site_loop import SiteLoop
 
 NAN = np.nan
 FIXED = {"fallback": "fixed", "fallback_p_pct": 20, "fallback_q_pct": -50}
@@ -106,3 +108,15 @@ def test_garbage_that_the_release_did_not_end_costs_no_break(steps, p_kw):
     desk.run(3, 1.07)
     desk.run(steps, 1.07, p_kw=[50, 50, 50, p_kw], q_kvar=[0, 0, 0, 9e3])
     assert desk.step(1.07).q_kvar[3] < 0
+
+
+@pytest.mark.parametrize(("read_from_step", "steered_from_step"), [(0, 0), (2, 2), (99, 4)])
+def test_a_street_is_steered_once_every_roof_is_read_or_overdue(read_from_step, steered_from_step):
+    loop = SiteLoop(unbalanced_feeder(6, seed=1, v_peak_pu=1.1))
+    is_late = loop.controller.measurements.device == 0
+    is_steered = []
+    for step in range(6):
+        loop.spoil = None if step >= read_from_step else lambda values: np.putmask(values, is_late, np.nan)
+        loop.step()
+        is_steered.append(not np.isnan(loop.in_force).all())
+    assert is_steered.index(True) == steered_from_step
