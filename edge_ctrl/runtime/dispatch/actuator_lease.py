@@ -146,7 +146,9 @@ class ActuatorLease:
     def in_force_or_coming(self, now_s: float) -> float | None:
         if now_s < self.blocked_until_s:
             return None
-        return self.value if self.is_held_back else self.offered
+        # A fallback may end before a slow inverter has been sent it, and is then nothing to resume from.
+        is_known = self.deadband.is_fallback and self.state in (LeaseState.HELD, LeaseState.FREE)
+        return self.value if self.is_held_back or is_known else self.offered
 
     def block(self, until_s: float) -> None:
         self.blocked_until_s, self.wanted = until_s, None

@@ -140,6 +140,9 @@ class WriteGate:
         if self.serial_check.is_another:
             description = replace(description, p_control=None, q_control=None)
             self._inspector.due_at_s = math.inf
+        if (description.p_control, description.q_control) != (self.p.control, self.q.control):
+            # A write may have failed for want of the control that it shows now.
+            self._retries.allowed_at_s = -math.inf
         ratings = description.doubted_ratings or description.ratings
         rated_kw = ratings.rated_kw or 0
         rated_kvar = max(ratings.q_inject_kvar or 0, ratings.q_absorb_kvar or 0)
