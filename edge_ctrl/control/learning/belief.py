@@ -47,6 +47,11 @@ def first_deviation(model: Model) -> float:
     return usual * float(np.where(model.measurements.spans_all_phases[:count], balanced, most).mean())
 
 
+def deviation(model: Model) -> Floats | float:
+    """Per actuator: how far the entries of a model that learns may be off now, in p.u. per kW."""
+    return first_deviation(model) if model.uncertainty is None else model.uncertainty / KW_PER_MW
+
+
 def first_belief(model: Model) -> Belief:
     """Any entry may be far off. The fleet may be off as a whole, and an inverter's P and Q together."""
     variance, count = first_deviation(model) ** 2 or 1e-30, len(model.inverter_names)

@@ -11,8 +11,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Range
 from edge_ctrl.control.arrays import Floats, Mask, all_of, any_of
 from edge_ctrl.control.cycle import Cycle
-from edge_ctrl.control.learning.belief import first_deviation
-from edge_ctrl.control.model import KW_PER_MW
+from edge_ctrl.control.learning.belief import deviation
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
@@ -25,8 +24,7 @@ def careful_moves(now: Cycle, old: Solution, given: Situation) -> Range | None:
         return None
     room_pu = max(-float(np.fmax.reduce(prediction.smoothed_pu[~bounds.is_limit], initial=-1.0)), 0.0)
     risk_pu = (tuning.MOVE_RISK_PU_PER_LAG + tuning.RISK_SHARE * room_pu) * now.lags
-    deviation = first_deviation(model) if model.uncertainty is None else model.uncertainty / KW_PER_MW
-    pace = np.where(spans, np.inf, risk_pu / np.maximum(deviation, 1e-12))
+    pace = np.where(spans, np.inf, risk_pu / np.maximum(deviation(model), 1e-12))
     is_broken = (prediction.outlook_pu > 0) & ~bounds.is_limit
     down = _own_need(now, given, is_broken & bounds.is_upper)
     up = _own_need(now, given, is_broken & ~bounds.is_upper)

@@ -11,8 +11,9 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import Actuators
 from edge_ctrl.control.arrays import Floats, Mask, any_of, clamp
 from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.learning.belief import deviation
 from edge_ctrl.control.learning.look import Look
-from edge_ctrl.control.model import KW_PER_MW, Model
+from edge_ctrl.control.model import Model
 
 
 class Unmoved(NamedTuple):
@@ -114,9 +115,7 @@ def _has_followed(along_pu: Floats, due_pu: Floats) -> Mask:
 
 def _doubt_pu(now: Cycle, change: Floats) -> float:
     """How far a learned model's prediction may be wrong. A file's radii say nothing of one entry."""
-    if not now.control.learn or now.model.uncertainty is None:
-        return 0.0
-    return float(np.linalg.norm(now.model.uncertainty * change)) / KW_PER_MW
+    return float(np.linalg.norm(deviation(now.model) * change)) if now.control.learn else 0.0
 
 
 def _others_move_pu(now: Cycle, look: Look) -> Floats:

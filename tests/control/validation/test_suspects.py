@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from edge_ctrl.control.signals import Alarm, Doubt
+from simulators.network.synthetic_feeders import unbalanced_feeder
 from simulators.plant.setup import GridEvent, Meter
 from tests.control.learning.test_identification import line, under_clouds
 from tests.control.site_loop import SiteLoop, curtailed_kw
@@ -138,3 +139,15 @@ def test_an_immovable_voltage_on_a_street_is_given_up_however_uncertain_the_mode
     loop.spoil = lambda values: values.put(-1, random.normal(1.06, 0.0005))
     loop.run(200)
     assert doubts(loop) == {("far", Doubt.IMMOVABLE)}
+
+
+@pytest.mark.parametrize(("seed", "roofs", "free_roof"), [(1012, 5, 3), (1128, 3, 1)])
+def test_a_first_guess_is_no_evidence_against_a_voltage_on_another_phase(seed, roofs, free_roof):
+    setup = unbalanced_feeder(roofs, seed=seed, v_peak_pu=(1.12, 1.14)[seed % 3])
+    loop, is_commanded = (
+        SiteLoop(replace(setup, voltage_noise_pu=0.0002), scale=None),
+        np.arange(roofs) != free_roof,
+    )
+    loop.fleet = replace(loop.fleet, controls_p=is_commanded, controls_q=is_commanded)
+    loop.run(40)
+    assert not loop.suspects
