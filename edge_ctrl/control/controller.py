@@ -30,7 +30,7 @@ from edge_ctrl.control.optimisation.band import hold_constraints
 from edge_ctrl.control.optimisation.gains import choose_gains, correction, lag_s, radii_of
 from edge_ctrl.control.optimisation.objective import initial_solution, situation_of
 from edge_ctrl.control.optimisation.reference import follow_reference
-from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_over
+from edge_ctrl.control.setpoints.bumpless_transfer import nothing_asked, take_over, under_new_shares
 from edge_ctrl.control.setpoints.decision import explain
 from edge_ctrl.control.setpoints.shaping import shape
 from edge_ctrl.control.signals import Decision, Snapshot
@@ -84,6 +84,8 @@ class Controller:
 
         # 2. Estimate where the feeder is heading under the setpoints in force.
         now, commands, solution = with_gain_for_the_rise(now, readings), state.commands, state.solution
+        if last and last.limit_share is not now.limit_share:
+            commands = under_new_shares(now, commands)
         if snapshot.in_shadow:
             readings = as_if_applied(readings, commands.setpoint, now.actuators, now.model)
         else:

@@ -33,6 +33,11 @@ def nothing_asked(actuators: int, clock_s: float) -> Commands:
     return Commands(released, released, released, np.full(actuators, clock_s))
 
 
+def under_new_shares(now: Cycle, old: Commands) -> Commands:
+    """When the share that an inverter gives of its limit is corrected, the limit stays as it is."""
+    return old._replace(target=np.where(np.isnan(old.target), np.nan, now.delivered(old.setpoint)))
+
+
 def take_over(now: Cycle, old: Commands, good: Mask, fallen_back: Mask) -> Commands:
     """Where another setpoint is in force than the one we asked for, carry on as if we had asked for that.
 
