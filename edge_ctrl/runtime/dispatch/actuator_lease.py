@@ -143,11 +143,13 @@ class ActuatorLease:
         has_run_out = self.value is None and self.state is LeaseState.UNCONFIRMED
         return self._stored_fallback if has_run_out else self.value
 
-    def in_force_or_coming(self, now_s: float) -> float | None:
+    def in_force_or_coming(self, now_s: float, *, is_online: bool) -> float | None:
         if now_s < self.blocked_until_s:
             return None
         # A fallback may end before a slow inverter has been sent it, and is then nothing to resume from.
-        is_known = self.deadband.is_fallback and self.state in (LeaseState.HELD, LeaseState.FREE)
+        is_known = (
+            self.deadband.is_fallback and is_online and self.state in (LeaseState.HELD, LeaseState.FREE)
+        )
         return self.value if self.is_held_back or is_known else self.offered
 
     def block(self, until_s: float) -> None:

@@ -116,7 +116,10 @@ class WriteGate:
         # A retry is not counted on either, or each one would pass for a recovery while it is under way.
         if self._retries.is_refusing:
             return self.p.standing, self.q.standing
-        return self.p.in_force_or_coming(now_s), self.q.in_force_or_coming(now_s)
+        p, q, is_online = self.p, self.q, self._status.online
+        return p.in_force_or_coming(now_s, is_online=is_online), q.in_force_or_coming(
+            now_s, is_online=is_online
+        )
 
     def configure(self, lease: Lease, free_kw: float, response_time_s: float, *, may_write: bool) -> None:
         """A limit of `free_kw` is as good as none. Small moves may wait for about `response_time_s`."""
