@@ -115,7 +115,9 @@ def _has_followed(along_pu: Floats, due_pu: Floats) -> Mask:
 
 def _doubt_pu(now: Cycle, change: Floats) -> float:
     """How far a learned model's prediction may be wrong. A file's radii say nothing of one entry."""
-    return float(np.linalg.norm(deviation(now.model) * change)) if now.control.learn else 0.0
+    if not now.control.learn:
+        return 0.0
+    return tuning.SURE_SIGN_DEVIATIONS * float(np.linalg.norm(deviation(now.model) * change))
 
 
 def _others_move_pu(now: Cycle, look: Look) -> Floats:
