@@ -11,6 +11,7 @@ from edge_ctrl.control import tuning
 from edge_ctrl.control.actuators import per_actuator
 from edge_ctrl.control.arrays import Floats, Mask, by_blocks
 from edge_ctrl.control.cycle import Cycle
+from edge_ctrl.control.learning.belief import deviation
 from edge_ctrl.control.optimisation.objective import Situation, Solution
 
 
@@ -70,5 +71,9 @@ def _gaps_pu(now: Cycle, at: int, above_pu: Floats, output: Floats) -> tuple[flo
     # Our own side's production raises this voltage, and load on the other's side lowers that one.
     explained_pu = np.maximum(apart.dot(output), 0.0)
     explained_pu -= np.minimum(apart, 0.0).dot(tuning.LOAD_SHARE * actuators.rating * actuators.is_p)
+    if now.control.learn:
+        # Nothing may have shown yet what an inverter that cannot be moved does to its own voltage.
+        is_fixed = (actuators.inverter == model.measurements.device[at]) & ~actuators.controllable
+        explained_pu += float(np.sum(deviation(model) * np.abs(output) * is_fixed))
     gap_pu = float(above_pu[others[is_near]].min())
     return gap_pu, gap_pu - float(explained_pu.min())

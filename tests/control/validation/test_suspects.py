@@ -151,3 +151,11 @@ def test_a_first_guess_is_no_evidence_against_a_voltage_on_another_phase(seed, r
     loop.fleet = replace(loop.fleet, controls_p=is_commanded, controls_q=is_commanded)
     loop.run(40)
     assert not loop.suspects
+
+
+def test_the_high_voltage_of_a_roof_that_is_not_commanded_is_no_bias():
+    setup = replace(unbalanced_feeder(5, seed=1020, v_peak_pu=1.12), voltage_noise_pu=0.0002)
+    loop, is_commanded = SiteLoop(setup, scale=None), np.arange(5) != 4
+    loop.fleet = replace(loop.fleet, controls_p=is_commanded, controls_q=is_commanded)
+    loop.run(200)
+    assert not loop.suspects
