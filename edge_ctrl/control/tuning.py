@@ -143,7 +143,7 @@ CHANGED_ALARM_LOOKS = 100  # For how long the alarm says so.
 # Probes
 PROBE_SHARE = (0.04, 0.5)  # The largest move, as a share of the rating.
 PROBE_WITHIN_PU = 0.04  # They are made only while some bound is this near.
-PROBE_P_WITHIN_PU = 0.02  # Those of P cost energy, so they wait until it is this near.
+PROBE_P_WITHIN_PU = 0.02  # Those of P cost energy, so they wait until a voltage is this near.
 RISK_SHARE = 0.5  # The uncertain effect of a probe, or of a careful move, may take this share of the room.
 CHECK_IN_NOISES = 4.0  # A check needs more than the noise, so it may risk this many times that.
 PROBE_ROOM_PU = 0.004  # While a fleet of one-phase inverters is probed, the margin is this much wider.

@@ -90,7 +90,9 @@ def _for_the_model(
     room_pu = _room_pu(given)
     if not 0 < room_pu < tuning.PROBE_WITHIN_PU:
         return None
-    if room_pu > tuning.PROBE_P_WITHIN_PU:
+    # What P does to a flow shows in the first cut, so a limit that is only near is worth no energy.
+    is_near = given.estimates.prediction.smoothed_pu > -tuning.PROBE_P_WITHIN_PU
+    if not any_of(is_near & ~now.bounds.is_limit):
         may_move = may_move & ~actuators.is_p
     step = _full_step(actuators)
     produces = (output - step > actuators.lower)[actuators.p][actuators.inverter]

@@ -151,7 +151,11 @@ def _allowed_moves(now: Cycle, old: Solution, given: Situation, injects: Mask, c
     lower, upper = given.reach[0].copy(), given.reach[1].copy()
     # A limit far above the output would not bind when it is next needed. Nor may a limit leap up to an output
     # that is still falling towards it.
-    top = np.maximum(np.minimum(response.output, start) + actuators.headroom, start)
+    top = np.minimum(response.output, start) + actuators.headroom
+    if (written := now.snapshot.written) is not None:
+        # A slow inverter gets the rises of several steps in one command.
+        top = np.fmin(top, now.delivered(written) + 2 * actuators.headroom)
+    top = np.maximum(top, start)
     top_kw = np.minimum(top[p], ceiling_kw)
     if actuators.rated_kva is not None:
         top_kw = np.minimum(top_kw, room(actuators.rated_kva, (start * ~given.released)[q]))
