@@ -2,6 +2,7 @@
 
 import math
 
+from simulators.vendors.catalogue import turnaround_s
 from tests.campaign.watched import now_s
 
 _JUMP_SHARE = 0.25
@@ -79,7 +80,10 @@ def within_ramp(witness, watched, quantity, value):
 
 def lost_inverter_holds(witness, watched, quantity, value):
     terms, lost_s = witness.terms, now_s() - watched.bad_since_s
-    if now_s() < watched.unusable_from_s or not witness.is_reachable(watched) or witness.steady_s < lost_s:
+    if now_s() < watched.unusable_from_s or not witness.is_reachable(watched):
+        return
+    # A new process may not have had one good reading yet. Its discovery and first poll take a while.
+    if witness.steady_s < lost_s + 2 * turnaround_s(watched.placed.kind):
         return
     if quantity.told_at_s < watched.unusable_from_s - terms.lease_s:
         return
