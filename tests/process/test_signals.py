@@ -1,10 +1,12 @@
 """Stopping among slow inverters, reloads that go wrong, and the alarms of a released site."""
 
 import asyncio
+import os
 import re
 import signal
 import socket
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -99,9 +101,11 @@ async def test_a_reload_says_that_the_brokers_new_password_needs_a_restart(tmp_p
 
 async def test_sighup_is_harmless_from_the_first_import_to_the_end(tmp_path):
     async def keep_signalling(process):
-        while process.returncode is None:
-            process.send_signal(signal.SIGHUP)
-            await asyncio.sleep(0.1)
+        # `send_signal` would reap a process that has just ended, and asyncio would lose its exit code.
+        with suppress(ProcessLookupError):
+            while process.returncode is None:
+                os.kill(process.pid, signal.SIGHUP)
+                await asyncio.sleep(0.1)
 
     async with make_bench() as bench, run(write_site(bench, tmp_path)) as process:
         libraries = Path(f"/proc/{process.pid}/maps")
