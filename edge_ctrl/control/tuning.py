@@ -73,6 +73,7 @@ LIMIT_URGENCY = 2.0  # A limit's error is acted on this many times as fast as a 
 POLYGON_SIDES = 48  # The circle of a current limit is drawn with these, which gives up 0.2 % at most.
 COMMON_MOVE_SHARE = 0.8  # A meter is judged only by moves in which this much of the P goes the same way.
 FOLLOWS_RATIO = 0.5  # Its move votes if it has at least this share of the predicted size.
+LARGEST_REVERSED_RATIO = 4.0  # No larger move votes against it. One phase may carry three times the guess.
 DECIDING_VOTES = 3.0  # A lead of this many decides.
 VOTE_FADING = 0.5  # A move that it follows neither way takes back this much of a vote against it.
 

@@ -25,6 +25,8 @@ def count_votes(now: Cycle, votes: Floats, look: Look, output: Floats) -> Floats
     # A meter on a branch makes only a part of the guessed move, so a large move votes whatever its share.
     is_large = now.model.measurements.is_total & (np.abs(look.move_pu) > tuning.TELLING_PU)
     vote = np.sign(ratio) * ((np.abs(ratio) > tuning.FOLLOWS_RATIO) | is_large)
+    # A reversed meter moves about as far as the inverters. A far larger move comes from a load or a trip.
+    vote[ratio < -tuning.LARGEST_REVERSED_RATIO] = 0.0
     # A phase that these inverters do not feed gets no votes for it, so its chance votes against must fade.
     vote += np.minimum(-votes, tuning.VOTE_FADING) * (is_telling & (vote == 0) & (votes < 0))
     return clamp(votes + vote, -tuning.DECIDING_VOTES, 3 * tuning.DECIDING_VOTES)
