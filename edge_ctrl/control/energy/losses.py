@@ -124,6 +124,8 @@ def _limit_kw(snapshot: Snapshot, foreign_limit_kw: Floats | None) -> Floats:
         # On the apparent-power circle, a setpoint for Q limits P too.
         room_kw = room(snapshot.fleet.rated_kva, snapshot.q_in_force_kvar)
         limit_kw = np.fmin(limit_kw, np.fmin(snapshot.p_limit_in_force_kw, room_kw))
+        if snapshot.written is not None:
+            limit_kw = np.fmin(limit_kw, snapshot.written[: len(limit_kw)])
     return limit_kw if foreign_limit_kw is None else np.minimum(limit_kw, foreign_limit_kw)
 
 

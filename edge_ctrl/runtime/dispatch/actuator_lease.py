@@ -150,7 +150,9 @@ class ActuatorLease:
         is_known = (
             self.deadband.is_fallback and is_online and self.state in (LeaseState.HELD, LeaseState.FREE)
         )
-        return self.value if self.is_held_back or is_known else self.offered
+        # A higher limit that waits for the ration still counts, or a renewal would bring one step's rise.
+        is_dropped = self.is_held_back and self.quantity == "q"
+        return self.value if is_dropped or is_known else self.offered
 
     def block(self, until_s: float) -> None:
         self.blocked_until_s, self.wanted = until_s, None
