@@ -37,7 +37,7 @@ class Witness:
         """When the controller was last started, stopped, reloaded, released, resumed or cut off."""
         self.occasions = 0
         self.maybe_blind_at_s, self.blind_since_s = -math.inf, math.inf
-        self._highest_pu = deque(maxlen=20)
+        self._recent_pu = deque(maxlen=20)
         self._phase_v_pu = []
         self.inverters = [
             WatchedInverter(bench, each.name, self._on_command, self._on_lapse) for each in bench.inverters
@@ -126,10 +126,16 @@ class Witness:
     @property
     def highest_pu(self):
         """The highest voltage of late, true or reported."""
-        return max(*self._highest_pu, self._highest_now_pu())
+        return max(highest for _, highest in (*self._recent_pu, self._extremes_pu()))
 
-    def _highest_now_pu(self):
-        return max(self.bench.plant.true.v_pu.max(), *(each.shown_pu for each in self.devices))
+    @property
+    def lowest_pu(self):
+        return min(lowest for lowest, _ in (*self._recent_pu, self._extremes_pu()))
+
+    def _extremes_pu(self):
+        true, shown_pu = self.bench.plant.true, [each.shown_pu for each in self.devices]
+        # A device that is cut off shows no voltage.
+        return min(lowest_pu(true), *filter(None, shown_pu), 1.0), max(true.v_pu.max(), *shown_pu)
 
     def mean_phase_v_pu(self, average_s):
         """The true sliding mean of each phase that has a voltage now."""
@@ -195,7 +201,7 @@ class Witness:
     def _keep_looking(self):
         self._timer = asyncio.get_running_loop().call_later(_LOOK_EVERY_S, self._keep_looking)
         true = self.bench.plant.true
-        self._highest_pu.append(self._highest_now_pu())
+        self._recent_pu.append(self._extremes_pu())
         self._phase_v_pu.append(np.where(true.phase_v_pu > 0, true.phase_v_pu, np.nan))
         if self._trace:
             volts = f"v {true.v_pu.round(4)} lowest {lowest_pu(true):.4f}"

@@ -108,8 +108,11 @@ def curtails_for_a_reason(witness, watched, quantity, value):
     """With every plausible voltage and every flow far inside its limit, nothing calls for less power."""
     if quantity.name != "p" or value is None or not witness.is_well(watched) or witness.steady_s < 20:
         return
-    highest_pu = witness.highest_pu
-    if highest_pu > witness.bench.plant.setup.v_max_pu - _FAR_INSIDE_PU or witness.limits.may_bind:
+    highest_pu, setup = witness.highest_pu, witness.bench.plant.setup
+    if highest_pu > setup.v_max_pu - _FAR_INSIDE_PU or witness.limits.may_bind:
+        return
+    # On an unbalanced feeder, less power on one phase can raise another that reads low.
+    if not setup.is_balanced and witness.lowest_pu < setup.v_min_pu + _FAR_INSIDE_PU:
         return
     unnoticed_s = witness.terms.watchdog["frozen_after_s"] + witness.terms.stale_s + 20
     if any(each.had("frozen", within_s=unnoticed_s) for each in witness.devices):
