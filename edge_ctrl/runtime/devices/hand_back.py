@@ -31,8 +31,8 @@ async def hand_back(
         gate.leave()
     for poller in active if is_fixed() else ():
         # The fallback needs a rating, and one that was in doubt may be believed by now.
-        if poller.status.online and (description := poller.status.description):
-            poller.wants_discovery |= not description.ratings.rated_kw
+        if poller.status.online and (reading := poller.status.reading):
+            poller.wants_discovery |= poller.rediscovery.doubts_rating(reading)
     devices.start()
     failed = await settle(devices.inverters, offer_or_await_discovery)
     unreturned = [each.status.name for each, gate in active.items() if each in failed or gate.falls_short]

@@ -55,6 +55,10 @@ class Rediscovery:
         self._pause_s = min(2 * self._pause_s, _LONGEST_PAUSE_S) if has_lasted else _FIRST_PAUSE_S
         return True
 
+    def doubts_rating(self, reading: Reading) -> bool:
+        """Whether it has no rating, or one that its output contradicts."""
+        return not self._rated_kw or _contradicts_rating(reading.p_kw or 0.0, None, self._rated_kw)
+
     def _is_read_differently(self, reading: Reading) -> bool:
         if not (volts := max(reading.phase_voltages_v, default=0.0)):
             return False
